@@ -1,0 +1,258 @@
+"""The option objects that estimators take, and the checks of plain arguments.
+
+An option only records and checks what the user asked for; the estimators act on it.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+from smallarea.base import limits
+from smallarea.base.errors import InputError, did_you_mean, listing
+
+T = TypeVar("T")
+
+
+def one_of(value: object, choices: Collection[str], argument: str) -> str:
+    """Return `value` if it is among the choices (in any case); otherwise name the nearest and the rest."""
+    if isinstance(value, str) and value.lower() in choices:
+        return value.lower()
+    raise InputError(
+        f"{argument}={value!r} is not known.{did_you_mean(value, choices)} "
+        f"The choices are {listing(list(choices), most=30)}."
+    )
+
+
+def resolve(value: object, shorthands: Mapping[str, T], classes: tuple[type, ...], argument: str) -> T:
+    """Turn a string into the option that it stands for; pass an instance of `classes` through."""
+    if isinstance(value, classes):
+        return value  # type: ignore[return-value]
+    if isinstance(value, type) and value in classes:
+        raise InputError(f"{argument}= takes an object, not the class: write sa.{value.__name__}(...).")
+    return shorthands[one_of(value, shorthands, argument)]
+
+
+def number(value: object, argument: str, *, above: float = -math.inf, below: float = math.inf) -> float:
+    """Return `value` as a float if it is a finite number strictly between the bounds."""
+    if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
+        return float(value)
+    bounds = [f" above {above:g}"] * (above > -math.inf) + [f" below {below:g}"] * (below < math.inf)
+    raise InputError(f"{argument} must be a number{' and'.join(bounds)}, not {value!r}.")
+
+
+def whole_number(value: object, argument: str, *, least: int = 0) -> int:
+    """Return `value` as an int if it is a whole number of at least `least`."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_level(level: object) -> float:
+    """The coverage of the intervals, as a fraction."""
+    return number(level, "level (a fraction, such as 0.95)", above=0, below=1)
+
+
+def _choose(option: object, name: str, choices: Collection[str]) -> None:
+    value = one_of(getattr(option, name), choices, f"{type(option).__name__}: {name}")
+    object.__setattr__(option, name, value)
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """A bootstrap MSE or variance.
+
+    `kind` is "parametric", "residual" (area level) or "wild" (unit level). `bias_corrected` applies the
+    correction of Butar and Lahiri (2003). For direct estimates the bootstrap is Rao and Wu's.
+    """
+
+    replicates: int = 200
+    kind: str = "parametric"
+    bias_corrected: bool = False
+
+    def __post_init__(self) -> None:
+        whole_number(self.replicates, "Bootstrap: replicates", least=2)
+        limits.require_within(self.replicates, limits.REPLICATES, "replicates", "A few thousand are plenty.")
+        _choose(self, "kind", ("parametric", "residual", "wild"))
+
+    def describe(self) -> str:
+        """The name under which a result records this MSE."""
+        corrected = "bias-corrected " if self.bias_corrected else ""
+        return f"{corrected}{self.kind} bootstrap, {self.replicates:,} replicates"
+
+
+@dataclass(frozen=True)
+class Robust:
+    """Outlier-robust fitting with Huber's constant `k` (Sinha and Rao 2009).
+
+    `correction=c` keeps each prediction within c standard errors of its direct estimate.
+    """
+
+    k: float = 1.345
+    correction: float | None = None
+
+    def __post_init__(self) -> None:
+        number(self.k, "Robust: k", above=0)
+        if self.correction is not None:
+            number(self.correction, "Robust: correction", above=0)
+
+
+@dataclass(frozen=True, eq=False)
+class MeasurementError:
+    """Covariates that are estimates themselves (Ybarra and Lohr 2008).
+
+    `errors` maps each such covariate to the column of its error variance, and optionally a pair of
+    covariates to the column of their covariance; or it maps each area to its error covariance matrix.
+    """
+
+    errors: Any
+
+
+@dataclass(frozen=True)
+class PC:
+    """A penalised-complexity prior (Simpson et al. 2017).
+
+    On a standard deviation σ it is set by P(σ > u) = alpha; on BYM2's mixing φ by P(φ < u) = alpha.
+    """
+
+    u: float
+    alpha: float = 0.01
+
+    def __post_init__(self) -> None:
+        number(self.u, "PC: u", above=0)
+        number(self.alpha, "PC: alpha", above=0, below=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """A normal prior on the coefficients. A precision of 0 leaves a coefficient flat."""
+
+    mean: Any
+    precision: Any
+
+
+@dataclass(frozen=True)
+class ScaledInvChi2:
+    """A scaled inverse chi-squared prior on the variance of the unit errors."""
+
+    df: float
+    scale: float
+
+    def __post_init__(self) -> None:
+        number(self.df, "ScaledInvChi2: df", above=0)
+        number(self.scale, "ScaledInvChi2: scale", above=0)
+
+
+@dataclass(frozen=True)
+class Bayes:
+    """Hierarchical Bayes by deterministic quadrature.
+
+    `prior` is "flat", a `PC`, or a density as a function; None takes the model's default. `coefficients`
+    and `error` are the priors of the coefficients and of the unit variance. `ratio` plugs in the ratio of
+    the two variances ("mean", "reml" or a number) instead of integrating over it.
+    """
+
+    prior: str | PC | Callable[[Any], Any] | None = None
+    coefficients: Normal | None = None
+    error: ScaledInvChi2 | None = None
+    ratio: str | float | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.prior is None or isinstance(self.prior, PC) or callable(self.prior)):
+            _choose(self, "prior", ("flat",))
+        for name, kind in (("coefficients", Normal), ("error", ScaledInvChi2)):
+            if not isinstance(getattr(self, name), kind | None):
+                raise InputError(f"Bayes: {name} must be sa.{kind.__name__}(...) or None.")
+        if isinstance(self.ratio, str):
+            _choose(self, "ratio", ("mean", "reml"))
+        elif self.ratio is not None and self.ratio != 0:
+            number(self.ratio, "Bayes: ratio", above=0)
+
+
+@dataclass(frozen=True, eq=False)
+class SAR:
+    """Area effects that follow a simultaneous autoregression on a graph."""
+
+    graph: Any
+
+
+@dataclass(frozen=True, eq=False)
+class BYM2:
+    """Area effects that mix an independent and a spatially smooth part (Riebler et al. 2016)."""
+
+    graph: Any
+    mixing: PC = field(default_factory=lambda: PC(0.5, 2 / 3))
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.mixing, PC) or self.mixing.u >= 1:
+            raise InputError("BYM2: mixing must be sa.PC(u, alpha) with u below 1, such as sa.PC(0.5, 2/3).")
+
+
+@dataclass(frozen=True)
+class AR1:
+    """Effects that follow a first-order autoregression over the periods in `column`, within each area."""
+
+    column: str
+
+
+@dataclass(frozen=True)
+class Independent:
+    """An independent effect for each area and each period in `column`."""
+
+    column: str
+
+
+@dataclass(frozen=True)
+class Log:
+    """Fit an area-level model to log y. `back` is "crude" or "slud_maiti"."""
+
+    back: str = "crude"
+
+    def __post_init__(self) -> None:
+        _choose(self, "back", ("crude", "slud_maiti"))
+
+
+@dataclass(frozen=True, eq=False)
+class Arcsin:
+    """Fit an area-level model to arcsin √y, for shares. `back` is "corrected" or "naive".
+
+    `effective_size` is the column of effective sample sizes; a result of `direct` supplies its own.
+    """
+
+    effective_size: Any = None
+    back: str = "corrected"
+
+    def __post_init__(self) -> None:
+        _choose(self, "back", ("corrected", "naive"))
+
+
+@dataclass(frozen=True)
+class Logit:
+    """Fit an area-level model to logit y, for shares. `back` is "corrected" or "naive"."""
+
+    back: str = "corrected"
+
+    def __post_init__(self) -> None:
+        _choose(self, "back", ("corrected", "naive"))
+
+
+@dataclass(frozen=True)
+class _WithLambda:
+    lam: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.lam is not None:
+            number(self.lam, f"{type(self).__name__}: λ")
+
+
+class BoxCox(_WithLambda):
+    """The unit-level transformation (y^λ − 1)/λ. Without a value, λ is estimated."""
+
+
+class Dual(_WithLambda):
+    """The unit-level transformation (y^λ − y^−λ)/2λ. Without a value, λ is estimated."""
+
+
+class LogShift(_WithLambda):
+    """The unit-level transformation log(y + λ). Without a value, λ is estimated."""

@@ -1,0 +1,1 @@
+"""Kernels, quadrature and resampling, on arrays alone."""

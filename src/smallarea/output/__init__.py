@@ -1,0 +1,1 @@
+"""Plots, maps, exported files and the report."""

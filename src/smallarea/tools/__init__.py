@@ -1,0 +1,1 @@
+"""What takes a result: criteria, diagnostics, benchmarking and the like."""
