@@ -68,7 +68,7 @@ class SparsePattern:
 
 
 class SparseFactor:
-    """Q = PLDL′P′ with its `logdet`. Factors of one pattern are independent of each other, and they pickle."""
+    """Q = PLDL′P′ with its `logdet`. Factors of one pattern are independent, and they pickle."""
 
     def __init__(self, pattern: SparsePattern, values: Floats) -> None:
         self.pattern, self.values = pattern, values

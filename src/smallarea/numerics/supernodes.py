@@ -4,7 +4,8 @@ A supernode is a connected piece of the elimination tree. Its w columns of L, wi
 form a dense panel, so that each step is a few matrix products instead of a loop over entries.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class _Node:
     filled: Bools  # where they go in the transposed panel, shape (w, w + s)
     entries: Ints  # the wanted entries that lie in these columns
     places: Ints  # their flat positions in the node's (w + s) × (w + s) block of the inverse
-    children: list[tuple[int, Ints]] = field(default_factory=list)  # each with its `below` in that block
+    children: Sequence[tuple[int, Ints]]  # each with its `below` in that block
 
 
 class Supernodes:
