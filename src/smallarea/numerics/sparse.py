@@ -42,6 +42,11 @@ class SparsePattern:
         """The entries of a symmetric sparse matrix that lies on the pattern."""
         return np.asarray(sparse.csr_array(matrix)[self.rows, self.columns], dtype=float)
 
+    def matrix(self, values: Floats) -> Any:
+        """The symmetric CSR matrix with these entries."""
+        upper = sparse.csc_array((values, self.rows, self._starts), shape=(self.size, self.size))
+        return sparse.csr_array(upper + sparse.triu(upper, 1).T)
+
     def plus_diagonal(self, values: Floats, diagonal: Floats | float) -> Floats:
         """The entries of A + diag(`diagonal`)."""
         total = values.copy()
