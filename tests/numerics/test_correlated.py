@@ -186,8 +186,9 @@ def test_at_and_near_the_bounds(kind, theta, free, exact, note):
     case, theta = problem(kind, exact=exact), np.array(theta, dtype=float)
     found = case.kernel.second_order(theta, None, True)
     g3, bias = case.second_order(theta, True, list(free))
-    assert_allclose(found.g3, g3, rtol=0.05 if exact else 1e-3, atol=1e-7)
-    assert_allclose(found.bias, bias, rtol=1e-3, atol=(0.05 if exact else 1e-5) * np.abs(bias).max() + 1e-7)
+    # An exact cell whose block has no variance is given a small one while the differences are taken.
+    assert_allclose(found.g3, g3, rtol=0.02 if exact else 1e-3, atol=1e-7)
+    assert_allclose(found.bias, bias, rtol=1e-3, atol=(0.02 if exact else 1e-5) * np.abs(bias).max() + 1e-7)
     with collected() as notes:
         reported = case.kernel.review(theta)
     assert [note in text for text in notes] == [True] * (note is not None)

@@ -33,6 +33,11 @@ class Cells:
         self.variances = np.einsum("itt->it", self.errors)
         self.typical = np.array([_median_positive(column) for column in self.variances.T])
 
+    @property
+    def exact(self) -> Bools:
+        """Which of the M cells were measured without error."""
+        return (self.observed & (self.variances == 0))[self.area, self.slot]
+
     def pad(self, columns: Floats, everywhere: bool = False) -> Floats:
         """Put values of the sampled cells (m, c), or of all cells (M, c), on the grid."""
         grid = np.zeros((self.shape[0] * self.shape[1], columns.shape[1]))
@@ -85,6 +90,10 @@ class BlockCovariance:
         if not change.any():
             return self
         return BlockCovariance(self.cells, self.sigma + change, self.derivatives, self.least)
+
+    def strain(self, change: Floats) -> float:
+        """Below 1, every block stays positive definite when `change` is added to Σ or taken from it."""
+        return float(np.einsum("itt->i", self.inverse).max() * np.linalg.norm(change))
 
     def solve(self, data: Floats) -> Floats:
         """V⁻¹ @ data."""

@@ -43,6 +43,7 @@ class CorrelatedKernel:
         self.correlations: dict[int, list[int]] = {1: [0]} if offset else {}
         if structure.correlation:
             self.correlations[len(self.names) - 1] = [offset + a for a in structure.correlated_terms]
+        self._exact = cells.exact
         self._x = cells.pad(x[self.sampled])
         self._latest: tuple[bytes, LeastSquares] | None = None
 
@@ -184,11 +185,6 @@ class CorrelatedKernel:
             )
         return values
 
-    @property
-    def _exact(self) -> Bools:
-        """The cells that were measured without error."""
-        return self.cells.of_all(self.cells.observed & (self.cells.variances == 0))
-
     def _covariance(self, theta: Floats, least: Floats | None = None) -> BlockCovariance | SpatialCovariance:
         own = theta[self._offset :]
         sigma = self.structure.matrix(own)
@@ -202,7 +198,7 @@ class CorrelatedKernel:
     def _steady(self, theta: Floats) -> Floats:
         """Least sampling variances at which the blocks stay positive definite as Σ is moved a little."""
         smallest = np.linalg.eigvalsh(self.structure.matrix(theta[2:]))[0]
-        return np.maximum(0.01 * np.minimum(theta[0], self.cells.typical) - smallest, 1e-12 * theta[0])
+        return np.maximum(1e-3 * np.minimum(theta[0], self.cells.typical) - smallest, 1e-12 * theta[0])
 
     def _estimated(self, theta: Floats) -> Bools:
         """The parameters whose error the MSE allows for: not a correlation at a bound, or without effects."""

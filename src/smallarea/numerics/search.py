@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from smallarea.numerics.correlated import CorrelatedKernel
     from smallarea.numerics.spatial import SpatialCovariance
 
-# A correlation with a larger standard error than this may have other maxima, which are sought from these values.
+# A correlation with a larger standard error than this may have other maxima, sought from these values.
 _WEAK = 0.1
 _RESTARTS = (-1.0, -0.8, -0.4, 0.0, 0.5, 0.9, 1.0)
 
@@ -147,7 +147,7 @@ class CholeskyLikelihood:
     def slopes(self, point: Floats) -> tuple[Floats, Floats]:
         score, information = self._likelihood.slopes(self.theta(point))
         jacobian = 2 * (self._readers @ self._factor(point))[:, self._rows, self._columns]
-        # The chain rule's second term, as far as it is concave. At a singular Σ it is all the curvature there is.
+        # The chain rule's second term, as far as it is concave. At a singular Σ it is the only curvature.
         values, vectors = np.linalg.eigh(np.tensordot(score, self._readers, 1))
         pull = 2 * (vectors * np.maximum(-values, 0)) @ vectors.T
         bend = pull[np.ix_(self._rows, self._rows)] * (self._columns[:, None] == self._columns)

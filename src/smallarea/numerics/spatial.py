@@ -183,7 +183,9 @@ class SpatialCovariance:
             bias += (up - down) * size / (2 * _FIRST_STEP)
         for direction in directions:
             block, variance, precision = self._move(direction)
-            step = _SECOND_STEP / max(1.0, 6 * abs(direction[1]) / self._room)
+            step = _SECOND_STEP / max(
+                1.0, 6 * abs(direction[1]) / self._room, self.blocks.strain(block) / 100
+            )
             for signed in (-step, step):
                 damping = 1 - signed * variance / self.variance if direction[1] else 1.0
                 g3 += (g1 - self._moved((block, variance, damping * precision), signed).g1(targets)) / (
@@ -208,7 +210,8 @@ class SpatialCovariance:
     def _size(self, move: "_Move") -> float:
         """A bound on the relative change in V from a move of Σ and σ²."""
         product = self._here.summed_inverse() @ move[0]
-        return float(np.sqrt(abs(np.sum(product * product.T))) + abs(move[1]) * self.traces()[0])
+        size = np.sqrt(abs(np.sum(product * product.T))) + abs(move[1]) * self.traces()[0]
+        return max(float(size), self.blocks.strain(move[0]) / 100)
 
     def _moved(self, move: "_Move", step: float) -> "_Posterior":
         blocks, precision = self.blocks.shifted(step * move[0]), self._precision + step * move[2]

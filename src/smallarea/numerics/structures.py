@@ -6,6 +6,7 @@ correlation ρ: Σ = Σₐ θₐ maskₐ ∘ ρ^lagsₐ, with the stationary ter
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -130,7 +131,7 @@ def across_responses(structure: str, responses: Sequence[str]) -> BlockStructure
         return BlockStructure(size, terms, "rho")
     terms = [Term(name, np.diag(row)) for name, row in zip(names, unit, strict=True)]
     if structure == "unstructured":
-        for r, s in zip(*np.triu_indices(size, 1), strict=True):
+        for r, s in combinations(range(size), 2):
             pair = np.outer(unit[r], unit[s])
             terms.append(Term(f"covariance_u[{responses[r]}, {responses[s]}]", pair + pair.T))
     return BlockStructure(size, terms)
