@@ -1,14 +1,28 @@
 """Tables as users hold them, turned into pandas frames."""
 
 import os
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from smallarea.base import sources
-from smallarea.base.errors import InputError, listing
+from smallarea.base.errors import InputError
+from smallarea.base.notes import warn
+from smallarea.inputs.files.cells import to_series
+from smallarea.inputs.files.encodings import check_encoding
+from smallarea.inputs.files.layout import require_distinct
+from smallarea.inputs.files.source import Source, explained, format_of, locate
+
+_OPTIONS_OF = {
+    "text": ("encoding", "decimal"),
+    "workbook": ("decimal", "sheet"),
+    "parquet": (),
+    "arrow": (),
+    "por": (),
+    "r": ("encoding", "sheet"),
+}
 
 
 def read_table(
@@ -18,43 +32,139 @@ def read_table(
     decimal: str | None = None,
     sheet: str | int | None = None,
     labels: Iterable[Any] = (),
+    value_labels: bool = True,
 ) -> pd.DataFrame:
-    """Read a data file into a pandas frame."""
-    path = Path(source).expanduser()
-    if not path.is_file():
-        raise InputError(f"There is no file {str(path)!r}.")
-    sources.record(path)
-    if path.suffix == ".parquet":
-        return pd.read_parquet(path)
-    if path.suffix == ".dta":
-        return pd.read_stata(path)
-    options = {"encoding": encoding, "decimal": decimal or ".", "float_precision": "round_trip"}
-    table = pd.read_csv(path, **options)
-    typed = pd.read_csv(path, dtype=str, keep_default_na=False, na_values=[""], **options)
-    for name in table:
-        text = typed[name]
-        if (name in labels and not text.equals(table[name].astype(str))) or text.str.match(r"0\d").any():
-            table[name] = text
-    return table
+    """Read a data file into a pandas frame.
+
+    The content decides the format: CSV and other delimited text, xlsx, xls, ods, Parquet, Feather, Stata,
+    SPSS, SAS, RData or rds, also inside gz, bz2, xz or zip. Where a file can be read in two ways, a
+    warning or an `InputError` names the line, the value and the argument that settles it.
+
+    Args:
+        source: The path of the file.
+        encoding: The encoding of its text, such as "cp1250". By default UTF-8 and UTF-16 are
+            recognised, and Western European text is read with a warning.
+        decimal: "." or ",", the decimal mark; the other then separates thousands. By default the
+            numbers show it.
+        sheet: The name, or the position from 0, of a workbook's sheet or of a data frame in an R file;
+            or the name of a file in a zip archive.
+        labels: The columns that hold area codes or other labels. They stay as typed: integers if every
+            value is written as one, and otherwise text in which only an empty cell is missing.
+        value_labels: Whether a Stata, SPSS or R column in which every code has a label holds those
+            labels, as categories. False keeps the codes.
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"read_table takes the path of a file, not {type(source).__name__}.")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+    encoding = None if encoding is None else check_encoding(encoding)
+    labels = _names(labels)
+    file = locate(source, sheet)
+    sheet = None if sheet == file.member else sheet
+    sources.record(file.path)
+    with explained(file):
+        kind = format_of(file)
+        given = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+        for name, value in given.items():
+            if value is not None and name not in _OPTIONS_OF.get(kind, ("encoding",)):
+                warn(f"{name}={value!r} does not apply to a file such as {file} and was not used.")
+        frame = _read(file, kind, encoding, decimal, sheet, labels, value_labels)
+    for name in labels.intersection(frame.columns):
+        frame[name] = _whole_codes(frame[name])
+    return frame
 
 
 def load_table(table: Any, argument: str, *, labels: Iterable[Any] = ()) -> pd.DataFrame:
     """A pandas frame from a pandas or polars frame, an Arrow table or a path. The input is not changed.
 
-    `argument` names the table in messages. `labels` is as in `read_table`.
+    A named index becomes a column. `argument` names the table in messages, and `labels` is as in
+    `read_table`.
     """
     if isinstance(table, str | os.PathLike):
-        frame = read_table(table, labels=labels)
-    elif isinstance(table, pd.DataFrame):
-        frame = table.copy(deep=False)
-    elif hasattr(table, "collect") or hasattr(table, "to_pandas"):
-        frame = (table.collect() if hasattr(table, "collect") else table).to_pandas()
-    else:
-        raise InputError(f"{argument} must be a table or the path of a file, not {type(table).__name__}.")
-    if not frame.columns.is_unique:
-        repeated = frame.columns[frame.columns.duplicated()].unique()
-        raise InputError(
-            f"{argument} has more than one column named {listing(repeated)}. Rename or drop one."
+        return read_table(table, labels=labels)
+    if isinstance(table, pd.DataFrame):
+        return _with_index_as_columns(table.copy(deep=False), argument)
+    if hasattr(table, "collect_schema") and hasattr(table, "collect"):
+        table = table.collect()
+    if hasattr(table, "to_arrow") and hasattr(table, "columns"):
+        table = table.to_arrow()
+    if hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):
+        return _from_arrow(
+            table if isinstance(table, pa.Table) else pa.table(table), argument, _names(labels)
         )
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return frame.reset_index(named) if named else frame
+    raise InputError(
+        f"{argument} must be a pandas or polars frame, an Arrow table or the path of a file, "
+        f"not {type(table).__name__}."
+    )
+
+
+def _names(labels: Iterable[Any]) -> set[Any]:
+    return {labels} if isinstance(labels, str) else {name for name in labels if isinstance(name, str | int)}
+
+
+def _read(
+    file: Source,
+    kind: str,
+    encoding: str | None,
+    decimal: str | None,
+    sheet: object,
+    labels: Collection[Any],
+    value_labels: bool,
+) -> pd.DataFrame:
+    if kind == "text":
+        from smallarea.inputs.files.text import read_text
+
+        return read_text(file, encoding, decimal, labels)
+    if kind == "workbook":
+        from smallarea.inputs.files.workbooks import read_workbook
+
+        return read_workbook(file, sheet, decimal, labels)
+    if kind == "r":
+        from smallarea.inputs.files.r_data import read_r
+
+        return read_r(file, sheet, encoding, labels, value_labels)
+    if kind in ("parquet", "arrow"):
+        from pyarrow import feather, parquet
+
+        data = pa.BufferReader(file.read())
+        table = parquet.ParquetFile(data).read() if kind == "parquet" else feather.read_table(data)
+        return _from_arrow(table, str(file), labels)
+    from smallarea.inputs.files.statistical import read_statistical
+
+    return read_statistical(file, kind, encoding, labels, value_labels)
+
+
+def _from_arrow(table: Any, where: str, labels: Collection[Any]) -> pd.DataFrame:
+    require_distinct(table.column_names, where)
+    columns = {}
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        # pandas stores an index of evenly spaced integers as its two ends alone.
+        if isinstance(index, dict) and index["name"] is not None:
+            values = range(index["start"], index["stop"], index["step"])
+            if len(values) == len(table):
+                columns[index["name"]] = pd.Series(values)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if not (name.startswith("__index_level_") and pa.types.is_integer(column.type)):
+            columns[name] = to_series(column, is_label=name in labels)
+    return pd.DataFrame(columns, copy=False)
+
+
+def _with_index_as_columns(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
+    if not frame.columns.is_unique:
+        require_distinct(list(frame.columns), argument)
+    named = [name for name in frame.index.names if name is not None]
+    if not named:
+        return frame
+    require_distinct(named, f"The index of {argument}")
+    new = [name for name in named if name not in frame.columns]
+    return (frame.reset_index(new) if new else frame).reset_index(drop=True)
+
+
+def _whole_codes(column: pd.Series) -> pd.Series:
+    """SPSS, SAS and R store the code 1001 as 1001.0."""
+    if column.dtype.kind != "f":
+        return column
+    present = column.dropna()
+    if present.empty or not ((present.abs() <= 2**53).all() and (present == present.round()).all()):
+        return column
+    return column.astype("int64" if len(present) == len(column) else "Int64")

@@ -1,0 +1,239 @@
+"""Where the table lies among the rows of a text file or a sheet: its header, footnotes and totals."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from smallarea.base.arrays import Ints
+from smallarea.base.errors import InputError, counted, listing, quoted
+from smallarea.base.notes import silenced, warn
+from smallarea.inputs.files import cells, numbers
+
+Row = Sequence[str]
+
+_NUMBER = re.compile(f"{numbers.pattern('.')}|{numbers.pattern(',')}")
+_FOOTNOTE = re.compile(r"[#*©]|\(\d+ rows?\b|(sources?|notes?|quellen?|fuentes?|fonte|notas?)\b", re.I)
+_TOTAL = re.compile(
+    r"((grand|sub) ?)?(totals?|totale|totaal|totalt|sum|summe|suma|gesamt|gesamtergebnis|insgesamt|zusammen"
+    r"|ensemble|razem|celkem|итого|всего|合计|合計|总计|합계)( g[eé]n[eé]ral)?:?",
+    re.I,
+)
+
+
+def is_number(cell: str) -> bool:
+    """Whether a trimmed cell is a number under either decimal mark."""
+    return _NUMBER.match(cell) is not None
+
+
+def find_header(rows: Sequence[Row], where: str) -> int:
+    """The position of the column names among the first rows, below any title or names of groups."""
+    sizes = [sum(map(bool, row)) for row in rows]
+    widest = max(sizes, default=0)
+    if not widest:
+        raise InputError(f"{where} is empty. Save or copy it again.")
+    wide = [i for i, size in enumerate(sizes) if 2 * size > widest or _lacks_only_first(rows[i], widest)]
+    wide = [i for i in wide if not (sizes[i] <= 2 and rows[i][0].endswith(":"))] or wide
+    has_numbers = {i: any(is_number(c) or c in numbers.MISSING_MARKS for c in rows[i]) for i in wide[:50]}
+    header = wide[0]
+    for i in wide[1:20] if any(has_numbers.values()) else ():
+        if has_numbers[i] and sizes[i] >= min(3, widest):
+            break
+        if not has_numbers[i] and _is_fuller(rows[i], rows[header]):
+            header = i
+    _report_above(rows[:header], widest, where)
+    return header
+
+
+def _lacks_only_first(row: Row, widest: int) -> bool:
+    return widest == 2 and len(row) >= 2 and not row[0] and bool(row[1])
+
+
+def _is_fuller(row: Row, header: Row) -> bool:
+    """Whether `row` names more columns. A header may leave out the first, for row names."""
+    names, known = set(row) - {""}, set(header) - {""}
+    return len(names) > len(known) + (not header[0] and bool(row[0]))
+
+
+def _report_above(rows: Sequence[Row], widest: int, where: str) -> None:
+    for row in rows:
+        if sum(map(is_number, row)) >= 2 and 2 * sum(map(bool, row)) > widest:
+            warn(f"In {where}, a row of numbers above the column names was left out: {listing(row)}.")
+
+
+def column_names(rows: Sequence[Row], header: int, where: str) -> list[str]:
+    """The names in the header. One that is missing may stand in the row above, as in a header of two rows."""
+    names = list(rows[header])
+    above = rows[header - 1] if header else ()
+    if sum(map(bool, above)) >= 2:
+        names = [name or (above[j] if j < len(above) else "") for j, name in enumerate(names)]
+    fractions = [name for name in names if is_number(name) and not name.isdigit()]
+    if fractions and 2 * sum(map(is_number, names)) >= sum(map(bool, names)):
+        warn(
+            f"The column names of {where} look like data: {listing(names)}. "
+            "If they are, add a first row with the names."
+        )
+    return [re.sub(f"^'(?={cells.FORMULA_START})", "", name) for name in names]
+
+
+def require_distinct(names: Sequence[Any], where: str) -> None:
+    """Refuse a table in which two columns have one name."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{where} has more than one column named {listing(repeated)}. Rename or remove one.")
+
+
+def is_footnote(cell: str, *, set_apart: bool) -> bool:
+    """Whether the only cell of a row below the data is a note, and not an area without values."""
+    return _FOOTNOTE.match(cell) is not None or (set_apart and len(cell.split()) >= 4)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The cells below a header, by column: trimmed text, and what a workbook holds as numbers or dates.
+
+    `lines` has the line or row number of each row, and `stored` maps a column's position to its cells
+    that are not text; `text` is null in those cells.
+    """
+
+    names: Sequence[str]
+    text: Sequence[Any]
+    lines: Ints
+    stored: dict[int, Any] = field(default_factory=dict)
+
+    def keep(self, rows: Any) -> "Grid":
+        """The grid with only the rows where the mask `rows` is true."""
+        if rows.all():
+            return self
+        stored = {j: column.filter(rows) for j, column in self.stored.items()}
+        return Grid(self.names, [column.filter(rows) for column in self.text], self.lines[rows], stored)
+
+    def filled(self) -> Ints:
+        """The number of cells in each row that hold something."""
+        counts = np.zeros(len(self.lines), np.int32)
+        for column in (*self.text, *self.stored.values()):
+            counts += np.asarray(pc.is_valid(column)) if column.null_count else 1
+        return counts
+
+    def words(self, row: int) -> list[str]:
+        """The text in one row."""
+        return [cell for column in self.text if (cell := column[row].as_py()) is not None]
+
+
+def to_frame(grid: Grid, labels: Collection[Any], context: cells.Context, unit: str) -> pd.DataFrame:
+    """The table in a grid, without empty rows, footnotes and totals. `unit` is "line" or "row"."""
+
+    def typed(part: Grid) -> pd.DataFrame:
+        return _typed(part, labels, replace(context, place=lambda row: f"{unit} {part.lines[row]}"))
+
+    filled = grid.filled()
+    grid = _without_footnotes(grid.keep(filled > 0), filled[filled > 0], context.where, unit)
+    if not len(grid.lines):
+        raise InputError(f"{context.where} has no rows below its column names, {listing(grid.names)}.")
+    for end in (-1, 0):
+        grid = _without_total(grid, end, typed, context.where, unit)
+    frame = typed(grid)
+    for end in (-1, 0):
+        if len(frame) > 4 and _sums(frame, end) >= 2:
+            warn(
+                f"In {context.where}, {unit} {grid.lines[end]} holds the sums of the other rows. It was kept: "
+                "remove it if it is a total and not an area."
+            )
+    return frame
+
+
+def _typed(grid: Grid, labels: Collection[Any], context: cells.Context) -> pd.DataFrame:
+    names = {
+        j: name or f"column_{j + 1}"
+        for j, name in enumerate(grid.names)
+        if name or j in grid.stored or grid.text[j].null_count < len(grid.lines)
+    }
+    require_distinct(list(names.values()), context.where)
+    text = {name: grid.text[j] for j, name in names.items()}
+    stored = {names[j]: column for j, column in grid.stored.items()}
+    for name in stored.keys() & set(labels):
+        text[name] = pc.coalesce(text[name], _spelled(stored.pop(name)))
+    columns = cells.typed_columns(text, labels, context)
+    for name, column in stored.items():
+        columns[name] = _merged(column, columns[name], text[name])
+    series = {name: cells.to_series(column, is_label=name in labels) for name, column in columns.items()}
+    return pd.DataFrame(series, copy=False)
+
+
+def _merged(stored: Any, typed: Any, text: Any) -> Any:
+    """One column from a workbook's numbers or dates and from what its text cells turned out to be."""
+    if typed.null_count == len(typed):
+        whole = pa.types.is_floating(stored.type) and (pc.max(pc.abs(stored)).as_py() or 0) < 2**53
+        return (whole and numbers.cast(stored, pa.int64())) or stored
+    if pa.types.is_floating(stored.type) and not pa.types.is_string(typed.type):
+        return pc.coalesce(stored, pc.cast(typed, pa.float64(), safe=False))
+    return pc.coalesce(typed if pa.types.is_string(typed.type) else text, _spelled(stored))
+
+
+def _spelled(stored: Any) -> Any:
+    return pa.array([None if cell is None else spell(cell) for cell in stored.to_pylist()], pa.string())
+
+
+def spell(cell: Any) -> str:
+    """A cell of a workbook as text: 1001 and not 1001.0, TRUE, 2024-01-31."""
+    if isinstance(cell, bool):
+        return str(cell).upper()
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16:
+        return str(int(cell))
+    return cells.trim(cell) if isinstance(cell, str) else str(cell).removesuffix(" 00:00:00")
+
+
+def _without_footnotes(grid: Grid, filled: Ints, where: str, unit: str) -> Grid:
+    full = np.flatnonzero(filled > 1)
+    if not len(full):
+        return grid
+    for row in range(full[-1] + 1, len(filled)):
+        words = grid.words(row)
+        if words and is_footnote(words[0], set_apart=grid.lines[row] > grid.lines[row - 1] + 1):
+            report_footnotes(words[0], len(filled) - row, f"{unit} {grid.lines[row]}", where)
+            return grid.keep(np.arange(len(filled)) < row)
+    return grid
+
+
+def report_footnotes(text: str, count: int, place: str, where: str) -> None:
+    """Say that the last rows were not taken as data."""
+    warn(
+        f"In {where}, {counted(count, 'row')} of notes below the table left out, from {place}: {quoted(text)}."
+    )
+
+
+def _without_total(
+    grid: Grid, end: int, typed: Callable[[Grid], pd.DataFrame], where: str, unit: str
+) -> Grid:
+    """Drop the first or last row if it is called a total and is one; if it is only called so, say that."""
+    words = [word for word in grid.words(end) if _TOTAL.fullmatch(word)] if len(grid.lines) > 2 else []
+    if not words or sum(pc.sum(pc.equal(text, words[0]), min_count=0).as_py() for text in grid.text) > 1:
+        return grid
+    found = f"In {where}, {unit} {grid.lines[end]} ({quoted(words[0])})"
+    with silenced():
+        is_sum = _sums(typed(grid), end) > 0
+    if not is_sum:
+        warn(
+            f"{found} looks like a total, though it is not the sum of the others. Remove it if it is no area."
+        )
+        return grid
+    warn(f"{found} holds the totals of the other rows and was left out.")
+    return grid.keep(grid.lines != grid.lines[end])
+
+
+def _sums(frame: pd.DataFrame, row: int) -> int:
+    """In how many columns this row holds the sum of the others, up to rounding."""
+    count = 0
+    for _, column in frame.select_dtypes("number").items():
+        values = column.to_numpy(float, na_value=np.nan)
+        own, others = values[row], np.delete(values, row)
+        others = others[np.isfinite(others) & (others != 0)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            count += len(others) > 1 and own != 0 and math.isclose(own, others.sum(), rel_tol=2e-3)
+    return count

@@ -1,0 +1,143 @@
+"""Excel and OpenDocument workbooks."""
+
+import datetime
+import io
+import re
+import zipfile
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from smallarea.base import limits
+from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.base.notes import warn
+from smallarea.inputs.files import cells, layout
+from smallarea.inputs.files.source import Source, require_expandable
+
+# The sheets of an exported result, of which the first is the table.
+RESULT_SHEETS = ("Estimates", "Model", "Notes")
+
+_HEAD_ROWS = 200
+_BLOCK = 1 << 22
+_CELL_BYTES = 32
+_FAR_CELL = re.compile(rb'<c r="([A-Z]{2,3})\d+"[^>/]*>')
+_ROW = re.compile(rb'<row r="(\d+)"[^>/]*><c[^>/]*>')
+_FAULTY_CELLS = {
+    "a spreadsheet error": (b't="e"', re.compile(rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f[^v]*)?<v>#(?!N/A)')),
+    "a formula that was never calculated": (
+        b"</f>",
+        re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>'),
+    ),
+}
+
+
+def read_workbook(
+    source: Source, sheet: object, decimal: str | None, labels: Collection[Any]
+) -> pd.DataFrame:
+    """The table on one sheet: `sheet` by name or position, or else the first that holds a table."""
+    data = source.read()
+    if data.startswith(b"PK"):
+        _inspect(data, source)
+    with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
+        name = (
+            _first_table(book, source) if sheet is None else choose(book.sheet_names, sheet, "sheet", source)
+        )
+        page = book.get_sheet_by_name(name)
+        rows: list[list[Any]] = page.to_python()
+        top, left = page.start or (0, 0)
+        merged = page.merged_cell_ranges or []
+    where = f"sheet {name!r} of {source}" if len(book.sheet_names) > 1 else str(source)
+    head = [[layout.spell(cell) for cell in row] for row in rows[:_HEAD_ROWS]]
+    header = layout.find_header(head, where)
+    names = layout.column_names(head, header, where)
+    for (first, column), (last, other) in merged:
+        if column == other and header < first - top < len(rows) and 0 <= column - left < len(names):
+            for row in rows[first - top + 1 : last - top + 1]:
+                row[column - left] = rows[first - top][column - left]
+    grid = _grid(names, rows[header + 1 :], top + header + 2)
+    if grid.stored and 0 not in grid.stored:  # The first column is text on purpose, where numbers are not.
+        labels = {*labels, names[0] or "column_1"}
+    return layout.to_frame(grid, labels, cells.Context(where, str, decimal=decimal), "row")
+
+
+def choose(names: Sequence[str], wanted: object, noun: str, source: Source) -> str:
+    """The name that `sheet=` stands for: itself, or the one at that position, from 0."""
+    if str(wanted) in names and (isinstance(wanted, str) or wanted not in range(len(names))):
+        return str(wanted)
+    if isinstance(wanted, int) and 0 <= wanted < len(names):
+        return names[wanted]
+    raise InputError(
+        f"{source} has no {noun} {wanted!r}.{did_you_mean(wanted, names)} It has {listing(names, most=30)}."
+    )
+
+
+def _first_table(book: Any, source: Source) -> str:
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    names = [s.name for s in sheets if s.visible == SheetVisibleEnum.Visible] or [s.name for s in sheets]
+    if len(names) == 1 or tuple(names) == RESULT_SHEETS:
+        return names[0]
+    heads = {name: book.get_sheet_by_name(name).to_python(nrows=_HEAD_ROWS) for name in names}
+    filled = [name for name in names if heads[name]] or names
+    tables = [name for name in filled if _holds_table(heads[name])] or filled
+    if len(tables) > 1 or tables[0] != filled[0]:
+        others = [name for name in filled if name != tables[0]]
+        warn(f"Sheet {tables[0]!r} of {source} was read. It also has {listing(others)}: choose with sheet=.")
+    return tables[0]
+
+
+def _holds_table(rows: list[list[Any]]) -> bool:
+    spelled = ([layout.spell(cell) for cell in row if cell != ""] for row in rows)
+    return sum(len(row) > 1 and any(map(layout.is_number, row)) for row in spelled) >= 2
+
+
+def _grid(names: list[str], rows: list[list[Any]], first_row: int) -> layout.Grid:
+    text, stored = [], {}
+    for j in range(len(names)):
+        column = [row[j] for row in rows]
+        kinds = set(map(type, column))
+        if kinds & {int, float}:
+            kinds, kind = {int, float}, pa.float64()
+        else:
+            kinds, kind = kinds & {datetime.date, datetime.datetime}, pa.timestamp("us")
+        if kinds:
+            convert = float if float in kinds else pd.Timestamp
+            stored[j] = pa.array([convert(cell) if type(cell) in kinds else None for cell in column], kind)
+        words = [None if type(cell) in kinds else layout.spell(cell) for cell in column]
+        text.append(cells.trimmed(pa.array(words, pa.string())))
+    return layout.Grid(names, text, first_row + np.arange(len(rows)), stored)
+
+
+def _inspect(data: bytes, source: Source) -> None:
+    """Refuse a workbook that would fill the memory, and report cells that would pass as empty."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        require_expandable(sum(part.file_size for part in archive.infolist()), source)
+        # Reading each part to its end also proves that its declared size is true.
+        for part in archive.infolist():
+            with archive.open(part) as stream:
+                _inspect_part(stream, source)
+
+
+def _inspect_part(stream: Any, source: Source) -> None:
+    height, width, faults = 1, 26, dict(_FAULTY_CELLS)
+    block = b""
+    while more := stream.read(_BLOCK):
+        block = block[-1000:] + more
+        height = max([height, *map(int, _ROW.findall(block))])
+        for letters in set(_FAR_CELL.findall(block)):
+            width = max(width, sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters))))
+        limits.require_within(
+            height * width,
+            limits.EXPANDED_BYTES // _CELL_BYTES,
+            "cells",
+            f"A sheet of {source} reaches that far. Delete the stray cells outside the table, or save it as CSV.",
+        )
+        for fault, (hint, expression) in list(faults.items()):
+            if hint in block and (found := expression.search(block)):
+                warn(
+                    f"Cell {found[1].decode()} of a sheet in {source} holds {fault}. Such cells count as missing."
+                )
+                del faults[fault]
