@@ -51,9 +51,9 @@ def typed_columns(columns: dict[str, Any], labels: Collection[Any], context: Con
         if name in labels:
             typed[name] = _as_labels(text)
         elif not surveys[name].is_numeric:
-            typed[name] = _as_truth(surveys[name].values) or _unescaped(text)
+            typed[name] = _as_truth(surveys[name].values) or unescaped(text)
         elif _is_code(surveys[name].values):
-            typed[name] = _unescaped(text)
+            typed[name] = unescaped(text)
         else:
             decimal = context.decimal or _decimal_of(name, surveys[name], usual, context)
             typed[name] = _as_numbers(text, surveys[name], decimal)
@@ -86,10 +86,11 @@ def _as_labels(text: Any) -> Any:
     integers = cast(text, pa.int64())
     if integers is not None and pc.all(pc.equal(pc.cast(integers, text.type), text)).as_py():
         return integers
-    return _unescaped(text)
+    return unescaped(text)
 
 
-def _unescaped(text: Any) -> Any:
+def unescaped(text: Any) -> Any:
+    """Text without the apostrophe that keeps a spreadsheet from running it."""
     if not pc.any(pc.starts_with(text, "'")).as_py():
         return text
     return pc.replace_substring_regex(text, f"^'({FORMULA_START})", r"\1")
@@ -118,7 +119,7 @@ def _decimal_of(name: str, survey: Survey, usual: str | None, context: Context) 
     if survey.decimal and usual and survey.decimal != usual:
         warn(
             f"Column {name!r} of {context.where} was read with a decimal {_MARK_NAMES[survey.decimal]}, "
-            f"though other columns have a decimal {_MARK_NAMES[usual]}. If it holds codes, name it in labels=."
+            f"though other columns have a decimal {_MARK_NAMES[usual]}. Codes belong in labels=."
         )
     decimal = survey.decimal or usual
     if survey.ambiguous is None:
@@ -126,8 +127,11 @@ def _decimal_of(name: str, survey: Survey, usual: str | None, context: Context) 
     value = survey.values[survey.ambiguous].as_py()
     mark = "." if "." in value else ","
     commas = context.separator == ","
-    if mark == decimal or (commas and not survey.decimal and (decimal or mark) == "."):
-        return decimal or mark
+    if commas and not survey.decimal and (decimal or mark) == ".":
+        return "."
+    # Three digits after every comma of a long column suggest thousands, whatever the other columns have.
+    if mark == decimal and (mark == "." or context.separator == ";" or len(survey.values) < 10):
+        return mark
     found = f"Column {name!r} of {context.where} has {quoted(value)} in {context.place(survey.ambiguous)}"
     remedy = (
         f"give decimal={mark!r} if the {_MARK_NAMES[mark]} marks decimals, "
@@ -152,7 +156,7 @@ def _as_numbers(text: Any, survey: Survey, decimal: str) -> Any:
     if spelled.null_count == values.null_count:
         return cast(spelled, pa.int64()) or pc.cast(spelled, pa.float64())
     if has_no_mark:
-        return _unescaped(text)
+        return unescaped(text)
     # The column stays text, spelled so that only its stray values fail to be numbers.
     return pc.coalesce(spelled, values)
 

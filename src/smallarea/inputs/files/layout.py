@@ -203,9 +203,7 @@ def _without_footnotes(grid: Grid, filled: Ints, where: str, unit: str) -> Grid:
 
 def report_footnotes(text: str, count: int, place: str, where: str) -> None:
     """Say that the last rows were not taken as data."""
-    warn(
-        f"In {where}, {counted(count, 'row')} of notes below the table left out, from {place}: {quoted(text)}."
-    )
+    warn(f"In {where}, {counted(count, 'row')} of footnotes left out, from {place}: {quoted(text)}.")
 
 
 def _without_total(
@@ -219,9 +217,7 @@ def _without_total(
     with silenced():
         is_sum = _sums(typed(grid), end) > 0
     if not is_sum:
-        warn(
-            f"{found} looks like a total, though it is not the sum of the others. Remove it if it is no area."
-        )
+        warn(f"{found} looks like a total, but is not the sum of the others. Remove it if it is no area.")
         return grid
     warn(f"{found} holds the totals of the other rows and was left out.")
     return grid.keep(grid.lines != grid.lines[end])

@@ -56,7 +56,7 @@ def _split_regular(data: bytes, start: int, dialect: Dialect) -> layout.Grid | N
             pa.BufferReader(pa.py_buffer(data).slice(start)),
             arrow_csv.ReadOptions(column_names=fields),
             arrow_csv.ParseOptions(
-                dialect.separator, ignore_empty_lines=False, newlines_in_values=has_quotes
+                delimiter=dialect.separator, ignore_empty_lines=False, newlines_in_values=has_quotes
             ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(fields, pa.string()), check_utf8=False),
         )

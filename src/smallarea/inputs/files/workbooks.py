@@ -133,11 +133,9 @@ def _inspect_part(stream: Any, source: Source) -> None:
             height * width,
             limits.EXPANDED_BYTES // _CELL_BYTES,
             "cells",
-            f"A sheet of {source} reaches that far. Delete the stray cells outside the table, or save it as CSV.",
+            f"A sheet of {source} reaches that far. Delete stray cells outside the table, or save it as CSV.",
         )
         for fault, (hint, expression) in list(faults.items()):
             if hint in block and (found := expression.search(block)):
-                warn(
-                    f"Cell {found[1].decode()} of a sheet in {source} holds {fault}. Such cells count as missing."
-                )
+                warn(f"Cell {found[1].decode()} of a sheet in {source} holds {fault}. It counts as missing.")
                 del faults[fault]
