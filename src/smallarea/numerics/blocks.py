@@ -10,9 +10,6 @@ import numpy as np
 
 from smallarea.base.arrays import Bools, Floats, Ints
 
-# A sampling variance of zero is replaced by this share of the typical one, so that V can always be inverted.
-_EXACT = 1e-12
-
 
 class Cells:
     """Where the M cells lie on the grid, and the covariance Ψ of their sampling errors.
@@ -51,10 +48,6 @@ class Cells:
     def of_sampled(self, grid: Floats) -> Floats:
         """The values of the m sampled cells."""
         return grid.reshape(-1, *grid.shape[2:])[self._seen]
-
-    def least_variances(self, effect_variances: Floats) -> Floats:
-        """For each slot, a sampling variance that is as good as zero."""
-        return _EXACT * np.where(self.typical > 0, self.typical, effect_variances)
 
     @cached_property
     def error_root(self) -> Floats:

@@ -27,7 +27,8 @@ _FAINT = 1e-4
 class CorrelatedKernel:
     """Implements `Kernel`. θ is (σ²ᵤ, ρ) if there is an `autoregression`, then the structure's parameters.
 
-    `correlations` maps the position of each correlation in θ to those of the variances that it acts on.
+    The structure's parameters start at `offset`. `correlations` maps the position of each correlation in θ
+    to those of the variances that it acts on.
     """
 
     def __init__(
@@ -36,7 +37,7 @@ class CorrelatedKernel:
         self.x, self.cells, self.structure, self.autoregression = x, cells, structure, autoregression
         self.sampled = cells.sampled
         self.psi = cells.of_sampled(cells.variances)
-        self._offset = offset = 0 if autoregression is None else 2
+        self.offset = offset = 0 if autoregression is None else 2
         self.names = (*("sigma2_u", "rho")[:offset], *structure.names)
         self.lower = np.append([0, -CORRELATION_BOUND][:offset], structure.lower)
         self.upper = np.append([np.inf, CORRELATION_BOUND][:offset], structure.upper)
@@ -55,7 +56,8 @@ class CorrelatedKernel:
         theta = np.array(theta, dtype=float)
         latest = self._latest
         if latest is None or latest[0] != theta.tobytes():
-            self._latest = latest = theta.tobytes(), LeastSquares(self._covariance(theta), self._x)
+            v = self._covariance(theta, self._least(theta))
+            self._latest = latest = theta.tobytes(), LeastSquares(v, self._x)
         return latest[1]
 
     def maximize(self, y: Floats, restricted: bool, start: Floats | None = None) -> Optimum:
@@ -109,8 +111,9 @@ class CorrelatedKernel:
     def second_order_of(self, theta: Floats, restricted: bool, targets: Floats) -> tuple[Floats, Floats]:
         """g₃ and the bias of g₁, each (A, J), for the combinations `targets` (J, T) of each area's cells."""
         fit = self.at(theta)
-        if self._offset and self.structure.names and self.psi.min() < self._steady(theta).max():
-            fit = LeastSquares(self._covariance(theta, self._steady(theta)), self._x)
+        steady = self._steady(theta)
+        if np.any(self.cells.observed & (self.cells.variances < steady) & (steady > self._least(theta))):
+            fit = LeastSquares(self._covariance(theta, steady), self._x)
         free = self._estimated(theta)
         if not free.any():
             return np.zeros((2, self.cells.shape[0], len(targets)))  # type: ignore[return-value]
@@ -123,7 +126,7 @@ class CorrelatedKernel:
         directions = _inverse_root(information) @ np.eye(len(theta))[free]
         covariance = directions.T @ directions
         shift = covariance[:, free] @ np.einsum("app->a", seen) * (0.0 if restricted else -0.5)
-        own = slice(self._offset, None)
+        own = slice(self.offset, None)
         bend = self.structure.curvature(theta[own], covariance[own, own])
         return fit.v.second_order(directions, shift, bend, targets)
 
@@ -178,27 +181,37 @@ class CorrelatedKernel:
                     f"The variance {name} is estimated at its bound of zero, so the estimates leave out "
                     "these effects and their MSE may be too small. Consider simpler effects."
                 )
-        if self.structure.has_covariances and _is_singular(self.structure.matrix(theta)):
+        if self.structure.has_covariances and _least_eigenvalue(self.structure.matrix(theta)) < 1e-8:
             warn(
                 "The covariance matrix of the effects is at its bound: it is singular, as when two "
                 "responses' effects have a correlation of ±1. Consider a simpler structure."
             )
         return values
 
-    def _covariance(self, theta: Floats, least: Floats | None = None) -> BlockCovariance | SpatialCovariance:
-        own = theta[self._offset :]
-        sigma = self.structure.matrix(own)
-        if least is None:
-            least = self.cells.least_variances(np.diag(sigma) + (theta[0] if self._offset else 0))
-        blocks = BlockCovariance(self.cells, sigma, self.structure.derivatives(own), least)
+    def _covariance(self, theta: Floats, least: Floats) -> BlockCovariance | SpatialCovariance:
+        own = theta[self.offset :]
+        blocks = BlockCovariance(
+            self.cells, self.structure.matrix(own), self.structure.derivatives(own), least
+        )
         if self.autoregression is None:
             return blocks
         return SpatialCovariance(blocks, self.autoregression, theta[0], theta[1])
 
     def _steady(self, theta: Floats) -> Floats:
-        """Least sampling variances at which the blocks stay positive definite as Σ is moved a little."""
-        smallest = np.linalg.eigvalsh(self.structure.matrix(theta[2:]))[0]
-        return np.maximum(1e-3 * np.minimum(theta[0], self.cells.typical) - smallest, 1e-12 * theta[0])
+        """Sampling variances that keep the blocks clear of singularity, where the effects do not.
+
+        At a variance of zero, an almost exact cell has an almost infinite information, which would leave no
+        digits in the REML information.
+        """
+        sigma = self.structure.matrix(theta[self.offset :])
+        own = np.diag(sigma) * _least_eigenvalue(sigma) if self.structure.names else theta[0]
+        return np.maximum(1e-4 * self.cells.typical - own, self._least(theta))
+
+    def _least(self, theta: Floats) -> Floats:
+        """For each slot, a sampling variance that is as good as zero, with which V can be inverted."""
+        shared = theta[0] if self.offset else 0
+        effects = np.diag(self.structure.matrix(theta[self.offset :])) + shared
+        return 1e-12 * np.where(self.cells.typical > 0, self.cells.typical, effects)
 
     def _estimated(self, theta: Floats) -> Bools:
         """The parameters whose error the MSE allows for: not a correlation at a bound, or without effects."""
@@ -265,8 +278,8 @@ def _standardized(values: Floats, variances: Floats) -> Floats:
     return values[informed] / np.sqrt(variances[informed])
 
 
-def _is_singular(sigma: Floats) -> bool:
-    """Whether the responses that have effects at all have linearly dependent ones."""
+def _least_eigenvalue(sigma: Floats) -> float:
+    """Of the correlation matrix among the slots that have effects at all."""
     kept = np.diag(sigma) > 0
     scale = np.sqrt(np.diag(sigma)[kept])
-    return bool((np.linalg.eigvalsh(sigma[kept][:, kept] / np.outer(scale, scale)) < 1e-8).any())
+    return float(np.linalg.eigvalsh(sigma[kept][:, kept] / np.outer(scale, scale)).min(initial=1))

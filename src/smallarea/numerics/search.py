@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # A correlation with a larger standard error than this may have other maxima, sought from these values.
 _WEAK = 0.1
-_RESTARTS = (-1.0, -0.8, -0.4, 0.0, 0.5, 0.9, 1.0)
+_RESTARTS = (-1.0, -0.8, -0.3, 0.3, 0.75, 0.95, 1.0)
 
 
 class LeastSquares:
@@ -94,16 +94,6 @@ class Likelihood:
         information = inner(moved, fit.v.solve(fit.residuals(moved)))
         return score / 2, (information + information.T) / 4
 
-    def reach(self, point: Floats, curvature: Floats) -> tuple[Floats, Floats]:
-        """A step takes a correlation only part of the way to ±1, and a clearly positive variance to 0."""
-        low, high = self.kernel.lower.copy(), self.kernel.upper.copy()
-        at = list(self.kernel.correlations)
-        clear = (point**2 * np.diag(curvature) > 1) & np.isinf(high)
-        low[clear] = point[clear] / 10
-        low[at] = np.maximum(low[at], (point[at] + 1) / 4 - 1)
-        high[at] = np.minimum(high[at], 1 - (1 - point[at]) / 4)
-        return low, high
-
     def spreads(self) -> Floats:
         """A rough, positive value of the variance of the effects in each slot."""
         cells = self.kernel.cells
@@ -113,6 +103,47 @@ class Likelihood:
             total = np.median(squares) / 0.455 or squares.mean()
             spreads[t] = max(total - cells.typical[t], total / 5, cells.typical[t] / 20)
         return np.where(spreads > 0, spreads, spreads.max())
+
+
+class MarginalLikelihood:
+    """The likelihood with a stationary series' variance σ²/(1 − ρ²) in place of its innovations' σ².
+
+    This straightens the ridge along which a persistent series and an area effect stand in for each other.
+    """
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood, self.kernel = likelihood, likelihood.kernel
+        self._series = [self.kernel.offset + a for a in self.kernel.structure.stationary_terms]
+
+    def point(self, theta: Floats) -> Floats:
+        point = theta.copy()
+        point[self._series] /= 1 - theta[-1] ** 2
+        return point
+
+    def theta(self, point: Floats) -> Floats:
+        theta = point.copy()
+        theta[self._series] *= 1 - point[-1] ** 2
+        return theta
+
+    def value(self, point: Floats) -> float:
+        return self._likelihood.value(self.theta(point))
+
+    def slopes(self, point: Floats) -> tuple[Floats, Floats]:
+        score, information = self._likelihood.slopes(self.theta(point))
+        jacobian = np.eye(len(point))
+        for a in self._series:
+            jacobian[a, a], jacobian[a, -1] = 1 - point[-1] ** 2, -2 * point[-1] * point[a]
+        return score @ jacobian, jacobian.T @ information @ jacobian
+
+    def reach(self, point: Floats, curvature: Floats) -> tuple[Floats, Floats]:
+        """A step takes a correlation only part of the way to ±1, and a clearly positive variance to 0."""
+        low, high = self.kernel.lower.copy(), self.kernel.upper.copy()
+        at = list(self.kernel.correlations)
+        clear = (point**2 * np.diag(curvature) > 1) & np.isinf(high)
+        low[clear] = point[clear] / 10
+        low[at] = np.maximum(low[at], (point[at] + 1) / 4 - 1)
+        high[at] = np.minimum(high[at], 1 - (1 - point[at]) / 4)
+        return low, high
 
 
 class CholeskyLikelihood:
@@ -167,16 +198,21 @@ def highest_point(likelihood: Likelihood, start: Floats | None, tick: Callable[[
     """The estimate of θ. From a `start`, as in a bootstrap, it is found to 1e-5 of a standard error."""
     kernel = likelihood.kernel
     tolerance = 1e-15 if start is None else 1e-8
-    theta = _first_guess(likelihood) if start is None else np.clip(start, kernel.lower, kernel.upper)
+    if start is not None:
+        start = np.clip(start, kernel.lower, kernel.upper)
     if kernel.structure.has_covariances:
         chart = CholeskyLikelihood(likelihood)
-        return chart.theta(climb(chart, chart.point(theta), tolerance, tick).point, negligible=1e-12)
-    best = climb(likelihood, theta, tolerance, tick)
+        point = chart.point(_first_guess(likelihood) if start is None else start)
+        return chart.theta(climb(chart, point, tolerance, tick).point, negligible=1e-12)
+    surface = MarginalLikelihood(likelihood)
+    best = climb(
+        surface, _first_guess(likelihood) if start is None else surface.point(start), tolerance, tick
+    )
     for j in kernel.correlations:
         error = _standard_error(best, j)
         if error == np.inf or (start is None and (error > _WEAK or not _inside(kernel, best.point))):
-            best = _restarted(likelihood, best, j, tolerance, tick)
-    return best.point
+            best = _restarted(surface, best, j, tolerance, tick)
+    return surface.theta(best.point)
 
 
 def _first_guess(likelihood: Likelihood) -> Floats:
@@ -190,7 +226,6 @@ def _first_guess(likelihood: Likelihood) -> Floats:
     theta[np.isinf(kernel.upper)] = shares / np.maximum(loads.sum(axis=1), 1)
     if kernel.structure.correlation:
         theta[-1] **= 1 / kernel.structure.step
-        theta[kernel.correlations[len(theta) - 1]] *= 1 - theta[-1] ** 2
     return np.clip(theta, kernel.lower, kernel.upper)
 
 
@@ -204,22 +239,23 @@ def _inside(kernel: "CorrelatedKernel", theta: Floats) -> bool:
 
 
 def _restarted(
-    likelihood: Likelihood, best: Summit, j: int, tolerance: float, tick: Callable[[float], None]
+    surface: MarginalLikelihood, best: Summit, j: int, tolerance: float, tick: Callable[[float], None]
 ) -> Summit:
     """The highest of the maxima reached from other values of correlation j.
 
     This also frees a variance from 0, where the likelihood is flat in the correlation but its slope is not.
     """
-    kernel, first = likelihood.kernel, best.point
+    kernel, first = surface.kernel, best.point
     variances = kernel.correlations[j]
     for rho in np.unique(np.clip(_RESTARTS, kernel.lower[j], kernel.upper[j])):
-        theta = first.copy()
-        theta[j] = rho
-        theta[variances] *= min(1.0, (1 - rho**2) / (1 - first[j] ** 2))
+        point = first.copy()
+        point[j] = rho
+        if j < kernel.offset:
+            point[variances] *= min(1.0, (1 - rho**2) / (1 - first[j] ** 2))
         with suppress(ConvergenceError, np.linalg.LinAlgError):
-            other = climb(likelihood, theta, 1e-4, tick)
+            other = climb(surface, point, 1e-4, tick)
             # With a sampling variance of zero, the likelihood can have a spike where V becomes singular.
             spike = not kernel.psi.all() and not other.point[variances].all()
             if other.value > best.value + 1e-6 and not spike:
-                best = climb(likelihood, other.point, tolerance, tick)
+                best = climb(surface, other.point, tolerance, tick)
     return best

@@ -17,7 +17,7 @@ from smallarea.numerics.sparse import SparseFactor, SparsePattern
 
 # Steps of the central differences, as bounds on the relative change in V. Second differences take the
 # longer step because they lose twice as many digits to rounding.
-_FIRST_STEP = 1e-3
+_FIRST_STEP = 1e-5
 _SECOND_STEP = 3e-3
 
 
@@ -177,15 +177,14 @@ class SpatialCovariance:
             slope, curve = slope + covariance[0, 1] / self.variance, covariance[1, 1] / 2
         bias = g3.copy()
         drift = (block + bend / 2, variance, slope * self._slope + curve * self.sar.bend)
-        size = self._size(drift) + 100 * (abs(slope) + curve / self._room) / self._room
+        size = self._size(drift) + (abs(slope) + curve / self._room) / self._room
         if size > 0:
             down, up = (self._moved(drift, sign * _FIRST_STEP / size).g1(targets) for sign in (-1, 1))
             bias += (up - down) * size / (2 * _FIRST_STEP)
         for direction in directions:
             block, variance, precision = self._move(direction)
-            step = _SECOND_STEP / max(
-                1.0, 6 * abs(direction[1]) / self._room, self.blocks.strain(block) / 100
-            )
+            strain = self.blocks.strain(block) + abs(variance) * self.traces()[0]
+            step = _SECOND_STEP / max(1.0, 6 * abs(direction[1]) / self._room, strain / 30)
             for signed in (-step, step):
                 damping = 1 - signed * variance / self.variance if direction[1] else 1.0
                 g3 += (g1 - self._moved((block, variance, damping * precision), signed).g1(targets)) / (
@@ -211,7 +210,7 @@ class SpatialCovariance:
         """A bound on the relative change in V from a move of Σ and σ²."""
         product = self._here.summed_inverse() @ move[0]
         size = np.sqrt(abs(np.sum(product * product.T))) + abs(move[1]) * self.traces()[0]
-        return max(float(size), self.blocks.strain(move[0]) / 100)
+        return float(size)
 
     def _moved(self, move: "_Move", step: float) -> "_Posterior":
         blocks, precision = self.blocks.shifted(step * move[0]), self._precision + step * move[2]

@@ -47,6 +47,7 @@ class BlockStructure:
         self._stationary = np.array([term.stationary for term in terms], dtype=float)[:, None, None]
         # The slots to whose variance each term adds directly, shape (terms, T); none for a covariance.
         self.loads = np.einsum("att->at", self.masks * (self._lags == 0))
+        self.stationary_terms = [a for a, term in enumerate(terms) if term.stationary]
         self.correlated_terms = [a for a, lags in enumerate(self._lags) if lags.any()]
         self.lower = np.where(self.loads.any(axis=1), 0.0, -np.inf)
         self.upper = np.full(len(terms), np.inf)
