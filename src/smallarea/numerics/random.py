@@ -33,6 +33,12 @@ class LabelledDraws:
         self._area_ranks = cell_ranks if area_ranks is None else area_ranks
         self._pool = None if pool is None else np.sort(pool)
 
+    def relabelled(self, cell_ranks: Ints, area_ranks: Ints | None = None) -> "LabelledDraws":
+        """The same streams, handed to other cells and areas."""
+        other = LabelledDraws(0, (), cell_ranks, area_ranks, pool=self._pool)
+        other._generators = self._generators
+        return other
+
     def cells(self) -> Floats:
         """One value per replicate and cell."""
         return self.plain(len(self._cell_ranks))[:, self._cell_ranks]

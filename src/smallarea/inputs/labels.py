@@ -1,0 +1,202 @@
+"""Area labels: checking them, ordering them, and matching them between tables, graphs and shapes."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Ints
+from smallarea.base.errors import InputError, counted, listing, nearest, quoted
+from smallarea.base.notes import warn
+from smallarea.inputs.columns import Rows, column
+
+_WHOLE_NUMBER = re.compile(r"(-?)0*([0-9]+)(?:\.0*)?")
+
+
+def label_codes(
+    table: pd.DataFrame, name: Hashable, source: str, argument: str = "area"
+) -> tuple[Ints, pd.Index]:
+    """For a table with many rows per label: each row's code, and the sorted labels that the codes index."""
+    codes, found = pd.factorize(column(table, name, source, argument))
+    labels = _plain(pd.Index(found, name=name))
+    blank = np.flatnonzero(_is_blank(labels))
+    missing = (codes < 0) | np.isin(codes, blank) if len(blank) else codes < 0
+    if missing.any():
+        raise _missing_labels(name, source, missing)
+    ranks = label_ranks(labels)
+    return ranks[codes], labels[np.argsort(ranks)]
+
+
+def label_column(table: pd.DataFrame, name: Hashable, source: str, argument: str = "area") -> pd.Index:
+    """A column of labels, in row order, none of them missing."""
+    labels = _plain(pd.Index(column(table, name, source, argument), name=name))
+    missing = labels.isna() | _is_blank(labels)
+    if missing.any():
+        raise _missing_labels(name, source, missing)
+    return labels
+
+
+def require_unique(labels: pd.Index, source: str, remedy: str = "Keep one row for each area.") -> None:
+    """Refuse labels that occur more than once."""
+    if not labels.is_unique:
+        repeated = labels[labels.duplicated()].unique()
+        raise InputError(f"There is more than one row for {listing(repeated)} in {source}. {remedy}")
+
+
+def label_ranks(labels: pd.Index) -> Ints:
+    """Each distinct label's place in sorted order. Random draws follow it, so row order does not matter."""
+    if isinstance(labels, pd.MultiIndex):
+        levels = [label_ranks(level)[codes] for level, codes in zip(labels.levels, labels.codes, strict=True)]
+        order = np.lexsort(levels[::-1])
+    else:
+        try:
+            order = labels.argsort()
+        except TypeError:
+            order = labels.map(repr).argsort()
+    ranks = np.empty(len(order), dtype=np.intp)
+    ranks[order] = np.arange(len(order))
+    return ranks
+
+
+def match(labels: pd.Index, reference: pd.Index, source: str, other: str) -> Ints:
+    """Where each label stands in `reference`, or −1. Both sides hold each label once.
+
+    Labels that differ only in spelling are matched, with a warning, when that is one to one. `source`
+    and `other` name the two sides in messages, as in "the data" and "the covariates".
+    """
+    labels, reference = _plain(labels), _plain(reference)
+    found = np.array(reference.get_indexer(labels))
+    if {labels.dtype.kind, reference.dtype.kind} == {"i", "f"}:
+        respelled = np.flatnonzero(found >= 0)
+    else:
+        respelled = _match_spellings(labels, reference, found, source, other)
+    if len(respelled):
+        pairs = ", ".join(f"{quoted(labels[i])} = {quoted(reference[found[i]])}" for i in respelled[:3])
+        warn(
+            f"Matched {counted(len(respelled), 'label')} of {source} to another spelling in {other}: "
+            f"{pairs}{', ...' if len(respelled) > 3 else '.'}"
+        )
+    return found
+
+
+def match_all(labels: pd.Index, reference: pd.Index, source: str, other: str) -> Ints:
+    """As `match`, but every label must be found."""
+    found = match(labels, reference, source, other)
+    if (found < 0).any():
+        raise InputError(
+            f"{mismatch(labels, reference, found, source, other)} Correct the labels, or add what is missing."
+        )
+    return found
+
+
+def unmatched(reference: pd.Index, found: Ints) -> Ints:
+    """The positions in `reference` that no label was matched to."""
+    free = np.ones(len(reference), dtype=bool)
+    free[found[found >= 0]] = False
+    return np.flatnonzero(free)
+
+
+def mismatch(labels: pd.Index, reference: pd.Index, found: Ints, source: str, other: str) -> str:
+    """Sentences that name the labels on one side only, and the near matches among them."""
+    lost, spare = labels[found < 0], reference[unmatched(reference, found)]
+    sentences = []
+    if len(lost):
+        sentences.append(f"In {source} but not in {other}: {listing(lost)}.")
+    if len(spare):
+        sentences.append(f"In {other} but not in {source}: {listing(spare)}.")
+    near = [(label, nearest(label, (spare if len(spare) else reference)[:20_000])) for label in lost[:8]]
+    pairs = [f"{quoted(label)} and {quoted(guess)}" for label, guess in near if guess is not None]
+    if pairs:
+        sentences.append(f"Nearest matches: {'; '.join(pairs)}.")
+    return " ".join(sentences)
+
+
+def by_area(values: Any, labels: pd.Index, table: pd.DataFrame | None, argument: str) -> pd.Series:
+    """One value for each label, from a Series or mapping by area or from a column of `table`.
+
+    The rows of `table` are those of `labels`. An area that a Series lacks is an error.
+    """
+    if isinstance(values, str) and table is not None:
+        return pd.Series(column(table, values, "the area table", argument).array, index=labels, name=values)
+    series = labelled_series(values, argument)
+    return series.iloc[match_all(labels, series.index, "the areas", f"{argument}=")].set_axis(labels)
+
+
+def labelled_series(values: Any, argument: str) -> pd.Series:
+    """A Series or mapping as a Series that holds each label once."""
+    if not isinstance(values, pd.Series | Mapping):
+        raise InputError(
+            f"{argument}= must be a column name or a Series indexed by area, not {type(values).__name__}: "
+            "areas are matched by label, never by position."
+        )
+    series = values if isinstance(values, pd.Series) else pd.Series(dict(values))
+    require_unique(series.index, f"{argument}=")
+    return series
+
+
+def spelling(label: object) -> object:
+    """What remains of a label without its case, outer spaces, Unicode form and way of writing a number."""
+    if isinstance(label, tuple):
+        return tuple(map(spelling, label))
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    text = unicodedata.normalize("NFKC", str(label)).strip().casefold()
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    return whole[1] + whole[2] if whole else text
+
+
+def _match_spellings(labels: pd.Index, reference: pd.Index, found: Ints, source: str, other: str) -> Ints:
+    """Complete `found` in place; return the positions of the labels that were matched."""
+    lost = np.flatnonzero(found < 0)
+    if not len(lost) or labels.dtype.kind == reference.dtype.kind == "i":
+        return lost[:0]
+    ours, theirs = _by_spelling(labels, lost), _by_spelling(reference, np.arange(len(reference)))
+    taken = set(found.tolist())
+    for key in [key for key in ours if key in theirs]:
+        mine, free = ours[key], [j for j in theirs[key] if j not in taken]
+        if not free:
+            warn(
+                f"{listing(labels[mine])} in {source} differs from {listing(reference[theirs[key]])} only "
+                "in spelling. As both spellings occur there, they count as different areas."
+            )
+        elif len(mine) == len(free) == 1:
+            found[mine[0]] = free[0]
+        else:
+            raise InputError(
+                f"Cannot match {listing(labels[mine])} in {source} one to one with "
+                f"{listing(reference[free])} in {other}. Spell each area's label in one way."
+            )
+    return lost[found[lost] >= 0]
+
+
+def _by_spelling(labels: pd.Index, positions: Ints) -> dict[object, list[int]]:
+    groups = defaultdict(list)
+    for position, label in zip(positions.tolist(), labels[positions].tolist(), strict=True):
+        groups[spelling(label)].append(position)
+    return groups
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    """The labels without a categorical or nullable type around them."""
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = pd.Index(np.asarray(labels), name=labels.name)
+    if labels.dtype.kind in "iuf" and not isinstance(labels.dtype, np.dtype) and not labels.hasnans:
+        labels = labels.astype(labels.dtype.numpy_dtype)
+    return labels
+
+
+def _is_blank(labels: pd.Index) -> Any:
+    if labels.inferred_type != "string":
+        return np.zeros(len(labels), dtype=bool)
+    return np.asarray(labels.str.strip() == "")
+
+
+def _missing_labels(name: Hashable, source: str, missing: Any) -> InputError:
+    return InputError(
+        f"Column {name!r} of {source} has no label in {Rows(source).name(missing)}. Fill in or remove "
+        "those rows. (If the label is NA, read the file with sa.read_table, which keeps it.)"
+    )

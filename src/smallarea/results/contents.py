@@ -1,0 +1,109 @@
+"""Everything that a result holds, as estimators fill it in and tools read it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Ints
+from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.inputs.labels import label_ranks
+from smallarea.results.uncertainty import ErrorCovariance, Part, Predictive
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Contents:
+    """The inside of a `Result`. Derive a new result with `dataclasses.replace`.
+
+    Stored results hold these fields by name: give a new field a default, and never rename one.
+    """
+
+    estimates: pd.DataFrame
+    title: str  # "Fay-Herriot model"
+    response: str  # the name of what is estimated
+    level: float
+    mse_method: str | None  # None when no MSE was computed
+    layout: str = "area"  # or "none" (one row), "panel" (area, time), "stacked" (indicator or response, area)
+    indicator: str | None = None  # for a table of one indicator, its name
+    facts: Mapping[str, str] = field(
+        default_factory=dict
+    )  # lines of the summary: formula, method, convergence
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    statistics: Mapping[str, float] = field(default_factory=dict)  # loglik, aic, dic, integration_error, ...
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # further tables, by a snake_case name
+    coefficients: pd.DataFrame | None = None
+    coefficient_covariance: pd.DataFrame | None = None
+    random_effects: pd.DataFrame | None = None
+    residuals: pd.Series | None = None  # response − fitted, on the scale of the fit
+    fitted: pd.Series | None = None
+    bounds: tuple[float, float] = (-math.inf, math.inf)  # (0, 1) for a share
+    area_table: pd.DataFrame | None = None  # the user's columns, row for row with `estimates`
+    errors: ErrorCovariance | None = None  # None: not known, and tools that need it refuse
+    predictive: Predictive | None = None  # None: N(estimate, errors)
+    bayesian: bool = False
+    model: Any = None  # the estimator's own record of the fit, for refits and diagnostics
+    part_fields: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # what differs in result[name]
+    notes: tuple[str, ...] = ()
+    sources: tuple[str, ...] = ()  # the files that were read
+    call: str = ""  # the call that made the result, with tables abbreviated
+
+    @property
+    def part_names(self) -> list[str]:
+        """The indicators or responses of a stacked result."""
+        return list(self.estimates.index.unique(0)) if self.layout == "stacked" else []
+
+    @property
+    def area_labels(self) -> pd.Index:
+        """The area of each row."""
+        index = self.estimates.index
+        return index.get_level_values(-1 if self.layout == "stacked" else 0)
+
+    def ranks(self) -> tuple[Ints, Ints]:
+        """The ranks of the rows, and of the areas in order of appearance, as `LabelledDraws` takes them."""
+        return label_ranks(self.estimates.index), label_ranks(self.area_labels.unique())
+
+    def part(self, name: str) -> "Contents":
+        """The contents for one indicator or response."""
+        if self.layout != "stacked" and name in (self.indicator, self.response):
+            return self
+        if name not in self.part_names:
+            names = self.part_names or [self.indicator or self.response]
+            raise NoSuchPartError(
+                f"This result has no {name!r}.{did_you_mean(name, names)} It has {listing(names, most=20)}; "
+                "its table is result.estimates."
+            )
+        index = self.estimates.index
+        rows = np.flatnonzero(index.get_level_values(0) == name)
+        own = index[rows].droplevel(0) if index.nlevels > 1 else pd.Index(["all"], name="area")
+        joint = {key: getattr(self, key) for key in ("errors", "predictive")}
+        changes = {
+            "estimates": self.estimates.iloc[rows].set_axis(own),
+            "area_table": None if self.area_table is None else self.area_table.iloc[rows].set_axis(own),
+            "layout": "area" if index.nlevels > 1 else "none",
+            "indicator": name,
+            "part_fields": {},
+            **{key: whole and Part(whole, rows, *self.ranks()) for key, whole in joint.items()},
+        }
+        return replace(self, **{**changes, **self.part_fields.get(name, {})})  # type: ignore[arg-type]
+
+    def require_errors(self, purpose: str) -> ErrorCovariance:
+        """The error covariance, or an error that says why `purpose` (such as "sa.aggregate") cannot have it."""
+        if self.mse_method is None:
+            raise InputError(
+                f"{purpose} needs the MSE, and this result has none. Fit again without mse=None."
+            )
+        if self.errors is None:
+            raise InputError(
+                f"{purpose} needs the covariance of the errors between areas, which is not defined for this "
+                f"result ({self.title})."
+            )
+        return self.errors
+
+
+class NoSuchPartError(InputError, KeyError):
+    """A result was asked for an indicator or response that it lacks."""
+
+    __str__ = InputError.__str__

@@ -1,0 +1,202 @@
+"""The result that every estimator returns."""
+
+import functools
+import inspect
+import os
+import pickle
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, ParamSpec
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base import limits, notes, sources
+from smallarea.base.errors import InputError
+from smallarea.base.progress import progress_shown
+from smallarea.results.contents import Contents
+from smallarea.results.summary import Summary, summarize
+
+PICKLE_FORMAT = 1
+P = ParamSpec("P")
+
+
+class Result:
+    """Estimates by area with their uncertainty, and the model behind them.
+
+    A result does not change: each attribute gives a copy. What a model does not have is None.
+    `result["gini"]` is the result for one of several indicators or responses.
+    """
+
+    __slots__ = ("_contents",)
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """By area: `estimate, mse, se, cv, lower, upper, in_sample`, and what else the model gives."""
+        return _copy(self._contents.estimates)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """By term: `estimate, se, z, p, lower, upper`."""
+        return _copy(self._contents.coefficients)
+
+    @property
+    def coefficient_covariance(self) -> pd.DataFrame:
+        """The covariance of the coefficients."""
+        return _copy(self._contents.coefficient_covariance)
+
+    @property
+    def parameters(self) -> pd.Series:
+        """The variance parameters by name; posterior means for a Bayesian fit."""
+        return pd.Series(dict(self._contents.parameters), dtype=float, name="parameter")
+
+    @property
+    def statistics(self) -> pd.Series:
+        """Figures on the fit as a whole, such as `loglik`, or `dic` and `waic` for a Bayesian fit."""
+        return pd.Series(dict(self._contents.statistics), dtype=float, name="statistic")
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Further tables by name, such as a posterior's summaries or the steps of a selection."""
+        return {name: _copy(table) for name, table in self._contents.tables.items()}
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted effects (`estimate`) and their standard errors (`se`), on the scale of the fit."""
+        return _copy(self._contents.random_effects)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The prediction for each sampled area or unit, effects included, on the scale of the fit."""
+        return _copy(self._contents.fitted)
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The response minus `fitted`."""
+        return _copy(self._contents.residuals)
+
+    @property
+    def level(self) -> float:
+        """The coverage of the intervals."""
+        return self._contents.level
+
+    @property
+    def mse_method(self) -> str | None:
+        """How the MSE was estimated; None if it was not."""
+        return self._contents.mse_method
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that were given while the result was made."""
+        return self._contents.notes
+
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the prediction errors between areas, with the MSE on its diagonal."""
+        index = self._contents.estimates.index
+        remedy = "sa.aggregate and sa.draws work at any size."
+        limits.require_within(len(index), limits.DENSE_AREAS, "rows in a dense covariance", remedy)
+        errors = self._contents.require_errors("covariance()")
+        matrix = np.empty((len(index), len(index)))
+        for start in range(0, len(index), 500):
+            matrix[start : start + 500] = errors.times(
+                np.eye(len(index), min(500, len(index) - start), -start)
+            ).T
+        return pd.DataFrame(matrix, index=index, columns=index, copy=False)
+
+    def summary(self) -> Summary:
+        """The model, its fit and the precision gained, as text that also displays in a notebook."""
+        return summarize(self._contents)
+
+    def __getitem__(self, name: str) -> "Result":
+        return Result(self._contents.part(name))
+
+    __iter__ = None
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # cloudpickle, because a model may hold the user's own indicator or prior as a lambda.
+        import cloudpickle
+
+        state = {field.name: getattr(self._contents, field.name) for field in fields(Contents)}
+        return restore, (PICKLE_FORMAT, cloudpickle.dumps(state))
+
+
+def restore(version: int, stored: bytes) -> Result:
+    """Open a pickled result. Pickles name this function, so it must keep its name and its module."""
+    if version > PICKLE_FORMAT:
+        raise InputError(
+            f"This result was stored in format {version} by a later smallarea. Upgrade to open it."
+        )
+    return Result(Contents(**pickle.loads(stored)))
+
+
+def contents(result: object, argument: str = "fit") -> Contents:
+    """The inside of a result, for the package's own tools. Anything else is refused."""
+    if not isinstance(result, Result):
+        raise InputError(
+            f"{argument} must be the result of an estimator such as sa.fay_herriot, not {type(result).__name__}."
+        )
+    return result._contents
+
+
+def noted(function: Callable[P, Result]) -> Callable[P, Result]:
+    """Decorate a public function that returns a result.
+
+    The result keeps the warnings given; and the files read and the call, after those of any results that were
+    passed in. The function's `progress` argument is applied to all work inside it.
+    """
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> Result:
+        with (
+            notes.collected() as said,
+            sources.recorded() as read,
+            progress_shown(bool(kwargs.get("progress", True))),
+        ):
+            made = function(*args, **kwargs)._contents
+        given = signature.bind(*args, **kwargs).arguments
+        earlier = [value._contents for value in given.values() if isinstance(value, Result)]
+        arguments = ", ".join(f"{name}={_abbreviated(value)}" for name, value in given.items())
+        return Result(
+            replace(
+                made,
+                notes=tuple(dict.fromkeys([*made.notes, *said])),
+                sources=tuple(
+                    dict.fromkeys([*(s for c in earlier for s in c.sources), *made.sources, *read])
+                ),
+                call="\n".join(
+                    [*(c.call for c in earlier if c.call), f"sa.{function.__name__}({arguments})"]
+                ),
+            )
+        )
+
+    return call
+
+
+def _abbreviated(value: Any) -> str:
+    if isinstance(value, os.PathLike):
+        return repr(os.fspath(value))
+    if value is None or isinstance(value, str | int | float):
+        return repr(value.item() if isinstance(value, np.generic) else value)
+    if isinstance(value, list | tuple) and len(value) <= 30:
+        return f"[{', '.join(map(_abbreviated, value))}]"
+    if isinstance(value, dict) and len(value) <= 30:
+        return "{" + ", ".join(f"{key!r}: {_abbreviated(item)}" for key, item in value.items()) + "}"
+    if type(value).__module__ == "smallarea.inputs.options" and is_dataclass(value):
+        arguments = ", ".join(f"{f.name}={_abbreviated(getattr(value, f.name))}" for f in fields(value))
+        return f"sa.{type(value).__name__}({arguments})"
+    return f"<{type(value).__name__}>"
+
+
+def _copy(table: Any) -> Any:
+    # pandas copies on write, so this costs nothing until the user changes the copy.
+    return None if table is None else table.copy(deep=False)

@@ -1,0 +1,69 @@
+"""The tables of a result, assembled in one place for every estimator."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from smallarea.base.arrays import Floats
+
+
+def normal_quantile(level: float) -> float:
+    """The z of an equal-tailed interval: 1.96 at 0.95."""
+    return float(ndtri((1 + level) / 2))
+
+
+def estimates_table(
+    index: pd.Index,
+    estimate: Floats,
+    mse: Floats | None,
+    level: float,
+    *,
+    interval: tuple[Floats, Floats] | None = None,
+    in_sample: Any = True,
+    **more: Any,
+) -> pd.DataFrame:
+    """The `estimates` frame. Without an `interval` it is estimate ± z√mse; without an `mse`, NaN.
+
+    `more` are further columns, such as `direct`, `gamma` or `n`, in the order given; None is skipped.
+    """
+    mse = np.full(len(index), np.nan) if mse is None else mse
+    se = np.sqrt(mse)
+    if interval is None:
+        reach = normal_quantile(level) * se
+        interval = estimate - reach, estimate + reach
+    with np.errstate(divide="ignore", invalid="ignore"):
+        cv = se / np.abs(estimate)
+    columns = {
+        "estimate": estimate,
+        "mse": mse,
+        "se": se,
+        "cv": cv,
+        "lower": interval[0],
+        "upper": interval[1],
+    }
+    extra = {name: values for name, values in more.items() if values is not None}
+    return pd.DataFrame({**columns, "in_sample": in_sample, **extra}, index=index)
+
+
+def coefficient_tables(
+    names: Sequence[str] | pd.Index, beta: Floats, covariance: Floats, level: float
+) -> dict[str, pd.DataFrame]:
+    """`coefficients` and `coefficient_covariance`, as keyword arguments for `Contents`."""
+    index = names if isinstance(names, pd.MultiIndex) else pd.Index(names, name="term")
+    se = np.sqrt(np.diag(covariance))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = beta / se
+    reach = normal_quantile(level) * se
+    columns = {"estimate": beta, "se": se, "z": z, "p": 2 * ndtr(-np.abs(z))}
+    return {
+        "coefficients": pd.DataFrame({**columns, "lower": beta - reach, "upper": beta + reach}, index=index),
+        "coefficient_covariance": pd.DataFrame(covariance, index=index, columns=index),
+    }
+
+
+def effects_table(index: pd.Index, effects: Floats, variance: Floats) -> pd.DataFrame:
+    """The `random_effects` frame, from the predicted effects and the variances of their errors."""
+    return pd.DataFrame({"estimate": effects, "se": np.sqrt(np.maximum(variance, 0))}, index=index)

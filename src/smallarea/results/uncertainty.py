@@ -1,0 +1,144 @@
+"""The joint uncertainty of a result's estimates, held without an areas × areas matrix."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.special import ndtr
+
+from smallarea.base.arrays import Floats, Ints
+from smallarea.numerics.kernel import CovarianceOperator
+from smallarea.numerics.random import LabelledDraws
+
+
+class ErrorCovariance(Protocol):
+    """The covariance Ω of the prediction errors of a result's M rows. Its diagonal is their MSE."""
+
+    def times(self, columns: Floats) -> Floats:
+        """Ω @ columns, shape (M, k)."""
+
+    def sample(self, draws: LabelledDraws) -> Floats:
+        """Errors from N(0, Ω), one row for each replicate of `draws`."""
+
+
+class Predictive(Protocol):
+    """The distribution of the true values given the data, where it is not N(estimate, Ω)."""
+
+    def sample(self, draws: LabelledDraws) -> Floats:
+        """Joint draws on the original scale, shape (replicates, M)."""
+
+    def exceedance(self, threshold: Floats) -> Floats:
+        """P(true value > threshold), both of shape (M,)."""
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredErrors:
+    """Ω with the `mse` on its diagonal and S(FF′ + C)S off it.
+
+    `factor` F (M, k) carries the shared error in the coefficients, `correlated` C the conditional covariance
+    of correlated effects, and `slope` S the derivative of a back-transformation. Without F and C the errors
+    are independent. Where the MSE is below the diagonal of S(FF′ + C)S, as a bootstrap's can be, that
+    row and column shrink to fit, so that Ω stays a covariance.
+    """
+
+    mse: Floats
+    factor: Floats | None = None
+    correlated: CovarianceOperator | None = None
+    slope: Floats | None = None
+
+    def times(self, columns: Floats) -> Floats:
+        scale, own = self._split()
+        scaled = scale[:, None] * columns
+        shared = np.zeros(columns.shape)
+        if self.factor is not None:
+            shared += self.factor @ (self.factor.T @ scaled)
+        if self.correlated is not None:
+            shared += self.correlated.times(scaled)
+        return scale[:, None] * shared + own[:, None] * columns
+
+    def sample(self, draws: LabelledDraws) -> Floats:
+        scale, own = self._split()
+        errors = np.sqrt(own) * draws.cells()
+        if self.factor is not None:
+            errors += scale * (draws.plain(self.factor.shape[1]) @ self.factor.T)
+        if self.correlated is not None:
+            errors += scale * self.correlated.sample(draws)
+        return errors
+
+    def _split(self) -> tuple[Floats, Floats]:
+        """The scale of the shared part, and each row's own variance."""
+        shared = np.zeros(len(self.mse))
+        if self.factor is not None:
+            shared += (self.factor**2).sum(axis=1)
+        if self.correlated is not None:
+            shared += self.correlated.diagonal()
+        scale = np.ones(len(shared)) if self.slope is None else np.array(self.slope)
+        excess = shared * scale**2 > self.mse
+        scale[excess] = np.copysign(np.sqrt(self.mse[excess] / shared[excess]), scale[excess])
+        return scale, np.maximum(self.mse - shared * scale**2, 0)
+
+
+def coefficient_factor(d: Floats, covariance: Floats) -> Floats:
+    """F with FF′ = dQd′, for the coefficients' covariance Q. It is the symmetric root, which is unique."""
+    values, vectors = np.linalg.eigh(covariance)
+    return d @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+class Inverse(Protocol):
+    """An increasing transformation, seen from the scale of the fit."""
+
+    def forward(self, y: Floats) -> Floats: ...
+
+    def inverse(self, t: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class TransformedNormal:
+    """The predictive distribution of a fit on a transformed scale: N(`mean`, Ω), transformed back."""
+
+    mean: Floats
+    errors: FactoredErrors
+    scale: Inverse
+
+    def sample(self, draws: LabelledDraws) -> Floats:
+        return self.scale.inverse(self.mean + self.errors.sample(draws))
+
+    def exceedance(self, threshold: Floats) -> Floats:
+        lowest, highest = self.scale.inverse(np.array([-np.inf, np.inf]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cut = self.scale.forward(np.clip(threshold, lowest, highest))
+        inside = normal_exceedance(self.mean, self.errors.mse, cut)
+        return np.where(threshold < lowest, 1.0, np.where(threshold >= highest, 0.0, inside))
+
+
+def normal_exceedance(mean: Floats, variance: Floats, threshold: Floats) -> Floats:
+    """P(N(mean, variance) > threshold), also for a variance of zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(variance == 0, mean > threshold, ndtr((mean - threshold) / np.sqrt(variance)))
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Some `rows` of the `size` rows that `whole` covers: one indicator's or one response's.
+
+    `ranks` and `area_ranks` order the rows and the areas of the whole by label.
+    """
+
+    whole: ErrorCovariance | Predictive
+    rows: Ints
+    ranks: Ints
+    area_ranks: Ints
+
+    def times(self, columns: Floats) -> Floats:
+        return self.whole.times(self._padded(columns))[self.rows]  # type: ignore[union-attr]
+
+    def exceedance(self, threshold: Floats) -> Floats:
+        return self.whole.exceedance(self._padded(threshold))[self.rows]  # type: ignore[union-attr]
+
+    def sample(self, draws: LabelledDraws) -> Floats:
+        return self.whole.sample(draws.relabelled(self.ranks, self.area_ranks))[:, self.rows]
+
+    def _padded(self, values: Floats) -> Floats:
+        padded = np.zeros((len(self.ranks), *values.shape[1:]))
+        padded[self.rows] = values
+        return padded
