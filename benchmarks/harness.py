@@ -1,0 +1,36 @@
+"""Timing and reporting, shared by the benchmarks."""
+
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+
+import smallarea as sa
+
+warnings.simplefilter("ignore", sa.SmallAreaWarning)
+
+
+def seconds(job: Callable[[], object], budget: float = 2.0, most: int = 25) -> float:
+    """The shortest wall time of `job`, repeated until `budget` seconds or `most` runs are spent."""
+    times: list[float] = []
+    while not times or (sum(times) < budget and len(times) < most):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held so far."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def report(job: str, measured: float, target: float | None = None, unit: str = "s") -> None:
+    """Print one line: the job, its figure and, if it has an upper target, whether that is met."""
+    verdict = ""
+    if target is not None:
+        met = "met" if measured <= target else f"missed by {measured / target - 1:.0%}"
+        verdict = f"target {target:,g} {unit}: {met}"
+    print(f"{job:<76} {measured:>10,.4g} {unit:<6} {verdict}".rstrip(), flush=True)
