@@ -190,9 +190,8 @@ class CorrelatedKernel:
 
     def _covariance(self, theta: Floats, least: Floats) -> BlockCovariance | SpatialCovariance:
         own = theta[self.offset :]
-        blocks = BlockCovariance(
-            self.cells, self.structure.matrix(own), self.structure.derivatives(own), least
-        )
+        sigma, derivatives = self.structure.matrix(own), self.structure.derivatives(own)
+        blocks = BlockCovariance(self.cells, sigma, derivatives, least)
         if self.autoregression is None:
             return blocks
         return SpatialCovariance(blocks, self.autoregression, theta[0], theta[1])

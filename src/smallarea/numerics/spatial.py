@@ -27,7 +27,8 @@ class Autoregression:
     def __init__(self, adjacency: Any) -> None:
         sums = np.asarray(adjacency.sum(axis=1), dtype=float).ravel()
         self.weights = sparse.csr_array(sparse.diags_array(1 / np.where(sums > 0, sums, 1)) @ adjacency)
-        square = self.weights.T @ self.weights
+        self._transposed = sparse.csr_array(self.weights.T)
+        square = self._transposed @ self.weights
         self.pattern = SparsePattern(self.weights, square)
         self._linear = -self.pattern.values(self.weights + self.weights.T)
         self.bend = 2 * self.pattern.values(square)
@@ -46,7 +47,12 @@ class Autoregression:
 
     def colour(self, rho: float, columns: Floats) -> Floats:
         """(I − ρW)′ @ columns."""
-        return columns - rho * (self.weights.T @ columns)
+        return columns - rho * (self._transposed @ columns)
+
+    def slope_times(self, rho: float, columns: Floats) -> Floats:
+        """K′ @ columns."""
+        lagged = self.weights @ columns
+        return self._transposed @ (2 * rho * lagged - columns) - lagged
 
     def times(self, rho: float, columns: Floats) -> Floats:
         """K @ columns."""
@@ -90,10 +96,8 @@ class SpatialCovariance:
     def products(self, data: Floats) -> Floats:
         """∂ₐG @ data, shape (k, A, T, c)."""
         spread = self.prior.solve(data.sum(axis=1))
-        w = self.sar.weights
-        lagged = w @ spread
-        sloped = self.sar.colour(self.rho, lagged) + w.T @ (spread - self.rho * lagged)
-        spatial = np.stack([spread, self.variance * self.prior.solve(sloped)])[:, :, None]
+        sloped = self.prior.solve(self.sar.slope_times(self.rho, spread))
+        spatial = np.stack([spread, -self.variance * sloped])[:, :, None]
         return np.concatenate([np.broadcast_to(spatial, (2, *data.shape)), self.blocks.products(data)])
 
     def traces(self) -> Floats:
