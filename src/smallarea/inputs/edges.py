@@ -1,0 +1,214 @@
+"""Lists and matrices of neighbours, checked and turned into labels with a sparse matrix of weights."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from smallarea.base.arrays import Floats, Ints
+from smallarea.base.errors import InputError, counted, listing, quoted
+from smallarea.base.notes import warn
+from smallarea.inputs.labels import match, match_all, mismatch, spelling, unmatched
+from smallarea.inputs.tables import load_table
+
+_ROLES = (("area", "focal", "from"), ("neighbor", "neighbour", "to"), ("weight", "weights"))
+
+
+def from_table(table: Any, areas: Any) -> tuple[pd.Index, sparse.csr_array]:
+    """From rows of area, neighbour and optionally weight."""
+    frame = load_table(table, "The list of neighbours")
+    columns = _columns(frame)
+    if isinstance(table, str | os.PathLike):
+        frame = load_table(table, "The list of neighbours", labels=columns[:2])
+    unnamed = frame[columns[0]].isna()
+    if unnamed.any():
+        raise InputError(
+            f"Column {quoted(columns[0])} of the list of neighbours is empty in rows "
+            f"{listing(np.flatnonzero(unnamed) + 1)}. Name the area, or drop these rows."
+        )
+    paired = frame[frame[columns[1]].notna()]
+    own_codes, own = pd.factorize(pd.Index(np.asarray(frame[columns[0]])))
+    other_codes, others = pd.factorize(pd.Index(np.asarray(paired[columns[1]])))
+    labels, at = _joined(own, others)
+    first, second = own_codes[frame[columns[1]].notna()], at[other_codes]
+    if areas is not None:
+        given = _distinct(areas)
+        at = match_all(labels, given, "the list of neighbours", "areas=")
+        labels, first, second = given, at[first], at[second]
+    if not len(labels):
+        raise InputError("The list of neighbours has no rows.")
+    weights = _numbers(paired[columns[2]]) if len(columns) > 2 else np.ones(len(paired))
+    return labels, _assembled(labels, first, second, weights)
+
+
+def from_square(matrix: Any, areas: Any) -> tuple[pd.Index, sparse.csr_array]:
+    """From a square array, or a table whose columns are the areas."""
+    if isinstance(matrix, str | os.PathLike) or hasattr(matrix, "columns"):
+        matrix, areas = _labelled_square(matrix, areas)
+    try:
+        weights = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise InputError("The matrix of neighbours must be a square array of numbers.") from error
+    if weights.ndim != 2 or weights.shape[0] != weights.shape[1] or not weights.shape[0]:
+        raise InputError(f"The matrix of neighbours must be square, but has shape {weights.shape}.")
+    if areas is None:
+        raise InputError("Areas are matched by label: give the label of each row of the matrix with areas=.")
+    labels = _distinct(areas)
+    if len(labels) != weights.shape[0]:
+        raise InputError(
+            f"The matrix has {counted(weights.shape[0], 'row')}, but areas= has {counted(len(labels), 'label')}."
+        )
+    return labels, weights
+
+
+def mutual(labels: pd.Index, matrix: Any) -> sparse.csr_array:
+    """The checked weights without a diagonal. A pair given in one direction gets its weight in the other."""
+    entries = sparse.coo_array(matrix, dtype=float)
+    bad = ~(np.isfinite(entries.data) & (entries.data >= 0))
+    if bad.any():
+        raise InputError(
+            f"The weights of {_pairs(labels, entries.row[bad], entries.col[bad])} are negative, infinite or "
+            "missing. A weight is positive for neighbours and otherwise zero."
+        )
+    own = (entries.row == entries.col) & (entries.data > 0)
+    if own.any():
+        warn(
+            f"An area is not its own neighbour: that link was left out for {listing(labels[entries.row[own]])}."
+        )
+    keep = (entries.data > 0) & ~own
+    weights = sparse.csr_array((entries.data[keep], (entries.row[keep], entries.col[keep])), entries.shape)
+    missing = sparse.coo_array(weights.T - weights.T * (weights > 0))
+    if 0 < missing.nnz < weights.nnz:
+        warn(
+            f"Some neighbours are listed in one direction only: {_pairs(labels, missing.col, missing.row)}. "
+            "They now hold in both. Check the list if that was not meant."
+        )
+    weights = sparse.csr_array(weights + missing)
+    weights.sort_indices()
+    return weights
+
+
+def placed(labels: pd.Index, areas: pd.Index, *, extend: bool) -> tuple[pd.Index, Ints]:
+    """A table's labels, followed by those that only the graph has, and the position of each in `areas`."""
+    at = match(labels, areas, "the table", "the graph")
+    rest = unmatched(areas, at)
+    if (at < 0).any() or (len(rest) and not extend):
+        remedies = ["Correct the labels."] * bool((at < 0).any() and len(rest))
+        if (at < 0).any():
+            remedies.append("An area without neighbours must be in the graph too: list it in areas=.")
+        if len(rest) and not extend:
+            remedies.append(
+                "Give each area of the graph a row with its covariates, even if it has no direct estimate, "
+                "or make the graph without it."
+            )
+        raise InputError(" ".join([mismatch(labels, areas, at, "the table", "the graph"), *remedies]))
+    if not len(rest):
+        return labels, at
+    return labels.append(_spelled_like(areas[rest], labels)).rename(labels.name), np.append(at, rest)
+
+
+def _spelled_like(extra: pd.Index, labels: pd.Index) -> pd.Index:
+    """Codes read as text, as from a GAL file, as integers if the table's are, so that the labels sort."""
+    if (
+        labels.dtype.kind == "i"
+        and extra.inferred_type == "string"
+        and extra.str.fullmatch("[0-9]{1,18}").all()
+    ):
+        whole = extra.astype("int64")
+        if whole.is_unique and not whole.isin(labels).any():
+            return whole
+    return extra
+
+
+def _joined(own: pd.Index, others: pd.Index) -> tuple[pd.Index, Ints]:
+    """The labels of both columns, and the position among them of each label of the second."""
+    at = match(others, own, "the column of neighbours", "the column of areas")
+    new = np.flatnonzero(at < 0)
+    at[new] = len(own) + np.arange(len(new))
+    return own.append(others[new]) if len(new) else own, at
+
+
+def _columns(frame: pd.DataFrame) -> list[Any]:
+    """The columns of area, neighbour and weight: by their names if they have the usual ones, else in order."""
+    named = {str(name).strip().lower(): name for name in frame.columns}
+    found = [next((named[word] for word in words if word in named), None) for words in _ROLES]
+    free = [name for name in frame.columns if name not in found]
+    columns = [name if name is not None or not free else free.pop(0) for name in found]
+    if None in columns[:2] or (free and None in found):
+        raise InputError(
+            "A list of neighbours has two or three columns: area, neighbor and optionally weight. "
+            f"This one has {listing(list(frame.columns))}."
+        )
+    return [name for name in columns if name is not None]
+
+
+def _distinct(areas: Any) -> pd.Index:
+    if isinstance(areas, str) or np.ndim(labels := areas if hasattr(areas, "shape") else list(areas)) != 1:
+        raise InputError("areas= must be a list of labels, one for each area.")
+    labels = pd.Index(
+        np.asarray(labels) if hasattr(labels, "shape") else labels, name=getattr(areas, "name", None)
+    )
+    if labels.isna().any():
+        raise InputError(
+            f"The labels of the areas are empty at {listing(np.flatnonzero(labels.isna()) + 1)}."
+        )
+    if not labels.is_unique:
+        raise InputError(f"The graph lists {listing(labels[labels.duplicated()].unique())} more than once.")
+    return labels
+
+
+def _numbers(column: pd.Series) -> Floats:
+    values = pd.to_numeric(column, errors="coerce")
+    if (stray := values.isna() & column.notna()).any():
+        raise InputError(
+            f"Column {quoted(column.name)} must hold the neighbours' weights, but has "
+            f"{listing(column[stray].unique(), most=3)}. Leave it out if it holds something else."
+        )
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _assembled(labels: pd.Index, first: Ints, second: Ints, weights: Floats) -> sparse.csr_array:
+    rows = pd.DataFrame({"first": first, "second": second, "weight": weights}).drop_duplicates()
+    clash = rows[rows.duplicated(["first", "second"])]
+    if len(clash):
+        pairs = _pairs(labels, clash["first"].to_numpy(), clash["second"].to_numpy())
+        raise InputError(
+            f"The list of neighbours gives {pairs} different weights. Keep one row for each pair."
+        )
+    return sparse.csr_array((rows["weight"], (rows["first"], rows["second"])), shape=(len(labels),) * 2)
+
+
+def _labelled_square(table: Any, areas: Any) -> tuple[Floats, Any]:
+    """The numbers and labels of a table. Rows and columns that both have labels are matched by them."""
+    frame = table if isinstance(table, pd.DataFrame) else load_table(table, "The matrix of neighbours")
+    if frame.shape[1] == frame.shape[0] + 1:
+        frame = frame.set_index(frame.columns[0])
+    values = np.column_stack([_numbers(column) for _, column in frame.items()] or [np.empty(0)])
+    counted_rows, counted_columns = (_is_position(index) for index in frame.axes)
+    if values.shape[0] != values.shape[1] or (counted_rows and counted_columns):
+        return values, areas
+    if counted_rows or counted_columns:
+        own = frame.columns if counted_rows else frame.index
+    else:
+        own = _distinct(frame.index)
+        values = values[:, match_all(own, _distinct(frame.columns), "the matrix's rows", "its columns")]
+    if areas is None or ((counted_rows or counted_columns) and not _any_shared(own, _distinct(areas))):
+        return values, own if areas is None else areas
+    at = match_all(_distinct(areas), _distinct(own), "areas=", "the matrix")
+    if len(at) < len(own):
+        raise InputError(f"areas= lacks {listing(own.delete(at))}, which the matrix has.")
+    return values[np.ix_(at, at)], areas
+
+
+def _any_shared(own: pd.Index, given: pd.Index) -> bool:
+    return bool(set(map(spelling, own)) & set(map(spelling, given)))
+
+
+def _is_position(index: pd.Index) -> bool:
+    return isinstance(index, pd.RangeIndex) and index.name is None and index.start == 0 and index.step == 1
+
+
+def _pairs(labels: pd.Index, first: Ints, second: Ints) -> str:
+    return listing(pd.MultiIndex.from_arrays([labels[first], labels[second]]), most=4)

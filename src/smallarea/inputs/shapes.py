@@ -1,0 +1,162 @@
+"""Boundaries as users hold them, turned into one geometry per area."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base import extras, sources
+from smallarea.base.errors import InputError, counted, did_you_mean, listing, quoted
+from smallarea.base.notes import warn
+
+_COMPANIONS = (".dbf", ".shx", ".prj", ".cpg")
+_SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".zip", ".fgb", ".parquet", ".geoparquet")
+
+
+def read_shapes(shapes: Any, area: Any, *, layer: str | None = None) -> Any:
+    """A GeoSeries of valid polygons, indexed by the labels in column `area`, in order of appearance.
+
+    `shapes` is a GeoDataFrame, a GeoSeries indexed by area, or the path of a shapefile (also zipped), a
+    GeoPackage, GeoJSON, FlatGeobuf or GeoParquet. The rows of an area that has several are united.
+    """
+    geopandas = extras.require("geopandas", "Reading shapes")
+    frame = load_shapes(shapes, layer=layer)
+    labels = _labels(frame, area)
+    polygons = _polygons(np.array(frame.geometry.array, dtype=object), labels)
+    codes, areas = pd.factorize(labels)
+    return geopandas.GeoSeries(
+        _united(polygons, codes, areas), index=areas.rename(labels.name), crs=frame.crs, name="geometry"
+    )
+
+
+def load_shapes(shapes: Any, *, layer: str | None = None) -> Any:
+    """The shapes as a GeoDataFrame with all their rows and columns, unrepaired."""
+    geopandas = extras.require("geopandas", "Reading shapes")
+    if isinstance(shapes, str | os.PathLike):
+        frame = _read_file(Path(shapes).expanduser(), layer)
+    elif layer is not None:
+        raise InputError("layer= chooses among the layers of a file, but the shapes are already a table.")
+    elif isinstance(shapes, geopandas.GeoSeries):
+        frame = geopandas.GeoDataFrame(geometry=shapes)
+    elif isinstance(shapes, pd.DataFrame):
+        frame = shapes
+    else:
+        raise InputError(f"shapes must be a GeoDataFrame or the path of a file, not {type(shapes).__name__}.")
+    if not isinstance(frame, geopandas.GeoDataFrame) or frame.active_geometry_name not in frame.columns:
+        raise InputError("The shapes have no geometry column. Give a GeoDataFrame or a file of boundaries.")
+    if frame.empty:
+        raise InputError("The shapes have no rows.")
+    return frame
+
+
+def _read_file(path: Path, layer: str | None) -> Any:
+    geopandas = extras.require("geopandas", "Reading shapes")
+    pyogrio = extras.require("pyogrio", "Reading shapes")
+    if not path.is_file():
+        beside = [entry.name for entry in path.parent.glob("*")]
+        raise InputError(f"There is no file {str(path)!r}.{did_you_mean(path.name, beside)}")
+    suffix = path.suffix.lower()
+    if suffix not in _SUFFIXES:
+        raise InputError(f"{path.name!r} is not a file of shapes. These are read: {listing(_SUFFIXES)}.")
+    sources.record(path)
+    if suffix == ".shp":
+        _check_companions(path)
+    try:
+        if suffix.endswith("parquet"):
+            if layer is not None:
+                raise InputError(f"{path.name!r} has no layers. Leave layer= out.")
+            return geopandas.read_parquet(path)
+        with warnings.catch_warnings():
+            # GDAL reports the rings and identifiers that it has repaired as runtime warnings.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            layers = [name for name, kind in pyogrio.list_layers(path.resolve()) if kind is not None]
+            return pyogrio.read_dataframe(path.resolve(), layer=_layer(path, layers, layer))
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, OSError) as error:
+        raise InputError(f"{path.name!r} cannot be read as shapes: {error}") from error
+
+
+def _check_companions(path: Path) -> None:
+    for suffix in _COMPANIONS:
+        present = [name for name in map(path.with_suffix, (suffix, suffix.upper())) if name.is_file()]
+        if present:
+            sources.record(present[0])
+        elif suffix in (".dbf", ".shx"):
+            raise InputError(
+                f"A shapefile is several files, and {path.with_suffix(suffix).name!r} is missing. "
+                f"Copy it to the folder of {path.name!r}."
+            )
+
+
+def _layer(path: Path, layers: list[str], layer: str | None) -> str:
+    if not layers:
+        raise InputError(f"{path.name!r} holds no shapes.")
+    if layer is None and len(layers) == 1:
+        return layers[0]
+    if layer is not None and layer in layers:
+        return layer
+    raise InputError(
+        f"{path.name!r} has {counted(len(layers), 'layer')}, {listing(layers)}. Choose one with layer=, "
+        "or pass geopandas.read_file(path, layer=...) as the shapes."
+    )
+
+
+def _labels(frame: Any, area: Any) -> pd.Index:
+    columns = [name for name in frame.columns if name != frame.active_geometry_name]
+    if area in columns:
+        labels = pd.Index(frame[area])
+    elif area is not None and area in frame.index.names:
+        labels = frame.index.get_level_values(area)
+    elif area is None and (frame.index.name is not None or not columns):
+        labels = frame.index
+    else:
+        problem = "Say with area= which column of the shapes names the areas."
+        if area is not None:
+            problem = f"The shapes have no column {quoted(area)}.{did_you_mean(area, columns)}"
+        raise InputError(f"{problem} Their columns are {listing(columns, most=20) or 'none'}.")
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = pd.Index(np.asarray(labels), name=labels.name)
+    blank = labels.isna() | (labels.astype(str).str.strip() == "")
+    if blank.any():
+        raise InputError(
+            f"Column {quoted(labels.name)} of the shapes is empty in rows {listing(np.flatnonzero(blank) + 1)}. "
+            "Name these areas, or drop their rows."
+        )
+    return labels
+
+
+def _polygons(geometries: Any, labels: pd.Index) -> Any:
+    """The geometries made valid; None where a row has no surface."""
+    import shapely
+
+    broken = ~shapely.is_valid(geometries) & ~shapely.is_missing(geometries)
+    geometries[broken] = shapely.make_valid(geometries[broken], method="structure", keep_collapsed=False)
+    for row in np.flatnonzero(shapely.get_type_id(geometries) == shapely.GeometryType.GEOMETRYCOLLECTION):
+        parts = shapely.get_parts(geometries[row])
+        geometries[row] = shapely.union_all(parts[shapely.area(parts) > 0])
+    flat = ~(shapely.area(geometries) > 0)
+    without = labels[flat].unique().difference(labels[~flat], sort=False)
+    if len(without):
+        raise InputError(
+            f"The shapes of {listing(without)} are missing, or are points or lines. Each area needs a polygon."
+        )
+    if flat.any():
+        warn(f"Rows of the shapes without a polygon were left out of {listing(labels[flat].unique())}.")
+    geometries[flat] = None
+    return geometries
+
+
+def _united(polygons: Any, codes: Any, areas: pd.Index) -> Any:
+    import shapely
+
+    united = np.empty(len(areas), dtype=object)
+    united[codes] = polygons
+    order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)
+    ends = np.cumsum(counts)
+    for code in np.flatnonzero(counts > 1):
+        united[code] = shapely.union_all(polygons[order[ends[code] - counts[code] : ends[code]]])
+    return united
