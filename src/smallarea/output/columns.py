@@ -1,0 +1,116 @@
+"""A result's estimates as readers get them: flat, with a reliability flag, and with each column explained."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.inputs.options import number
+from smallarea.results.contents import Contents
+
+_MEANINGS = {
+    "estimate": "The estimate",
+    "mse": "Its estimated mean squared error",
+    "se": "Its standard error: the square root of mse",
+    "cv": "Its coefficient of variation (CV): se divided by the size of the estimate",
+    "in_sample": "Whether the area has a sample of its own",
+    "direct": "The direct estimate, from the area's own sample alone",
+    "direct_variance": "The sampling variance of the direct estimate",
+    "synthetic": "What the covariates alone predict",
+    "gamma": "The weight of the area's own sample in the estimate, from 0 to 1",
+    "n": "The size of the area's sample",
+    "size": "The size of the area's population",
+    "total": "The estimate times the size of the population",
+    "total_se": "The standard error of the total",
+    "median": "The median of the posterior distribution",
+    "deff": "The design effect: the variance over that of a simple random sample",
+    "n_eff": "The effective sample size",
+    "model_variance": "The sampling variance for an area-level model to use",
+}
+
+
+def check_cv_limit(cv_limit: object) -> float:
+    """The CV below which an estimate counts as reliable, as a fraction."""
+    return number(cv_limit, "cv_limit (a fraction: 0.2 for 20%)", above=0, below=math.nextafter(1, 2))
+
+
+def percent(fraction: float) -> str:
+    """A limit or a level as the user gave it: 20%, 16.5%."""
+    return f"{100 * fraction:g}%"
+
+
+def known_cv(table: pd.DataFrame) -> pd.Series:
+    """The CVs, without the zeros that only say that all of an area's responses were equal."""
+    if "model_variance" not in table:
+        return table["cv"]
+    return table["cv"].mask((table["mse"] == 0) & (table["model_variance"] != 0))
+
+
+def direct_cv(table: pd.DataFrame) -> pd.Series:
+    """The CV of the direct estimates that a model's table holds."""
+    return np.sqrt(table["direct_variance"]) / table["direct"].abs()
+
+
+def label_names(result: Contents) -> list[str]:
+    """A column name for each level of the index, unlike any other column's."""
+    index = result.estimates.index
+    usual = {"stacked": ["indicator", "area"], "panel": ["area", "time"]}.get(result.layout, ["area"])
+    names: list[str] = []
+    for name, default in zip(index.names, usual, strict=False):
+        name = default if name is None else str(name)
+        while name in (*result.estimates.columns, "reliable", *names):
+            name += "_label"
+        names.append(name)
+    return names
+
+
+def flat_table(result: Contents, cv_limit: float) -> pd.DataFrame:
+    """The area first, then any period or indicator, then the estimates with `reliable` after the interval."""
+    table = result.estimates
+    labels = {name: table.index.get_level_values(j) for j, name in enumerate(label_names(result))}
+    if result.layout == "stacked":
+        labels = dict(reversed(labels.items()))
+    flat = pd.concat([pd.DataFrame(labels), table.reset_index(drop=True)], axis=1)
+    cv = known_cv(table).to_numpy()
+    reliable = pd.arrays.BooleanArray(cv < cv_limit, np.isnan(cv))
+    flat.insert(flat.columns.get_loc("upper") + 1, "reliable", reliable)
+    return flat
+
+
+def meanings(result: Contents, cv_limit: float) -> dict[str, str]:
+    """What each column of the flat table holds, where that is known."""
+    interval = f"{percent(result.level)} {'credible ' if result.bayesian else ''}interval"
+    known = {
+        **_MEANINGS,
+        "lower": f"The lower end of its {interval}",
+        "upper": f"The upper end of its {interval}",
+        "reliable": f"Whether the CV is under {percent(cv_limit)}; empty where it is not known",
+    }
+    if result.bayesian:
+        known["mse"] = "Its posterior variance"
+    names = list(result.estimates.columns)
+    names.insert(names.index("upper") + 1, "reliable")
+    return {name: known[name] for name in names if name in known}
+
+
+def decimals(values: Any, digits: int = 3) -> int:
+    """The decimal places that give a typical one of these values so many significant digits."""
+    sizes = np.abs(np.asarray(values, dtype=float))
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return max(digits - 1 - math.floor(math.log10(np.median(sizes))), 0) if len(sizes) else 0
+
+
+def estimate_decimals(table: pd.DataFrame) -> int:
+    """Decimal places for estimates and intervals: three digits of the estimate, or two of its error."""
+    by_size = decimals(table["estimate"])
+    return max(by_size, min(decimals(table["se"], 2), by_size + 4))
+
+
+def subject(result: Contents) -> str:
+    """What is estimated, for a heading: `income`, or `gini of income`."""
+    if result.indicator in (None, "mean") or str(result.indicator) in result.response:
+        return result.response
+    if result.indicator in result.response.split(", "):
+        return str(result.indicator)
+    return f"{str(result.indicator).replace('_', ' ')} of {result.response}"

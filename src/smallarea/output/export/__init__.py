@@ -1,0 +1,89 @@
+"""A result as a file: a workbook, a data file, or boundaries with the estimates attached."""
+
+from pathlib import Path
+from typing import Any
+
+from smallarea.base import extras, sources
+from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.output.columns import check_cv_limit, flat_table, meanings
+from smallarea.output.export.tables import write_csv, write_parquet, write_stata
+from smallarea.output.writing import PathLike, check_output, whole_file
+from smallarea.results.result import Result, contents
+
+SPATIAL_FORMATS = (".gpkg", ".geojson")
+FORMATS = (".xlsx", ".ods", ".csv", ".parquet", ".dta", *SPATIAL_FORMATS)
+
+
+def export(
+    fit: Result,
+    path: PathLike,
+    *,
+    shapes: Any = None,
+    shape_area: str | None = None,
+    link: Any = None,
+    cv_limit: float = 0.2,
+) -> Path:
+    """Write a result to a file, in the format that the file's name ends in, and return its path.
+
+    Every format holds the area, all columns of `fit.estimates`, and `reliable`. A workbook has two more
+    sheets, on the model and with the notes. The file appears whole or not at all, and never replaces
+    a file that the result was made from.
+
+    Args:
+        fit: The result of any estimator or tool.
+        path: A name that ends in .xlsx, .ods, .csv, .parquet, .dta (Stata), .gpkg or .geojson.
+        shapes: The boundaries, for .gpkg and .geojson: a file, a GeoDataFrame or GeoJSON as a dict.
+        shape_area: The column of the shapes that names the areas. By default it is found from the labels.
+        link: A table of two columns, or a mapping, from the result's areas to the ids in the shapes.
+        cv_limit: An estimate is `reliable` when its CV is under this fraction.
+    """
+    result, cv_limit = contents(fit), check_cv_limit(cv_limit)
+    kind = check_export(path, has_shapes=shapes is not None)
+    if kind not in SPATIAL_FORMATS and any(given is not None for given in (shapes, shape_area, link)):
+        raise InputError(
+            f"A {kind} file holds no boundaries. Leave out shapes=, shape_area= and link=, "
+            "or write a .gpkg or .geojson file."
+        )
+    table = flat_table(result, cv_limit)
+    with sources.recorded() as read:
+        if kind in SPATIAL_FORMATS:
+            from smallarea.output.export.spatial import with_shapes
+
+            table = with_shapes(table, result, shapes, shape_area, link)
+    with whole_file(path, [*result.sources, *read]) as draft:
+        if kind == ".csv":
+            write_csv(table, draft)
+        elif kind == ".parquet":
+            write_parquet(table, draft)
+        elif kind == ".dta":
+            write_stata(table, draft, meanings(result, cv_limit))
+        elif kind in SPATIAL_FORMATS:
+            from smallarea.output.export.spatial import write_spatial
+
+            write_spatial(table, draft)
+        else:
+            from smallarea.output.export.ods import write_ods
+            from smallarea.output.export.sheets import result_sheets
+            from smallarea.output.export.xlsx import write_xlsx
+
+            (write_xlsx if kind == ".xlsx" else write_ods)(result_sheets(result, table, cv_limit), draft)
+    return Path(path).expanduser()
+
+
+def check_export(path: PathLike, *, has_shapes: bool = False) -> str:
+    """The format of `path`, such as ".csv", if it can be written. Commands call this before the work starts."""
+    target = check_output(path)
+    kind = target.suffix.lower()
+    if kind not in FORMATS:
+        hint = (
+            " For a web page, use the report." if kind in (".html", ".htm") else did_you_mean(kind, FORMATS)
+        )
+        raise InputError(
+            f"The name {target.name!r} does not end in a format that can be written.{hint} "
+            f"The formats are {listing(FORMATS)}."
+        )
+    if kind in SPATIAL_FORMATS:
+        if not has_shapes:
+            raise InputError(f"A {kind} file needs the boundaries of the areas. Give them as shapes.")
+        extras.require("geopandas", f"Writing a {kind} file")
+    return kind

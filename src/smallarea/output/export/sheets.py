@@ -1,0 +1,173 @@
+"""What a workbook holds, whichever format writes it."""
+
+import math
+import numbers
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea import __version__
+from smallarea.base import limits
+from smallarea.inputs.files.workbooks import RESULT_SHEETS
+from smallarea.output.columns import decimals, estimate_decimals, meanings, percent, subject
+from smallarea.output.export.tables import label_text
+from smallarea.results.contents import Contents
+from smallarea.results.summary import summarize
+
+HEADER_FILL, CAUTION_FILL = "#DCE6F1", "#FFF2CC"
+_SHEET_ROWS = 1_048_575
+_LONGEST_TABLE = 500
+_MOST_DECIMALS = 8
+_ON_ESTIMATE_SCALE = ("estimate", "se", "lower", "upper", "direct", "synthetic", "median")
+_TEXT_WIDTH = 110
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a cell looks. `number` is "plain", "fixed", "percent" or "scientific", with so many `places`."""
+
+    number: str = "plain"
+    places: int = 0
+    bold: bool = False
+    fill: str | None = None
+    align: str | None = None
+    wrap: bool = False
+
+
+Value = str | float | bool | None
+Row = Sequence[tuple[Value, Style]]
+
+_TEXT, _BOLD, _WRAPPED = Style(align="left"), Style(bold=True), Style(wrap=True)
+_HEADER = Style(bold=True, fill=HEADER_FILL, align="left")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Rows of cells, and the columns' widths in characters.
+
+    `table_rows` is the number of rows below the header when the sheet is one table, which then gets a
+    filter and a frozen header.
+    """
+
+    name: str
+    widths: Sequence[float]
+    rows: Iterable[Row]
+    table_rows: int = 0
+
+
+def result_sheets(result: Contents, table: pd.DataFrame, cv_limit: float) -> list[Sheet]:
+    """The estimates, the model and the notes."""
+    limits.require_within(len(table), _SHEET_ROWS, "rows on a sheet", "Write a .csv or .parquet file.")
+    estimates, model, notes = RESULT_SHEETS
+    return [
+        Sheet(estimates, [_width(table[name]) for name in table], _estimates(result, table), len(table)),
+        Sheet(model, [34, *[14] * 8], _model(result)),
+        Sheet(notes, [18, _TEXT_WIDTH], _notes(result, cv_limit)),
+    ]
+
+
+def _estimates(result: Contents, table: pd.DataFrame) -> Iterator[Row]:
+    levels = result.estimates.index.nlevels
+    yield [
+        (str(name), _HEADER if j < levels else replace(_HEADER, align="right"))
+        for j, name in enumerate(table)
+    ]
+    # Each indicator has its own scale, and so its own number of decimals.
+    parts = pd.factorize(table.iloc[:, levels - 1])[0] if result.layout == "stacked" else np.zeros(len(table))
+    styles = {}
+    for part, rows in table.groupby(parts):
+        plain = [*[_TEXT] * levels, *(_column_style(rows, name) for name in table.columns[levels:])]
+        flagged = [
+            replace(style, fill=CAUTION_FILL) if name in ("cv", "reliable") else style
+            for name, style in zip(table, plain, strict=True)
+        ]
+        styles[part] = plain, flagged
+    unreliable = (~table["reliable"]).fillna(False).tolist()
+    columns = [map(_value, column.tolist()) for _, column in table.items()]
+    for part, flag, *values in zip(parts.tolist(), unreliable, *columns, strict=True):
+        yield list(zip(values, styles[part][flag], strict=True))
+
+
+def _column_style(table: pd.DataFrame, name: str) -> Style:
+    column = table[name]
+    if column.dtype.kind not in "iuf":
+        return Style(align="right")
+    if name == "cv":
+        return Style("percent", 1)
+    if name in _ON_ESTIMATE_SCALE:
+        return _number_style(estimate_decimals(table))
+    return _number_style(0 if (column.dropna() % 1 == 0).all() else decimals(column))
+
+
+def _number_style(places: int) -> Style:
+    return Style("fixed", places) if places <= _MOST_DECIMALS else Style("scientific", 2)
+
+
+def _width(column: pd.Series) -> float:
+    if column.dtype.kind == "f":
+        largest = column[np.isfinite(column)].abs().max()
+        longest = max(len(f"{largest:,.0f}") + 4, 11)
+    else:
+        longest = column.astype(str).str.len().max()
+    # The filter's button takes the room of three characters.
+    return min(max(longest + 2, len(str(column.name)) + 5), 60)
+
+
+def _value(value: Any) -> Value:
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None if math.isnan(value) else str(value)
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, numbers.Integral):
+        # A spreadsheet keeps 15 digits, and shows more than 11 with an exponent.
+        return int(value) if abs(int(value)) < 10**11 else str(value)
+    return None if value is None or value is pd.NA or value is pd.NaT else label_text(value)
+
+
+def _model(result: Contents) -> Iterator[Row]:
+    yield [(f"{result.title}: {subject(result)}", _BOLD)]
+    yield []
+    for name, fact in summarize(result).sections[0].rows:
+        yield [(name, _TEXT), (fact, _TEXT)]
+    frames = {
+        "Coefficients": result.coefficients,
+        "Parameters": pd.DataFrame({"estimate": pd.Series(dict(result.parameters), dtype=float)}),
+        "Fit": pd.DataFrame({"value": pd.Series(dict(result.statistics), dtype=float)}),
+        **{name.replace("_", " ").capitalize(): frame for name, frame in result.tables.items()},
+    }
+    for heading, frame in frames.items():
+        if frame is not None and len(frame):
+            yield from _frame(heading, frame)
+
+
+def _frame(heading: str, frame: pd.DataFrame) -> Iterator[Row]:
+    yield []
+    yield [(heading, _HEADER), *((str(name), replace(_HEADER, align="right")) for name in frame.columns)]
+    for label, *values in frame.head(_LONGEST_TABLE).itertuples():
+        text = " ".join(map(str, label)) if isinstance(label, tuple) else label_text(label)
+        yield [(text, _TEXT), *map(_figure, values)]
+    if len(frame) > _LONGEST_TABLE:
+        yield [(f"and {len(frame) - _LONGEST_TABLE:,} more rows", _TEXT)]
+
+
+def _figure(raw: Any) -> tuple[Value, Style]:
+    value = _value(raw)
+    if not isinstance(value, float):
+        return value, Style(align="right")
+    return value, Style("scientific", 2) if abs(value) >= 1e11 else _number_style(decimals([value], 4))
+
+
+def _notes(result: Contents, cv_limit: float) -> Iterator[Row]:
+    shading = f"Estimates with a CV of {percent(cv_limit)} or more are shaded. Use them with caution."
+    blocks = {
+        "Notes": [(str(i + 1), note) for i, note in enumerate([shading, *result.notes])],
+        "Columns": list(meanings(result, cv_limit).items()),
+        "Made with": [("smallarea", __version__), *(("Call", line) for line in result.call.splitlines())],
+    }
+    for heading, lines in blocks.items():
+        yield [(heading, _HEADER), (None, _HEADER)]
+        yield from ([(name, _TEXT), (text, _WRAPPED)] for name, text in lines)
+        yield []
