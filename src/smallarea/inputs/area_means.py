@@ -1,0 +1,138 @@
+"""The area means of a design's columns, from a table of means or totals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Floats, Ints
+from smallarea.base.errors import InputError, listing
+from smallarea.base.notes import warn
+from smallarea.inputs.columns import Rows, no_such_column, numeric_column
+from smallarea.inputs.design import Encoding
+from smallarea.inputs.formula import ModelFormula, plain_column
+from smallarea.inputs.labels import spelling
+from smallarea.inputs.linearity import is_linear
+
+
+def first_rows(codes: Ints, areas: int) -> Ints:
+    """The first row of each area; 0 for an area without rows."""
+    first = np.zeros(areas, dtype=np.intp)
+    first[codes[::-1]] = np.arange(len(codes))[::-1]
+    return first
+
+
+def constant_within(values: pd.Series, codes: Ints, first: Ints) -> bool:
+    """Whether every row has the value of its area's `first` row. Most columns that vary show it early."""
+    for stop in (2000, len(codes)):
+        own, leading = values.array[:stop], values.array.take(first[codes[:stop]])
+        if not pd.Series(own, copy=False).equals(pd.Series(leading, copy=False)):
+            return False
+    return True
+
+
+def design_means(
+    encoding: Encoding,
+    table: pd.DataFrame,
+    rows: Rows,
+    divisor: Floats | None,
+    sample: pd.DataFrame,
+    codes: Ints,
+) -> Floats:
+    """The means (M, p), for a `sample` whose `codes` are rows of `table`. Totals come with their `divisor`.
+
+    A term is evaluated at the means of its columns where that is exact: where it is linear in those that
+    vary within areas. Any other term needs columns of its own, named as its coefficients are.
+    """
+    fixed = _area_level_columns(encoding, table, rows, divisor, sample, codes)
+    varying = [name for name in encoding.formula.covariate_columns if name not in fixed]
+    headers = {_squeezed(name): name for name in table.columns}
+    given: dict[int, Any] = {}
+    needed: dict[str, None] = {}
+    for term, positions in encoding.term_columns.items():
+        own = {j: headers.get(_squeezed(encoding.columns[j])) for j in positions}
+        is_number = plain_column(term) is not None and plain_column(term) not in encoding.levels
+        if not positions or (not is_number and None not in own.values()):
+            given |= own
+        elif is_linear(term, varying, encoding.levels):
+            needed |= dict.fromkeys(ModelFormula(None, (term,), False).covariate_columns)
+        else:
+            raise _not_from_means(term, [encoding.columns[j] for j in positions], varying, encoding, rows)
+
+    def mean(name: Any) -> Floats:
+        if name not in table.columns:
+            raise no_such_column(name, table.columns, rows.source, "part of the formula")
+        values = numeric_column(table, name, rows)
+        return values if divisor is None else values / divisor
+
+    # Columns that no evaluated term reads are filled from the sample, so that the formula can be evaluated.
+    frame = sample[list(encoding.formula.covariate_columns)].iloc[np.zeros(len(table), dtype=int)]
+    frame = frame.reset_index(drop=True)
+    for name in needed:
+        frame[name] = fixed[name].array if name in fixed else mean(name)
+    means = np.array(encoding.encode(frame, rows))
+    for j, name in given.items():
+        means[:, j] = mean(name)
+    return means
+
+
+def _area_level_columns(
+    encoding: Encoding,
+    table: pd.DataFrame,
+    rows: Rows,
+    divisor: Floats | None,
+    sample: pd.DataFrame,
+    codes: Ints,
+) -> dict[str, pd.Series]:
+    """The covariates that are constant within areas and agree with the table, with each area's value."""
+    first = first_rows(codes, len(table))
+    sampled = np.bincount(codes, minlength=len(table)) > 0
+    fixed = {}
+    for name in encoding.formula.covariate_columns:
+        if not constant_within(sample[name], codes, first):
+            continue
+        seen = sample[name].iloc[first]
+        if name not in table.columns:
+            if sampled.all() and len(codes) >= 2 * len(table):
+                warn(f"Column {name!r} is not in {rows.source}. It is constant within areas of the sample, "
+                     "and was taken from there as an area-level covariate.")  # fmt: skip
+                fixed[name] = seen
+        elif name in encoding.levels:
+            differs = np.array([spelling(a) != spelling(b) for a, b in zip(seen, table[name], strict=True)])
+            remedy = "An area-level factor must have the same category in both."
+            rows.refuse(differs & sampled, f"Column {name!r}", "differs from the sample's", remedy)
+            fixed[name] = table[name]
+        else:
+            values, known = numeric_column(table, name, rows), seen.to_numpy(dtype=float)[sampled]
+            # Among totals, an area-level covariate may stand as itself or as its total.
+            for reading in [values] if divisor is None else [values / divisor, values]:
+                if (np.abs(reading[sampled] - known) <= 1e-6 * np.abs(known).max()).all():
+                    fixed[name] = pd.Series(reading)
+                    break
+            else:
+                warn(
+                    f"Column {name!r} is constant within areas of the sample, but {rows.source} gives it "
+                    "other values. If it is an area-level covariate, make the two agree."
+                )
+    return fixed
+
+
+def _squeezed(name: object) -> str:
+    return "".join(str(name).replace("`", "").split())
+
+
+def _not_from_means(
+    term: str, columns: list[str], varying: list[str], encoding: Encoding, rows: Rows
+) -> InputError:
+    read = [name for name in ModelFormula(None, (term,), False).covariate_columns if name in varying]
+    factors = [name for name in read if name in encoding.levels]
+    why = (
+        f"it needs each category's share of the area, as {listing(factors)} is not given by area there"
+        if factors
+        else f"it is not linear, so its mean cannot be had from the means of {listing(read)}"
+    )
+    return InputError(
+        f"The term {term.replace('`', '')} cannot be worked out from {rows.source}: {why}. Give census= "
+        f"(one row per unit), or add to the table the column{'s' * (len(columns) > 1)} "
+        f"{listing(columns, most=20)}."
+    )

@@ -1,0 +1,149 @@
+"""A unit-level sample: checked once, and held as aligned arrays."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.errors import InputError, counted
+from smallarea.base.notes import warn
+from smallarea.inputs.columns import Rows, numeric_column, require_positive
+from smallarea.inputs.design import Encoding, build_design, response_values
+from smallarea.inputs.formula import ModelFormula, parse_formula
+from smallarea.inputs.labels import label_codes
+from smallarea.inputs.population import PopulationSource
+from smallarea.inputs.tables import load_table
+
+SOURCE = "the sample"
+
+
+@dataclass(frozen=True, eq=False)
+class KeptRows(Rows):
+    """Some rows of a table, which messages name by their numbers in the whole. `kept` marks them there."""
+
+    kept: Bools = field(kw_only=True)
+
+    def name(self, mask: Bools) -> str:
+        whole = np.zeros(len(self.kept), dtype=bool)
+        whole[self.kept] = mask
+        return super().name(whole)
+
+
+@dataclass(frozen=True, eq=False)
+class UnitSample:
+    """The n rows that a model is fitted to, in the user's order.
+
+    `x` (n, p) is the design in the basis of `encoding.to_basis`, so its columns are orthonormal. `codes`
+    index `labels`, the sorted labels of the sampled areas. `table` holds the user's columns for these rows,
+    under the user's index, and `rows` names them in messages.
+    """
+
+    y: Floats
+    x: Floats
+    codes: Ints
+    labels: pd.Index
+    weights: Floats | None
+    error_scale: Floats | None
+    encoding: Encoding
+    table: pd.DataFrame
+    rows: Rows
+
+    @property
+    def formula(self) -> ModelFormula:
+        return self.encoding.formula
+
+    @property
+    def counts(self) -> Ints:
+        """The number of rows in each sampled area."""
+        return np.bincount(self.codes, minlength=len(self.labels))
+
+    def by_row(self, values: Floats, name: str) -> pd.Series:
+        """One value per row, under the user's index."""
+        return pd.Series(values, index=self.table.index, name=name)
+
+    def row_ranks(self) -> Ints:
+        """Each row's place in an order that depends on its values alone. Random draws follow it."""
+        columns = [*self.x.T, *(v for v in (self.weights, self.error_scale) if v is not None)]
+        # Only identical rows tie on a sum with irrational factors, and those can change places.
+        blend = sum(np.sqrt(np.pi + j) / np.abs(column).max() * column for j, column in enumerate(columns))
+        ranks = np.empty(len(self.y), dtype=np.intp)
+        ranks[np.lexsort((np.round(blend, 9), self.y, self.codes))] = np.arange(len(self.y))
+        return ranks
+
+
+def prepare_sample(
+    formula: str | ModelFormula,
+    sample: Any,
+    area: Hashable,
+    *,
+    weights: Hashable | None = None,
+    error_scale: Hashable | None = None,
+    labels: Iterable[Any] = (),
+    population: PopulationSource | None = None,
+) -> UnitSample:
+    """Read and check a sample. Rows without a response, or with a weight of zero, are left out with a note.
+
+    `labels` are further columns that a file must keep as typed. Covariates that the sample lacks are looked
+    up by area in `population`.
+    """
+    model = parse_formula(formula)
+    table = load_table(sample, "sample", labels=[area, *labels])
+    if isinstance(sample, pd.DataFrame):
+        table.index = sample.index
+    if not len(table):
+        raise InputError("The sample has no rows.")
+    rows = Rows(SOURCE)
+    codes, areas = label_codes(table, area, SOURCE)
+    y = response_values(model, table, rows, missing=True)
+    kept = _usable_rows(model, y, table, weights)
+    if not kept.all():
+        table, y, rows = table[kept], y[kept], KeptRows(SOURCE, kept=kept)
+        codes, areas = label_codes(table, area, SOURCE)
+    if population is not None:
+        table = population.complete(table, model.covariate_columns, codes, areas)
+    x, encoding = build_design(model, table, rows)
+    if len(y) <= x.shape[1]:
+        raise InputError(
+            f"The sample has {counted(len(y), 'row')}: too few for the model {str(model)!r}. "
+            "Use fewer covariates."
+        )
+    return UnitSample(
+        y=y,
+        x=x @ encoding.to_basis,
+        codes=codes,
+        labels=areas,
+        weights=_positive(table, weights, rows, "weights"),
+        error_scale=_positive(table, error_scale, rows, "error_scale"),
+        encoding=encoding,
+        table=table,
+        rows=rows,
+    )
+
+
+def _usable_rows(model: ModelFormula, y: Floats, table: pd.DataFrame, weights: Hashable | None) -> Bools:
+    rows = Rows(SOURCE)
+    unusable = {f"{model.response_name} is missing": np.isnan(y)}
+    if weights is not None:
+        values = numeric_column(table, weights, rows, "weights", missing=True)
+        require_positive(values, f"Column {weights!r}", rows, zero=True)
+        unusable[f"the weight {weights!r} is zero"] = (values == 0) & ~np.isnan(y)
+    kept = ~np.any(list(unusable.values()), axis=0)
+    if not kept.any():
+        reasons = " or ".join(reason for reason, where in unusable.items() if where.any())
+        raise InputError(f"In every row of the sample {reasons}. Check that column.")
+    for reason, where in unusable.items():
+        if where.any():
+            count = counted(int(where.sum()), "row")
+            warn(f"Left out {count} of the sample where {reason}: {rows.name(where)}.")
+    return kept
+
+
+def _positive(table: pd.DataFrame, name: Hashable | None, rows: Rows, argument: str) -> Floats | None:
+    if name is None:
+        return None
+    values = numeric_column(table, name, rows, argument)
+    require_positive(values, f"Column {name!r}", rows)
+    return values
