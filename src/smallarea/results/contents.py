@@ -59,7 +59,7 @@ class Contents:
     def area_labels(self) -> pd.Index:
         """The area of each row."""
         index = self.estimates.index
-        return index.get_level_values(-1 if self.layout == "stacked" else 0)
+        return index.get_level_values(int(self.layout == "stacked" and index.nlevels > 1))
 
     def ranks(self) -> tuple[Ints, Ints]:
         """The ranks of the rows, and of the areas in order of appearance, as `LabelledDraws` takes them."""
