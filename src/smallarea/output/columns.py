@@ -48,8 +48,8 @@ def known_cv(table: pd.DataFrame) -> pd.Series:
 
 
 def direct_cv(table: pd.DataFrame) -> pd.Series:
-    """The CV of the direct estimates that a model's table holds."""
-    return np.sqrt(table["direct_variance"]) / table["direct"].abs()
+    """The CV of the direct estimates that a model's table holds. A variance of zero gives none."""
+    return np.sqrt(table["direct_variance"].where(table["direct_variance"] > 0)) / table["direct"].abs()
 
 
 def label_names(result: Contents) -> list[str]:

@@ -71,7 +71,7 @@ def export(
 
 
 def check_export(path: PathLike, *, has_shapes: bool = False) -> str:
-    """The format of `path`, such as ".csv", if it can be written. Commands call this before the work starts."""
+    """The format of `path`, such as ".csv", if it can be written. Commands call this before any work."""
     target = check_output(path)
     kind = target.suffix.lower()
     if kind not in FORMATS:

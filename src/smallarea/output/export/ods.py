@@ -65,7 +65,8 @@ def _manifest(parts: Sequence[str]) -> str:
         for path, kind in [("/", _MIMETYPE), *((f"{name}.xml", "text/xml") for name in parts)]
     )
     return (
-        f'{_DECLARATION}<manifest:manifest xmlns:manifest="urn:oasis:names:tc:opendocument:xmlns:manifest:1.0" '
+        f"{_DECLARATION}<manifest:manifest "
+        'xmlns:manifest="urn:oasis:names:tc:opendocument:xmlns:manifest:1.0" '
         f'manifest:version="1.2">{entries}</manifest:manifest>'
     )
 
@@ -105,8 +106,9 @@ def _column_styles(sheets: Sequence[Sheet]) -> Iterator[str]:
     for k, sheet in enumerate(sheets):
         for j, width in enumerate(sheet.widths):
             yield (
-                f'<style:style style:name="w{k}_{j}" style:family="table-column"><style:table-column-properties '
-                f'style:column-width="{width * _INCHES_PER_CHARACTER:.2f}in"/></style:style>'
+                f'<style:style style:name="w{k}_{j}" style:family="table-column">'
+                f'<style:table-column-properties style:column-width="{width * _INCHES_PER_CHARACTER:.2f}in"/>'
+                "</style:style>"
             )
 
 

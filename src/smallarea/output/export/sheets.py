@@ -27,7 +27,7 @@ _TEXT_WIDTH = 110
 
 @dataclass(frozen=True)
 class Style:
-    """How a cell looks. `number` is "plain", "fixed", "percent" or "scientific", with so many `places`."""
+    """How a cell looks. `number` is "plain", "truth", or "fixed", "percent" or "scientific" with `places`."""
 
     number: str = "plain"
     places: int = 0
@@ -93,6 +93,8 @@ def _estimates(result: Contents, table: pd.DataFrame) -> Iterator[Row]:
 
 def _column_style(table: pd.DataFrame, name: str) -> Style:
     column = table[name]
+    if column.dtype.kind == "b":
+        return Style("truth", align="right")
     if column.dtype.kind not in "iuf":
         return Style(align="right")
     if name == "cv":

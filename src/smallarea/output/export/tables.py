@@ -13,11 +13,11 @@ from smallarea.base.notes import warn
 from smallarea.inputs.files.cells import FORMULA_START
 
 _FORMULA = re.compile(FORMULA_START)
-_STATA_WORDS = frozenset(
-    "aggregate array boolean break byte case catch class colvector complex const continue default delegate "
-    "delete do double else eltypedef end enum explicit export external float for friend function global goto "
-    "if in inline int local long NULL pragma protected quad rowvector short strL typedef typename using virtual "
-    "with _all _b _coef _cons _N _n _pi _pred _rc _se _skip".split()
+_STATA_WORD = re.compile(
+    "aggregate|array|boolean|break|byte|case|catch|class|colvector|complex|const|continue|default|delegate"
+    "|delete|do|double|else|eltypedef|end|enum|explicit|export|external|float|for|friend|function|global|goto"
+    "|if|in|inline|int|local|long|NULL|pragma|protected|quad|rowvector|short|str[0-9L]+|typedef|typename"
+    "|using|virtual|with|_all|_b|_coef|_cons|_N|_n|_pi|_pred|_rc|_se|_skip|[0-9].*|"
 )
 
 
@@ -80,7 +80,7 @@ def _quoted(text: str) -> str:
 
 def _stata_name(name: str) -> str:
     valid = re.sub(r"\W|[²³¹¼½¾ªºµ]", "_", unicodedata.normalize("NFC", name))
-    return ("_" * (not valid or valid[0].isdigit() or valid in _STATA_WORDS) + valid)[:32]
+    return ("_" * bool(_STATA_WORD.fullmatch(valid)) + valid)[:32]
 
 
 def _stata_column(column: pd.Series) -> pd.Series:

@@ -47,6 +47,7 @@ def _write(page: Any, row: int, column: int, value: Value, look: Any) -> None:
 def _properties(style: Style) -> dict[str, Any]:
     digits = "0." + "0" * style.places if style.places else "0"
     numbers = {"fixed": f"#,##{digits}", "percent": f"{digits}%", "scientific": f"{digits}E+00"}
+    numbers["truth"] = '"TRUE";"TRUE";"FALSE"'  # LibreOffice would show 1 and 0.
     properties = {
         "num_format": numbers.get(style.number),
         "bold": style.bold,

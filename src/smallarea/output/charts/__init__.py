@@ -1,0 +1,1 @@
+"""Charts as plain descriptions. `plot` draws them with matplotlib and the report as SVG."""

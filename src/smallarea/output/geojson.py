@@ -1,0 +1,91 @@
+"""GeoJSON read with the standard library, so that a report has its map without any extra."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base import sources
+from smallarea.base.arrays import Floats
+from smallarea.base.errors import InputError, did_you_mean
+
+_SUFFIXES = (".geojson", ".json")
+_DEGREES = ("CRS84", "4326", "4258", "4269")
+
+
+def is_geojson(shapes: object) -> bool:
+    """Whether the shapes are GeoJSON, as a file or as a dict."""
+    if isinstance(shapes, str | os.PathLike):
+        return Path(shapes).suffix.lower() in _SUFFIXES
+    return isinstance(shapes, Mapping)
+
+
+def load_collection(shapes: Any) -> Mapping[str, Any]:
+    """The feature collection in a file or a dict."""
+    collection = shapes if isinstance(shapes, Mapping) else _read(Path(shapes).expanduser())
+    features = collection.get("features") if isinstance(collection, Mapping) else None
+    if not isinstance(features, list | tuple) or not features or not all(map(_is_feature, features)):
+        raise InputError(
+            "The shapes are not a GeoJSON FeatureCollection with features. Save the boundaries as GeoJSON "
+            "(not TopoJSON), as a GeoPackage or as a shapefile."
+        )
+    return collection
+
+
+def attributes(collection: Mapping[str, Any]) -> pd.DataFrame:
+    """The features' properties, and their `id` unless a property has that name."""
+    rows = [
+        {**({"id": feature["id"]} if "id" in feature else {}), **(feature.get("properties") or {})}
+        for feature in collection["features"]
+    ]
+    plain = [{key: value for key, value in row.items() if isinstance(value, str | int | float)} for row in rows]
+    return pd.DataFrame(plain, index=range(len(rows)))
+
+
+def crs_name(collection: Mapping[str, Any]) -> str | None:
+    """The coordinate system that an older GeoJSON file names, unless that is longitude and latitude."""
+    crs = collection.get("crs")
+    name = (crs.get("properties") or {}).get("name") if isinstance(crs, Mapping) else None
+    return name if isinstance(name, str) and not name.endswith(_DEGREES) else None
+
+
+def rings(collection: Mapping[str, Any]) -> Iterator[tuple[int, bool, Floats]]:
+    """For each ring: the position of its feature, whether it is a hole, and its points (n, 2)."""
+    for position, feature in enumerate(collection["features"]):
+        try:
+            for polygon in _polygons(feature.get("geometry") or {}):
+                for k, ring in enumerate(polygon):
+                    if len(ring) >= 3:
+                        yield position, k > 0, np.array(ring, dtype=float)[:, [0, 1]]
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"Feature {position + 1} of the shapes has coordinates that form no polygon. Repair or remove it."
+            ) from error
+
+
+def _is_feature(feature: object) -> bool:
+    return isinstance(feature, Mapping) and isinstance(feature.get("properties") or {}, Mapping)
+
+
+def _polygons(geometry: Mapping[str, Any]) -> list[Any]:
+    kind = geometry.get("type")
+    if kind == "GeometryCollection":
+        return [polygon for part in geometry["geometries"] for polygon in _polygons(part)]
+    if kind == "Polygon":
+        return [geometry["coordinates"]]
+    return geometry["coordinates"] if kind == "MultiPolygon" else []
+
+
+def _read(path: Path) -> Any:
+    if not path.is_file():
+        beside = [entry.name for entry in path.parent.glob("*")]
+        raise InputError(f"There is no file {str(path)!r}.{did_you_mean(path.name, beside)}")
+    sources.record(path)
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"{path.name!r} cannot be read as GeoJSON (in UTF-8): {error}") from error

@@ -1,0 +1,104 @@
+"""Which area of a result each shape belongs to."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Ints
+from smallarea.base.errors import InputError, counted, did_you_mean, listing, quoted
+from smallarea.base.notes import warn
+from smallarea.inputs.labels import label_column, match, mismatch, require_unique, spelling, unmatched
+from smallarea.inputs.tables import load_table
+
+
+def link_shapes(attributes: pd.DataFrame, areas: pd.Index, shape_area: Any, link: Any) -> tuple[Ints, pd.Index]:
+    """A code for each row of the shapes, and the labels that the codes index.
+
+    The labels are `areas`, followed by the ids of the shapes that belong to none of them. `attributes` has
+    the shapes' columns. Areas without a shape are reported; when they are the majority, that is an error.
+    """
+    linked, wanted = (areas, areas) if link is None else _link(link, areas, shape_area)
+    name = _id_column(attributes, wanted, shape_area)
+    codes, ids = pd.factorize(label_column(attributes, name, "the shapes", "shape_area"))
+    source = "the result" if link is None else "the link table"
+    found = match(wanted, ids, source, "the shapes")
+    area_of = np.full(len(ids), -1)
+    owners = np.arange(len(areas)) if link is None else _owners(linked, areas)
+    area_of[found[found >= 0]] = owners[found >= 0]
+    lost = areas[unmatched(areas, area_of)]
+    if len(lost):
+        detail = mismatch(wanted, ids, found, source, "the shapes")
+        which = f" ({listing(lost)})" if link is not None else ""
+        message = f"There is no shape for {counted(len(lost), 'area')} of {len(areas):,}{which}. {detail}"
+        if 2 * len(lost) > len(areas):
+            raise InputError(
+                f"{message} Column {quoted(name)} of the shapes was used: name another with shape_area=, "
+                "or give link=, a table of the areas and their ids in the shapes."
+            )
+        warn(message.strip())
+    spare = np.flatnonzero(area_of < 0)
+    area_of[spare] = len(areas) + np.arange(len(spare))
+    return area_of[codes], areas.append(ids[spare]) if len(spare) else areas
+
+
+def _owners(linked: pd.Index, areas: pd.Index) -> Ints:
+    """The position in `areas` of each row of the link table, or −1."""
+    codes, names = pd.factorize(linked)
+    return match(names, areas, "the link table", "the result")[codes]
+
+
+def _link(link: Any, areas: pd.Index, shape_area: Any) -> tuple[pd.Index, pd.Index]:
+    """The areas and the shape ids of a link table, row by row. An area may have several shapes."""
+    if isinstance(link, Mapping | pd.Series):
+        pairs = list(link.items())
+        table, own, other = pd.DataFrame(pairs, columns=["area", "id"]), "area", "id"
+    else:
+        table = load_table(link, "link", labels=[areas.name, shape_area])
+        own = areas.name if areas.name in table else _best_columns(table, areas)[0]
+        rest = [name for name in table if name != own]
+        if shape_area not in rest and len(rest) != 1:
+            raise InputError(
+                f"link= must have two columns, the areas and their ids in the shapes, but has "
+                f"{listing(table.columns)}. Keep two, or give the column of ids the name in shape_area=."
+            )
+        other = shape_area if shape_area in rest else rest[0]
+    table = table[[own, other]].drop_duplicates()
+    ids = label_column(table, other, "the link table", "link")
+    require_unique(ids, "the link table", "A shape can belong to one area only.")
+    return label_column(table, own, "the link table", "link"), ids
+
+
+def _id_column(attributes: pd.DataFrame, wanted: pd.Index, shape_area: Any) -> Any:
+    """The column that the user named; else the one named like the areas; else the one that holds them."""
+    columns = f"Their columns are {listing(attributes.columns, most=20) or 'none'}."
+    if shape_area is not None:
+        if not isinstance(shape_area, str | int) or shape_area not in attributes:
+            hint = did_you_mean(shape_area, attributes.columns)
+            raise InputError(f"The shapes have no column {quoted(shape_area)}.{hint} {columns}")
+        return shape_area
+    if wanted.name in attributes and _overlap(attributes[wanted.name], wanted):
+        return wanted.name
+    best = _best_columns(attributes, wanted)
+    if not best or not _overlap(attributes[best[0]], wanted):
+        raise InputError(
+            f"No column of the shapes holds labels such as {listing(wanted[:3])}. {columns} "
+            "If they name the areas in another way, give link=, a table of the areas and their ids in the shapes."
+        )
+    first = attributes[best[0]].map(spelling)
+    if any(not attributes[name].map(spelling).equals(first) for name in best[1:]):
+        raise InputError(f"Columns {listing(best)} of the shapes could all name the areas. Give shape_area=.")
+    if first.str.isdigit().all() and wanted.name != best[0]:
+        # Row numbers match small codes just as well as the true codes do.
+        warn(f"Column {quoted(best[0])} of the shapes was taken for the areas. To be sure, give shape_area=.")
+    return best[0]
+
+
+def _best_columns(table: pd.DataFrame, labels: pd.Index) -> list[Any]:
+    scores = {name: _overlap(column, labels) for name, column in table.items()}
+    return [name for name, score in scores.items() if score == max(scores.values())]
+
+
+def _overlap(column: pd.Series, labels: pd.Index) -> int:
+    return len(set(map(spelling, column.dropna().tolist())).intersection(map(spelling, labels.tolist())))

@@ -1,0 +1,129 @@
+"""One quantity of a result, with its direct estimates beside it, as pictures and the report show it."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.errors import InputError, did_you_mean, listing, quoted
+from smallarea.inputs.labels import match, mismatch, spelling
+from smallarea.output.columns import estimate_decimals, known_cv, subject
+from smallarea.results.contents import Contents
+from smallarea.results.result import contents
+
+MISSING = "–"
+_LONGEST_NAME = 32
+
+
+@dataclass(frozen=True)
+class Units:
+    """How a quantity's values are written: as percentages or not, and with how many decimal places."""
+
+    percent: bool
+    places: int
+
+    def text(self, value: float) -> str:
+        """One value."""
+        if not math.isfinite(value):
+            return MISSING if math.isnan(value) else "∞" if value > 0 else "−∞"
+        if self.percent:
+            return f"{100 * value:z,.{max(self.places - 2, 1)}f}%"
+        return f"{value:z,.{self.places}f}" if self.places <= 8 and abs(value) < 1e15 else f"{value:.3e}"
+
+
+CV_UNITS = Units(True, 3)
+
+
+def units_of(result: Contents) -> Units:
+    """Shares are shown as percentages, but for the Gini coefficient."""
+    is_share = tuple(result.bounds) == (0, 1) and "gini" not in subject(result).lower()
+    places = estimate_decimals(result.estimates)
+    if is_share and result.estimates["estimate"].median() >= 0.01:
+        places = min(places, max(3, estimate_decimals(result.estimates * 10)))
+    return Units(is_share, places)
+
+
+def name_of(label: object) -> str:
+    """A label as text. That of a panel's row is its area and its period."""
+    if isinstance(label, tuple):
+        return ", ".join(map(name_of, label))
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else str(label)
+
+
+def short_name(label: object, most: int = _LONGEST_NAME) -> str:
+    """A label on one line, cut in the middle if it would crowd out a picture."""
+    text = "".join(c if c.isprintable() else " " for c in name_of(label))
+    return text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}"
+
+
+def parts(result: Contents) -> list[Contents]:
+    """Each indicator or response on its own."""
+    return [result.part(name) for name in result.part_names] or [result]
+
+
+def has_areas(result: Contents) -> bool:
+    """Whether the rows are areas, and not the whole population."""
+    return result.layout != "none" and (result.layout != "stacked" or result.estimates.index.nlevels > 1)
+
+
+def require_areas(result: Contents, purpose: str) -> None:
+    """Refuse a result for the whole population. `purpose` starts the sentence."""
+    if not has_areas(result):
+        raise InputError(f"{purpose} needs estimates by area, and this result is for the whole population.")
+
+
+def single(fit: object, argument: str = "fit") -> Contents:
+    """The inside of a result that holds one indicator or response."""
+    result = contents(fit, argument)
+    names = result.part_names
+    if len(names) > 1:
+        raise InputError(f"This result holds {listing(names)}. Choose one, as in fit[{quoted(names[0])}].")
+    return parts(result)[0]
+
+
+def periods(result: Contents) -> pd.Index:
+    """The periods of a panel, in order."""
+    return result.estimates.index.unique(1).sort_values()
+
+
+def at_period(result: Contents, time: Any = None) -> tuple[pd.DataFrame, Any]:
+    """The estimates by area and their period: for a panel `time`, or else the last. Others have none."""
+    if result.layout != "panel":
+        return result.estimates, None
+    known = periods(result)
+    if time is None:
+        time = known[-1]
+    elif not (same := [period for period in known if spelling(name_of(period)) == spelling(name_of(time))]):
+        raise InputError(f"time={time!r} is no period.{did_you_mean(time, known)} They are {listing(known, 20)}.")
+    else:
+        time = same[0]
+    return result.estimates.xs(time, level=1), time
+
+
+def with_direct(result: Contents, direct: object) -> Contents:
+    """One quantity with the columns `direct` and `direct_variance` taken from the result `direct`, if given."""
+    if direct is None:
+        return result
+    given = contents(direct, "direct")
+    if given.layout == "stacked":
+        given = given.part(result.indicator or "mean")
+    elif result.indicator and given.indicator and result.indicator != given.indicator:
+        raise InputError(f"direct= estimates {given.indicator!r}, but the fit {result.indicator!r}.")
+    ours, theirs = result.estimates.index, given.estimates
+    if ours.nlevels != theirs.index.nlevels:
+        raise InputError("Only one of the fit and direct= has periods. Give direct estimates for the same rows.")
+    found = match(ours, theirs.index, "the fit", "direct=")
+    if (found < 0).all():
+        raise InputError(f"No area is in both. {mismatch(ours, theirs.index, found, 'the fit', 'direct=')}")
+    columns = {"direct": theirs["estimate"], "direct_variance": theirs["mse"].mask(known_cv(theirs).isna())}
+    added = {name: np.where(found < 0, np.nan, values.to_numpy()[found]) for name, values in columns.items()}
+    return replace(result, estimates=result.estimates.assign(**added))
+
+
+def has_direct(table: pd.DataFrame, column: str = "direct") -> bool:
+    """Whether a table holds direct estimates (or, by `column`, their variances) to compare with."""
+    return "direct" in table and column in table and bool(table[column].notna().any())
