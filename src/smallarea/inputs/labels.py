@@ -18,15 +18,18 @@ _WHOLE_NUMBER = re.compile(r"(-?)0*([0-9]+)(?:\.0*)?")
 
 
 def label_codes(
-    table: pd.DataFrame, name: Hashable, source: str, argument: str = "area"
+    table: pd.DataFrame, name: Hashable, source: str, argument: str = "area", *, first: int = 1
 ) -> tuple[Ints, pd.Index]:
-    """For a table with many rows per label: each row's code, and the sorted labels that the codes index."""
+    """For a table with many rows per label: each row's code, and the sorted labels that the codes index.
+
+    Messages count the rows from `first`.
+    """
     codes, found = pd.factorize(column(table, name, source, argument))
     labels = _plain(pd.Index(found, name=name))
     blank = np.flatnonzero(_is_blank(labels))
     missing = (codes < 0) | np.isin(codes, blank) if len(blank) else codes < 0
     if missing.any():
-        raise _missing_labels(name, source, missing)
+        raise _missing_labels(name, source, missing, first)
     ranks = label_ranks(labels)
     return ranks[codes], labels[np.argsort(ranks)]
 
@@ -195,8 +198,9 @@ def _is_blank(labels: pd.Index) -> Any:
     return np.asarray(labels.str.strip() == "")
 
 
-def _missing_labels(name: Hashable, source: str, missing: Any) -> InputError:
+def _missing_labels(name: Hashable, source: str, missing: Any, first: int = 1) -> InputError:
+    where = Rows(source, first=first).name(missing)
     return InputError(
-        f"Column {name!r} of {source} has no label in {Rows(source).name(missing)}. Fill in or remove "
+        f"Column {name!r} of {source} has no label in {where}. Fill in or remove "
         "those rows. (If the label is NA, read the file with sa.read_table, which keeps it.)"
     )
