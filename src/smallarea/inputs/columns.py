@@ -1,7 +1,7 @@
 """Taking a column from a table as numbers or categories, with errors that name the rows at fault."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,18 @@ class Rows:
         """Raise if any row is `bad`: "<subject> of <source> <fault> in <rows>. <remedy>"."""
         if bad.any():
             raise InputError(f"{subject} of {self.source} {fault} in {self.name(bad)}. {remedy}")
+
+
+@dataclass(frozen=True, eq=False)
+class KeptRows(Rows):
+    """Some rows of a table, which messages name by their numbers in the whole. `kept` marks them there."""
+
+    kept: Bools = field(kw_only=True)
+
+    def name(self, mask: Bools) -> str:
+        whole = np.zeros(len(self.kept), dtype=bool)
+        whole[self.kept] = mask
+        return super().name(whole)
 
 
 def column(table: pd.DataFrame, name: Any, source: str, argument: str | None = None) -> pd.Series:

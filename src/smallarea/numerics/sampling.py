@@ -64,7 +64,7 @@ def membership(group: Ints, count: int, values: Floats | None = None) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Linearized:
-    """Σₕ (1 − fₕ) nₕ/(nₕ − 1) Σₖ (zₕₖ − z̄ₕ)(zₕₖ − z̄ₕ)′ for the cluster totals z = `own` + `shared` `loading`′.
+    """Σₕ (1 − fₕ) nₕ/(nₕ − 1) Σₖ (zₕₖ − z̄ₕ)(zₕₖ − z̄ₕ)′ for cluster totals z = `own` + `shared` `loading`′.
 
     `own` (K, M) is sparse: a cluster reaches few areas. `shared` (K, p) and `loading` (M, p) carry the error
     of p coefficients that all areas use. See Särndal, Swensson and Wretman (1992), sections 4.6 and 5.5.

@@ -189,11 +189,9 @@ def _covariance(
         parts = zip(asked, spreads, points, strict=True)
         totals = [draw.totals(domains, statistics.linearised(*part)) for part in parts]
         return Linearized(draw.strata, sparse.hstack(totals, format="csr"))
-    if method == "replicates" and domains.survey._scales.min() >= 0.5:
-        if rough := [i.name for i in asked if i.kind in ("quantile", "quintile_share")]:
-            warn(
-                f"The replicate weights look like a jackknife's, whose variance is unreliable for {listing(rough)}."
-            )
+    rough = [indicator.name for indicator in asked if indicator.kind in ("quantile", "quintile_share")]
+    if rough and method == "replicates" and domains.survey._scales.min() >= 0.5:
+        warn(f"The replicates look like a jackknife's, whose variance is unreliable for {listing(rough)}.")
     contents = [statistics.line] if isinstance(statistics.line, np.ndarray) else []
     covariance, gaps = replicate(
         lambda weights: statistics.evaluate(asked, weights),
@@ -304,9 +302,7 @@ def _check_request(statistics: Statistics, asked: list[Indicator], y: str) -> No
             "missing responses, or estimate means without sizes=."
         )
     if threshold is not None and threshold.is_estimated and domains.labels.nlevels > 1:
-        warn(
-            "One threshold was estimated from all periods together. For one in each, give threshold= a column."
-        )
+        warn("One threshold was estimated from all periods. For one in each, give threshold= a column.")
     if deaf := _ignoring_weights(statistics, asked):
         warn(
             f"The function for {listing(deaf)} gives the same value whatever the weights. Replicates differ "

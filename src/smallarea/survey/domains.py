@@ -10,12 +10,12 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted
 from smallarea.base.notes import warn
+from smallarea.inputs.area_means import constant_within, first_rows
 from smallarea.inputs.columns import Rows
 from smallarea.numerics.indicators import ratio
 from smallarea.survey.design import ROWS, Survey, as_names, crossed_codes
 
 LAYOUTS = ("none", "area", "panel")  # by the number of area columns
-_GLANCE = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +103,8 @@ def find_domains(survey: Survey, y: Floats, response: str, area: Ints, labels: p
     for rows, fault in ((missing, f"{response!r} is missing"), (weightless & ~missing, "The weight is 0")):
         if rows.any():
             warn(
-                f"{fault} in {counted(int(rows.sum()), 'row')} of {len(y):,} ({ROWS.name(rows)}). Such rows stay "
-                "in the design, but do not count in the estimates."
+                f"{fault} in {counted(int(rows.sum()), 'row')} of {len(y):,} ({ROWS.name(rows)}). "
+                "Such rows stay in the design, but do not count in the estimates."
             )
     return Domains(survey, labels, used, area[used], y[used], survey._weights[used])
 
@@ -119,21 +119,13 @@ def check_sizes(sizes: Floats, domains: Domains, source: str) -> None:
     weighted, known = domains.survey._weights.sum(), sizes[domains.n > 0].sum()
     if not known / 2 < weighted < 2 * max(known, sizes.sum()):
         warn(
-            f"The weights sum to {weighted:,.0f}, but the population in {source} is {known:,.0f} in the sampled "
-            "areas. With known sizes the weights must count population units, or the estimates are far off."
+            f"The weights sum to {weighted:,.0f}, but the population in {source} is {known:,.0f} in the "
+            "sampled areas. With known sizes the weights must count units, or the estimates are far off."
         )
 
 
 def area_table(table: pd.DataFrame, area: Ints, labels: pd.Index, skip: list[Any]) -> pd.DataFrame:
     """The survey's columns that have one value in each area, such as its region, for the tools' `by=`."""
-    row_of = np.zeros(len(labels), dtype=np.intp)
-    row_of[area] = np.arange(len(area))
-    glance = np.linspace(0, len(area) - 1, min(len(area), _GLANCE)).astype(np.intp)
-
-    def is_constant(values: Any) -> bool:
-        return values.take(glance).equals(values.take(row_of[area[glance]])) and values.equals(
-            values.take(row_of).take(area)
-        )
-
-    names = [name for name in table if name not in skip and is_constant(table[name].array)]
-    return table[names].iloc[row_of].set_axis(labels)
+    first = first_rows(area, len(labels))
+    names = [name for name in table if name not in skip and constant_within(table[name], area, first)]
+    return table[names].iloc[first].set_axis(labels)

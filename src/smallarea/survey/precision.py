@@ -158,7 +158,7 @@ def _share_interval(
 
 @dataclass(frozen=True, eq=False)
 class DesignErrors:
-    """The covariance of sampling errors. What involves an area without a variance is NaN, and nothing else."""
+    """The covariance of sampling errors. Only what involves an area without a variance is NaN."""
 
     mse: Floats
     covariance: CovarianceOperator
