@@ -28,6 +28,7 @@ class Contents:
     mse_method: str | None  # None when no MSE was computed
     layout: str = "area"  # or "none" (one row), "panel" (area, time), "stacked" (indicator or response, area)
     indicator: str | None = None  # for a table of one indicator, its name
+    kinds: Mapping[str, str] = field(default_factory=dict)  # `Indicator.kind` by name; a mean if absent
     facts: Mapping[str, str] = field(
         default_factory=dict
     )  # lines of the summary: formula, method, convergence

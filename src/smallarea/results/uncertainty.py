@@ -47,7 +47,7 @@ class FactoredErrors:
     slope: Floats | None = None
 
     def times(self, columns: Floats) -> Floats:
-        scale, own = self._split()
+        scale, own = self.split()
         scaled = scale[:, None] * columns
         shared = np.zeros(columns.shape)
         if self.factor is not None:
@@ -57,7 +57,7 @@ class FactoredErrors:
         return scale[:, None] * shared + own[:, None] * columns
 
     def sample(self, draws: LabelledDraws) -> Floats:
-        scale, own = self._split()
+        scale, own = self.split()
         errors = np.sqrt(own) * draws.cells()
         if self.factor is not None:
             errors += scale * (draws.plain(self.factor.shape[1]) @ self.factor.T)
@@ -65,7 +65,7 @@ class FactoredErrors:
             errors += scale * self.correlated.sample(draws)
         return errors
 
-    def _split(self) -> tuple[Floats, Floats]:
+    def split(self) -> tuple[Floats, Floats]:
         """The scale of the shared part, and each row's own variance."""
         shared = np.zeros(len(self.mse))
         if self.factor is not None:

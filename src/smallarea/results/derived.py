@@ -1,0 +1,96 @@
+"""What the results of aggregation and benchmarking hold: their errors, and the result that they came from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from smallarea.base.arrays import Floats, Ints
+from smallarea.numerics.random import LabelledDraws
+from smallarea.results.contents import Contents
+from smallarea.results.uncertainty import ErrorCovariance
+
+
+@dataclass(frozen=True, eq=False)
+class Benchmarked:
+    """The `model` of a benchmarked result."""
+
+    original: Contents
+
+
+def before_benchmarking(result: Contents) -> Contents:
+    """The contents that the estimator made, for the same indicator; any other result is returned as it is."""
+    while isinstance(result.model, Benchmarked):
+        original = result.model.original
+        is_part = original.layout == "stacked" and result.layout != "stacked"
+        result = original.part(str(result.indicator)) if is_part else original
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class CombinedErrors:
+    """The errors S′e of groups, for sparse `shares` S. `ranks` order the rows and the areas of the `whole`."""
+
+    whole: ErrorCovariance
+    shares: Any
+    ranks: tuple[Ints, Ints]
+
+    def times(self, columns: Floats) -> Floats:
+        return self.shares.T @ self.whole.times(self.shares @ columns)
+
+    def sample(self, draws: LabelledDraws) -> Floats:
+        return self.whole.sample(draws.relabelled(*self.ranks)) @ self.shares
+
+
+@dataclass(frozen=True, eq=False)
+class ShiftedErrors:
+    """Ω + aa′: the errors of estimates that were moved by the `adjustment` a."""
+
+    whole: ErrorCovariance
+    adjustment: Floats
+
+    def times(self, columns: Floats) -> Floats:
+        return self.whole.times(columns) + self.adjustment[:, None] * (self.adjustment @ columns)
+
+    def sample(self, draws: LabelledDraws) -> Floats:
+        return self.whole.sample(draws) + draws.plain(1) * self.adjustment
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """K = DB (M, G), which turns the gaps to the targets into adjustments.
+
+    D is the sparse `directions`, multiplied by Ω where there are `errors`. `mixing` B is (G, G).
+    """
+
+    directions: Any
+    mixing: Any
+    errors: ErrorCovariance | None = None
+
+    def times(self, columns: Floats) -> Floats:
+        """K @ columns."""
+        moved = self.directions @ (self.mixing @ columns)
+        return moved if self.errors is None else self.errors.times(moved)
+
+    def transposed_times(self, columns: Floats) -> Floats:
+        """K′ @ columns."""
+        columns = columns if self.errors is None else self.errors.times(columns)
+        return self.mixing.T @ (self.directions.T @ columns)
+
+
+@dataclass(frozen=True, eq=False)
+class ConstrainedErrors:
+    """The errors (I − KS′)e + Kε after benchmarking to targets with independent errors ε of `variance` Λ."""
+
+    whole: ErrorCovariance
+    shares: Any
+    gain: Gain
+    variance: Floats
+
+    def times(self, columns: Floats) -> Floats:
+        pulled = self.gain.transposed_times(columns)
+        spread = self.whole.times(columns - self.shares @ pulled)
+        return spread + self.gain.times(self.variance[:, None] * pulled - self.shares.T @ spread)
+
+    def sample(self, draws: LabelledDraws) -> Floats:
+        errors = self.whole.sample(draws)
+        gaps = self.variance**0.5 * draws.plain(len(self.variance)) - errors @ self.shares
+        return errors + self.gain.times(gaps.T).T

@@ -1,0 +1,162 @@
+"""Estimates for larger regions, from those of their areas."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Bools, Floats
+from smallarea.base.errors import listing
+from smallarea.base.notes import warn
+from smallarea.base.progress import progress_bar
+from smallarea.inputs.options import check_level
+from smallarea.numerics.resampling import batches
+from smallarea.results.contents import Contents
+from smallarea.results.derived import CombinedErrors
+from smallarea.results.result import Result, contents, noted
+from smallarea.results.tables import estimates_table
+from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors
+from smallarea.tools.grouping import Grouping, group_rows, require_areas, row_sizes, summed_rows
+
+
+@noted
+def aggregate(
+    fit: Result, by: Any = None, *, sizes: Any = None, level: float | None = None, progress: bool = True
+) -> Result:
+    """Combine the estimates of areas into those of larger regions, with their MSE.
+
+    A region's estimate is s′θ̂, with s the areas' shares of its population, and its MSE is s′Ωs. Ω holds
+    the covariance of the errors between areas, which share the estimated coefficients and, in a spatial
+    model, their effects. Totals are added. Each period, indicator or response is combined on its own.
+
+    Args:
+        fit: The result of any estimator, for an indicator that is a mean or a total.
+        by: The region of each area, as a Series by area or a column of the fit's area table. By default
+            all areas form one region, labelled "all".
+        sizes: The population of each area, given in the same way. By default the fit's own sizes.
+        level: The coverage of the intervals, which are normal ones. By default that of `fit`.
+        progress: Whether long work shows a progress bar.
+
+    Returns:
+        A result indexed by region. Its column `areas` counts the areas of each.
+    """
+    source = contents(fit)
+    require_areas(source, "sa.aggregate")
+    level = source.level if level is None else check_level(level)
+    summed = summed_rows(source, "sa.aggregate")
+    size = row_sizes(source, sizes, ~summed)
+    groups = group_rows(source, by, size, summed)
+    mse, errors = (None, None) if source.mse_method is None else _combined(source, groups)
+    estimate = groups.shares.T @ source.estimates["estimate"].to_numpy()
+    table = _table(source, groups, estimate, mse, level, size, summed)
+    _report_gaps(source, table)
+    kept = ("response", "bounds", "mse_method")
+    return Result(
+        Contents(
+            estimates=table,
+            title=f"{source.title}, aggregated",
+            response=source.response,
+            level=level,
+            mse_method=source.mse_method,
+            layout=source.layout,
+            indicator=source.indicator,
+            kinds=source.kinds,
+            facts={**source.facts, "Aggregated": f"by {groups.name}" if groups.name else "over all areas"},
+            bounds=source.bounds,
+            area_table=_shared_columns(source, groups, sizes, size),
+            errors=errors,
+            bayesian=source.bayesian,
+            part_fields={
+                name: {key: value for key, value in fields.items() if key in kept}
+                for name, fields in source.part_fields.items()
+            },
+            notes=source.notes,
+        )
+    )
+
+
+def row_bounds(fit: Contents, index: pd.Index) -> tuple[Floats, Floats]:
+    """The least and the greatest possible value for each label of `index`, which has the fit's layout."""
+    bounds = np.tile(np.array(fit.bounds, dtype=float), (len(index), 1))
+    for name, fields in fit.part_fields.items():
+        bounds[index.get_level_values(0) == name] = fields.get("bounds", fit.bounds)
+    return bounds[:, 0], bounds[:, 1]
+
+
+def _combined(source: Contents, groups: Grouping) -> tuple[Floats, ErrorCovariance]:
+    """diag S′ΩS, and the errors of the groups."""
+    whole, shares = source.require_errors("sa.aggregate"), groups.shares
+    if isinstance(whole, FactoredErrors) and whole.correlated is None:
+        scale, own = whole.split()
+        mse = shares.power(2).T @ own
+        if whole.factor is None:
+            return mse, FactoredErrors(mse)
+        factor = shares.T @ (scale[:, None] * whole.factor)
+        mse = mse + (factor**2).sum(axis=1)
+        return mse, FactoredErrors(mse, factor)
+    mse = np.empty(shares.shape[1])
+    with progress_bar("Aggregating", len(mse)) as advance:
+        for run in batches(len(mse), shares.shape[0] // 8):
+            some = shares[:, run.start : run.stop]
+            mse[run] = np.diag(some.T @ whole.times(some.toarray()))
+            advance(len(run))
+    return np.maximum(mse, 0), CombinedErrors(whole, shares, source.ranks())
+
+
+def _table(
+    source: Contents,
+    groups: Grouping,
+    estimate: Floats,
+    mse: Floats | None,
+    level: float,
+    size: Floats | None,
+    summed: Bools,
+) -> pd.DataFrame:
+    old = source.estimates
+    table = estimates_table(
+        groups.index,
+        estimate,
+        mse,
+        level,
+        in_sample=groups.sums(old["in_sample"].to_numpy(dtype=float)) > 0,
+        areas=groups.sums(None),
+        n=groups.sums(old["n"].fillna(0)).astype(int) if "n" in old else None,
+        size=None if size is None else groups.sums(size),
+    )
+    lowest, highest = row_bounds(source, groups.index)
+    inside = (lowest <= estimate) & (estimate <= highest)
+    for end in ("lower", "upper"):
+        table[end] = np.where(inside, np.clip(table[end], lowest, highest), table[end])
+    if size is not None:
+        factor = np.where(groups.sums(summed) > 0, 1.0, table["size"])
+        table["total"], table["total_se"] = factor * estimate, factor * table["se"]
+    return table
+
+
+def _report_gaps(source: Contents, table: pd.DataFrame) -> None:
+    for name, what in [("estimate", "estimate"), ("mse", "MSE")][: 1 + (source.mse_method is not None)]:
+        lacking = ~np.isfinite(table[name].to_numpy())
+        if lacking.any():
+            areas = source.estimates.index[~np.isfinite(source.estimates[name].to_numpy())]
+            warn(
+                f"There is no finite {what} for {listing(table.index[lacking])}, because there is none for "
+                f"{listing(areas)}."
+            )
+
+
+def _shared_columns(source: Contents, groups: Grouping, sizes: Any, size: Floats | None) -> pd.DataFrame:
+    """The labels that are the same throughout each group, so that the regions can be grouped in turn."""
+    columns = {}
+    first = np.unique(groups.codes, return_index=True)[1]
+    for name, values in () if source.area_table is None else source.area_table.items():
+        if values.dtype.kind == "f":
+            continue
+        try:
+            codes = pd.factorize(values)[0]
+        except TypeError:  # a column of lists or shapes holds no labels
+            continue
+        if (codes == codes[first][groups.codes]).all():
+            columns[name] = values.array[first]
+    if isinstance(sizes, str) and size is not None:
+        columns[sizes] = groups.sums(size)
+    return pd.DataFrame(columns, index=groups.index)

@@ -1,0 +1,198 @@
+"""Several results side by side, with the precision that each gains on a reference."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base import notes
+from smallarea.base.arrays import Ints
+from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.inputs.labels import match, mismatch
+from smallarea.inputs.options import number
+from smallarea.results.contents import Contents
+from smallarea.results.result import Result, contents
+from smallarea.results.summary import RELIABLE_CV, Section, Summary, figure
+from smallarea.tools.grouping import kind_of
+from smallarea.tools.shown import Shown, percent
+
+_COLUMNS = ["estimate", "mse", "se", "cv", "lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Shown):
+    """Results side by side.
+
+    Attributes:
+        estimates: By area, with columns (result, quantity): `estimate, mse, se, cv, lower, upper`, and
+            `gain`, the reference's MSE over this result's. A gain of 2 is worth a sample twice as large.
+        precision: By result: its `areas`, how many are `reliable`, its `median_cv`; and against the
+            reference, on the `common` areas, the `median_gain`, the share of areas `improved`, and the
+            `correlation` of the estimates.
+        reference: The name of the result that the others are measured against.
+        cv_limit: The CV under which an estimate counts as reliable.
+        notes: The warnings that were given.
+    """
+
+    estimates: pd.DataFrame
+    precision: pd.DataFrame
+    reference: Any
+    cv_limit: float
+    notes: tuple[str, ...]
+
+    def summary(self) -> Summary:
+        """The precision of each result, as text that also displays in a notebook."""
+        header = [
+            "",
+            "areas",
+            f"CV under {100 * self.cv_limit:g}%",
+            "median CV",
+            "median gain",
+            "improved",
+            "correlation",
+        ]
+        rows = [
+            [
+                " ".join(map(str, row.Index)) if isinstance(row.Index, tuple) else str(row.Index),
+                figure(row.areas),
+                figure(row.reliable),
+                percent(row.median_cv),
+                figure(row.median_gain, 3),
+                percent(row.improved),
+                figure(row.correlation, 3),
+            ]
+            for row in self.precision.itertuples()
+        ]
+        meaning = (
+            f"The gain is the MSE of {self.reference} over a result's own, in the areas that both have. Each "
+            "MSE is the result's own estimate, and holds only as far as its model does."
+        )
+        said = [("-", note) for note in (meaning, *self.notes)]
+        return Summary(
+            f"Comparison with {self.reference}", [Section("", rows, header), Section("Notes", said)]
+        )
+
+
+def compare(
+    results: Mapping[str, Result], *, reference: str | None = None, cv_limit: float = RELIABLE_CV
+) -> Comparison:
+    """Put results side by side, area by area, with the gain in precision.
+
+    Args:
+        results: The results by name, as in `{"direct": direct, "spatial": fit}`. Areas are matched by label;
+            one that a result lacks is NaN there. Of several indicators, those that all have are compared.
+        reference: The name of the result that gains are measured against. By default the first.
+        cv_limit: The CV under which an estimate counts as reliable.
+
+    Returns:
+        A comparison, with the tables `estimates` (by area) and `precision` (by result).
+    """
+    if not isinstance(results, Mapping) or len(results) < 2:
+        raise InputError('sa.compare takes two or more results by name, as in {"direct": d, "model": fit}.')
+    cv_limit = number(cv_limit, "cv_limit (a fraction, such as 0.2)", above=0)
+    reference = next(iter(results)) if reference is None else reference
+    if reference not in list(results):
+        raise InputError(
+            f"reference={reference!r} is not among {listing(list(results))}.{did_you_mean(reference, results)}"
+        )
+    with notes.collected() as said:
+        fits = _on_common_ground({name: contents(one, repr(name)) for name, one in results.items()})
+        tables = _aligned(fits)
+    baseline = tables[reference]["mse"].where(tables[reference]["mse"] > 0)
+    for table in tables.values():
+        table["gain"] = baseline / table["mse"]
+    estimates = pd.concat(tables, axis=1, names=["result", None])
+    if fits[reference].layout == "stacked":
+        parts = {
+            name: _precision(estimates.loc[[name]], reference, cv_limit) for name in estimates.index.unique(0)
+        }
+        precision = pd.concat(parts, names=[estimates.index.names[0]])
+    else:
+        precision = _precision(estimates, reference, cv_limit)
+    return Comparison(estimates, precision, reference, cv_limit, tuple(said))
+
+
+def _on_common_ground(fits: dict[str, Contents]) -> dict[str, Contents]:
+    """The results cut down to one indicator where some have only one, with a word on how they differ."""
+    single = next((fit for fit in fits.values() if fit.layout != "stacked"), None)
+    if single is not None:
+        fits = {name: _matching_part(name, fit, single) for name, fit in fits.items()}
+    shapes = {name: fit.estimates.index.nlevels for name, fit in fits.items()}
+    if len(set(shapes.values())) > 1:
+        layouts = "; ".join(
+            f"{name!r} by {listing(list(fit.estimates.index.names))}" for name, fit in fits.items()
+        )
+        raise InputError(f"The results are not indexed alike: {layouts}. Compare results for the same rows.")
+    kinds = {kind_of(fit, fit.indicator) for fit in fits.values()}
+    # A model of a 0/1 column has a mean where the survey has a head count.
+    if len({fit.indicator for fit in fits.values()} - {None}) > 1 and kinds != {"mean"}:
+        which = ", ".join(f"{name} ({fit.indicator or fit.response})" for name, fit in fits.items())
+        notes.warn(f"The results seem to estimate different indicators: {which}.")
+    if len({fit.level for fit in fits.values()}) > 1:
+        notes.warn("The intervals of these results have different levels.")
+    if lacking := [name for name, fit in fits.items() if fit.mse_method is None]:
+        notes.warn(f"There is no MSE in {listing(lacking)}, and so no gain in precision.")
+    return fits
+
+
+def _matching_part(name: str, fit: Contents, single: Contents) -> Contents:
+    if fit.layout != "stacked":
+        return fit
+    for wanted in (single.indicator, single.response):
+        if wanted in fit.part_names:
+            return fit.part(str(wanted))
+    raise InputError(
+        f"{name!r} has {listing(fit.part_names)}, and another result has only "
+        f"{single.indicator or single.response!r}. Choose one, as in result[{fit.part_names[0]!r}]."
+    )
+
+
+def _aligned(fits: dict[str, Contents]) -> dict[str, pd.DataFrame]:
+    """Each table on the union of the labels, spelled and ordered as in the first that has them."""
+    first, index = next((name, fit.estimates.index) for name, fit in fits.items())
+    places: dict[str, Ints] = {}
+    for name, fit in fits.items():
+        own = fit.estimates.index
+        found = match(own, index, repr(name), repr(first))
+        if (found < 0).all():
+            raise InputError(
+                f"The results have no area in common. {mismatch(own, index, found, repr(name), repr(first))}"
+            )
+        if (found < 0).any() and (found >= 0).sum() < len(index) and fit.layout != "stacked":
+            notes.warn(mismatch(own, index, found, repr(name), "the results before it"))
+        new = np.flatnonzero(found < 0)
+        found[new] = len(index) + np.arange(len(new))
+        index, places[name] = index.append(own[new].set_names(index.names)) if len(new) else index, found
+    tables = {
+        name: fit.estimates[_COLUMNS].set_axis(places[name]).reindex(range(len(index))).set_axis(index)
+        for name, fit in fits.items()
+    }
+    if fits[first].layout != "stacked":
+        return tables
+    shared = [part for part in fits[first].part_names if all(part in fit.part_names for fit in fits.values())]
+    if not shared:
+        raise InputError("The results have no indicator or response that all of them estimate.")
+    if others := [part for part in index.unique(0) if part not in shared]:
+        notes.warn(f"Not every result has {listing(others)}, which the comparison leaves out.")
+    rows = np.concatenate([np.flatnonzero(index.get_level_values(0) == part) for part in shared])
+    return {name: table.iloc[rows] for name, table in tables.items()}
+
+
+def _precision(estimates: pd.DataFrame, reference: Any, cv_limit: float) -> pd.DataFrame:
+    rows = {}
+    for name in estimates.columns.unique(0):
+        own, other = estimates[name], estimates[reference]["estimate"]
+        common, gain = own["estimate"].notna() & other.notna(), own["gain"].dropna()
+        varies = min(own["estimate"][common].nunique(), other[common].nunique()) > 1
+        rows[name] = {
+            "areas": int(own["estimate"].count()),
+            "reliable": int((own["cv"] < cv_limit).sum()),
+            "median_cv": own["cv"].dropna().median(),
+            "common": int(common.sum()),
+            "median_gain": gain.median(),
+            "improved": np.nan if name == reference else (gain > 1).mean(),
+            "correlation": own["estimate"].corr(other) if varies else np.nan,
+        }
+    return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="result"))

@@ -1,0 +1,175 @@
+"""Which rows of a result belong to which larger group, and with what weight."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.errors import InputError, listing
+from smallarea.base.notes import warn
+from smallarea.inputs.columns import Rows, no_such_column, numbers, require_positive
+from smallarea.inputs.indicators import NAMES
+from smallarea.inputs.labels import by_area, label_codes, match_all
+from smallarea.results.contents import Contents
+
+WHOLE = "all"
+_NOT_AVERAGES = ("gini", "quintile_share", "quantile", "median")
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The group of each of M rows (`codes`, positions in `index`) and the row's `weights` in it.
+
+    Periods and indicators are never mixed: `index` has their level too, as the result's index does.
+    `divisors` holds each group's summed weight for a mean, and 1 for a total.
+    """
+
+    name: str | None
+    index: pd.Index
+    codes: Ints
+    weights: Floats
+    divisors: Floats
+
+    @property
+    def shares(self) -> sparse.csc_array:
+        """S (M, G), so that S′θ gives the groups' values. Rows of weight zero are not stored."""
+        matrix = self.members(self.weights)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def members(self, values: Floats) -> sparse.csc_array:
+        """The matrix (M, G) with each row's value over its group's divisor, in its group's column."""
+        rows = np.arange(len(self.codes))
+        entries = values / self.divisors[self.codes]
+        return sparse.csc_array((entries, (rows, self.codes)), (len(rows), len(self.index)))
+
+    def sums(self, values: Any) -> Floats:
+        """The plain sum of `values` in each group."""
+        return np.bincount(self.codes, values, len(self.index))
+
+
+def require_areas(fit: Contents, tool: str) -> None:
+    """Refuse a result that is for the population as a whole."""
+    if fit.layout == "none" or (fit.layout == "stacked" and fit.estimates.index.nlevels == 1):
+        raise InputError(f"{tool} needs estimates by area, and this result is for the whole population.")
+
+
+def kind_of(fit: Contents, name: str | None) -> str:
+    """The kind of an indicator of the result. Responses, and whatever is not an indicator, are means."""
+    if name is None or name in fit.kinds:
+        return "mean" if name is None else fit.kinds[name]
+    if fit.estimates.index.names[0] == "response" or name == fit.response:
+        return "mean"
+    return "quantile" if name.startswith("quantile_") else name if name in NAMES else "mean"
+
+
+def summed_rows(fit: Contents, tool: str, only: list[str] | None = None) -> Bools:
+    """The rows that are totals. Indicators (of `only`, if given) that do not combine linearly are refused."""
+    names: list[Any] = fit.part_names or [fit.indicator]
+    kinds = {name: kind_of(fit, name) for name in names if only is None or name in only}
+    if refused := [name for name, kind in kinds.items() if kind in _NOT_AVERAGES]:
+        others = [name for name in names if kind_of(fit, name) not in _NOT_AVERAGES]
+        raise InputError(
+            f"{tool} is not defined for {listing(refused)}: a region's value is not an average of its areas' "
+            "values. Estimate it for the regions themselves (sa.ebp has aggregate_to=)"
+            + (f", and give this tool one of the others, such as result[{others[0]!r}]." if others else ".")
+        )
+    if own := [name for name, kind in kinds.items() if kind == "own"]:
+        warn(f"{tool} treats {listing(own)} as a mean over units. If it is not one, the result is wrong.")
+    totals = [name for name, kind in kinds.items() if kind == "total"]
+    if fit.layout == "stacked":
+        return np.asarray(fit.estimates.index.get_level_values(0).isin(totals))
+    return np.full(len(fit.estimates), bool(totals))
+
+
+def row_sizes(fit: Contents, sizes: Any, needed: Bools) -> Floats | None:
+    """The population size of each row, from `sizes` or the fit. None if no row `needed` one."""
+    if not needed.any():
+        if sizes is not None:
+            raise InputError("Totals are added up as they are, so sizes= has no use here. Leave it out.")
+        return None
+    if sizes is None and "size" not in fit.estimates:
+        raise InputError(
+            "This result has no population sizes. Give sizes=, as a Series by area or as a column of the "
+            "table that the model was fitted to."
+        )
+    given = fit.estimates["size"] if sizes is None else row_values(fit, sizes, "sizes")
+    rows = Rows("the result", fit.estimates.index)
+    values = numbers(given, "The size", rows)
+    require_positive(values, "The size", rows, zero=True)
+    return values
+
+
+def row_values(fit: Contents, values: Any, argument: str) -> pd.Series:
+    """One value for each row, from a column of the fit, or from a Series by area or by row."""
+    index = fit.estimates.index
+    if isinstance(values, str):
+        tables = [table for table in (fit.area_table, fit.estimates) if table is not None]
+        for table in tables:
+            if values in table.columns:
+                return table[values].set_axis(index)
+        if values in index.names:
+            return pd.Series(index.get_level_values(values), index=index, name=values)
+        columns = list(dict.fromkeys(name for table in tables for name in table.columns))
+        error = no_such_column(values, columns, "the fit's area table", argument)
+        raise InputError(f"{error} Or give a Series indexed by area.")
+    if index.nlevels == 1 or (isinstance(values, pd.Series) and values.index.nlevels == index.nlevels):
+        return by_area(values, index, None, argument)
+    codes, areas = pd.factorize(fit.area_labels)
+    return by_area(values, areas, None, argument).iloc[codes].set_axis(index)
+
+
+def group_rows(fit: Contents, by: Any, sizes: Floats | None, summed: Bools) -> Grouping:
+    """The rows grouped by `by` (None: all together), weighted by `sizes` unless they are `summed`."""
+    index = fit.estimates.index
+    name, codes, groups = _groups(fit, by)
+    if index.nlevels > 1:
+        codes, groups = _within_levels(fit, codes, groups)
+    weights = np.ones(len(index)) if sizes is None else np.where(summed, 1.0, sizes)
+    divisors = np.bincount(codes, weights, len(groups))
+    divisors[codes[summed]] = 1.0
+    if (divisors == 0).any():
+        raise InputError(f"All sizes are zero in {listing(groups[divisors == 0])}. Check sizes=.")
+    return Grouping(name, groups, codes, weights, divisors)
+
+
+def match_groups(groups: pd.Index, given: pd.Index, argument: str) -> Ints:
+    """Where each group stands among the labels of an argument, which must have them all and no other."""
+    found = match_all(groups, given, "the groups", f"{argument}=")
+    if len(given) > len(groups):
+        raise InputError(
+            f"{argument}= has {listing(given.delete(found))}, to which no area belongs. "
+            "Check by=, or leave those out."
+        )
+    return found
+
+
+def _groups(fit: Contents, by: Any) -> tuple[str | None, Ints, pd.Index]:
+    if by is None:
+        return None, np.zeros(len(fit.estimates), dtype=np.intp), pd.Index([WHOLE], name="area")
+    values = row_values(fit, by, "by")
+    name = "group" if values.name is None else str(values.name)
+    missing = values.isna().to_numpy()
+    if values.dtype.kind == "O":
+        missing = missing | values.isin([""]).to_numpy()
+    Rows("the result", values.index).refuse(
+        missing, f"The group ({name})", "is missing", "Give every area a group."
+    )
+    codes, groups = label_codes(pd.DataFrame({name: values.array}), name, "by=")
+    return name, codes, groups
+
+
+def _within_levels(fit: Contents, codes: Ints, groups: pd.Index) -> tuple[Ints, pd.Index]:
+    """Split each group by period, or by indicator."""
+    stacked = fit.layout == "stacked"
+    level = fit.estimates.index.get_level_values(0 if stacked else 1)
+    if level.name == groups.name:
+        raise InputError(f"Each {level.name} is kept apart in any case. Leave out by={level.name!r}.")
+    places, values = pd.factorize(level, sort=not stacked)
+    pairs = [(values.rename(level.name), places), (groups, codes)]
+    (first, first_codes), (second, second_codes) = pairs if stacked else pairs[::-1]
+    keys, joint = np.unique(first_codes * len(second) + second_codes, return_inverse=True)
+    return joint, pd.MultiIndex.from_arrays([first[keys // len(second)], second[keys % len(second)]])
