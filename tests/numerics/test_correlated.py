@@ -182,7 +182,8 @@ def test_second_order_terms_match_the_dense_equations(kind, restricted, exact):
         ("unstructured", [1, 4, 1, 2, 0, 0], range(6), 0, "singular"),
     ],
 )
-def test_at_and_near_the_bounds(kind, theta, free, exact, note):
+def test_at_and_near_the_bounds(kind, theta, free, exact, note, monkeypatch):
+    monkeypatch.setattr("smallarea.numerics.correlated._out_of_order", lambda *terms: False)
     case, theta = problem(kind, exact=exact), np.array(theta, dtype=float)
     found = case.kernel.second_order(theta, None, True)
     g3, bias = case.second_order(theta, True, list(free))
@@ -194,6 +195,19 @@ def test_at_and_near_the_bounds(kind, theta, free, exact, note):
     assert [note in text for text in notes] == [True] * (note is not None)
     for j, variances in case.kernel.correlations.items():
         assert np.isnan(reported[case.kernel.names[j]]) == (theta[variances[0]] == 0)
+
+
+def test_g4_is_left_out_when_it_would_swallow_g1():
+    case, theta = problem("rao_yu"), np.array([0, 0.3, 0.9])
+    at = case.kernel.condition(theta, case.y)
+    g3, g4 = case.second_order(theta, True, [0, 1, 2])
+    assert np.median(g4 / at.g1) > 1
+    with collected() as notes:
+        reml, ml = (case.kernel.second_order(theta, at, restricted) for restricted in (True, False))
+    assert ["poorly determined" in note for note in notes] == [True]
+    assert_allclose(reml.g3, g3, rtol=1e-3)
+    assert not reml.bias.any()
+    assert_allclose(ml.bias, case.second_order(theta, False, [0, 1, 2])[1] - g4, rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("restricted", [True, False])

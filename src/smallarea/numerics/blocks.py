@@ -137,21 +137,23 @@ class BlockCovariance:
         sums = [(self.inverse @ move @ self.inverse).sum(axis=0) for move in moves]
         return np.einsum("ast,bst->ab", np.reshape(sums, moves.shape), moves) / 2
 
-    def second_order(
-        self, directions: Floats, shift: Floats, bend: Floats, targets: Floats
-    ) -> tuple[Floats, Floats]:
-        """g₃ and g₄ + b′∇g₁, each of shape (A, J).
+    def g1_slope(self, shift: Floats, targets: Floats) -> Floats:
+        """The derivative of g₁ as θ moves along `shift`, shape (A, J)."""
+        remainder = targets @ self.remainder
+        return ((remainder @ np.tensordot(shift, self.derivatives, 1)) * remainder).sum(axis=-1)
 
-        The estimates of θ have covariance C = `directions`′ `directions` and bias b = `shift`, and `bend` is
-        Σ C_ab ∂²_ab Σ. Since ∂L = R ∂G V⁻¹, each direction E adds diag(R E V⁻¹ E R′) to g₃.
+    def second_order(self, directions: Floats, bend: Floats, targets: Floats) -> tuple[Floats, Floats]:
+        """g₃ and g₄, each of shape (A, J).
+
+        The estimates of θ have covariance C = `directions`′ `directions`, and `bend` is Σ C_ab ∂²_ab Σ.
+        Since ∂L = R ∂G V⁻¹, each direction E adds diag(R E V⁻¹ E R′) to g₃.
         """
         remainder = targets @ self.remainder
         g3 = np.zeros(remainder.shape[:2])
         for move in np.tensordot(directions, self.derivatives, 1):
             moved = remainder @ move
             g3 += ((moved @ self.inverse) * moved).sum(axis=-1)
-        drift = bend / 2 + np.tensordot(shift, self.derivatives, 1)
-        return g3, ((remainder @ drift) * remainder).sum(axis=-1)
+        return g3, ((remainder @ bend) * remainder).sum(axis=-1) / 2
 
 
 def root(blocks: Floats) -> Floats:

@@ -109,26 +109,22 @@ class CorrelatedKernel:
         return SecondOrder(*(np.where(self._exact, 0, self.cells.of_all(term)) for term in terms))
 
     def second_order_of(self, theta: Floats, restricted: bool, targets: Floats) -> tuple[Floats, Floats]:
-        """g₃ and the bias of g₁, each (A, J), for the combinations `targets` (J, T) of each area's cells."""
+        """g₃ and the bias of g₁, each (A, J), for the combinations `targets` (J, T) of each area's cells.
+
+        The first T targets are the cells themselves.
+        """
         fit = self.at(theta)
         steady = self._steady(theta)
         if np.any(self.cells.observed & (self.cells.variances < steady) & (steady > self._least(theta))):
             fit = LeastSquares(self._covariance(theta, steady), self._x)
-        free = self._estimated(theta)
-        if not free.any():
-            return np.zeros((2, self.cells.shape[0], len(targets)))  # type: ignore[return-value]
-        products = fit.v.products(fit.solved_x)[free]
-        seen = np.array([fit.q @ inner(fit.solved_x, product) for product in products])
-        solved = np.array([fit.v.solve(product) @ fit.q for product in products])
-        # The REML information is ½ tr(P∂ₐV P∂_bV), with P = V⁻¹ − V⁻¹XQX′V⁻¹.
-        information = fit.v.information(free) + np.einsum("apq,bqp->ab", seen, seen) / 2
-        information -= np.tensordot(products, solved, axes=([1, 2, 3], [1, 2, 3]))
-        directions = _inverse_root(information) @ np.eye(len(theta))[free]
-        covariance = directions.T @ directions
-        shift = covariance[:, free] @ np.einsum("app->a", seen) * (0.0 if restricted else -0.5)
+        directions, shift = self._errors_of_theta(fit, self._estimated(theta))
         own = slice(self.offset, None)
-        bend = self.structure.curvature(theta[own], covariance[own, own])
-        return fit.v.second_order(directions, shift, bend, targets)
+        bend = self.structure.curvature(theta[own], (directions.T @ directions)[own, own])
+        g3, g4 = fit.v.second_order(directions, bend, targets)
+        sampled = np.nonzero(self.cells.variances > 0)
+        if _out_of_order(fit.v.g1(targets)[sampled], g3[sampled], g4[sampled]):
+            g4 = np.zeros_like(g4)
+        return g3, g4 if restricted else g4 + fit.v.g1_slope(shift, targets)
 
     def conditional_covariance(self, theta: Floats) -> "ConditionalCovariance":
         return ConditionalCovariance(self, theta)
@@ -196,6 +192,17 @@ class CorrelatedKernel:
             return blocks
         return SpatialCovariance(blocks, self.autoregression, theta[0], theta[1])
 
+    def _errors_of_theta(self, fit: LeastSquares, free: Bools) -> tuple[Floats, Floats]:
+        """Rows whose outer products add up to the covariance of the estimate of θ, and its bias under ML."""
+        products = fit.v.products(fit.solved_x)[free]
+        seen = np.array([fit.q @ inner(fit.solved_x, product) for product in products])
+        solved = np.array([fit.v.solve(product) @ fit.q for product in products])
+        # The REML information is ½ tr(P∂ₐV P∂_bV), with P = V⁻¹ − V⁻¹XQX′V⁻¹.
+        information = fit.v.information(free) + np.einsum("apq,bqp->ab", seen, seen) / 2
+        information -= np.tensordot(products, solved, axes=([1, 2, 3], [1, 2, 3]))
+        directions = _inverse_root(information) @ np.eye(len(free))[free]
+        return directions, directions.T @ directions[:, free] @ np.einsum("app->a", seen) / -2
+
     def _steady(self, theta: Floats) -> Floats:
         """Sampling variances that keep the blocks clear of singularity, where the effects do not.
 
@@ -255,6 +262,23 @@ class ConditionalCovariance:
         effects = kernel.simulate_effects(self.theta, normals)
         data = effects[:, kernel.sampled] + kernel.simulate_errors(normals)
         return effects - cells.of_all(kernel.at(self.theta).v.predict(cells.pad(data.T))).T
+
+
+def _out_of_order(g1: Floats, g3: Floats, g4: Floats) -> bool:
+    """Whether g₄ has outgrown the expansion that it comes from, in which it is of the size of g₃.
+
+    g₄ takes the estimate of θ as unbiased. When a correlation is poorly determined, as in a short panel, the
+    bias of that estimate cancels most of g₄, and subtracting it can leave a small fraction of the true MSE.
+    """
+    informed = g1 > 0
+    third, fourth = (np.sum(term[informed] / g1[informed]) for term in (g3, g4))
+    if abs(fourth) <= max(1.5 * third, 0.01 * informed.sum()):
+        return False
+    warn(
+        "A correlation of the effects is poorly determined, so the analytic MSE leaves out its curvature "
+        "term g4, which is then unreliable. More areas or periods, or simpler effects, would help."
+    )
+    return True
 
 
 def _inverse_root(information: Floats) -> Floats:

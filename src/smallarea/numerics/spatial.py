@@ -163,28 +163,25 @@ class SpatialCovariance:
             information[1, 1] = squares / 2 - self._through_prior[1]
         return (information + information.T)[np.ix_(free, free)] / 2
 
-    def second_order(
-        self, directions: Floats, shift: Floats, bend: Floats, targets: Floats
-    ) -> tuple[Floats, Floats]:
-        """g₃ and g₄ + b′∇g₁, from differences of g₁. The arguments are those of `BlockCovariance`.
+    def g1_slope(self, shift: Floats, targets: Floats) -> Floats:
+        """The derivative of g₁ as θ moves along `shift`, shape (A, J)."""
+        return self._g1_along(self._move(shift), abs(shift[1]) / self._room, targets)
+
+    def second_order(self, directions: Floats, bend: Floats, targets: Floats) -> tuple[Floats, Floats]:
+        """g₃ and g₄, from differences of g₁. The arguments are those of `BlockCovariance`.
 
         Along a path on which G is linear, ½∂²g₁ = −g₃, and g₄ is the derivative of g₁ along ½ΣC_ab∂²_abG.
         Sparse changes of K give both, but for one term with K′K⁻¹K′, which is added to each.
         """
         covariance = directions.T @ directions
         g3 = np.zeros_like(g1 := self.g1(targets))
-        block, variance, precision = self._move(shift)
-        slope, curve = shift[1], 0.0
+        slope, curve = 0.0, 0.0
         if covariance[1, 1] > 0:
             scale = covariance[1, 1] * self.variance * self._through_prior[0]
             g3 += scale[:, None] * self._here.loadings(targets) ** 2
-            slope, curve = slope + covariance[0, 1] / self.variance, covariance[1, 1] / 2
-        bias = g3.copy()
-        drift = (block + bend / 2, variance, slope * self._slope + curve * self.sar.bend)
-        size = self._size(drift) + (abs(slope) + curve / self._room) / self._room
-        if size > 0:
-            down, up = (self._moved(drift, sign * _FIRST_STEP / size).g1(targets) for sign in (-1, 1))
-            bias += (up - down) * size / (2 * _FIRST_STEP)
+            slope, curve = covariance[0, 1] / self.variance, covariance[1, 1] / 2
+        drift = (bend / 2, 0.0, slope * self._slope + curve * self.sar.bend)
+        g4 = g3 + self._g1_along(drift, (abs(slope) + curve / self._room) / self._room, targets)
         for direction in directions:
             block, variance, precision = self._move(direction)
             strain = self.blocks.strain(block) + abs(variance) * self.traces()[0]
@@ -194,7 +191,15 @@ class SpatialCovariance:
                 g3 += (g1 - self._moved((block, variance, damping * precision), signed).g1(targets)) / (
                     2 * step**2
                 )
-        return np.maximum(g3, 0), bias
+        return np.maximum(g3, 0), g4
+
+    def _g1_along(self, move: "_Move", in_precision: float, targets: Floats) -> Floats:
+        """The derivative of g₁ along a move, whose relative change of K is at most `in_precision`."""
+        size = self._size(move) + in_precision
+        if size == 0:
+            return np.zeros((self.sar.pattern.size, len(targets)))
+        down, up = (self._moved(move, sign * _FIRST_STEP / size).g1(targets) for sign in (-1, 1))
+        return (up - down) * size / (2 * _FIRST_STEP)
 
     def _scores(self, data: Floats) -> Floats:
         """M⁻¹n′data, the predicted area effects over σ²."""
