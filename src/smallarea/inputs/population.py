@@ -112,6 +112,11 @@ class PopulationSource:
             averages = {name: _area_average(table, name, rows, divisor) for name in averaged}
         else:
             table, sampled = self._from_sample(encoding, sample, codes, labels), np.arange(len(labels))
+            if averaged:
+                raise InputError(
+                    f"With sizes, the area means of {listing(list(averaged))} (given as error_scale) are "
+                    "needed. Give them in means=, or leave out size=."
+                )
             means, sizes, averages = np.ones((len(labels), 1)), self._sizes(table), {}
         if sizes is not None:
             _require_room_for_sample(np.bincount(codes, minlength=len(labels)), sizes[sampled], labels, self)

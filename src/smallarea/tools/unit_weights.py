@@ -1,0 +1,91 @@
+"""The weight of each sampled row in a unit-level model's estimate."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Floats
+from smallarea.base.errors import InputError
+from smallarea.inputs.labels import match_all
+from smallarea.results.contents import Contents
+from smallarea.results.result import Result, contents
+
+
+class UnitWeights(pd.Series):  # type: ignore[misc]
+    """A Series of weights, under the sample's index, that can also summarise itself."""
+
+    def summary(self) -> pd.Series:
+        """The count, sum and quantiles of the weights, how many are negative, and what their spread costs.
+
+        `effective_size` is Kish's (Σw)²/Σw², and `design_effect` the count over it.
+        """
+        w = self.to_numpy()
+        effective = w.sum() ** 2 / (w**2).sum()
+        quantiles = np.quantile(w, [0, 0.25, 0.5, 0.75, 1])
+        figures = {
+            "count": len(w),
+            "sum": w.sum(),
+            **dict(zip(["min", "25%", "median", "75%", "max"], quantiles, strict=True)),
+            "negative": (w < -1e-12 * np.abs(w).max()).sum(),
+            "effective_size": effective,
+            "design_effect": len(w) / effective,
+        }
+        return pd.Series(figures, dtype=float, name=self.name)
+
+
+def unit_weights(fit: Result, area: Hashable | None = None, total: bool = False) -> UnitWeights:
+    """Each sampled row's weight w in an estimate of `sa.nested_error`, so that the estimate is Σwy.
+
+    The variances are held at their estimates, and a Bayesian fit's weights are averaged over their
+    posterior. The weights reproduce the population mean of every covariate.
+
+    Args:
+        fit: A result of `sa.nested_error` with the Gaussian family and independent effects.
+        area: The label of the area. None gives the weights of the mean over all areas, which needs sizes.
+        total: Whether the weights are for the total rather than the mean. It needs sizes.
+
+    Returns:
+        A Series with the sample's index. Its `summary()` gives the range of the weights, the number of
+        negative ones and the effective sample size.
+    """
+    held = contents(fit)
+    linear = getattr(held.model, "linear", None)
+    if linear is None:
+        raise InputError(
+            "sa.unit_weights needs estimates that are linear in the sampled responses: a result of "
+            "sa.nested_error with the Gaussian family, independent effects and a flat prior on the "
+            f"coefficients. This result ({held.title}) is not."
+        )
+    units = held.model.units
+    combination = _combination(held, units.areas, area, total)
+    weights = linear.unit_weights(units, combination)
+    _require_unchanged(held, units.areas, combination, weights * units.y)
+    return UnitWeights(weights, index=units.table.index, name="weight")
+
+
+def _combination(held: Contents, areas: pd.Index, area: Hashable | None, total: bool) -> Floats:
+    """The factor on each area's mean."""
+    sizes = held.model.linear.sizes
+    if sizes is None and (total or (area is None and len(areas) > 1)):
+        wanted = "a total" if total else "the mean over all areas"
+        raise InputError(
+            f"The weights of {wanted} need population sizes. Fit with size=, or ask for one area's mean."
+        )
+    combination = np.ones(len(areas)) if sizes is None else np.array(sizes)
+    if area is not None:
+        if not isinstance(area, Hashable):
+            raise InputError(f"area= is the label of one area, not a {type(area).__name__}.")
+        combination[np.arange(len(areas)) != match_all(pd.Index([area]), areas, "area=", "the fit")[0]] = 0
+    return combination if total else combination / combination.sum()
+
+
+def _require_unchanged(held: Contents, areas: pd.Index, combination: Floats, terms: Floats) -> None:
+    """A benchmarked or aggregated result still holds the model, but no longer its estimates."""
+    estimates = held.estimates["estimate"]
+    same = estimates.index.equals(areas)
+    if not same or abs(combination @ estimates.to_numpy() - terms.sum()) > 1e-8 * np.abs(terms).sum():
+        raise InputError(
+            "The estimates of this result were changed after the fit, as by sa.benchmark or sa.aggregate. "
+            "Give sa.unit_weights the result of sa.nested_error itself."
+        )
