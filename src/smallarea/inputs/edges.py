@@ -10,7 +10,7 @@ from scipy import sparse
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
-from smallarea.inputs.labels import match, match_all, mismatch, spelling, unmatched
+from smallarea.inputs.labels import appended, match, match_all, mismatch, spelling, unmatched
 from smallarea.inputs.tables import load_table
 
 _ROLES = (("area", "focal", "from"), ("neighbor", "neighbour", "to"), ("weight", "weights"))
@@ -106,20 +106,7 @@ def placed(labels: pd.Index, areas: pd.Index, *, extend: bool) -> tuple[pd.Index
         raise InputError(" ".join([mismatch(labels, areas, at, "the table", "the graph"), *remedies]))
     if not len(rest):
         return labels, at
-    return labels.append(_spelled_like(areas[rest], labels)).rename(labels.name), np.append(at, rest)
-
-
-def _spelled_like(extra: pd.Index, labels: pd.Index) -> pd.Index:
-    """Codes read as text, as from a GAL file, as integers if the table's are, so that the labels sort."""
-    if (
-        labels.dtype.kind == "i"
-        and extra.inferred_type == "string"
-        and extra.str.fullmatch("[0-9]{1,18}").all()
-    ):
-        whole = extra.astype("int64")
-        if whole.is_unique and not whole.isin(labels).any():
-            return whole
-    return extra
+    return appended(labels, areas[rest]), np.append(at, rest)
 
 
 def _joined(own: pd.Index, others: pd.Index) -> tuple[pd.Index, Ints]:

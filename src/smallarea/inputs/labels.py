@@ -118,6 +118,26 @@ def mismatch(labels: pd.Index, reference: pd.Index, found: Ints, source: str, ot
     return " ".join(sentences)
 
 
+def appended(labels: pd.Index, extra: pd.Index) -> pd.Index:
+    """`labels` followed by `extra`, whose codes are written as those of `labels` are where that is plain.
+
+    After "01001" the code 1003 becomes "01003", and after 1001 the code "01003" becomes 1003.
+    """
+    if not len(extra):
+        return labels
+    if extra.dtype != labels.dtype:
+        digits = pd.Index([spelling(label) for label in extra], dtype="str")
+        if digits.is_unique and digits.str.fullmatch("[0-9]{1,18}").all():
+            respelled = extra
+            if labels.dtype.kind in "iuf":
+                respelled = digits.astype("int64").astype(labels.dtype)
+            elif extra.dtype.kind in "iuf" and labels.inferred_type == "string":
+                padded = labels.str.startswith("0").any() and labels.str.len().nunique() == 1
+                respelled = digits.str.zfill(len(labels[0]) if padded else 0)
+            extra = extra if respelled.isin(labels).any() else respelled
+    return labels.append(extra).rename(labels.name)
+
+
 def by_area(values: Any, labels: pd.Index, table: pd.DataFrame | None, argument: str) -> pd.Series:
     """One value for each label, from a Series or mapping by area or from a column of `table`.
 

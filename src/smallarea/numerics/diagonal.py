@@ -60,7 +60,7 @@ class DiagonalKernel:
         """Values of the sampled areas (n, m) among all areas (n, M)."""
         if isinstance(self.rows, slice):
             return values
-        whole = np.full((len(values), len(self.sampled)), fill)
+        whole = np.full((len(values), len(self.sampled)), fill, dtype=float)
         whole[:, self.rows] = values
         return whole
 
@@ -87,10 +87,7 @@ class DiagonalKernel:
         return max(theta[0], self.least) + self.psi
 
     def condition(self, theta: Floats, y: Floats) -> Conditional:
-        fit = self.shrink(theta, y[None])
-        d = fit.b[0][:, None] * self.x
-        loglik = float(fit.loglik[0])
-        return Conditional(fit.beta[0], fit.q[0], fit.effects[0], fit.g1[0], d, loglik, 1 / fit.weights[0])
+        return self.shrink(theta, y[None]).conditional()
 
     def predict(self, theta: Floats, ys: Floats) -> Floats:
         return self.shrink(np.repeat(theta, len(ys)), ys).prediction
@@ -154,7 +151,7 @@ class Shrinkage:
     def h(self) -> Floats:
         return quadratic_forms(self.kernel.x, self.q)
 
-    @property
+    @cached_property
     def effects(self) -> Floats:
         return self.kernel.spread((1 - self.b[:, self.kernel.rows]) * self.residuals, 0)
 
@@ -162,7 +159,7 @@ class Shrinkage:
     def prediction(self) -> Floats:
         return self.beta @ self.kernel.x.T + self.effects
 
-    @property
+    @cached_property
     def g1(self) -> Floats:
         return self.variance * self.b
 
@@ -175,6 +172,13 @@ class Shrinkage:
         """Shape (n,)."""
         terms = np.log(self.weights / (2 * np.pi)) - self.weights * self.residuals**2
         return terms.sum(axis=1) / 2
+
+    def conditional(self) -> Conditional:
+        """The first fit, as `Kernel.condition` gives it."""
+        d, loglik = self.b[0][:, None] * self.kernel.x, float(self.loglik[0])
+        return Conditional(
+            self.beta[0], self.q[0], self.effects[0], self.g1[0], d, loglik, 1 / self.weights[0]
+        )
 
     def variance_error(self, method: str) -> tuple[Floats, Floats]:
         """The variance V̄ and the bias b of the method's estimate of A, each of shape (n, 1)."""

@@ -1,0 +1,117 @@
+"""Where the direct estimates come from: a plain table, a result of `direct`, or such a result's file."""
+
+import math
+import os
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.inputs.formula import ModelFormula, plain_column
+from smallarea.inputs.tables import load_table, read_table
+from smallarea.results.contents import Contents
+from smallarea.results.result import Result, contents
+
+_STORED_COLUMNS = {"estimate", "mse", "model_variance"}
+# What the model's table takes over from a direct result. The rest would only shadow the user's covariates.
+_TAKEN = ("estimate", "mse", "se", "model_variance", "n", "n_eff", "deff", "size")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A table of direct estimates with its area column. It is `designed` if `direct` or its like made it."""
+
+    frame: pd.DataFrame
+    area: Hashable
+    designed: bool = False
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    indicator: str | None = None
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    groupings: pd.DataFrame = field(default_factory=pd.DataFrame)  # survey columns that are constant by area
+
+
+def direct_source(data: Any, formula: ModelFormula, area: Hashable | None, time: Hashable | None) -> Source:
+    """The `data` of an area-level model as a table whose response column has the formula's name."""
+    if isinstance(data, Result):
+        return _from_result(contents(data), formula, area, time)
+    if area is None and isinstance(data, str | os.PathLike):
+        area = _stored_area(read_table(data))
+    frame = load_table(data, "data", labels=[area])
+    area = _stored_area(frame) if area is None else area
+    if not set(frame.columns) >= _STORED_COLUMNS:
+        return Source(frame, area)
+    name = _response_name(formula)
+    if "indicator" in frame.columns and "indicator" not in (area, time):
+        found = list(frame["indicator"].unique())
+        if len(found) > 1:
+            frame = frame[frame["indicator"] == _chosen(name, found)]
+    frame = frame.drop(columns=["cv", "lower", "upper", "in_sample", "reliable"], errors="ignore")
+    return Source(frame if name in frame.columns else frame.assign(**{name: frame["estimate"]}), area, True)
+
+
+def _stored_area(frame: pd.DataFrame) -> Hashable:
+    if not set(frame.columns[1:]) >= _STORED_COLUMNS:
+        raise InputError(
+            f"area= is missing: name the column that holds the areas. The columns are "
+            f"{listing(list(frame.columns), most=20)}."
+        )
+    return frame.columns[0]
+
+
+def _from_result(
+    result: Contents, formula: ModelFormula, area: Hashable | None, time: Hashable | None
+) -> Source:
+    name = _response_name(formula)
+    if result.layout == "stacked":
+        names = result.part_names
+        result = result.part(names[0] if len(names) == 1 else _chosen(name, names))
+    table = result.estimates
+    if getattr(getattr(result.model, "units", None), "method", None) == "survey_regression":
+        # Its rows for unsampled areas are predictions, which a second model must not take for data.
+        own = table[["estimate", "mse", "se"]].where(table["in_sample"], axis=0)
+        table = table.assign(**own, model_variance=own["mse"])
+    if "model_variance" not in table:
+        raise InputError(
+            f"data is a result ({result.title}) whose estimates are not design-based. Give a result of "
+            "sa.direct, sa.greg or sa.nested_error(method='survey_regression'), or a table."
+        )
+    if result.layout == "none":
+        raise InputError("data is an estimate for the whole population. Make it with area=.")
+    if result.mse_method is None:
+        raise InputError("data has no variances. Make it again without mse=None.")
+    known = list(dict.fromkeys(filter(None, [result.response, result.indicator, "estimate"])))
+    if name not in known:
+        raise InputError(
+            f"The formula's response is {name!r}, but data estimates {result.response!r}."
+            f"{did_you_mean(name, known)} Write one of {listing(known)} to the left of '~'."
+        )
+    first, *period = table.index.names
+    if period and time != period[0]:
+        raise InputError(
+            f"data has a row for each {first!r} and {period[0]!r}. Give time=sa.AR1({period[0]!r})."
+        )
+    frame = table[[column for column in _TAKEN if column in table]].assign(**{name: table["estimate"]})
+    frame = frame.rename_axis([first if area is None else area, *period]).reset_index()
+    groupings = pd.DataFrame() if result.area_table is None else result.area_table.reset_index(drop=True)
+    return Source(frame, frame.columns[0], True, result.bounds, result.indicator, result.kinds, groupings)
+
+
+def _response_name(formula: ModelFormula) -> str:
+    name = plain_column(formula.response or "")
+    if name is None:
+        raise InputError(
+            f"The response {formula.response_name} is not what the direct estimates and their variances "
+            "belong to. Name the response alone, and give transform= for another scale."
+        )
+    return name
+
+
+def _chosen(name: str, indicators: list[str]) -> str:
+    if name not in indicators:
+        raise InputError(
+            f"data holds several indicators: {listing(indicators, most=20)}. Write the one to model to the "
+            f"left of '~', as in \"{indicators[0]} ~ x\"."
+        )
+    return name
