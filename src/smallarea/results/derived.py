@@ -1,12 +1,14 @@
 """What the results of aggregation and benchmarking hold: their errors, and the result that they came from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.numerics.random import LabelledDraws
 from smallarea.results.contents import Contents
-from smallarea.results.uncertainty import ErrorCovariance
+from smallarea.results.uncertainty import ErrorCovariance, Part
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +28,53 @@ def before_benchmarking(result: Contents) -> Contents:
 
 
 @dataclass(frozen=True, eq=False)
+class SeparateErrors:
+    """The errors of indicators whose covariance with each other is not known, as if it were 0."""
+
+    rows: list[Ints]
+    parts: list[Contents]
+
+    def times(self, columns: Floats) -> Floats:
+        product = np.zeros(columns.shape)
+        for rows, part in zip(self.rows, self.parts, strict=True):
+            product[rows] = part.require_errors("This").times(columns[rows])
+        return product
+
+    def sample(self, draws: LabelledDraws) -> Floats:
+        drawn = [part.require_errors("This").sample(draws.relabelled(*part.ranks())) for part in self.parts]
+        return np.hstack(drawn)[:, np.argsort(np.concatenate(self.rows))]
+
+
+def with_joint_errors(result: Contents) -> Contents:
+    """The result with `SeparateErrors` if only its parts have errors. See `with_errors_like`."""
+    if result.errors is not None or result.layout != "stacked":
+        return result
+    parts = [result.part(name) for name in result.part_names]
+    if any(part.errors is None for part in parts):
+        return result
+    names = result.estimates.index.get_level_values(0)
+    rows = [np.flatnonzero(names == name) for name in result.part_names]
+    return replace(result, errors=SeparateErrors(rows, parts))
+
+
+def with_errors_like(source: Contents, made: Contents) -> Contents:
+    """If the errors of `source` are separate, leave those of a result `made` from it to its parts."""
+    if not isinstance(source.errors, SeparateErrors) or made.errors is None:
+        return made
+    names, ranks = made.estimates.index.get_level_values(0), made.ranks()
+    fields = {
+        name: {
+            **made.part_fields.get(name, {}),
+            "errors": Part(made.errors, np.flatnonzero(names == name), *ranks),
+        }
+        for name in made.part_names
+    }
+    return replace(made, errors=None, part_fields=fields)
+
+
+@dataclass(frozen=True, eq=False)
 class CombinedErrors:
-    """The errors S′e of groups, for sparse `shares` S. `ranks` order the rows and the areas of the `whole`."""
+    """The errors S′e of groups, for sparse `shares` S. `ranks` order the rows and areas of the `whole`."""
 
     whole: ErrorCovariance
     shares: Any

@@ -12,7 +12,7 @@ from smallarea.base.progress import progress_bar
 from smallarea.inputs.options import check_level
 from smallarea.numerics.resampling import batches
 from smallarea.results.contents import Contents
-from smallarea.results.derived import CombinedErrors
+from smallarea.results.derived import CombinedErrors, with_errors_like, with_joint_errors
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.tables import estimates_table
 from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors
@@ -40,7 +40,7 @@ def aggregate(
     Returns:
         A result indexed by region. Its column `areas` counts the areas of each.
     """
-    source = contents(fit)
+    source = with_joint_errors(contents(fit))
     require_areas(source, "sa.aggregate")
     level = source.level if level is None else check_level(level)
     summed = summed_rows(source, "sa.aggregate")
@@ -51,28 +51,27 @@ def aggregate(
     table = _table(source, groups, estimate, mse, level, size, summed)
     _report_gaps(source, table)
     kept = ("response", "bounds", "mse_method")
-    return Result(
-        Contents(
-            estimates=table,
-            title=f"{source.title}, aggregated",
-            response=source.response,
-            level=level,
-            mse_method=source.mse_method,
-            layout=source.layout,
-            indicator=source.indicator,
-            kinds=source.kinds,
-            facts={**source.facts, "Aggregated": f"by {groups.name}" if groups.name else "over all areas"},
-            bounds=source.bounds,
-            area_table=_shared_columns(source, groups, sizes, size),
-            errors=errors,
-            bayesian=source.bayesian,
-            part_fields={
-                name: {key: value for key, value in fields.items() if key in kept}
-                for name, fields in source.part_fields.items()
-            },
-            notes=source.notes,
-        )
+    made = Contents(
+        estimates=table,
+        title=f"{source.title}, aggregated",
+        response=source.response,
+        level=level,
+        mse_method=source.mse_method,
+        layout=source.layout,
+        indicator=source.indicator,
+        kinds=source.kinds,
+        facts={**source.facts, "Aggregated": f"by {groups.name}" if groups.name else "over all areas"},
+        bounds=source.bounds,
+        area_table=_shared_columns(source, groups, sizes, size),
+        errors=errors,
+        bayesian=source.bayesian,
+        part_fields={
+            name: {key: value for key, value in fields.items() if key in kept}
+            for name, fields in source.part_fields.items()
+        },
+        notes=source.notes,
     )
+    return Result(with_errors_like(source, made))
 
 
 def row_bounds(fit: Contents, index: pd.Index) -> tuple[Floats, Floats]:

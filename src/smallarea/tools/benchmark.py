@@ -17,12 +17,19 @@ from smallarea.inputs.options import check_level, one_of
 from smallarea.numerics.reconcile import generalized_inverse, raking_spread
 from smallarea.numerics.resampling import batches
 from smallarea.results.contents import Contents
-from smallarea.results.derived import Benchmarked, ConstrainedErrors, Gain, ShiftedErrors
+from smallarea.results.derived import (
+    Benchmarked,
+    ConstrainedErrors,
+    Gain,
+    ShiftedErrors,
+    with_errors_like,
+    with_joint_errors,
+)
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.tables import estimates_table, normal_quantile
 from smallarea.results.uncertainty import ErrorCovariance
 from smallarea.tools.aggregate import row_bounds
-from smallarea.tools.grouping import kind_of, require_areas
+from smallarea.tools.grouping import kind_of, require_areas, total_rows
 from smallarea.tools.targets import AGREEMENT, Targets, gather_targets, require_few
 
 METHODS = ("ratio", "difference", "mse", "covariance")
@@ -72,7 +79,7 @@ def benchmark(
         A result with the further column `adjustment`. Its `tables["benchmarks"]` has each target, with the
         group's value before and after.
     """
-    source = contents(fit)
+    source = with_joint_errors(contents(fit))
     require_areas(source, "sa.benchmark")
     method, mse = one_of(method, METHODS, "method"), one_of(mse, MSE_CHOICES, "mse")
     level = source.level if level is None else check_level(level)
@@ -87,7 +94,7 @@ def benchmark(
     new_mse, new_errors = _uncertainty(source, targets, gain, between, adjustment, mse)
     table = _table(source, adjustment, new_mse, level)
     _report_range(source, table, targets, method)
-    return Result(_assemble(source, table, targets, method, mse, level, new_errors))
+    return Result(with_errors_like(source, _assemble(source, table, targets, method, mse, level, new_errors)))
 
 
 def _require_finite(source: Contents, column: str, purpose: str, targets: Targets | None = None) -> None:
@@ -162,7 +169,7 @@ def _spread(source: Contents, targets: Targets, method: str, aims: Floats) -> Fl
     if method == "ratio":
         return _ratio_spread(source, targets, aims)
     if source.mse_method is None:
-        raise InputError("method='mse' needs the MSE, and this result has none. Fit again without mse=None.")
+        raise InputError("method='mse' needs the MSE, and this result has none. Fit without mse=None.")
     _require_finite(source, "mse", "method='mse'", targets)
     return source.estimates["mse"].to_numpy()
 
@@ -172,8 +179,8 @@ def _ratio_spread(source: Contents, targets: Targets, aims: Floats) -> Floats:
     before = targets.shares.T @ estimate
     if (wrong := (np.sign(before) * np.sign(aims) < 0) | ((before == 0) & (aims != 0))).any():
         raise InputError(
-            f"No positive factor takes the estimates to the target in {listing(targets.labels[wrong])}: their "
-            "mean is zero or has the other sign. Use method='difference'."
+            f"No positive factor takes the estimates to the target in {listing(targets.labels[wrong])}: "
+            "their mean is zero or has the other sign. Use method='difference'."
         )
     members = targets.directions(np.ones(len(estimate)))
     signs = np.sign(members @ np.sign(before))
@@ -206,8 +213,8 @@ def _require_met(targets: Targets, estimate: Floats, adjustment: Floats, method:
     if (unmet := (targets.variance == 0) & ~(missed <= 100 * AGREEMENT * size)).any():
         fixed = "an estimate of zero" if method == "ratio" else "no error"
         raise InputError(
-            f"method={method!r} cannot meet the targets of {listing(targets.labels[unmet])}: it does not move "
-            f"an area or a group that has {fixed}. Use method='difference'."
+            f"method={method!r} cannot meet the targets of {listing(targets.labels[unmet])}: it does not "
+            f"move an area or a group that has {fixed}. Use method='difference'."
         )
 
 
@@ -251,11 +258,9 @@ def _table(source: Contents, adjustment: Floats, mse: Floats, level: float) -> p
     if "median" in old:
         table["median"] += adjustment
     if "total" in old and "size" in old:
-        factor = (
-            old["size"].mask(old["total"] == old["estimate"], 1.0).mask(old["estimate"] == 0, old["size"])
-        )
+        factor = np.where(total_rows(source), 1.0, old["size"])
         table["total"], table["total_se"] = factor * estimate, factor * table["se"]
-    table["adjustment"] = adjustment + (old["adjustment"] if "adjustment" in old else 0)
+    table["adjustment"] = adjustment + old.get("adjustment", 0)
     # These describe the sampling error of the estimates as they were.
     return table.drop(columns=["model_variance"], errors="ignore")
 

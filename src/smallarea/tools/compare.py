@@ -95,7 +95,8 @@ def compare(
     reference = next(iter(results)) if reference is None else reference
     if reference not in list(results):
         raise InputError(
-            f"reference={reference!r} is not among {listing(list(results))}.{did_you_mean(reference, results)}"
+            f"reference={reference!r} is not among "
+            f"{listing(list(results))}.{did_you_mean(reference, results)}"
         )
     with notes.collected() as said:
         fits = _on_common_ground({name: contents(one, repr(name)) for name, one in results.items()})

@@ -79,7 +79,13 @@ def summed_rows(fit: Contents, tool: str, only: list[str] | None = None) -> Bool
         )
     if own := [name for name, kind in kinds.items() if kind == "own"]:
         warn(f"{tool} treats {listing(own)} as a mean over units. If it is not one, the result is wrong.")
-    totals = [name for name, kind in kinds.items() if kind == "total"]
+    return total_rows(fit)
+
+
+def total_rows(fit: Contents) -> Bools:
+    """The rows that are totals, not means."""
+    names: list[Any] = fit.part_names or [fit.indicator]
+    totals = [name for name in names if kind_of(fit, name) == "total"]
     if fit.layout == "stacked":
         return np.asarray(fit.estimates.index.get_level_values(0).isin(totals))
     return np.full(len(fit.estimates), bool(totals))

@@ -170,8 +170,9 @@ def _result_by_part(fit: Contents, value: Result, argument: str) -> dict[Any, An
             fit, value[str(fit.indicator if fit.indicator in theirs else theirs[0])], argument
         )
     raise InputError(
-        f"{argument}= estimates {listing([name or given.response for name in theirs])}, but the fit estimates "
-        f"{listing(fit.part_names or [fit.indicator or fit.response])}. Give a result for the same indicator."
+        f"{argument}= estimates {listing([name or given.response for name in theirs])}, but the fit "
+        f"estimates {listing(fit.part_names or [fit.indicator or fit.response])}. Give a result for the "
+        "same indicator."
     )
 
 
@@ -208,7 +209,8 @@ def _by_group(value: Any, groups: pd.Index, by: str | None, argument: str) -> Fl
         value = pd.Series(float(value), index=groups)
     elif not isinstance(value, pd.Series | Mapping):
         raise InputError(
-            f"{argument}= must be a number, a dict or Series by group, or a result, not {type(value).__name__}."
+            f"{argument}= must be a number, a dict or Series by group, or a result, not "
+            f"{type(value).__name__}."
         )
     series = value if isinstance(value, pd.Series) else pd.Series(dict(value))
     require_unique(series.index, f"{argument}=", "Give one value for each group.")
