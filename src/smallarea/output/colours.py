@@ -40,3 +40,9 @@ def class_breaks(values: Floats, places: int, classes: int = 6) -> list[float]:
         if room > 0:
             breaks.add(round(float(edge), min(-math.floor(math.log10(room)), places)))
     return sorted(value for value in breaks if edges[0] < value <= edges[-1])
+
+
+def hatch_on(colour: str) -> str:
+    """A colour for lines that show on this one."""
+    red, green, blue = bytes.fromhex(colour[1:7])
+    return INK if 0.3 * red + 0.59 * green + 0.11 * blue > 130 else "#ffffff"

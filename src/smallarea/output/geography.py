@@ -63,13 +63,19 @@ class Outlines:
 
 def outlines(shapes: Any, areas: pd.Index, shape_area: Any = None, link: Any = None) -> Outlines:
     """Read boundaries and match them to `areas`. GeoJSON needs no extra; other formats need geopandas."""
-    attributes, rings, in_degrees = _from_geojson(shapes) if geojson.is_geojson(shapes) else _from_frame(shapes)
+    attributes, rings, in_degrees = (
+        _from_geojson(shapes) if geojson.is_geojson(shapes) else _from_frame(shapes)
+    )
     if not len(rings.sizes) or not np.isfinite(rings.points).all() or not np.ptp(rings.points, axis=0).all():
-        raise InputError("The shapes hold no polygons, or coordinates that are missing. A map needs boundaries.")
+        raise InputError(
+            "The shapes hold no polygons, or coordinates that are missing. A map needs boundaries."
+        )
     codes, labels = link_shapes(attributes, areas, shape_area, link)
     owners = codes[rings.owners]
     if len(bare := np.setdiff1d(codes[codes < len(areas)], owners)):
-        warn(f"The shapes of {listing(labels[bare])} are missing, or are points or lines: they are not drawn.")
+        warn(
+            f"The shapes of {listing(labels[bare])} are missing, or are points or lines: they are not drawn."
+        )
     points = _projected(rings.points) if in_degrees and could_be_degrees(rings.points) else rings.points
     rings = _thinned(replace(rings, points=points, owners=owners))
     width, height = rings.points.max(axis=0)

@@ -42,7 +42,9 @@ def attributes(collection: Mapping[str, Any]) -> pd.DataFrame:
         {**({"id": feature["id"]} if "id" in feature else {}), **(feature.get("properties") or {})}
         for feature in collection["features"]
     ]
-    plain = [{key: value for key, value in row.items() if isinstance(value, str | int | float)} for row in rows]
+    plain = [
+        {key: value for key, value in row.items() if isinstance(value, str | int | float)} for row in rows
+    ]
     return pd.DataFrame(plain, index=range(len(rows)))
 
 

@@ -13,7 +13,9 @@ from smallarea.inputs.labels import label_column, match, mismatch, require_uniqu
 from smallarea.inputs.tables import load_table
 
 
-def link_shapes(attributes: pd.DataFrame, areas: pd.Index, shape_area: Any, link: Any) -> tuple[Ints, pd.Index]:
+def link_shapes(
+    attributes: pd.DataFrame, areas: pd.Index, shape_area: Any, link: Any
+) -> tuple[Ints, pd.Index]:
     """A code for each row of the shapes, and the labels that the codes index.
 
     The labels are `areas`, followed by the ids of the shapes that belong to none of them. `attributes` has

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from smallarea.base.errors import InputError, did_you_mean, listing, quoted
+from smallarea.base.notes import silenced
 from smallarea.inputs.labels import match, mismatch, spelling
-from smallarea.output.columns import estimate_decimals, known_cv, subject
+from smallarea.inputs.periods import period_times
+from smallarea.output.columns import decimals, estimate_decimals, known_cv, subject
 from smallarea.results.contents import Contents
 from smallarea.results.result import contents
 
@@ -40,8 +42,10 @@ def units_of(result: Contents) -> Units:
     """Shares are shown as percentages, but for the Gini coefficient."""
     is_share = tuple(result.bounds) == (0, 1) and "gini" not in subject(result).lower()
     places = estimate_decimals(result.estimates)
-    if is_share and result.estimates["estimate"].median() >= 0.01:
-        places = min(places, max(3, estimate_decimals(result.estimates * 10)))
+    if is_share:  # 4.7% is enough, unless the errors are smaller than its last digit.
+        places = min(
+            places, max(3, decimals(result.estimates["estimate"], 2), decimals(result.estimates["se"], 1))
+        )
     return Units(is_share, places)
 
 
@@ -87,7 +91,17 @@ def single(fit: object, argument: str = "fit") -> Contents:
 
 def periods(result: Contents) -> pd.Index:
     """The periods of a panel, in order."""
-    return result.estimates.index.unique(1).sort_values()
+    return timeline(result.estimates).index
+
+
+def timeline(table: pd.DataFrame) -> pd.Series:
+    """The time of each period of a panel's table, in order. Other periods count as evenly spaced."""
+    known = table.index.unique(1)
+    try:
+        with silenced():
+            return pd.Series(period_times(known, known.name), index=known).sort_values()
+    except InputError:
+        return pd.Series(np.arange(len(known), dtype=float), index=known)
 
 
 def at_period(result: Contents, time: Any = None) -> tuple[pd.DataFrame, Any]:
@@ -98,7 +112,9 @@ def at_period(result: Contents, time: Any = None) -> tuple[pd.DataFrame, Any]:
     if time is None:
         time = known[-1]
     elif not (same := [period for period in known if spelling(name_of(period)) == spelling(name_of(time))]):
-        raise InputError(f"time={time!r} is no period.{did_you_mean(time, known)} They are {listing(known, 20)}.")
+        raise InputError(
+            f"time={time!r} is no period.{did_you_mean(time, known)} They are {listing(known, 20)}."
+        )
     else:
         time = same[0]
     return result.estimates.xs(time, level=1), time
@@ -115,7 +131,9 @@ def with_direct(result: Contents, direct: object) -> Contents:
         raise InputError(f"direct= estimates {given.indicator!r}, but the fit {result.indicator!r}.")
     ours, theirs = result.estimates.index, given.estimates
     if ours.nlevels != theirs.index.nlevels:
-        raise InputError("Only one of the fit and direct= has periods. Give direct estimates for the same rows.")
+        raise InputError(
+            "Only one of the fit and direct= has periods. Give direct estimates for the same rows."
+        )
     found = match(ours, theirs.index, "the fit", "direct=")
     if (found < 0).all():
         raise InputError(f"No area is in both. {mismatch(ours, theirs.index, found, 'the fit', 'direct=')}")

@@ -90,6 +90,7 @@ class Chart:
         if len(axis.names) and not len(axis.places):
             return -0.7, len(axis.names) - 0.3
         values = np.concatenate([np.empty(0), *(_values(mark, side) for mark in self.marks)])
+        values = np.concatenate([values, axis.places])
         values = values[np.isfinite(values) & ((values > 0) | (not axis.log))]
         values = (np.log(values) if axis.log else values) if len(values) else np.zeros(1)
         low, high = float(values.min() if axis.floor is None else axis.floor), float(values.max())
@@ -123,7 +124,9 @@ def spans(across: Any, low: Any, high: Any) -> tuple[Floats, Floats]:
 
 def dot_look(count: int) -> tuple[float, float]:
     """The radius in pixels and the opacity at which so many points stay readable."""
-    return float(np.clip(11 / max(count, 1) ** 0.27, 1.0, 3.8)), float(np.clip(9 / max(count, 1) ** 0.4, 0.2, 0.9))
+    return float(np.clip(11 / max(count, 1) ** 0.27, 1.0, 3.8)), float(
+        np.clip(9 / max(count, 1) ** 0.4, 0.2, 0.9)
+    )
 
 
 def _values(mark: Mark, side: str) -> Floats:

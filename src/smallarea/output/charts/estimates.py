@@ -8,9 +8,9 @@ import pandas as pd
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.output.charts.chart import Axis, Band, Chart, Line, Mark, Points, Rule, spans
-from smallarea.output.colours import BLUE, GREEN, GREY, INK, ORANGE, SERIES
+from smallarea.output.colours import BLUE, GREY, INK, ORANGE, PURPLE, SERIES
 from smallarea.output.columns import direct_cv, known_cv, percent
-from smallarea.output.views import Units, has_direct, name_of, short_name
+from smallarea.output.views import Units, has_direct, name_of, short_name, timeline
 
 NAMED_AREAS = 50
 _MOST_INTERVALS = 160
@@ -83,7 +83,9 @@ def by_area(table: pd.DataFrame, units: Units, name: str) -> Chart:
 def intervals(tables: Mapping[str, pd.DataFrame], units: Units, name: str, level: float) -> Chart:
     """Estimates with their intervals, for tables that have the same rows, in the order of the first."""
     first = next(iter(tables.values()))
-    ranked = _Ranked(first.index, first["estimate"].to_numpy(), "lowest first", _MOST_INTERVALS // len(tables))
+    ranked = _Ranked(
+        first.index, first["estimate"].to_numpy(), "lowest first", _MOST_INTERVALS // len(tables)
+    )
     marks: list[Mark] = []
     for k, (label, table) in enumerate(tables.items()):
         shown, colour = table.iloc[ranked.rows], SERIES[k % len(SERIES)]
@@ -93,7 +95,7 @@ def intervals(tables: Mapping[str, pd.DataFrame], units: Units, name: str, level
             values = shown[["estimate", "lower", "upper"]]
             groups = {
                 "Sampled": (values.mask(unsampled, axis=0), colour, 0),
-                "No sample": (values.where(unsampled, axis=0), GREEN, 2),
+                "No sample": (values.where(unsampled, axis=0), PURPLE, 2),
             }
         for entry, (rows, colour, shape) in groups.items():
             marks.append(ranked.strokes(rows["lower"], rows["upper"], colour, shift, opacity=0.6))
@@ -101,7 +103,9 @@ def intervals(tables: Mapping[str, pd.DataFrame], units: Units, name: str, level
     if not any(table["lower"].notna().any() for table in tables.values()):
         return ranked.chart("Estimates", Axis(name, units.percent), marks, "No intervals were computed.")
     caption = "Where two intervals overlap widely, the data do not settle which area is higher."
-    return ranked.chart(f"Estimates with {percent(level)} intervals", Axis(name, units.percent), marks, caption)
+    return ranked.chart(
+        f"Estimates with {percent(level)} intervals", Axis(name, units.percent), marks, caption
+    )
 
 
 def precision(table: pd.DataFrame, measure: str, cv_limit: float) -> Chart:
@@ -115,7 +119,7 @@ def precision(table: pd.DataFrame, measure: str, cv_limit: float) -> Chart:
     before, after, sampled = (column.iloc[ranked.rows] for column in (before, after, table["in_sample"]))
     marks: list[Mark] = [
         ranked.points(after.where(sampled), BLUE, "Model" if compared else "Sampled" * (not sampled.all())),
-        *([] if sampled.all() else [ranked.points(after.mask(sampled), GREEN, "No sample", shape=2)]),
+        *([] if sampled.all() else [ranked.points(after.mask(sampled), PURPLE, "No sample", shape=2)]),
     ]
     if compared:
         marks.insert(0, ranked.points(before, ORANGE, "Direct", shape=1))
@@ -132,8 +136,8 @@ def precision(table: pd.DataFrame, measure: str, cv_limit: float) -> Chart:
 
 def over_time(table: pd.DataFrame, units: Units, name: str) -> Chart:
     """A panel's estimates: each area while they are few, and the spread of the areas in each period."""
-    wide = table["estimate"].unstack(1).sort_index(axis=1)
-    places, axis = _time_axis(wide.columns)
+    times = timeline(table)
+    wide, places, axis = table["estimate"].unstack(1)[times.index], times.to_numpy(), _time_axis(times)
     lowest, low, middle, high, highest = wide.quantile([0.05, 0.25, 0.5, 0.75, 0.95]).to_numpy()
     marks: list[Mark] = [Band(places, low, high, label="Middle half", opacity=0.3)]
     if len(wide) <= _MOST_LINES:
@@ -148,11 +152,9 @@ def over_time(table: pd.DataFrame, units: Units, name: str) -> Chart:
 
 def area_over_time(table: pd.DataFrame, area: Any, units: Units, level: float) -> Chart:
     """One area of a panel, with its intervals and its direct estimates."""
-    known = table.index.unique(1).sort_values()
-    places, axis = _time_axis(known)
-    rows = table.xs(area, level=0)
-    rows = rows.reindex(known[known.isin(rows.index)])
-    places = places[known.isin(rows.index)]
+    times, rows = timeline(table), table.xs(area, level=0)
+    own = times[times.index.isin(rows.index)]
+    rows, places = rows.reindex(own.index), own.to_numpy()
     marks: list[Mark] = [
         Band(places, rows["lower"], rows["upper"], label=f"{percent(level)} interval"),
         Line(places, rows["estimate"], label="Estimate"),
@@ -160,22 +162,18 @@ def area_over_time(table: pd.DataFrame, area: Any, units: Units, level: float) -
     ]
     if has_direct(table):
         marks.append(Points(places, rows["direct"], ORANGE, "Direct", shape=1))
-    return Chart(short_name(area), axis, Axis("", units.percent), marks)
+    return Chart(short_name(area), _time_axis(times), Axis("", units.percent), marks)
 
 
-def _time_axis(periods: pd.Index) -> tuple[Floats, Axis]:
-    """Numbers and dates keep their real gaps."""
-    if periods.dtype.kind in "iufM":
-        places = (periods.astype("int64") if periods.dtype.kind == "M" else periods).to_numpy(float)
-    else:
-        places = np.arange(len(periods), dtype=float)
-    names = [short_name(period, 14) for period in periods]
+def _time_axis(times: pd.Series) -> Axis:
+    """As many periods are named as have room."""
+    places, names = times.to_numpy(), [short_name(period, 14) for period in times.index]
     room = np.ptp(places) * (max(map(len, names)) + 2) / 40
     ticks = [0]
     for k in range(1, len(places)):
         if places[k] - places[ticks[-1]] >= room:
             ticks.append(k)
-    return places, Axis(names=[names[k] for k in ticks], places=places[ticks].tolist())
+    return Axis(names=[names[k] for k in ticks], places=places[ticks].tolist())
 
 
 def _ends(*columns: pd.Series) -> Floats:

@@ -26,7 +26,9 @@ def with_shapes(table: pd.DataFrame, result: Contents, shapes: Any, shape_area: 
     require_areas(result, "A file with boundaries")
     frame = _from_dict(shapes) if isinstance(shapes, Mapping) else load_shapes(shapes)
     rows, areas = pd.factorize(result.area_labels)
-    codes, labels = link_shapes(frame_attributes(frame), areas.rename(result.area_labels.name), shape_area, link)
+    codes, labels = link_shapes(
+        frame_attributes(frame), areas.rename(result.area_labels.name), shape_area, link
+    )
     named = geopandas.GeoDataFrame({"area": labels[codes]}, geometry=frame.geometry.array, crs=frame.crs)
     geometry = read_shapes(named, "area").reindex(labels).array
     spare = np.arange(len(areas), len(labels))
@@ -49,7 +51,10 @@ def write_spatial(frame: Any, path: Path) -> None:
         own = {key: name + "_" * (name in taken) for key, name in names.items()}
         options = {"driver": "GPKG", "layer_options": own, "promote_to_multi": True}
     else:
-        options = {"driver": "GeoJSON", "layer_options": {"SIGNIFICANT_FIGURES": 17, "COORDINATE_PRECISION": 7}}
+        options = {
+            "driver": "GeoJSON",
+            "layer_options": {"SIGNIFICANT_FIGURES": 17, "COORDINATE_PRECISION": 7},
+        }
         if frame.crs is not None:
             frame = frame.to_crs(4326)
         elif not could_be_degrees(frame.total_bounds.reshape(2, 2)):
@@ -69,5 +74,7 @@ def _from_dict(shapes: Mapping[str, Any]) -> Any:
     collection = geojson.load_collection(shapes)
     points = np.concatenate([np.empty((0, 2)), *(ring for _, _, ring in geojson.rings(collection))])
     crs = geojson.crs_name(collection) or (4326 if could_be_degrees(points) else None)
-    geometry = [shape(found) if (found := feature.get("geometry")) else None for feature in collection["features"]]
+    geometry = [
+        shape(found) if (found := feature.get("geometry")) else None for feature in collection["features"]
+    ]
     return geopandas.GeoDataFrame(geojson.attributes(collection), geometry=geometry, crs=crs)

@@ -13,6 +13,7 @@ from smallarea.output.charts.chart import Band, Chart, Line, Mark, Points, Rule,
 WIDTH, HEIGHT = 460, 320
 _CHARACTER = 6.6  # The mean width of a character at the size of the ticks.
 _ROW = 15
+_DASHES = ' stroke-dasharray="5 3"'
 _SINGLE_POINTS = 500
 
 
@@ -50,7 +51,7 @@ def key_svg(mark: Mark) -> str:
     elif isinstance(mark, Band):
         inner = f'<path fill="{mark.colour}" opacity="{mark.opacity}" d="M1 1h18v10H1z"/>'
     else:
-        dashes = ' stroke-dasharray="5 3"' if isinstance(mark, Rule) or mark.dashed else ""
+        dashes = _DASHES * (isinstance(mark, Rule) or mark.dashed)
         inner = f'<path stroke="{mark.colour}" stroke-width="2"{dashes} d="M0 6h20"/>'
     return f'<svg viewBox="0 0 20 12" aria-hidden="true">{inner}</svg>'
 
@@ -85,7 +86,11 @@ def _axes(frame: _Frame) -> Iterator[str]:
 def _mark(mark: Mark, frame: _Frame) -> str:
     if isinstance(mark, Rule):
         at = frame.pixels(mark.axis, mark.value)
-        way = f"{at:.1f} {frame.top}V{frame.bottom}" if mark.axis == "x" else f"{frame.left} {at:.1f}H{frame.right}"
+        way = (
+            f"{at:.1f} {frame.top}V{frame.bottom}"
+            if mark.axis == "x"
+            else f"{frame.left} {at:.1f}H{frame.right}"
+        )
         return f'<path stroke="{mark.colour}" stroke-width="1.2" stroke-dasharray="5 3" d="M{way}"/>'
     x = frame.pixels("x", mark.x)
     if isinstance(mark, Band):
@@ -97,9 +102,6 @@ def _mark(mark: Mark, frame: _Frame) -> str:
         look = f'stroke="{mark.colour}" stroke-width="{mark.width}" opacity="{mark.opacity}"'
         return f'<path fill="none" {look}{_DASHES * mark.dashed} d="{_polyline(x, y)}"/>'
     return f'<g fill="{mark.colour}">{"".join(_dots(mark, x, y))}</g>'
-
-
-_DASHES = ' stroke-dasharray="5 3"'
 
 
 def _polyline(x: Floats, y: Floats) -> str:

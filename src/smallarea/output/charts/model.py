@@ -1,0 +1,172 @@
+"""Charts that check a model, and charts of its parameters."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv, ndtri
+
+from smallarea.base.arrays import Floats
+from smallarea.output.charts.chart import Axis, Band, Chart, Line, Mark, Points, Rule, spans
+from smallarea.output.charts.estimates import evenly, point_names
+from smallarea.output.colours import BLUE, GREY, INK, ORANGE, VERMILION
+from smallarea.output.views import short_name
+
+_TAIL, _MIDDLE = 100, 600
+_MOST_INFLUENTIAL = 15
+_PARAMETERS = {
+    "sigma_u": "standard deviation of the area effects",
+    "sigma2_u": "variance of the area effects",
+    "ratio": "ratio of area to unit variance",
+    "phi": "spatial share of the variance",
+}
+
+
+def quantiles(values: pd.Series, name: str, *, named: bool) -> Chart:
+    """A normal Q-Q plot of the values in standard units, with the pointwise 95% band of the order statistics.
+
+    Of many values, both tails are drawn whole and the middle at evenly spaced ranks. Only `named` points
+    show their labels.
+    """
+    values = _standard(values).sort_values()
+    n = len(values)
+    tails = np.arange(min(_TAIL, n))
+    ranks = np.unique(np.concatenate([tails, evenly(n, _MIDDLE), n - 1 - tails]))
+    expected = ndtri((ranks + 0.625) / (n + 0.25))
+    low, high = (ndtri(betaincinv(ranks + 1, n - ranks, p)) for p in (0.025, 0.975))
+    names = point_names(values.index) if named else []
+    return Chart(
+        f"{name}: normal Q-Q plot",
+        Axis("Expected under a normal distribution"),
+        Axis("Observed, in standard deviations"),
+        [
+            Band(expected, low, high, GREY, "95% range of each point"),
+            Line(expected[[0, -1]], expected[[0, -1]], GREY, dashed=True, width=1),
+            Points(expected, values.iloc[ranks], names=names),
+        ],
+        "Normal values follow the line. A bend is skewness, and ends that leave the band are outliers.",
+    )
+
+
+def density(values: pd.Series, name: str) -> Chart:
+    """A Gaussian kernel density of the values in standard units, by Silverman's rule, beside the normal."""
+    z = _standard(values).to_numpy()
+    spread = min(1.0, float(np.subtract(*np.quantile(z, [0.75, 0.25]))) / 1.34) or 1.0
+    edges = np.linspace(min(z.min() - 1, -3.5), max(z.max() + 1, 3.5), 401)
+    width = max(0.9 * spread * len(z) ** -0.2, edges[1] - edges[0])
+    grid = (edges[1:] + edges[:-1]) / 2
+    smooth = _normal((grid[:, None] - grid) / width) @ np.histogram(z, edges)[0] / (len(z) * width)
+    return Chart(
+        f"{name}: density",
+        Axis("Standard deviations"),
+        Axis("Density", floor=0),
+        [
+            Band(grid, np.zeros(len(grid)), smooth, opacity=0.15),
+            Line(grid, smooth, label="Observed"),
+            Line(grid, _normal(grid), INK, "Normal", dashed=True, width=1.2),
+        ],
+        "The two curves should be close. With few values, some difference is expected.",
+    )
+
+
+def against_prediction(predicted: pd.Series, residuals: pd.Series, name: str, *, named: bool) -> Chart:
+    """Residuals against what the model predicts, with the mean in each tenth of many."""
+    marks: list[Mark] = [
+        Rule("y", 0),
+        Points(predicted, residuals, names=point_names(residuals.index) * named),
+    ]
+    if len(residuals) >= 200:
+        tenths = np.array_split(np.argsort(predicted.to_numpy(), kind="stable"), 10)
+        x, y = ([values.iloc[rows].mean() for rows in tenths] for values in (predicted, residuals))
+        marks.append(Line(x, y, VERMILION, "Mean of each tenth"))
+    return Chart(
+        f"{name} against predictions",
+        Axis("Prediction, on the scale of the fit"),
+        Axis("Standardised residual"),
+        marks,
+        "Look for an even band. A curve suggests a missing term, and a funnel a transformation.",
+    )
+
+
+def influence(distances: pd.Series) -> Chart:
+    """The areas with the largest Cook's distances."""
+    top = distances.dropna().nlargest(_MOST_INFLUENTIAL)[::-1]
+    places = np.arange(len(top))
+    y, x = spans(places, np.zeros(len(top)), top)
+    among = f", top {len(top)} of {len(distances):,}" if len(top) < len(distances) else ""
+    return Chart(
+        f"Influence{among}",
+        Axis("Cook's distance", floor=0),
+        Axis(names=[short_name(label) for label in top.index]),
+        [Line(x, y, opacity=0.6), Points(top, places, names=point_names(top.index))],
+        "How far the coefficients move when an area is left out. A distance near 1 is large.",
+    )
+
+
+def posteriors(table: pd.DataFrame) -> list[Chart]:
+    """The prior and the posterior density of each parameter in a fit's table `prior_posterior`."""
+    charts = []
+    for name, rows in table.groupby("parameter", sort=False):
+        value, posterior = rows["value"].to_numpy(), rows["posterior"].to_numpy()
+        # A prior may be unbounded at an end, which would flatten the posterior.
+        prior = rows["prior"].where(
+            rows["prior"] <= max(1.5 * np.nanmax(posterior), 2 * rows["prior"].median())
+        )
+        prior_name = "Prior" if rows["proper"].all() else "Prior (improper, any height)"
+        marks: list[Mark] = [
+            Band(value, np.zeros(len(value)), posterior, opacity=0.15),
+            Line(value, posterior, label="Posterior"),
+            Line(value, prior, ORANGE, prior_name, dashed=True),
+        ]
+        axis = Axis(f"{_PARAMETERS.get(name, name).capitalize()} ({name})")
+        caption = "The more the posterior differs from the prior, the more the data have to say."
+        charts.append(Chart(f"Prior and posterior of {name}", axis, Axis("Density", floor=0), marks, caption))
+    return charts
+
+
+def lambda_likelihood(profile: pd.DataFrame, estimate: float, level: float) -> Chart:
+    """The log-likelihood of the transformation's λ, with the cut that bounds its likelihood-ratio interval."""
+    profile = profile if "lambda" in profile else profile.reset_index()
+    loglik = profile["loglik"].where(np.isfinite(profile["loglik"]))
+    cut = float(ndtri((1 + level) / 2) ** 2 / 2)
+    return Chart(
+        "Likelihood of the transformation's λ",
+        Axis("λ"),
+        Axis("Log-likelihood below its maximum"),
+        [
+            Line(profile["lambda"], loglik - loglik.max()),
+            Rule("x", estimate, f"λ = {estimate:.4g}", VERMILION),
+            Rule("y", -cut, f"{100 * level:g}% limit"),
+        ],
+        "The data support the values of λ where the curve is above the limit.",
+    )
+
+
+def unit_weights(weights: Floats, inside: Any, title: str) -> list[Chart]:
+    """The units' weights in order of size, and their running sum. `inside` marks an area's own units."""
+    order = np.argsort(-weights, kind="stable")
+    weights, ranks = weights[order], np.arange(1.0, len(weights) + 1)
+    marks: list[Mark] = [Rule("y", 0)]
+    if inside is None or not inside.any():
+        marks.append(Points(ranks, weights))
+    else:
+        own = inside[order]
+        marks.append(Points(ranks[~own], weights[~own], ORANGE, "In other areas", shape=1))
+        marks.append(Points(ranks[own], weights[own], BLUE, "In the area"))
+    axis = Axis(
+        "Sampled units, largest weight first", log=inside is not None and len(ranks) > 200, whole=True
+    )
+    running = [Rule("y", weights.sum()), Line(ranks, np.cumsum(weights))]
+    return [
+        Chart(title, axis, Axis("Weight"), marks),
+        Chart("Running sum", axis, Axis("Sum of weights"), running),
+    ]
+
+
+def _standard(values: pd.Series) -> pd.Series:
+    values = values[np.isfinite(values)]
+    return (values - values.mean()) / values.std()
+
+
+def _normal(z: Floats) -> Floats:
+    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)

@@ -1,0 +1,18 @@
+"""Pictures of a result. Each function returns a matplotlib figure, to show, change or save."""
+
+from smallarea.output.plot.estimates import compare, intervals, precision, series
+from smallarea.output.plot.maps import map
+from smallarea.output.plot.model import likelihood, posterior, weights
+from smallarea.output.plot.probabilities import pairwise
+
+__all__ = [
+    "compare",
+    "intervals",
+    "likelihood",
+    "map",
+    "pairwise",
+    "posterior",
+    "precision",
+    "series",
+    "weights",
+]

@@ -1,0 +1,73 @@
+"""The arguments that several plots share: the results, the period and the areas."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from smallarea.base.errors import InputError
+from smallarea.inputs.labels import match, match_all, mismatch, unmatched
+from smallarea.output.columns import subject
+from smallarea.output.views import at_period, name_of, require_areas, short_name, single
+from smallarea.results.contents import Contents
+
+
+def several(fits: Any, purpose: str) -> dict[str, Contents]:
+    """One result, a list of them or a dict by name, as a dict by name. A lone result has no name."""
+    if isinstance(fits, Mapping):
+        results = {str(name): single(fit, f"fits[{name!r}]") for name, fit in fits.items()}
+    elif isinstance(fits, list | tuple):
+        listed = [single(fit, "Each of fits") for fit in fits]
+        names = [result.title for result in listed]
+        distinct = len(set(names)) == len(names)
+        results = {names[k] if distinct else f"{k + 1}. {names[k]}": r for k, r in enumerate(listed)}
+    else:
+        results = {"": single(fits)}
+    if not results:
+        raise InputError(f"{purpose} was given no result.")
+    for result in results.values():
+        require_areas(result, purpose)
+    return results
+
+
+def cross_sections(results: Sequence[Contents], time: Any) -> tuple[list[pd.DataFrame], str]:
+    """Each result's table by area, panels all at one period; and the name of what they hold."""
+    if time is not None and all(result.layout != "panel" for result in results):
+        raise InputError("time= chooses a period of a panel, and this result has no periods. Leave it out.")
+    tables = []
+    for result in results:
+        table, period = at_period(result, time)
+        tables.append(table)
+        time = time if period is None else period
+    names = {short_name(subject(result), 48) for result in results}
+    name = names.pop() if len(names) == 1 else "Estimate"
+    return tables, name if time is None else f"{name}, {name_of(time)}"
+
+
+def aligned(tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
+    """The tables with the same rows: every area that any of them has, under the first spelling."""
+    labels, relabelled = tables[0].index, [tables[0]]
+    for table in tables[1:]:
+        sides = "the first result", "another"
+        found = match(labels, table.index, *sides)
+        if (found < 0).all():
+            raise InputError(f"The results share no area. {mismatch(labels, table.index, found, *sides)}")
+        spare = unmatched(table.index, found)
+        shared = table.iloc[found[found >= 0]].set_axis(labels[found >= 0])
+        relabelled.append(pd.concat([shared, table.iloc[spare]]) if len(spare) else shared)
+        labels = labels.append(table.index[spare]) if len(spare) else labels
+    return [table.reindex(labels) for table in relabelled]
+
+
+def chosen_areas(areas: Any, labels: pd.Index) -> pd.Index:
+    """The labels that `areas=` names: one, or several."""
+    given = list(areas) if isinstance(areas, Iterable) and not isinstance(areas, str) else [areas]
+    if not given:
+        raise InputError("areas= is empty. Name some areas, or leave it out.")
+    return labels[match_all(pd.Index(given).unique(), labels, "areas=", "the result")]
+
+
+def require_mse(result: Contents, purpose: str) -> None:
+    """Refuse a result without an MSE."""
+    if result.mse_method is None:
+        raise InputError(f"{purpose} needs the MSE, and this result has none. Fit again without mse=None.")

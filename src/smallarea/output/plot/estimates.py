@@ -1,0 +1,112 @@
+"""Plots of the estimates and their precision."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from smallarea.base.errors import InputError
+from smallarea.output.charts import estimates as charts
+from smallarea.output.colours import SERIES
+from smallarea.output.columns import check_cv_limit, subject
+from smallarea.output.plot.choices import aligned, chosen_areas, cross_sections, require_mse, several
+from smallarea.output.plot.draw import figure_of, literal
+from smallarea.output.views import has_direct, require_areas, short_name, single, units_of, with_direct
+from smallarea.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANELS, _MOST_PANELS = 12, 36
+
+
+def compare(fit: Result, direct: Result | None = None, *, time: Any = None) -> "Figure":
+    """Direct against model estimates: as a scatter, and area by area from the weakest sample.
+
+    Args:
+        fit: The result of a model.
+        direct: A result of `sa.direct`. By default the direct estimates that the fit holds.
+        time: The period of a panel; by default the last.
+    """
+    result = with_direct(single(fit), direct)
+    require_areas(result, "sa.plot.compare")
+    (table,), name = cross_sections([result], time)
+    if not has_direct(table):
+        raise InputError("This result holds no direct estimates to compare with. Give direct=sa.direct(...).")
+    units = units_of(result)
+    return figure_of([charts.against_direct(table, units), charts.by_area(table, units, name)])
+
+
+def precision(
+    fit: Result, direct: Result | None = None, *, cv_limit: float = 0.2, time: Any = None
+) -> "Figure":
+    """The CV and the MSE of each area, beside those of its direct estimate where there is one.
+
+    Args:
+        fit: Any result with an MSE.
+        direct: A result of `sa.direct`. By default the direct estimates that the fit holds.
+        cv_limit: Where to draw the limit of a reliable CV, as a fraction.
+        time: The period of a panel; by default the last.
+    """
+    result, cv_limit = with_direct(single(fit), direct), check_cv_limit(cv_limit)
+    require_areas(result, "sa.plot.precision")
+    require_mse(result, "sa.plot.precision")
+    (table,), _ = cross_sections([result], time)
+    return figure_of([charts.precision(table, measure, cv_limit) for measure in ("cv", "mse")])
+
+
+def intervals(fits: Any, *, areas: Any = None, time: Any = None) -> "Figure":
+    """Estimates with their intervals, for one result or several together, in the order of the first.
+
+    Up to 50 areas are named. Of more than fit in the picture, evenly spaced ranks are shown.
+
+    Args:
+        fits: A result, a list of them, or a dict by name.
+        areas: The areas to show; by default all.
+        time: The period of a panel; by default the last.
+    """
+    results = several(fits, "sa.plot.intervals")
+    if len(results) > len(SERIES):
+        raise InputError(f"More than {len(SERIES)} results cannot be told apart in one plot. Draw fewer.")
+    first = next(iter(results.values()))
+    if any(result.level != first.level for result in results.values()):
+        raise InputError("The results have intervals of different levels. Fit them with the same level=.")
+    tables, name = cross_sections(list(results.values()), time)
+    tables = aligned(tables)
+    if areas is not None:
+        chosen = chosen_areas(areas, tables[0].index)
+        tables = [table.loc[chosen] for table in tables]
+    chart = charts.intervals(dict(zip(results, tables, strict=True)), units_of(first), name, first.level)
+    return figure_of([chart], size=(5.4, 4.0) if chart.y.names else (9.0, 4.8))
+
+
+def series(fit: Result, direct: Result | None = None, *, areas: Any = None) -> "Figure":
+    """A panel's estimates over time, with intervals and direct estimates, one area to a picture.
+
+    Of more than 12 areas, the first picture sums up all of them, and the others show 11 areas that run
+    evenly from the lowest to the highest.
+
+    Args:
+        fit: A result with periods.
+        direct: A result of `sa.direct` by area and period. By default the direct estimates that the fit holds.
+        areas: The areas to show, at most 36.
+    """
+    result = with_direct(single(fit), direct)
+    if result.layout != "panel":
+        raise InputError("sa.plot.series needs a result with periods, such as that of a fit with time=.")
+    table, units, drawn = result.estimates, units_of(result), []
+    shown = table.index.unique(0) if areas is None else chosen_areas(areas, table.index.unique(0))
+    if areas is None and len(shown) > _PANELS:
+        levels = table["estimate"].groupby(level=0, sort=False).mean().dropna().sort_values(kind="stable")
+        shown = levels.index[charts.evenly(len(levels), _PANELS - 1)]
+        drawn.append(charts.over_time(table, units, ""))
+    if len(shown) > _MOST_PANELS:
+        raise InputError(f"areas= names {len(shown):,} areas, and at most {_MOST_PANELS} fit in one figure.")
+    panels = [charts.area_over_time(table, area, units, result.level) for area in shown]
+    # One legend serves all the areas.
+    panels[1:] = [replace(c, marks=[replace(mark, label="") for mark in c.marks]) for c in panels[1:]]
+    figure = figure_of([*drawn, *panels], columns=3, size=(4.2, 2.7))
+    for axes in figure.axes[1:]:
+        axes.sharey(figure.axes[0])
+    ends = [end for chart in (*drawn, *panels) for end in chart.limits("y")]
+    figure.axes[0].set_ylim(min(ends), max(ends))
+    figure.supylabel(literal(short_name(subject(result), 48)), fontsize=10)
+    return figure

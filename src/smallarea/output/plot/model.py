@@ -1,0 +1,60 @@
+"""Plots of a model: its checks, its parameters and its weights."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from smallarea.base.errors import InputError
+from smallarea.base.notes import silenced
+from smallarea.inputs.labels import match_all
+from smallarea.output.charts import model as charts
+from smallarea.output.plot.draw import figure_of
+from smallarea.output.views import short_name
+from smallarea.results.result import Result, contents
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def posterior(fit: Result) -> "Figure":
+    """The prior and the posterior of the area variance, and of BYM2's mixing, in a Bayesian fit."""
+    tables = contents(fit).tables
+    if "prior_posterior" not in tables:
+        raise InputError(
+            'sa.plot.posterior needs a fit that integrates over the variance. Fit with method="bayes", '
+            "and without ratio=."
+        )
+    return figure_of(charts.posteriors(tables["prior_posterior"]))
+
+
+def likelihood(fit: Result) -> "Figure":
+    """The likelihood of λ in a fit of `sa.ebp` that estimated its transformation."""
+    result = contents(fit)
+    if "lambda_profile" not in result.tables:
+        raise InputError(
+            'sa.plot.likelihood needs a fit in which λ was estimated: sa.ebp with transform="box_cox", '
+            '"dual" or "log_shift".'
+        )
+    profile = result.tables["lambda_profile"]
+    return figure_of([charts.lambda_likelihood(profile, result.parameters["lambda"], result.level)])
+
+
+def weights(fit: Result, area: Hashable | None = None, total: bool = False) -> "Figure":
+    """The weight of each sampled unit in an estimate, in order of size, and their running sum.
+
+    Args:
+        fit: A result that `sa.unit_weights` takes.
+        area: The area whose estimate is shown; its own units are marked. None is the overall estimate.
+        total: Whether the weights are for the total rather than the mean.
+    """
+    from smallarea.tools.unit_weights import unit_weights
+
+    values = unit_weights(fit, area, total).to_numpy()
+    target = "total" if total else "mean"
+    if area is None:
+        return figure_of(charts.unit_weights(values, None, f"Weights in the overall {target}"))
+    units = contents(fit).model.units
+    with silenced():  # unit_weights has reported any other spelling.
+        inside = units.codes == match_all(pd.Index([area]), units.areas, "area=", "the fit")[0]
+    return figure_of(charts.unit_weights(values, inside, f"Weights in the {target} of {short_name(area)}"))

@@ -1,0 +1,138 @@
+"""A result as one HTML file that works offline and needs no extra."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from smallarea.base import notes, sources
+from smallarea.base.errors import InputError, counted
+from smallarea.output.columns import check_cv_limit, subject
+from smallarea.output.geography import outlines
+from smallarea.output.report import findings
+from smallarea.output.report.checks import checks
+from smallarea.output.report.grid import areas_of, grid_of
+from smallarea.output.report.map import map_of
+from smallarea.output.report.method import method
+from smallarea.output.report.page import Chapter, Passage, render
+from smallarea.output.report.provenance import reproduction
+from smallarea.output.report.topic import Topic, topics
+from smallarea.output.views import has_areas, parts, require_areas
+from smallarea.output.writing import PathLike, check_output, whole_file
+from smallarea.results.contents import Contents
+from smallarea.results.result import Result, contents
+
+
+def report(
+    fit: Result,
+    path: PathLike,
+    *,
+    shapes: Any = None,
+    shape_area: str | None = None,
+    link: Any = None,
+    cv_limit: float = 0.2,
+    title: str | None = None,
+    text: Mapping[str, str] | None = None,
+    names: Any = None,
+    direct: Result | None = None,
+    threshold: Any = None,
+    truth: Any = None,
+    recipe: str | None = None,
+) -> Path:
+    """Write a report that can be sent as it is, and return its path.
+
+    It has the findings in plain words, a map, a table that sorts and filters, the checks of the model, the
+    method and what is needed to reproduce it. It holds figures by area and no record of any one unit.
+
+    Args:
+        fit: The result of any estimator or tool.
+        path: A name that ends in .html.
+        shapes: The boundaries, for a map: a file, a GeoDataFrame or GeoJSON as a dict. GeoJSON needs no extra.
+        shape_area: The column of the shapes that names the areas. By default it is found from the labels.
+        link: A table of two columns, or a mapping, from the result's areas to the ids in the shapes.
+        cv_limit: An estimate counts as reliable when its CV is under this fraction.
+        title: The heading of the page.
+        text: Your own sections, as {heading: plain text}. They follow the findings.
+        names: Names to show with area codes: a Series by area, or a column of the fit's area table.
+        direct: A result of `sa.direct` to compare with, where the fit holds no direct estimates.
+        threshold: Adds the chance that each area's true value is above this number.
+        truth: The true values by area, as in a simulation. Adds a section on the errors.
+            With several indicators, `threshold` and `truth` are dicts by indicator.
+        recipe: The command or the analysis file that made the fit, shown in place of the Python calls.
+    """
+    result, cv_limit = contents(fit), check_cv_limit(cv_limit)
+    check_report(path)
+    _check_words(title, recipe, text)
+    if shapes is None and (shape_area is not None or link is not None):
+        raise InputError("shape_area= and link= apply to the boundaries of a map. Give shapes= as well.")
+    found = topics(result, direct, truth, threshold, names)
+    grid, drawn = grid_of(found, cv_limit), None
+    with sources.recorded() as read, notes.collected() as said:
+        if shapes is not None:
+            require_areas(result, "A map")
+            areas = areas_of([part.area_labels for part in parts(result)])
+            drawn = map_of(outlines(shapes, areas, shape_area, link), found, grid, cv_limit, said)
+    files = [*result.sources, *(() if direct is None else contents(direct).sources), *read]
+    chapters = [
+        *_chapters(result, found, cv_limit, text, drawn is not None),
+        reproduction(result, files, recipe),
+    ]
+    scope = [counted(len(grid.areas), "area")] * has_areas(result)
+    scope += [counted(len(grid.periods), "period")] * bool(grid.periods)
+    subtitle = " · ".join([result.title, *scope, datetime.date.today().isoformat()])
+    page = render(title or f"Estimates of {subject(result)}", subtitle, chapters, grid, drawn)
+    with whole_file(path, files) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace", newline="")
+    return Path(path).expanduser()
+
+
+def check_report(path: PathLike) -> Path:
+    """Return `path` if a report can be written there. Commands call this before any work."""
+    target = check_output(path)
+    if target.suffix.lower() not in (".html", ".htm"):
+        raise InputError(
+            f"A report is a web page, so its name must end in .html, unlike {target.name!r}. "
+            "For a PDF, open the page and print it."
+        )
+    return target
+
+
+def _check_words(title: object, recipe: object, text: object) -> None:
+    for argument, value in (("title", title), ("recipe", recipe)):
+        if not isinstance(value, str | None):
+            raise InputError(f"{argument}= must be text, not {type(value).__name__}.")
+    if text is not None and not (
+        isinstance(text, Mapping) and all(isinstance(word, str) for pair in text.items() for word in pair)
+    ):
+        raise InputError('text= must be a dict of headings and their text, such as {"The data": "..."}.')
+
+
+def _chapters(
+    result: Contents, found: Sequence[Topic], cv_limit: float, text: Mapping[str, str] | None, has_map: bool
+) -> list[Chapter]:
+    examined = checks(result)
+    pointers = [examined.verdict] if examined.verdict else []
+    if result.notes:
+        pointers.append(
+            f"The analysis left {counted(len(result.notes), 'note')}: see Notes before you publish."
+        )
+    summary = [*(findings.findings(topic, cv_limit) for topic in found), Passage(paragraphs=pointers)]
+    own = [
+        Chapter(f"text-{k}", heading, [Passage(paragraphs=body.strip().split("\n\n"))])
+        for k, (heading, body) in enumerate((text or {}).items())
+    ]
+    pictures = [findings.precision(topic, cv_limit) for topic in found]
+    optional = [
+        Chapter("truth", "Against the truth", [findings.accuracy(t) for t in found if "truth" in t.table]),
+        Chapter("precision", "Precision", [passage for passage in pictures if passage.charts]),
+        Chapter("table", "Table", [Passage()]),
+        Chapter("checks", "Checks of the model", examined.passages),
+        Chapter("notes", "Notes", [Passage(points=result.notes)] * bool(result.notes)),
+    ]
+    return [
+        Chapter("findings", "Findings", summary),
+        *own,
+        *[Chapter("map", "Map")] * has_map,
+        *(chapter for chapter in optional if chapter.passages),
+        Chapter("method", "Method", method(result)),
+    ]

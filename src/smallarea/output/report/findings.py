@@ -1,0 +1,221 @@
+"""What the estimates say, in plain words."""
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.errors import counted
+from smallarea.output.charts import estimates as charts
+from smallarea.output.columns import direct_cv, known_cv, percent
+from smallarea.output.report.page import Passage
+from smallarea.output.report.topic import Topic
+from smallarea.output.views import CV_UNITS, Units, at_period, has_areas, has_direct, name_of, periods
+from smallarea.results.summary import Section
+
+_LIKELY = 0.8
+
+
+def findings(topic: Topic, cv_limit: float) -> Passage:
+    """The level, the spread and the reliability. A panel is described in its last period."""
+    table, time = at_period(topic.result)
+    known = table[table["estimate"].notna()]
+    if known.empty:
+        return Passage(topic.heading, points=[f"There is no estimate of {topic.name}. See the notes."])
+    if len(table) == 1:
+        return Passage(topic.heading, points=[_single(topic, table, cv_limit)])
+    units, estimate, cv = topic.units, known["estimate"], known_cv(known)
+    tiles = [
+        (f"{len(known):,}", "areas estimated" + (f" for {name_of(time)}" if time is not None else "")),
+        (units.text(estimate.median()), "in the median area"),
+    ]
+    if cv.notna().any():
+        tiles.append((f"{(cv < cv_limit).sum():,}", f"with a CV under {percent(cv_limit)}"))
+        tiles.append((CV_UNITS.text(cv.median()), "median CV"))
+    points = [
+        _spread(topic, estimate, "" if time is None else f" for {name_of(time)}"),
+        _separated(known, topic.result.level),
+        _above_threshold(topic, known),
+        _trend(topic),
+        _reliability(known, cv_limit) if topic.result.mse_method else "The uncertainty was not computed.",
+        _gain(known, cv_limit),
+        _coverage(table),
+    ]
+    return Passage(topic.heading, tiles, points=[point for point in points if point])
+
+
+def precision(topic: Topic, cv_limit: float) -> Passage:
+    """The charts of the estimates and their precision."""
+    table, time = at_period(topic.result)
+    units, drawn = topic.units, []
+    if table["estimate"].notna().sum() > 1:
+        drawn.append(
+            charts.intervals({"": table[table["estimate"].notna()]}, units, topic.name, topic.result.level)
+        )
+        if np.isfinite(known_cv(table)).any():
+            drawn.append(charts.precision(table, "cv", cv_limit))
+        if has_direct(table):
+            drawn += [charts.by_area(table, units, topic.name), charts.against_direct(table, units)]
+    if time is None:
+        return Passage(topic.heading, charts=drawn)
+    said = [f"The charts of areas are for {name_of(time)}."] if drawn else []
+    return Passage(
+        topic.heading, paragraphs=said, charts=[*drawn, charts.over_time(topic.table, units, topic.name)]
+    )
+
+
+def accuracy(topic: Topic) -> Passage:
+    """The errors against the true values. Direct and model estimates are compared on the same rows."""
+    table = topic.table[topic.table["truth"].notna() & topic.table["estimate"].notna()]
+    noun = "rows" if topic.result.layout == "panel" else "areas"
+    both = table[table["direct"].notna()] if has_direct(table) else table.iloc[:0]
+    errors = {"All estimates": table["estimate"] - table["truth"]}
+    points = []
+    if len(both):
+        model, direct = both["estimate"] - both["truth"], both["direct"] - both["truth"]
+        errors = {"Direct": direct, "Model": model}
+        if len(both) < len(table):
+            errors["Model, no direct estimate"] = (table["estimate"] - table["truth"]).drop(both.index)
+        closer = f"is closer to the truth in {(model.abs() < direct.abs()).sum():,} of {len(both):,} {noun}"
+        points.append(f"The model {closer} that have a direct estimate.")
+        if _root_mean_square(direct) > 0:
+            change = _root_mean_square(model) / _root_mean_square(direct) - 1
+            points.append(
+                f"Its root mean squared error there is {abs(change):.0%} {'smaller' if change < 0 else 'larger'} "
+                "than that of the direct estimates."
+            )
+    if len(bounded := table[table["lower"].notna() & table["upper"].notna()]):
+        covered = bounded["truth"].between(bounded["lower"], bounded["upper"])
+        points.append(
+            f"The {percent(topic.result.level)} intervals hold the true value in {covered.sum():,} of "
+            f"{len(bounded):,} {noun} ({covered.mean():.0%})."
+        )
+    return Passage(
+        topic.heading,
+        points=points,
+        tables=[_error_table(errors, topic.units, noun)],
+        charts=[charts.against_truth(table, table["truth"], topic.units)],
+    )
+
+
+def _root_mean_square(errors: pd.Series) -> float:
+    return float(np.sqrt((errors**2).mean()))
+
+
+def _error_table(errors: dict[str, pd.Series], units: Units, noun: str) -> Section:
+    def text(value: float) -> str:
+        return Units(units.percent, units.places + units.percent).text(value).replace("%", " points")
+
+    rows = [
+        [name, f"{len(own):,}", *map(text, (_root_mean_square(own), own.abs().mean(), own.mean()))]
+        for name, own in errors.items()
+    ]
+    return Section(
+        "", rows, ["", noun.capitalize(), "Root mean squared error", "Mean absolute error", "Mean error"]
+    )
+
+
+def _single(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
+    row, text, cv = table.iloc[0], topic.units.text, known_cv(table).iloc[0]
+    where = f" for {name_of(table.index[0])}" if has_areas(topic.result) else ""
+    sentence = f"The estimate of {topic.name}{where} is {text(row['estimate'])}"
+    if np.isnan(cv):
+        return f"{sentence}. Its precision is not known."
+    return (
+        f"{sentence}, with a {percent(topic.result.level)} interval from {text(row['lower'])} to "
+        f"{text(row['upper'])}. Its coefficient of variation (CV), the standard error as a share of the estimate, "
+        f"is {CV_UNITS.text(cv)}{'.' if cv < cv_limit else ': use it with caution.'}"
+    )
+
+
+def _spread(topic: Topic, estimate: pd.Series, when: str) -> str:
+    text = topic.units.text
+
+    def end(value: float) -> str:
+        areas = estimate.index[estimate == value]
+        return f"{text(value)} in {name_of(areas[0]) if len(areas) == 1 else counted(len(areas), 'area')}"
+
+    if estimate.min() == estimate.max():
+        return f"The estimate of {topic.name}{when} is {end(estimate.min())}."
+    sentence = (
+        f"The estimates of {topic.name}{when} range from {end(estimate.min())} to {end(estimate.max())}."
+    )
+    if len(estimate) < 8:
+        return sentence
+    low, high = estimate.quantile([0.25, 0.75])
+    return f"{sentence} Half of them lie between {text(low)} and {text(high)}."
+
+
+def _separated(table: pd.DataFrame, level: float) -> str:
+    middle = table["estimate"].median()
+    table = table[known_cv(table).notna() & table["lower"].notna()]
+    if len(table) < 3:
+        return ""
+    above, below = (table["lower"] > middle).sum(), (table["upper"] < middle).sum()
+    rest = len(table) - above - below
+    if rest == len(table):
+        return f"No area stands out: every {percent(level)} interval includes the median area's estimate."
+    return (
+        f"The whole {percent(level)} interval lies above the median area's estimate in {counted(above, 'area')}, "
+        f"and below it in {below:,}."
+        + f" For the other {rest:,} the data do not settle the side."
+        * bool(rest)
+    )
+
+
+def _above_threshold(topic: Topic, table: pd.DataFrame) -> str:
+    if topic.threshold is None:
+        return ""
+    above, below = (table["exceedance"] >= _LIKELY).sum(), (table["exceedance"] <= 1 - _LIKELY).sum()
+    return (
+        f"With a chance of at least {percent(_LIKELY)}, the true value is above "
+        f"{topic.units.text(topic.threshold)} in {counted(above, 'area')}, and below it in {below:,}."
+    )
+
+
+def _trend(topic: Topic) -> str:
+    if topic.result.layout != "panel" or len(times := periods(topic.result)) < 2:
+        return ""
+    ends = topic.table["estimate"].unstack(1)[[times[0], times[-1]]].dropna()
+    if ends.empty:
+        return ""
+    first, last = map(topic.units.text, ends.median())
+    return (
+        f"Among the {counted(len(ends), 'area')} estimated in both periods, the median was {first} in "
+        f"{name_of(times[0])} and {last} in {name_of(times[-1])}."
+    )
+
+
+def _reliability(table: pd.DataFrame, cv_limit: float) -> str:
+    cv = known_cv(table)
+    good, weak, unknown = (cv < cv_limit).sum(), (cv >= cv_limit).sum(), cv.isna().sum()
+    return (
+        f"{'All' if good == len(cv) else f'{good:,} of the'} {len(cv):,} estimates {'counts' if good == 1 else 'count'}"
+        " as reliable: the standard error is under "
+        f"{percent(cv_limit)} of the estimate. That ratio is the coefficient of variation, or CV."
+        + f" The table marks {weak:,} to be used with caution." * bool(weak)
+        + f" For {unknown:,} the CV is not known." * bool(unknown)
+    )
+
+
+def _gain(table: pd.DataFrame, cv_limit: float) -> str:
+    if not has_direct(table, "direct_variance"):
+        return ""
+    both = pd.DataFrame({"direct": direct_cv(table), "model": known_cv(table)}).dropna()
+    if both.empty:
+        return ""
+    (before, after), (few, many) = map(CV_UNITS.text, both.median()), (both < cv_limit).sum()
+    return (
+        f"In the {counted(len(both), 'area')} where the two can be compared, the survey alone gives "
+        f"{counted(few, 'reliable estimate')} and the model {many:,}. The median CV there goes from {before} to {after}."
+    )
+
+
+def _coverage(table: pd.DataFrame) -> str:
+    missing = table["estimate"].isna()
+    sentences = []
+    if unsampled := (~table["in_sample"] & ~missing).sum():
+        sentences.append(
+            f"The estimates for {counted(unsampled, 'area')} without a sample rest on the model alone."
+        )
+    if missing.any():
+        sentences.append(f"There is no estimate for {counted(missing.sum(), 'area')}.")
+    return " ".join(sentences)

@@ -1,0 +1,96 @@
+"""How the estimates were made, in plain words and then in full."""
+
+from smallarea.output.columns import percent
+from smallarea.output.report.page import Passage
+from smallarea.output.views import parts
+from smallarea.results.contents import Contents
+from smallarea.results.summary import frame_section, summarize
+
+# These tables are drawn as charts.
+_DRAWN = ("prior_posterior", "lambda_profile")
+_DIRECT = (
+    "These are direct estimates: each comes from the area's own sample, weighted as the survey was designed. "
+    "They need no model, but are imprecise where the sample is small."
+)
+_ASSISTED = (
+    "Each estimate is a regression prediction for the area's population, corrected by the residuals of the "
+    "area's own sample. It holds up when the regression is wrong, but is imprecise where the sample is small."
+)
+_SYNTHETIC = (
+    "Each estimate is a regression prediction for the area's population. It takes no account of what sets an "
+    "area apart beyond its covariates."
+)
+_AREA_LEVEL = (
+    "A survey has few respondents in each area, so its direct estimates are noisy. This model combines each "
+    "direct estimate with a prediction from all areas together. The noisier the direct estimate, the more "
+    "weight the prediction gets. An area without a sample gets the prediction alone."
+)
+_UNIT_LEVEL = (
+    "A survey has few respondents in each area, so its direct estimates are noisy. This model relates each "
+    "respondent's value to what is also known of the whole population, and allows each area an effect of its "
+    "own. It then predicts for the population of each area. The smaller an area's sample, the nearer to zero "
+    "its own effect is held."
+)
+_SPATIAL = "Neighbouring areas may be alike, so each area also borrows from its neighbours."
+_TEMPORAL = "Each period also borrows from the same area's other periods."
+_JOINT = "The responses are modelled together, so each can borrow from the others."
+_BAYESIAN = "The fit is Bayesian, so its intervals allow for the uncertainty in the model's parameters."
+_BENCHMARKED = (
+    "The estimates were then adjusted to agree with published figures for larger regions (benchmarking)."
+)
+_AGGREGATED = "The areas' estimates were then combined into those of larger regions."
+
+
+def method(result: Contents) -> list[Passage]:
+    """The method in words, the specification, and the tables of the fit."""
+    sections = [s for s in summarize(result).sections if s.heading not in ("Estimates", "Precision", "Notes")]
+    further = [
+        frame_section(name.replace("_", " ").capitalize(), table)
+        for name, table in result.tables.items()
+        if name not in _DRAWN
+    ]
+    return [Passage(paragraphs=[_approach(result), _uncertainty(result)], tables=[*sections, *further])]
+
+
+def _approach(result: Contents) -> str:
+    base = _family(result)
+    if base not in (_AREA_LEVEL, _UNIT_LEVEL):
+        extras = {}
+    else:
+        joint = base == _AREA_LEVEL and result.layout == "stacked"
+        extras = {
+            _SPATIAL: not joint and any(name in result.parameters for name in ("rho", "phi")),
+            _TEMPORAL: result.layout == "panel",
+            _JOINT: joint,
+            _BAYESIAN: result.bayesian,
+        }
+    extras |= {
+        _BENCHMARKED: any("Benchmarked" in part.facts for part in parts(result)),
+        _AGGREGATED: "Aggregated" in result.facts,
+    }
+    return " ".join([base, *(sentence for sentence, holds in extras.items() if holds)])
+
+
+def _family(result: Contents) -> str:
+    units = getattr(result.model, "units", None)
+    if units is not None:
+        return {"survey_regression": _ASSISTED, "synthetic": _SYNTHETIC}.get(units.method, _UNIT_LEVEL)
+    if not result.parameters and not result.bayesian:
+        return _ASSISTED if "Formula" in result.facts else _DIRECT
+    return _UNIT_LEVEL if "Units" in result.facts else _AREA_LEVEL
+
+
+def _uncertainty(result: Contents) -> str:
+    if result.mse_method is None:
+        return "The uncertainty of the estimates was not computed."
+    level = percent(result.level)
+    if result.bayesian:
+        meaning = (
+            f"Given the model and the data, an interval holds the true value with a probability of {level}."
+        )
+    else:
+        meaning = f"The intervals are built so that about {level} of them hold the true value."
+    caveat = "" if _family(result) in (_DIRECT, _ASSISTED) else ", and take the model to be right"
+    return (
+        f"{meaning} They do not cover errors of coverage, non-response or measurement in the survey{caveat}."
+    )

@@ -1,0 +1,100 @@
+"""One indicator or response of a report, with what the user gave to set beside it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.errors import InputError, listing
+from smallarea.inputs.labels import by_area
+from smallarea.inputs.options import number
+from smallarea.output.columns import subject
+from smallarea.output.views import Units, name_of, parts, units_of, with_direct
+from smallarea.results.contents import Contents
+from smallarea.results.result import Result
+
+
+@dataclass(frozen=True)
+class Topic:
+    """`result` holds one quantity. Its estimates may have the columns `truth` and `exceedance` as well."""
+
+    result: Contents
+    name: str
+    heading: str  # empty when the report has one topic
+    units: Units
+    threshold: float | None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The estimates."""
+        return self.result.estimates
+
+
+def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any) -> list[Topic]:
+    """The topics of a result. The other arguments are those of `report`."""
+    found = []
+    several = len(result.part_names) > 1
+    for argument, given in (("truth", truth), ("threshold", threshold)):
+        if several and given is not None:
+            _require_by_part(given, result.part_names, argument)
+    for part in parts(result):
+        own_truth, own_threshold = (_of_part(given, part, result) for given in (truth, threshold))
+        table = with_direct(part, direct).estimates
+        if own_truth is not None:
+            table = table.assign(truth=_truth(own_truth, part))
+        if own_threshold is not None:
+            from smallarea.tools.probabilities import exceedance
+
+            own_threshold = number(own_threshold, "threshold")
+            table = table.assign(exceedance=exceedance(Result(part), own_threshold).to_numpy())
+        if names is not None:
+            table = _renamed(table, part, names)
+        name = subject(part)
+        found.append(
+            Topic(replace(part, estimates=table), name, name * several, units_of(part), own_threshold)
+        )
+    return found
+
+
+def _require_by_part(given: Any, names: list[str], argument: str) -> None:
+    keys = _keys(given)
+    if not keys or not set(keys) <= set(names):
+        raise InputError(
+            f"This result holds {listing(names)}, so {argument}= must be a dict with some of these as its keys."
+        )
+
+
+def _keys(given: Any) -> list[Any]:
+    if isinstance(given, pd.Series):
+        return list(given.index.unique(0))
+    return list(given) if isinstance(given, Mapping | pd.DataFrame) else []
+
+
+def _of_part(given: Any, part: Contents, whole: Contents) -> Any:
+    if whole.layout == "stacked" and part.indicator in _keys(given):
+        return given[part.indicator]
+    return None if len(whole.part_names) > 1 else given
+
+
+def _truth(truth: Any, part: Contents) -> Any:
+    index = part.estimates.index
+    values = pd.Series(truth, index=index) if part.layout == "none" and np.ndim(truth) == 0 else None
+    values = by_area(truth, index, part.area_table, "truth") if values is None else values
+    if values.dtype.kind not in "iuf" or np.isinf(values).any():
+        raise InputError("truth= must hold finite numbers, and NaN where the true value is not known.")
+    if not (values.notna() & part.estimates["estimate"].notna()).any():
+        raise InputError("truth= has no value for any area that has an estimate.")
+    return values.to_numpy(float, na_value=np.nan)
+
+
+def _renamed(table: pd.DataFrame, part: Contents, names: Any) -> pd.DataFrame:
+    """Each area as `name (code)`: names alone need not be distinct."""
+    areas = part.area_labels
+    first = ~areas.duplicated()
+    given = by_area(names, areas[first], None if part.area_table is None else part.area_table[first], "names")
+    shown = {
+        area: name_of(area) if pd.isna(name) else f"{name} ({name_of(area)})" for area, name in given.items()
+    }
+    return table.rename(index=shown, level=0 if table.index.nlevels > 1 else None)
