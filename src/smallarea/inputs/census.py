@@ -2,7 +2,7 @@
 
 import glob
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -68,7 +68,9 @@ class Census:
         return places, labels[np.argsort(ranks)].rename(found[0].name)
 
 
-def open_census(census: Any, columns: Mapping[Any, str], labels: Sequence[Any] = ()) -> Census:
+def open_census(
+    census: Any, columns: Mapping[Any, str], labels: Sequence[Any] = (), also: Container[Any] = ()
+) -> Census:
     """Split a census into pieces, and check that it has the columns as far as that needs no reading.
 
     Args:
@@ -76,19 +78,20 @@ def open_census(census: Any, columns: Mapping[Any, str], labels: Sequence[Any] =
             or a Dask frame. Folders named `column=value` supply that column.
         columns: The columns to read, each with the argument that asked for it.
         labels: Those among them that hold labels or categories, which text files keep as typed.
+        also: Further columns, to read where the census has them.
     """
-    wanted = _Wanted(dict(columns), tuple(name for name in labels if name in columns))
+    wanted = _Wanted(dict(columns), tuple(name for name in labels if name in columns or name in also), also)
     if isinstance(census, str | os.PathLike | list | tuple):
         pieces = [piece for path, keys in _files(census) for piece in _file_pieces(path, keys, wanted)]
         return Census(pieces, untyped=any(piece.untyped for piece in pieces))
     if hasattr(census, "to_delayed") and hasattr(census, "npartitions"):
         frame = census.reset_index() if census.index.name in set(columns) - set(census.columns) else census
         wanted.require(frame.columns, "the census")
-        parts = frame[list(columns)].to_delayed()
+        parts = frame[wanted.among(frame.columns)].to_delayed()
         return Census([Partition(part, f"partition {i} of the census") for i, part in enumerate(parts)])
     frame = load_table(census, "census", labels=labels)
     wanted.require(frame.columns, "the census")
-    frame = frame[list(columns)]
+    frame = frame[wanted.among(frame.columns)]
     starts = range(0, len(frame), CHUNK_ROWS)
     return Census([Partition(frame.iloc[at : at + CHUNK_ROWS], "the census", at + 1) for at in starts])
 
@@ -110,6 +113,11 @@ class Partition:
 class _Wanted:
     columns: Mapping[Any, str]
     labels: tuple[Any, ...]
+    also: Container[Any] = ()
+
+    def among(self, present: Any) -> list[Any]:
+        needed = [name for name in self.columns if name in present]
+        return needed + [name for name in present if name in self.also and name not in self.columns]
 
     def require(self, present: Any, source: str) -> None:
         for name, argument in self.columns.items():
@@ -140,7 +148,7 @@ class _File:
         first = self.first
         for frame in {"parquet": self._parquet, "stream": self._stream, "whole": self._whole}[self.kind]():
             for name, value in self.keys.items():
-                if name in self.wanted.columns and name not in frame.columns:
+                if self.wanted.among([name]) and name not in frame.columns:
                     frame[name] = pd.Series(value, index=frame.index, dtype="str")
             yield from _sliced(frame, self.source, first)
             first += len(frame)
@@ -148,7 +156,7 @@ class _File:
     def stored(self, present: Sequence[Any]) -> list[Any]:
         """The wanted columns that the file itself holds. At least one, so that its rows can be counted."""
         self.wanted.require([*present, *self.keys], self.source)
-        return [name for name in self.wanted.columns if name in present] or list(present[:1])
+        return self.wanted.among(present) or list(present[:1])
 
     def _parquet(self) -> Iterator[pd.DataFrame]:
         from pyarrow import parquet

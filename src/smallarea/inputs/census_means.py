@@ -9,12 +9,13 @@ import pandas as pd
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
-from smallarea.base.notes import warn
+from smallarea.base.notes import silenced, warn
+from smallarea.base.progress import progress_bar
 from smallarea.inputs.area_means import constant_within, first_rows
-from smallarea.inputs.columns import Rows, numeric_column, require_positive
+from smallarea.inputs.census import Census, open_census
+from smallarea.inputs.columns import Rows, numeric_column, positive_column, require_positive
 from smallarea.inputs.design import Encoding
-from smallarea.inputs.labels import label_codes, label_ranks
-from smallarea.inputs.tables import load_table
+from smallarea.inputs.labels import label_codes
 
 WHOLE = pd.Index(["all"], name="area")
 
@@ -28,81 +29,134 @@ class Cells:
     counts: Floats
 
 
+@dataclass(frozen=True)
+class _Chunk:
+    table: pd.DataFrame
+    rows: Rows
+    codes: Ints
+    labels: pd.Index
+
+
+class _Everything:
+    def __contains__(self, name: object) -> bool:
+        return True
+
+
 class CensusRows:
-    """A census with one row per unit or, with `size`, per cell of so many like units."""
+    """A census with one row per unit or, with `size`, per cell of so many like units.
+
+    Its first rows show which columns may be constant within areas. Those are read along with the covariates,
+    so that a result can be aggregated by a region that only the census names.
+    """
 
     def __init__(self, census: Any, area: Hashable | None, size: Any) -> None:
-        if isinstance(size, pd.Series | dict):
+        if not isinstance(size, Hashable):
             raise InputError("With census=, size= names the column that counts the units of each row.")
-        self._table = load_table(census, "census", labels=[area])
-        self._area, self._size = area, size
-        self._labels: pd.Index | None = None
+        self._census, self._area, self._size = census, area, size
+        self._keys = {name: role for name, role in ((area, "area"), (size, "size")) if name is not None}
+        self._places: list[Ints] = []
+        self._size_repeats_rows = False
+        with silenced():
+            head = next(self._chunks(open_census(census, self._keys, [area], _Everything())), None)
+        if head is None:
+            raise InputError("The census has no rows.")
+        self._columns = head.table.columns
+        self._candidates = _collapsed(head.table, head.codes, head.labels).dtypes
 
     def area_columns(self, names: Collection[Hashable]) -> pd.DataFrame:
         """Those of the columns that the census has, by area. Each must be constant within areas."""
-        constants = _Constants()
-        present: list[Hashable] = []
-        for table, _, codes, labels in self._pieces():
-            present = [name for name in names if name in table.columns]
-            constants.add(table[present], codes, labels)
-        found = constants.table()
-        if varying := [name for name in present if name not in found.columns]:
+        present = [name for name in names if name in self._columns]
+        if not present:
+            return pd.DataFrame()
+        text = [name for name in present if name in self._candidates and self._candidates[name].kind == "O"]
+        census = open_census(self._census, self._needing(present), [self._area, *text])
+        constants = _Constants(census)
+        for chunk in self._chunks(census):
+            constants.add(chunk.table[present], chunk)
+        if varying := [name for name in present if name not in constants.table.columns]:
             raise InputError(
                 f"The sample has no column {listing(varying)}, and in the census it varies within areas. "
                 "Add it to the sample, or leave it out of the formula."
             )
-        return found
+        return constants.table
 
     def summarize(
         self, encoding: Encoding, averaged: Collection[Hashable]
     ) -> tuple[Floats, Floats, dict[Hashable, Floats], pd.DataFrame]:
         """By sorted area: the design's means, the sizes, the means of `averaged`, the constant columns."""
-        sums, constants = pd.DataFrame(), _Constants()
-        for table, rows, codes, labels in self._pieces():
-            counts = self._counts(table, rows)
-            extra = [_positive(table, name, rows) for name in averaged]
-            columns = [1.0, *encoding.encode(table, rows).T, *extra]
-            piece = [np.bincount(codes), *(np.bincount(codes, counts * values) for values in columns)]
-            frame = pd.DataFrame(np.column_stack(piece), index=labels)
-            sums = pd.concat([sums, frame]).groupby(level=0, sort=False).sum() if len(sums) else frame
-            constants.add(table, codes, labels)
-        table = constants.table()
-        self._labels = table.index
-        totals, p = sums.loc[table.index].to_numpy(), len(encoding.columns)
+        needed = self._needing(encoding.formula.covariate_columns) | dict.fromkeys(averaged, "error_scale")
+        others = [name for name in self._candidates.index if name not in needed]
+        census = open_census(self._census, needed, [self._area, *encoding.levels, *others], others)
+        constants, sums, found = _Constants(census), [], []
+        with progress_bar("Reading the census", len(census.pieces)) as advance:
+            for piece in census.pieces:
+                for chunk in self._chunks(Census([piece])):
+                    sums.append(self._sums(chunk, encoding, averaged))
+                    found.append(chunk.labels)
+                    constants.add(chunk.table, chunk)
+                advance(1)
+        self._places, labels = census.unite(found)
+        totals = np.zeros((len(labels), sums[0].shape[1]))
+        for places, part in zip(self._places, sums, strict=True):
+            totals[places] += part
         remedy = "Remove those areas, or correct their counts."
-        Rows("the census", table.index).refuse(totals[:, 1] == 0, f"Column {self._size!r}", "is 0", remedy)
+        Rows("the census", labels).refuse(totals[:, 1] == 0, f"Column {self._size!r}", "is 0", remedy)
+        table, p = self._typed(constants.table), len(encoding.columns)
         means = totals[:, 2:] / totals[:, 1:2]
         sizes = self._area_sizes(totals[:, 0], totals[:, 1], table)
         return means[:, :p], sizes, dict(zip(averaged, means[:, p:].T, strict=True)), table
 
     def cells(self, encoding: Encoding) -> Iterator[Cells]:
-        """The pieces, with codes into the areas that `summarize` found."""
-        assert self._labels is not None
-        for table, rows, codes, labels in self._pieces():
-            positions = self._labels.get_indexer(labels)
-            yield Cells(encoding.encode(table, rows), positions[codes], self._counts(table, rows))
+        """The pieces, with codes into the areas that `summarize` found. Their counts add up to its sizes."""
+        needed = self._needing(encoding.formula.covariate_columns)
+        chunks = self._chunks(open_census(self._census, needed, [self._area, *encoding.levels]))
+        for chunk, places in zip(chunks, self._places, strict=True):
+            counts = np.ones(len(chunk.codes)) if self._size_repeats_rows else self._counts(chunk)
+            yield Cells(encoding.encode(chunk.table, chunk.rows), places[chunk.codes], counts)
 
-    def _pieces(self) -> Iterator[tuple[pd.DataFrame, Rows, Ints, pd.Index]]:
-        table, rows = self._table, Rows("the census")
-        if not len(table):
-            raise InputError("The census has no rows.")
-        if self._area is None:
-            yield table, rows, np.zeros(len(table), dtype=np.intp), WHOLE
-        else:
-            yield table, rows, *label_codes(table, self._area, rows.source)
+    def _needing(self, columns: Collection[Hashable]) -> dict[Hashable, str]:
+        return self._keys | dict.fromkeys(columns, "part of the formula")
 
-    def _counts(self, table: pd.DataFrame, rows: Rows) -> Floats:
+    def _chunks(self, census: Census) -> Iterator[_Chunk]:
+        for table, rows in census.chunks():
+            if self._area is None:
+                yield _Chunk(table, rows, np.zeros(len(table), dtype=np.intp), WHOLE)
+            else:
+                yield _Chunk(table, rows, *label_codes(table, self._area, rows.source, first=rows.first))
+
+    def _sums(self, chunk: _Chunk, encoding: Encoding, averaged: Collection[Hashable]) -> Floats:
+        """For each area of the chunk: its rows, its units, and the sums of the design and of `averaged`."""
+        counts = self._counts(chunk)
+        extra = [positive_column(chunk.table, name, chunk.rows, "error_scale") for name in averaged]
+        columns = [1.0, *encoding.encode(chunk.table, chunk.rows).T, *extra]
+        weighted = (np.bincount(chunk.codes, counts * values) for values in columns)
+        return np.column_stack([np.bincount(chunk.codes), *weighted])
+
+    def _counts(self, chunk: _Chunk) -> Floats:
         if self._size is None:
-            return np.ones(len(table))
-        counts = numeric_column(table, self._size, rows, "size")
-        require_positive(counts, f"Column {self._size!r}", rows, zero=True)
+            return np.ones(len(chunk.table))
+        counts = numeric_column(chunk.table, self._size, chunk.rows, "size")
+        require_positive(counts, f"Column {self._size!r}", chunk.rows, zero=True)
         return counts
+
+    def _typed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Columns that nobody asked for are read as text, so that they cannot fail. Restore their numbers."""
+        for name in table.columns:
+            if (
+                name in self._candidates
+                and self._candidates[name].kind in "iuf"
+                and table[name].dtype.kind == "O"
+            ):
+                values = pd.to_numeric(table[name], errors="coerce")
+                table[name] = values if values.count() == table[name].count() else table[name]
+        return table
 
     def _area_sizes(self, row_counts: Floats, sums: Floats, constants: pd.DataFrame) -> Floats:
         """The summed counts, unless the column of sizes only repeats each area's number of rows."""
         if self._size not in constants.columns or (sums == row_counts).all() or (row_counts == 1).all():
             return sums
         if (sums == row_counts**2).all():
+            self._size_repeats_rows = True
             return row_counts
         warn(
             f"Column {self._size!r} of the census was read as the number of units that each row stands for, "
@@ -112,31 +166,28 @@ class CensusRows:
 
 
 class _Constants:
-    """The columns that have been constant within areas in every piece so far, and their values."""
+    """The `table`, by sorted area, of the columns that have been constant within areas in every chunk."""
 
-    def __init__(self) -> None:
+    def __init__(self, census: Census) -> None:
+        self._census = census
         self._found: pd.DataFrame | None = None
 
-    def add(self, table: pd.DataFrame, codes: Ints, labels: pd.Index) -> None:
-        table = table if self._found is None else table[[c for c in self._found.columns if c in table]]
-        found = _collapsed(table, codes, labels)
-        if self._found is not None:
-            both = pd.concat([self._found[found.columns], found])
-            found = _collapsed(both, *both.index.factorize())
-        self._found = found.rename_axis(labels.name)
+    def add(self, table: pd.DataFrame, chunk: _Chunk) -> None:
+        if self._found is None:
+            self._found = _collapsed(table, chunk.codes, chunk.labels)
+            return
+        new = _collapsed(table[self._found.columns.intersection(table.columns)], chunk.codes, chunk.labels)
+        places, labels = Census(()).unite([self._found.index, new.index])
+        self._found = _collapsed(pd.concat([self._found[new.columns], new]), np.concatenate(places), labels)
 
+    @property
     def table(self) -> pd.DataFrame:
         assert self._found is not None
-        return self._found.iloc[np.argsort(label_ranks(self._found.index))]
+        (places,), labels = self._census.unite([self._found.index])
+        return self._found.iloc[np.argsort(places)].set_axis(labels)
 
 
 def _collapsed(table: pd.DataFrame, codes: Ints, labels: pd.Index) -> pd.DataFrame:
     first = first_rows(codes, len(labels))
     names = [name for name in table.columns if constant_within(table[name], codes, first)]
     return table[names].iloc[first].set_axis(labels)
-
-
-def _positive(table: pd.DataFrame, name: Hashable, rows: Rows) -> Floats:
-    values = numeric_column(table, name, rows, "error_scale")
-    require_positive(values, f"Column {name!r}", rows)
-    return values

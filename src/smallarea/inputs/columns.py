@@ -97,6 +97,13 @@ def require_positive(values: Floats, subject: str, rows: Rows, *, zero: bool = F
     rows.refuse(bad, subject, fault, "Check how those values were made; a missing one must be left empty.")
 
 
+def positive_column(table: pd.DataFrame, name: Any, rows: Rows, argument: str | None = None) -> Floats:
+    """The named column as positive numbers."""
+    values = numeric_column(table, name, rows, argument)
+    require_positive(values, f"Column {name!r}", rows)
+    return values
+
+
 def covariate(values: pd.Series, rows: Rows, *, categorical: bool = False) -> pd.Series:
     """A column of a formula as numbers or as categories, without missing values or stray text.
 

@@ -18,7 +18,7 @@ from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.area_means import constant_within, design_means, first_rows
 from smallarea.inputs.census_means import WHOLE, Cells, CensusRows
-from smallarea.inputs.columns import Rows, column, numbers, numeric_column, require_positive
+from smallarea.inputs.columns import Rows, column, numbers, positive_column, require_positive
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.labels import by_area, label_column, match_all, require_unique, spelling
 from smallarea.inputs.tables import load_table
@@ -194,8 +194,7 @@ def population_source(
 
 
 def _area_average(table: pd.DataFrame, name: Hashable, rows: Rows, divisor: Floats | None) -> Floats:
-    values = numeric_column(table, name, rows, "error_scale")
-    require_positive(values, f"Column {name!r}", rows)
+    values = positive_column(table, name, rows, "error_scale")
     return values if divisor is None else values / divisor
 
 

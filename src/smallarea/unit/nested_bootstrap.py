@@ -104,7 +104,7 @@ class NestedBootstrap:
         return Replicates(summary, kernel.design.summarize(ys) if kernel.weighted else summary, truth)
 
     def _draw_statistics(self, run: range, draws: LabelledDraws, effects: Floats) -> Summary:
-        """Normal errors have independent normal means and scores, and a χ² sum of squares: no row is drawn."""
+        """Normal errors have normal means and scores and a χ² sum of squares, so no row is drawn."""
         model, sampled = self._kernel.model, self._kernel.sampled
         means = effects + self._sd_e * draws.areas() / np.sqrt(np.where(sampled, model.totals, 1))
         # The axes of the basis depend on rounding; its polar factor turns draws onto them from fixed ones.

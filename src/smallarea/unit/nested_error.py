@@ -69,10 +69,10 @@ def nested_error(
         A `Result` by area, whose `fitted` and `residuals` have the sample's index.
     """
     problem = pose(Call(nested_error, locals()))
-    if problem.family == "binomial" or problem.effects is not None:
-        from smallarea.unit.latent import fit_latent
+    if problem.family == "binomial":
+        from smallarea.unit.binomial import fit_binomial
 
-        return Result(fit_latent(problem))
+        return Result(fit_binomial(problem))
     if isinstance(problem.method, Bayes):
         from smallarea.unit.nested_bayes import fit_nested_bayes
 

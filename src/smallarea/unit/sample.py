@@ -1,7 +1,7 @@
 """A unit-level sample: checked once, and held as aligned arrays."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted
 from smallarea.base.notes import warn
-from smallarea.inputs.columns import Rows, numeric_column, require_positive
+from smallarea.inputs.columns import KeptRows, Rows, numeric_column, positive_column, require_positive
 from smallarea.inputs.design import Encoding, build_design, response_values
 from smallarea.inputs.formula import ModelFormula, parse_formula
 from smallarea.inputs.labels import label_codes
@@ -18,18 +18,6 @@ from smallarea.inputs.population import PopulationSource
 from smallarea.inputs.tables import load_table
 
 SOURCE = "the sample"
-
-
-@dataclass(frozen=True, eq=False)
-class KeptRows(Rows):
-    """Some rows of a table, which messages name by their numbers in the whole. `kept` marks them there."""
-
-    kept: Bools = field(kw_only=True)
-
-    def name(self, mask: Bools) -> str:
-        whole = np.zeros(len(self.kept), dtype=bool)
-        whole[self.kept] = mask
-        return super().name(whole)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,8 +130,4 @@ def _usable_rows(model: ModelFormula, y: Floats, table: pd.DataFrame, weights: H
 
 
 def _positive(table: pd.DataFrame, name: Hashable | None, rows: Rows, argument: str) -> Floats | None:
-    if name is None:
-        return None
-    values = numeric_column(table, name, rows, argument)
-    require_positive(values, f"Column {name!r}", rows)
-    return values
+    return None if name is None else positive_column(table, name, rows, argument)
