@@ -58,7 +58,8 @@ def from_square(matrix: Any, areas: Any) -> tuple[pd.Index, sparse.csr_array]:
     labels = _distinct(areas)
     if len(labels) != weights.shape[0]:
         raise InputError(
-            f"The matrix has {counted(weights.shape[0], 'row')}, but areas= has {counted(len(labels), 'label')}."
+            f"The matrix has {counted(weights.shape[0], 'row')}, but areas= has "
+            f"{counted(len(labels), 'label')}."
         )
     return labels, weights
 
@@ -75,7 +76,8 @@ def mutual(labels: pd.Index, matrix: Any) -> sparse.csr_array:
     own = (entries.row == entries.col) & (entries.data > 0)
     if own.any():
         warn(
-            f"An area is not its own neighbour: that link was left out for {listing(labels[entries.row[own]])}."
+            f"An area is not its own neighbour. That link was left out for "
+            f"{listing(labels[entries.row[own]])}."
         )
     keep = (entries.data > 0) & ~own
     weights = sparse.csr_array((entries.data[keep], (entries.row[keep], entries.col[keep])), entries.shape)
@@ -118,7 +120,7 @@ def _joined(own: pd.Index, others: pd.Index) -> tuple[pd.Index, Ints]:
 
 
 def _columns(frame: pd.DataFrame) -> list[Any]:
-    """The columns of area, neighbour and weight: by their names if they have the usual ones, else in order."""
+    """The columns of area, neighbour and weight: by name if they have the usual names, else in order."""
     named = {str(name).strip().lower(): name for name in frame.columns}
     found = [next((named[word] for word in words if word in named), None) for words in _ROLES]
     free = [name for name in frame.columns if name not in found]

@@ -21,9 +21,9 @@ from smallarea.inputs.shapes import read_shapes
 class Graph:
     """The neighbours of each area, for `sa.SAR`, `sa.BYM2` and `sa.spatial_autocorrelation`.
 
-    Make one with `from_shapes`, `from_edges`, `from_matrix`, `from_gal` or `from_libpysal`. `sa.Graph(source)`
-    takes the path of a GAL file or of an edge list, or a libpysal graph. Being neighbours is mutual: a pair
-    that is given in one direction holds in both. A graph does not change once made.
+    Make one with `from_shapes`, `from_edges`, `from_matrix`, `from_gal` or `from_libpysal`.
+    `sa.Graph(source)` takes the path of a GAL file or of an edge list, or a libpysal graph. Being neighbours
+    is mutual: a pair that is given in one direction holds in both. A graph does not change once made.
     """
 
     _areas: pd.Index
@@ -143,8 +143,9 @@ class Graph:
 
     def __repr__(self) -> str:
         return (
-            f"<Graph of {counted(len(self), 'area')}: {counted(self._matrix.nnz // 2, 'pair')} of neighbours, "
-            f"{counted(self.components.nunique(), 'component')}, {counted(len(self.islands), 'island')}>"
+            f"<Graph of {counted(len(self), 'area')}: {counted(self._matrix.nnz // 2, 'pair')} of "
+            f"neighbours, {counted(self.components.nunique(), 'component')}, "
+            f"{counted(len(self.islands), 'island')}>"
         )
 
 

@@ -123,8 +123,8 @@ def _labels(frame: Any, area: Any) -> pd.Index:
     blank = labels.isna() | (labels.astype(str).str.strip() == "")
     if blank.any():
         raise InputError(
-            f"Column {quoted(labels.name)} of the shapes is empty in rows {listing(np.flatnonzero(blank) + 1)}. "
-            "Name these areas, or drop their rows."
+            f"Column {quoted(labels.name)} of the shapes is empty in rows "
+            f"{listing(np.flatnonzero(blank) + 1)}. Name these areas, or drop their rows."
         )
     return labels
 
@@ -142,7 +142,7 @@ def _polygons(geometries: Any, labels: pd.Index) -> Any:
     without = labels[flat].unique().difference(labels[~flat], sort=False)
     if len(without):
         raise InputError(
-            f"The shapes of {listing(without)} are missing, or are points or lines. Each area needs a polygon."
+            f"The shapes of {listing(without)} are missing, or are points or lines. Give them polygons."
         )
     if flat.any():
         warn(f"Rows of the shapes without a polygon were left out of {listing(labels[flat].unique())}.")
