@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from smallarea.base.arrays import Bools, Floats
-from smallarea.numerics.products import WeightedProducts
+from smallarea.numerics.moments import weighted_grams
 
 _ITERATIONS = 200
 _SQUARED_MEDIAN = 0.4549  # of a standard normal
@@ -52,7 +52,7 @@ def fit_independent(x: Floats, psi: Floats, ys: Floats, k: float, start: float |
     within a bracket of the root. They start from the bulk of the data, not from 0, where a single precise
     area can set the sign of the equation.
     """
-    psi, products = raised(psi, ys[0]), WeightedProducts(x)
+    psi, x = raised(psi, ys[0]), np.asfortranarray(x)
     ordinary = ys @ x
     ys = ys - ordinary @ x.T
     typical, count = float(np.median(psi)), len(ys)
@@ -68,7 +68,7 @@ def fit_independent(x: Floats, psi: Floats, ys: Floats, k: float, start: float |
         iterations += 1
         here = variance[rows]
         precision = 1 / (here[:, None] + psi)
-        beta[rows], z, hessian, solved = _regress(products, ys[rows], precision, beta[rows], k)
+        beta[rows], z, hessian, solved = _regress(x, ys[rows], precision, beta[rows], k)
         score, slope, drift = _variance_equation(x, z, precision, hessian, k)
         low[rows], high[rows] = np.where(score > 0, [here, high[rows]], [low[rows], here])
         target = _next_variance(here, score, slope, low[rows], high[rows], psi.min())
@@ -88,29 +88,26 @@ def shrinkage(residuals: Floats, variance: Floats | float, psi: Floats, k: float
     total = variance + psi
     safe = np.where(total > 0, total, 1.0)
     pull = huber_weights(residuals * np.sqrt(np.maximum(variance, psi)), k * total) / safe
-    return np.where(variance == psi, np.where(psi > 0, 0.5, 1.0), _share(pull, variance, psi))
-
-
-def _share(pull: Floats, variance: Floats | float, psi: Floats) -> Floats:
-    return np.where(variance < psi, variance * pull, 1 - psi * pull)
+    share = np.where(variance < psi, variance * pull, 1 - psi * pull)
+    return np.where((variance == psi) & (psi > 0), 0.5, share)
 
 
 def _regress(
-    products: WeightedProducts, ys: Floats, precision: Floats, beta: Floats, k: float
+    x: Floats, ys: Floats, precision: Floats, beta: Floats, k: float
 ) -> tuple[Floats, Floats, Floats, Bools]:
     """Huber's regression at known variances: β, z, the Hessian, and which data sets converged.
 
     Clipped areas enter the Hessian with a share of their weight. At 0 that is Newton's method, which ends
     in a few steps but can overshoot; at 1 it is reweighted least squares, which always descends.
     """
-    x, root = products.x, np.sqrt(precision)
+    root = np.sqrt(precision)
     share = np.full((len(ys), 1), 1e-3)
     z = (ys - beta @ x.T) * root
     loss = _loss(z, k)
     for _ in range(_ITERATIONS):
         weights = huber_weights(z, k)
         gradient = (z * weights * root) @ x
-        hessian = products.cross(np.where(weights < 1, share * weights, 1) * precision)
+        hessian = weighted_grams(x, np.where(weights < 1, share * weights, 1) * precision)
         np.einsum("npp->np", hessian)[...] *= 1 + 1e-13
         step = np.linalg.solve(hessian, gradient[..., None])[..., 0]
         gain = np.einsum("np,np->n", step, gradient)

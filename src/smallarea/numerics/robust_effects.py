@@ -23,7 +23,6 @@ from smallarea.numerics.sparse import SparsePattern
 _ITERATIONS = 400
 # The slope that stands for 0 where φ is flat, so that the linear equations can always be solved.
 _FLAT = 1e-5
-_EDGE = 1 + 1e-9
 
 
 class Effects:
@@ -179,9 +178,13 @@ def robust_effects(effects: Effects, residuals: Floats, k: float) -> tuple[Float
 
 @dataclass(frozen=True)
 class _Clip:
-    """A function of slope 1 that is flat from `bound` up to `top`, and from −`bound` down to `bottom`."""
+    """A function of slope 1 that is flat from `bound` up to `top`, and from −`bound` down to `bottom`.
+
+    A value that was moved to the end of a flat stretch may miss it by its `rounding`.
+    """
 
     bound: Floats
+    rounding: Floats
     bottom: Floats | float = -np.inf
     top: Floats | float = np.inf
 
@@ -204,7 +207,8 @@ class _Clip:
         return shares.min(axis=1, keepdims=True)
 
     def _flat(self, values: Floats) -> Floats:
-        return (np.abs(values) > _EDGE * self.bound) & (self.bottom < _EDGE * values) & (_EDGE * values < self.top)
+        slack = 1e-9 * self.bound + self.rounding
+        return (np.abs(values) > self.bound + slack) & (self.bottom + slack < values) & (values < self.top - slack)
 
 
 def _clips(effects: Effects, residuals: Floats, k: float) -> tuple[_Clip, _Clip, _Clip]:
@@ -221,4 +225,5 @@ def _clips(effects: Effects, residuals: Floats, k: float) -> tuple[_Clip, _Clip,
         np.maximum(np.where(observed, sign * residuals + error + period, 0).max(axis=1, keepdims=True), area)
         for sign in (1, -1)
     )
-    return _Clip(area, -depth, top), _Clip(period), _Clip(error)
+    rounding = 1e-14 * np.maximum(top, depth)
+    return _Clip(area, rounding, -depth, top), _Clip(period, rounding), _Clip(error, rounding)
