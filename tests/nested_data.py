@@ -62,7 +62,17 @@ def dense_model(sample, means, sigma2_u, sigma2_e, *, scaled=False, weighted=Fal
     on_effects = on_units @ z - np.diag(share)
     covariance = sigma2_u * (on_effects * a) @ on_effects.T + sigma2_e * (on_units * k) @ on_units.T
     return SimpleNamespace(
-        weights=seen + on_units, covariance=covariance + np.diag(rest), to_beta=to_beta,
-        x=x, z=z, k=k, a=a, v=v, d=d, gamma=gamma, share=share, rest=rest,
+        weights=seen + on_units,
+        covariance=covariance + np.diag(rest),
+        to_beta=to_beta,
+        x=x,
+        z=z,
+        k=k,
+        a=a,
+        v=v,
+        d=d,
+        gamma=gamma,
+        share=share,
+        rest=rest,
         noise=noise,
     )

@@ -293,5 +293,5 @@ def test_unit_weights_say_why_not():
         sa.unit_weights(fit(size=None))
     with pytest.raises(sa.InputError, match="'a99'"):
         sa.unit_weights(fit(), area="a99")
-    with pytest.raises(sa.InputError, match="changed after the fit|is not"):
+    with pytest.raises(sa.InputError, match=r"changed after the fit|is not"):
         sa.unit_weights(sa.benchmark(fit(), 20.0))

@@ -109,7 +109,7 @@ def _area_level_columns(
                 if (np.abs(reading[sampled] - known) <= 1e-6 * np.abs(known).max()).all():
                     fixed[name] = pd.Series(reading)
                     break
-            else:
+            if name not in fixed and len(codes) > sampled.sum():
                 warn(
                     f"Column {name!r} is constant within areas of the sample, but {rows.source} gives it "
                     "other values. If it is an area-level covariate, make the two agree."

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, listing
@@ -35,15 +36,12 @@ def finite_population(problem: UnitProblem) -> FinitePopulation:
     areas = len(means)
     if sizes is None:
         return FinitePopulation(np.zeros(areas), means, np.ones(areas), np.zeros(areas))
-
-    def over_size(values: Floats) -> Floats:
-        return np.bincount(codes, values, areas) / sizes
-
+    over_size = sparse.csc_array((1 / sizes[codes], codes, np.arange(len(codes) + 1)), (areas, len(codes)))
     share = 1 - problem.counts / sizes
-    outside = means - np.column_stack([over_size(column) for column in sample.x.T])
+    outside = means - over_size @ sample.x
     rest = share
     if sample.error_scale is not None and problem.scale_means is not None:
-        rest = problem.scale_means - over_size(sample.error_scale)
+        rest = problem.scale_means - over_size @ sample.error_scale
     whole = share < 1e-9
     Rows(problem.source.name, problem.labels).refuse(
         (rest < 0) & ~whole,
@@ -53,7 +51,7 @@ def finite_population(problem: UnitProblem) -> FinitePopulation:
     )
     _check_enumerated(problem, whole, outside)
     share, rest = np.where(whole, 0.0, share), np.where(whole, 0.0, rest)
-    return FinitePopulation(over_size(sample.y), outside * ~whole[:, None], share, rest / sizes)
+    return FinitePopulation(over_size @ sample.y, outside * ~whole[:, None], share, rest / sizes)
 
 
 def _check_enumerated(problem: UnitProblem, whole: Bools, outside: Floats) -> None:
