@@ -39,6 +39,12 @@ class LabelledDraws:
         other._generators = self._generators
         return other
 
+    def subset(self, replicates: Iterable[int]) -> "LabelledDraws":
+        """The streams of the replicates at these positions."""
+        other = self.relabelled(self._cell_ranks, self._area_ranks)
+        other._generators = [self._generators[position] for position in replicates]
+        return other
+
     def cells(self) -> Floats:
         """One value per replicate and cell."""
         return self.plain(len(self._cell_ranks))[:, self._cell_ranks]

@@ -68,7 +68,7 @@ def pairwise(
 
     `areas` lists the areas to compare (default: all). The diagonal is NaN, and a tie counts as a half. The
     probabilities are exact where the predictive distribution is normal. Otherwise they are shares of `n`
-    joint draws from `seed`, with a standard error of at most 0.5/√n. A fit that is not Bayesian gives a warning.
+    joint draws from `seed`, with a standard error of at most 0.5/√n. A fit that is not Bayesian warns.
     """
     result = contents(fit)
     if result.layout == "stacked":

@@ -1,0 +1,1 @@
+"""Hierarchical Bayes by quadrature, shared by the area-level and the unit-level models."""

@@ -1,0 +1,119 @@
+"""The marginal posteriors of many quantities, each a mixture over the nodes of a quadrature rule."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import betaln, ndtr, ndtri, stdtr
+
+from smallarea.base.arrays import Floats, Ints
+
+_NEGLIGIBLE = 1e-10
+_ROOT_2PI = float(np.sqrt(2 * np.pi))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """M mixtures that share K `weights`. The components have `means` and `variances` of shape (K, M).
+
+    They are normal, or Student's t with `df` (K,) above 2, or bent by `bends` (K, M): see `bend`.
+    """
+
+    weights: Floats
+    means: Floats
+    variances: Floats
+    df: Floats | None = None
+    bends: Floats | None = None
+
+    @cached_property
+    def mean(self) -> Floats:
+        # Taken about one component, so that a value that is known exactly stays exact.
+        centre = self.means[self.weights.argmax()]
+        return centre + self.weights @ (self.means - centre)
+
+    @cached_property
+    def variance(self) -> Floats:
+        return self.weights @ (self.variances + (self.means - self.mean) ** 2)
+
+    def take(self, nodes: Ints, weights: Floats) -> "Mixture":
+        """Some of the components, with new weights."""
+        df, bends = (None if values is None else values[nodes] for values in (self.df, self.bends))
+        return Mixture(weights, self.means[nodes], self.variances[nodes], df, bends)
+
+    def above(self, values: Floats) -> Floats:
+        """The probability above each of `values` (M,), to full precision in the upper tail."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gap = values - self.means
+            standard = np.where(self.variances > 0, gap / self._sd, np.where(gap < 0, -np.inf, np.inf))
+        return np.clip(self.weights @ self._standard(standard, slice(None), upper=True)[0], 0, 1)
+
+    def quantile(self, probability: float) -> Floats:
+        """Newton's method on the normal scores of the distribution function, which are nearly linear."""
+        if (self.weights < _NEGLIGIBLE).any():
+            nodes = np.flatnonzero(self.weights >= _NEGLIGIBLE)
+            return self.take(nodes, self.weights[nodes] / self.weights[nodes].sum()).quantile(probability)
+        score, width = float(ndtri(probability)), self.weights @ self._sd
+        values = self.means[self.weights.argmax()] + score * width
+        low, high = np.full(len(values), -np.inf), np.full(len(values), np.inf)
+        rows = np.flatnonzero((self.variances > 0).all(axis=0))
+        for attempt in range(200):
+            if not len(rows):
+                break
+            now, sd = values[rows], self._sd[:, rows]
+            below, density = self._standard((now - self.means[:, rows]) / sd, rows, upper=False)
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                reached = ndtri(np.minimum(self.weights @ below, 1))
+                step = (
+                    (score - reached)
+                    * np.exp(-(reached**2) / 2)
+                    / _ROOT_2PI
+                    / (self.weights @ (density / sd))
+                )
+                low[rows] = np.where(reached < score, now, low[rows])
+                high[rows] = np.where(reached > score, now, high[rows])
+                middle = (low[rows] + high[rows]) / 2
+            inside = (now + step >= low[rows]) & (now + step <= high[rows]) & np.isfinite(step)
+            outwards = now + np.sign(score - reached) * width[rows] * 2.0**attempt
+            values[rows] = np.where(inside, now + step, np.where(np.isfinite(middle), middle, outwards))
+            # A Newton step of 1e-4 leaves an error of the order of its square.
+            rows = rows[abs(values[rows] - now) > np.where(inside, 1e-4, 1e-8) * width[rows]]
+        return values
+
+    @cached_property
+    def _sd(self) -> Floats:
+        return np.sqrt(self.variances)
+
+    def _standard(self, values: Floats, rows: Ints | slice, upper: bool) -> tuple[Floats, Floats]:
+        """One tail and the density of the components with mean 0 and variance 1."""
+        sign = -1 if upper else 1
+        if self.df is not None:
+            df = self.df[:, None]
+            peak = np.exp(-betaln(df / 2, 0.5)) / np.sqrt(df - 2)
+            density = peak * (1 + values**2 / (df - 2)) ** (-(df + 1) / 2)
+            return stdtr(df, sign * values * np.sqrt(df / (df - 2))), density
+        slope: Floats | float = 1.0
+        if self.bends is not None:
+            values, slope = _unbend(values, self.bends[:, rows])
+        return ndtr(sign * values), slope * np.exp(-(values**2) / 2) / _ROOT_2PI
+
+
+def bend(z: Floats, bends: Floats) -> Floats:
+    """Turn standard normal z into a shifted lognormal with mean 0 and variance 1. No bend may be 0."""
+    return np.expm1(bends * (z - bends / 2)) / _spread(bends)
+
+
+def bends_for(skewness: Floats) -> Floats:
+    """The bends γ that give this skewness, which is (w² + 3)w for w² = exp γ² − 1."""
+    w = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)
+    return np.copysign(np.maximum(np.sqrt(np.log1p(w**2)), 1e-8), skewness)
+
+
+def _spread(bends: Floats) -> Floats:
+    return np.copysign(np.sqrt(np.expm1(bends**2)), bends)
+
+
+def _unbend(values: Floats, bends: Floats) -> tuple[Floats, Floats]:
+    """The z that `bend` turns into `values`, and its derivative."""
+    spread = _spread(bends)
+    growth = np.maximum(values * spread, -1 + 1e-15)
+    return np.log1p(growth) / bends + bends / 2, spread / (bends * (1 + growth))
