@@ -47,6 +47,7 @@ class Inference:
     beta: Floats
     effects: Floats
     gamma: Floats | None
+    grid: Grid
     facts: dict[str, str]
     fields: dict[str, Any]
 
@@ -112,6 +113,7 @@ def report(
         beta=beta,
         effects=effects.mean,
         gamma=gamma,
+        grid=grid,
         facts=_facts(request, grid),
         fields=fields,
     )
