@@ -288,7 +288,7 @@ def _unit_criteria(kept: _Conditionals, grid: Grid, rows: UnitRows) -> dict[str,
     nodes, shares = grid.rule.thinned(len(rows.y))
     logdet = float(np.log(unit * scale).sum())
     found = information.criteria(shares, map(points, nodes), log_factor=-logdet / 2)
-    beta = weights @ np.array([node.beta for node in grid.nodes])
+    beta = grid.coefficients()[0]
     effects = weights @ np.array([node.effect_mean for node in grid.nodes])
     squares = ((rows.y - rows.x @ beta - effects[rows.codes]) ** 2 / (unit * scale)).sum()
     return information.summarized(*found, at_mean=float(len(rows.y) * LOG_2PI + logdet + squares))

@@ -133,9 +133,8 @@ def _coefficients(request: Request, grid: Grid, tail: float) -> tuple[Floats, di
     mixture = grid.mixture(
         lambda node: (basis @ node.beta, ((basis @ node.beta_covariance) * basis).sum(axis=1))
     )
-    apart = mixture.means - mixture.mean
-    within = np.tensordot(weights, [node.beta_covariance for node in grid.nodes], 1)
-    covariance = basis @ within @ basis.T + apart.T @ (weights[:, None] * apart)
+    beta, covariance = grid.coefficients()
+    covariance = basis @ covariance @ basis.T
     unbounded = np.isinf(variance_of(mixture, tail))
     covariance[np.ix_(unbounded, unbounded)] = np.nan
     covariance[unbounded, unbounded] = np.inf
@@ -147,7 +146,7 @@ def _coefficients(request: Request, grid: Grid, tail: float) -> tuple[Floats, di
         lower=mixture.quantile((1 - request.level) / 2),
         upper=mixture.quantile((1 + request.level) / 2),
     )
-    return weights @ np.array([node.beta for node in grid.nodes]), tables
+    return beta, tables
 
 
 def _facts(request: Request, grid: Grid) -> dict[str, str]:

@@ -75,6 +75,13 @@ class Grid:
         """The node with the most weight."""
         return int(self.rule.weights.argmax())
 
+    def coefficients(self) -> tuple[Floats, Floats]:
+        """The posterior mean and covariance of β, in the orthonormal basis."""
+        weights, betas = self.rule.weights, np.array([node.beta for node in self.nodes])
+        apart = betas - weights @ betas
+        within = np.tensordot(weights, [node.beta_covariance for node in self.nodes], 1)
+        return weights @ betas, within + apart.T @ (weights[:, None] * apart)
+
     def mixture(self, moments: Callable[[Node], tuple[Floats, Floats]]) -> Mixture:
         """The marginal posteriors of the quantities whose means and variances `moments` takes from a node."""
         means, variances = zip(*map(moments, self.nodes), strict=True)

@@ -1,5 +1,6 @@
 """The marginal posteriors of many quantities, each a mixture over the nodes of a quadrature rule."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -39,6 +40,24 @@ class Mixture:
         """Some of the components, with new weights."""
         df, bends = (None if values is None else values[nodes] for values in (self.df, self.bends))
         return Mixture(weights, self.means[nodes], self.variances[nodes], df, bends)
+
+    def carried(self, function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """The mean and variance of a function of the logistic kind, for normal or bent components.
+
+        The trapezoid rule converges geometrically however wide a component is; Gauss-Hermite does not.
+        """
+        centre = function(self.mean)
+        first, second = np.zeros((2, len(centre)))
+        for k, weight in enumerate(self.weights):
+            z = np.linspace(-7, 7, 1 + 2 * int(np.ceil(8 * np.clip(self._sd[k].max(), 1, 10))))[:, None]
+            shares = weight * np.exp(-(z[:, 0] ** 2) / 2) / np.exp(-(z**2) / 2).sum()
+            apart = (
+                function(self.means[k] + self._sd[k] * (z if self.bends is None else bend(z, self.bends[k])))
+                - centre
+            )
+            first += shares @ apart
+            second += shares @ apart**2
+        return centre + first, second - first**2
 
     def above(self, values: Floats) -> Floats:
         """The probability above each of `values` (M,), to full precision in the upper tail."""
@@ -97,7 +116,7 @@ class Mixture:
         return ndtr(sign * values), slope * np.exp(-(values**2) / 2) / _ROOT_2PI
 
 
-def bend(z: Floats, bends: Floats) -> Floats:
+def bend(z: Floats | float, bends: Floats) -> Floats:
     """Turn standard normal z into a shifted lognormal with mean 0 and variance 1. No bend may be 0."""
     return np.expm1(bends * (z - bends / 2)) / _spread(bends)
 

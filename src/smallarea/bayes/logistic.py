@@ -1,0 +1,184 @@
+"""Hierarchical Bayes for a response of 0 and 1, with independent or BYM2 effects."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smallarea.base.arrays import Floats
+from smallarea.base.errors import InputError, listing
+from smallarea.base.notes import warn
+from smallarea.bayes.inference import Inference, Request, report
+from smallarea.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
+from smallarea.bayes.priors import coefficient_prior, variance_prior
+from smallarea.inputs.options import PC
+from smallarea.numerics import information
+from smallarea.numerics.bym2 import Mixing, Structure
+from smallarea.numerics.hierarchy import Goal, Hierarchy
+from smallarea.numerics.latent import Quadratic, Target
+from smallarea.numerics.logistic import Counts, LogisticModel, separating_direction
+from smallarea.numerics.mean_probability import MeanProbability, Piece, tabulate
+from smallarea.numerics.mixture import Mixture, bend, bends_for
+from smallarea.numerics.scales import LogitScale
+from smallarea.results.posterior import Joint, Posterior
+
+_SCAN = np.arange(-6.0, 3.0, 2.0)  # σᵤ from 0.05 to 2.7: the logit scale has no units
+_LARGEST = 1e4  # a variance of logits beyond which every probability is 0 or 1
+
+
+def infer_logistic(
+    counts: Counts,
+    request: Request,
+    means: Floats,
+    census: Callable[[], Iterable[Piece]] | None,
+    structure: Structure | None,
+) -> Inference:
+    """The posterior of each area's mean probability.
+
+    `counts` and the area `means` of the design are in the orthonormal basis. `census` gives the population
+    in the design's own columns; it is None where the covariates are constant within areas.
+    """
+    coefficients = coefficient_prior(request.method.coefficients, request.encoding)
+    _require_proper(counts, request, coefficients)
+    grid = _integrated(counts, request, coefficients, structure)
+    review_coefficient_prior(grid.nodes[grid.top].record[0], coefficients, grid)
+    link: MeanProbability | LogitScale = LogitScale()
+    if census is not None:
+        basis, (beta, covariance) = request.encoding.to_basis, grid.coefficients()
+        effects = grid.rule.weights @ np.array([node.effect_mean for node in grid.nodes])
+        centres, link = tabulate(census, basis @ beta, basis @ covariance @ basis.T, effects)
+        means = centres @ basis
+    nodes, weights = grid.rule.thinned(len(counts.codes) + len(means))
+    models = [replace(grid.nodes[k].record[0], goal=Goal(means)) for k in nodes]
+    kept = _Conditionals(models, coefficients, grid.variances[nodes], grid.phis[nodes])
+    marginals, statistics = _marginals(kept, weights, [grid.nodes[k].record[1] for k in nodes], counts)
+    return report(
+        request,
+        grid,
+        Posterior(Joint(marginals, kept, np.arange(len(nodes))), link),
+        marginals.carried(link.inverse),
+        slope=link.slope(marginals.mean),
+        statistics=statistics,
+        tail=np.inf,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Conditionals:
+    models: list[Hierarchy]
+    coefficients: Quadratic
+    variances: Floats
+    phis: Floats
+
+    def target(self, node: int) -> tuple[Target, float]:
+        model = self.models[node]
+        return model.goal.given(model.latent(self.variances[node], self.phis[node], self.coefficients)), 1.0
+
+
+def _require_proper(counts: Counts, request: Request, coefficients: Quadratic) -> None:
+    from scipy.linalg import null_space
+
+    if request.method.error is not None:
+        raise InputError('Bayes: error= is the prior of a unit variance, and family="binomial" has none.')
+    free = null_space(coefficients.root / np.linalg.norm(coefficients.root, axis=1)[:, None], 1e-10)
+    if (direction := separating_direction(counts, free)) is None:
+        return
+    remedy = (
+        "give the coefficients a proper prior, such as sa.Bayes(coefficients=sa.Normal(0, precision=0.1))"
+    )
+    if counts.cases.sum() in (0, counts.trials.sum()):
+        raise InputError(
+            f"The response is {int(counts.cases.sum() > 0)} for every unit, which leaves the posterior improper. "
+            f"Check how it was coded, or {remedy}."
+        )
+    basis = request.encoding.to_basis
+    size = abs(basis @ direction) * np.linalg.norm(np.linalg.inv(basis), axis=0)
+    names = [
+        name for name, part in zip(request.encoding.columns, size, strict=True) if part > 1e-3 * size.max()
+    ]
+    raise InputError(
+        f"Cases are separated from other units by {listing([n for n in names if n != 'Intercept'] or names)}, as "
+        "when a category has no case or only cases. That leaves the posterior improper. Merge such categories, "
+        f"drop the term, or {remedy}."
+    )
+
+
+def _integrated(
+    counts: Counts, request: Request, coefficients: Quadratic, structure: Structure | None
+) -> Grid:
+    areas = len(request.index)
+    prior = variance_prior(request.method.prior or PC(1, 0.01), "sigma2_u", 1.0, 1.0)
+    # Only an area with both outcomes makes the likelihood fall as σᵤ grows; each flat coefficient undoes one.
+    cases, trials = (np.bincount(counts.codes, values) for values in (counts.cases, counts.trials))
+    mixed = int(((cases > 0) & (cases < trials)).sum())
+    flat = counts.x.shape[1] - len(coefficients.root)
+    if prior.low > 0.2 and prior.tail(mixed - flat) <= 2:
+        raise InputError(
+            f"Only {mixed:,} areas have both cases and other units. With so few, the prior ({prior.description}) "
+            "leaves the posterior of the area variance improper or without moments. Use sa.PC(1, 0.01)."
+        )
+    prior.require_proper_posterior(mixed - flat, mixed)
+    model = LogisticModel(counts, areas, coefficients, structure)
+
+    def visit(variance: float, phi: float) -> Visit:
+        if variance > _LARGEST or (log_prior := prior.log_density(variance)) == -np.inf:
+            raise np.linalg.LinAlgError
+        found = model.fit(variance, phi)
+        target, record = found.latent.target(found.model.x), (found.model, found.skewness, found.converged)
+        # An area without data has no level of its own; its effect is watched in its place.
+        return Visit(
+            found.log_likelihood + log_prior,
+            found.log_likelihood,
+            lambda: Node.of(found.latent, target, record=record),
+        )
+
+    mixing = None
+    if structure is not None and request.mixing is not None:
+        mixing = Mixing(structure, request.mixing.u, request.mixing.alpha)
+    grid = explore(visit, prior, mixing, 1.0, scan=_SCAN, rough=True)
+    doubtful = grid.rule.weights @ [not node.record[2] for node in grid.nodes]
+    if doubtful > 1e-3:
+        warn(
+            f"The approximation to the binomial likelihood did not settle on {doubtful:.1%} of the posterior, so "
+            "the results are rough. A tighter prior on the area variance or the coefficients steadies it."
+        )
+    return grid
+
+
+def _marginals(
+    kept: _Conditionals, weights: Floats, skews: list[Floats], counts: Counts
+) -> tuple[Mixture, dict[str, float]]:
+    """The posterior of each area's t = x̃′β + b; and DIC and WAIC, over the sampled units."""
+    means, variances, bends = np.empty((3, len(weights), len(skews[0])))
+    centre = np.zeros(len(counts.codes))
+
+    def points(k: int) -> information.Pointwise:
+        model = kept.models[k]
+        latent = model.latent(kept.variances[k], kept.phis[k], kept.coefficients)
+        target, level = model.goal.given(latent), latent.target(model.x)
+        shared = ((target.d @ latent.beta_covariance) * level.d).sum(axis=1) + latent.effects.diagonal()
+        correlation = shared / np.sqrt(target.variance * level.variance)
+        means[k], variances[k], bends[k] = target.mean, target.variance, bends_for(skews[k] * correlation**3)
+        eta, variance = latent.rows(counts.x, counts.codes)
+        centre[:] += weights[k] * eta
+        share = np.minimum(level.variance[counts.codes] / variance, 1.0) ** 1.5
+        return _bernoulli_points(eta, np.sqrt(variance), bends_for(skews[k][counts.codes] * share))
+
+    units = np.concatenate([counts.cases, counts.trials - counts.cases])
+    found = information.criteria(weights, map(points, range(len(weights))), counts=units)
+    at_mean = 2 * float(units @ np.logaddexp(0, np.concatenate([-centre, centre])))
+    return Mixture(weights, means, variances, bends=bends), information.summarized(*found, at_mean=at_mean)
+
+
+def _bernoulli_points(eta: Floats, sd: Floats, bends: Floats) -> information.Pointwise:
+    """For a case in each cell, and then for a unit that is not one."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5 if sd.max() < 0.6 else 13)
+    first, second, mean = np.zeros((3, 2 * len(eta)))
+    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        moved = eta + sd * bend(node, bends)
+        other = -np.logaddexp(0, moved)
+        logs = np.concatenate([moved + other, other])
+        first += weight * logs
+        second += weight * logs**2
+        mean += weight * np.exp(logs)
+    return information.Pointwise(first, second - first**2, mean)
