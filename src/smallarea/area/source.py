@@ -47,8 +47,19 @@ def direct_source(data: Any, formula: ModelFormula, area: Hashable | None, time:
         found = list(frame["indicator"].unique())
         if len(found) > 1:
             frame = frame[frame["indicator"] == _chosen(name, found)]
-    frame = frame.drop(columns=["cv", "lower", "upper", "in_sample", "reliable"], errors="ignore")
+    frame = _sampled_only(frame).drop(
+        columns=["cv", "lower", "upper", "in_sample", "reliable"], errors="ignore"
+    )
     return Source(frame if name in frame.columns else frame.assign(**{name: frame["estimate"]}), area, True)
+
+
+def _sampled_only(table: pd.DataFrame) -> pd.DataFrame:
+    """Unsampled areas hold a regression's predictions, which a second model must not take for data."""
+    if "in_sample" not in table:
+        return table
+    unsampled = table["in_sample"].isin([False])
+    names = [name for name in ("estimate", "mse", "se", "model_variance") if name in table]
+    return table.assign(**{name: table[name].mask(unsampled) for name in names})
 
 
 def _stored_area(frame: pd.DataFrame) -> Hashable:
@@ -69,9 +80,7 @@ def _from_result(
         result = result.part(names[0] if len(names) == 1 else _chosen(name, names))
     table = result.estimates
     if getattr(getattr(result.model, "units", None), "method", None) == "survey_regression":
-        # Its rows for unsampled areas are predictions, which a second model must not take for data.
-        own = table[["estimate", "mse", "se"]].where(table["in_sample"], axis=0)
-        table = table.assign(**own, model_variance=own["mse"])
+        table = table.assign(model_variance=table["mse"])
     if "model_variance" not in table:
         raise InputError(
             f"data is a result ({result.title}) whose estimates are not design-based. Give a result of "
@@ -92,6 +101,7 @@ def _from_result(
         raise InputError(
             f"data has a row for each {first!r} and {period[0]!r}. Give time=sa.AR1({period[0]!r})."
         )
+    table = _sampled_only(table)
     frame = table[[column for column in _TAKEN if column in table]].assign(**{name: table["estimate"]})
     frame = frame.rename_axis([first if area is None else area, *period]).reset_index()
     groupings = pd.DataFrame() if result.area_table is None else result.area_table.reset_index(drop=True)

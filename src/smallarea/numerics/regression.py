@@ -42,11 +42,8 @@ class Assisted:
         beta = np.full(len(cross), np.nan)
         if values[0] > _SINGULAR * values[-1]:
             beta = np.linalg.solve(cross, (weights * self.y) @ self.x)
-        residuals, divisor = self.y - self.x @ beta, self.sizes
-        if divisor is None:
-            divisor = np.bincount(self.area, weights, minlength=count)
-            divisor[divisor == 0] = np.nan
-            divisor[np.bincount(self.area, minlength=count) == 0] = np.inf
+        residuals = self.y - self.x @ beta
+        divisor = self._estimated_sizes(weights) if self.sizes is None else self.sizes
         synthetic = self.means @ beta
         correction = np.bincount(self.area, weights * residuals, minlength=count) / divisor
         return AssistedFit(beta, residuals, synthetic, synthetic + correction, divisor)
@@ -61,6 +58,18 @@ class Assisted:
         of_beta = (self.x @ np.linalg.inv(self._cross_product(weights))) * (weights * fit.residuals)[:, None]
         estimated = group_sums(self.area, len(self.means), self.x * weights[:, None]) / fit.divisor[:, None]
         return own, of_beta, self.means - estimated
+
+    def calibrated_weights(self, weights: Floats, combination: Floats) -> Floats:
+        """The gw for which Σgwy sums the areas' estimates, each times its factor in `combination`."""
+        fit = self.fit(weights)
+        load = self.linearised(fit, weights)[2].T @ combination
+        shared = self.x @ np.linalg.solve(self._cross_product(weights), load)
+        return weights * ((combination / fit.divisor)[self.area] + shared)
+
+    def _estimated_sizes(self, weights: Floats) -> Floats:
+        """Σw; infinite for an area without rows, which then has no correction."""
+        sums, counts = (np.bincount(self.area, w, minlength=len(self.means)) for w in (weights, None))
+        return np.where(counts == 0, np.inf, np.where(sums > 0, sums, np.nan))
 
     def _cross_product(self, weights: Floats) -> Floats:
         return (self.x.T * weights) @ self.x

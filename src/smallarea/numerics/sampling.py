@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.numerics.kernel import Normals
 
 _DRAWN_AT_ONCE = 4096
 
@@ -92,7 +91,7 @@ class Linearized:
         pieces = [columns[:, start : start + step] for start in range(0, max(columns.shape[1], 1), step)]
         return np.hstack([self._collect(self.strata.weigh(self._spread(piece))) for piece in pieces])
 
-    def sample(self, normals: Normals) -> Floats:
+    def sample(self, normals: Any) -> Floats:
         # Clusters take their draws in the order of their totals, which the order of the rows cannot change.
         spread = np.sqrt(self.diagonal())
         probe = np.sqrt(np.arange(2, len(spread) + 2)) / np.where(spread > 0, spread, np.inf)
@@ -132,7 +131,7 @@ class Linearized:
         return result
 
 
-def _sums_of_squares(strata: Strata, totals: Any) -> Floats:
+def _sums_of_squares(strata: Strata, totals: Any) -> Any:
     """The diagonal of `Linearized` for sparse totals, from deviations, so that nothing cancels."""
     width = totals.shape[1]
     stratum = np.repeat(strata.of_cluster, np.diff(totals.indptr))
@@ -171,7 +170,7 @@ class Replicated:
     def times(self, columns: Floats) -> Floats:
         return self.deviations.T @ (self.deviations @ columns)
 
-    def sample(self, normals: Normals) -> Floats:
+    def sample(self, normals: Any) -> Floats:
         return normals.plain(len(self.deviations)) @ self.deviations
 
 

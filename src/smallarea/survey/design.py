@@ -77,7 +77,9 @@ class Survey:
             self._cluster, of_cluster = _clusters(self._table, clusters, stratum, len(labels))
             count = np.bincount(of_cluster)
             self._fraction = _sampled_fraction(self._table, population_size, stratum, labels, count)
-            self._weights = 1 / self._fraction[stratum] if self._fraction.any() else np.ones(len(stratum))
+            self._weights: Floats = (
+                1 / self._fraction[stratum] if self._fraction.any() else np.ones(len(stratum))
+            )
             if weights is not None:
                 self._weights = _weights(self._table, weights, "weights")
             self._replicates = _replicate_columns(self._table, replicates, weights, self._weights)

@@ -109,6 +109,7 @@ def direct(
         level=level,
         mse_method=None,
         layout=LAYOUTS[len(names)],
+        kinds={indicator.name: indicator.kind for indicator in asked},
         facts=_facts(statistics, asked),
         statistics={"threshold": statistics.line} if isinstance(statistics.line, float) else {},
         area_table=area_table(table, codes, labels, [y, *names]),
@@ -133,7 +134,7 @@ def _methods(asked: list[Indicator], line: Threshold | None, method: Method) -> 
     moving = [i for i in asked if i.needs_threshold and line is not None and line.is_estimated]
     if method == "auto":
         smooth = [indicator for indicator in asked if indicator not in rough + moving]
-        groups = {"linearization": smooth, Bootstrap(): rough + moving}
+        groups: dict[Method, list[Indicator]] = {"linearization": smooth, Bootstrap(): rough + moving}
         return {key: [i for i in asked if i in group] for key, group in groups.items() if group}
     if method in LINEAR and rough:
         raise InputError(

@@ -53,7 +53,7 @@ class Domains:
 
     def sums(self, values: Floats) -> Floats:
         """Sums by area."""
-        return np.bincount(self.area, values, minlength=self.count)
+        return np.bincount(self.area, values, minlength=self.count).astype(float, copy=False)
 
     def take(self, values: Any) -> Any:
         """The used rows of an array that has all the survey's rows."""

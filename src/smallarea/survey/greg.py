@@ -12,6 +12,7 @@ from smallarea.base.notes import warn
 from smallarea.inputs.columns import KeptRows
 from smallarea.inputs.design import Encoding, build_design, response_values
 from smallarea.inputs.formula import ModelFormula, parse_formula
+from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.options import Bootstrap, check_level, whole_number
 from smallarea.inputs.population import Population, PopulationSource, population_source
 from smallarea.numerics.indicators import ratio
@@ -21,6 +22,7 @@ from smallarea.numerics.sampling import Linearized, Replicated, group_sums
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
 from smallarea.results.tables import coefficient_tables, normal_quantile
+from smallarea.survey.calibration import Calibration
 from smallarea.survey.design import ROWS, Survey, describe, require_survey, with_labels
 from smallarea.survey.domains import LAYOUTS, Domains, area_codes, area_columns, check_sizes, find_domains
 from smallarea.survey.precision import DesignErrors, Estimates, Spread, is_binary, note_gaps, precision_table
@@ -107,6 +109,7 @@ def greg(
             bounds=found.bounds,
             area_table=data.population.table,
             errors=DesignErrors(table["mse"].to_numpy(), covariance),
+            model=Calibration(data.regression, domains.weights, rows, domains.labels),
             notes=survey._notes,
         )
     )
@@ -137,13 +140,27 @@ def _prepare(model: ModelFormula, survey: Survey, names: list[Any], source: Popu
             f"The survey has {counted(len(x), 'row')} with a response: too few for {str(model)!r}. "
             "Use fewer covariates."
         )
-    population = source.summarize(encoding, table, codes, labels)
+    population = _by_label(source.summarize(encoding, table, codes, labels))
     domains = replace(domains, labels=population.labels, area=population.sampled[codes])
     if population.sizes is not None:
         check_sizes(population.sizes, domains, source.name)
     basis = encoding.to_basis
     regression = Assisted(x @ basis, domains.y, domains.area, population.means @ basis, population.sizes)
     return _Data(domains, population, encoding, regression)
+
+
+def _by_label(population: Population) -> Population:
+    """The areas in sorted order, as `direct` has them, so that random draws do not follow the table's."""
+    ranks = label_ranks(population.labels)
+    order = np.argsort(ranks)
+    return replace(
+        population,
+        labels=population.labels[order],
+        sampled=ranks[population.sampled],
+        means=population.means[order],
+        sizes=None if population.sizes is None else population.sizes[order],
+        table=population.table.iloc[order],
+    )
 
 
 def _covariances(

@@ -91,7 +91,7 @@ def precision_table(
         interval = found.estimate - reach, found.estimate + reach
     columns = {
         "n": domains.n,
-        "deff": ratio(domains.n, n_eff),
+        "deff": ratio(domains.n.astype(float), n_eff),
         "n_eff": n_eff,
         "model_variance": model_variance,
     }
@@ -126,7 +126,7 @@ def _usable_variance(found: Estimates, domains: Domains, draw: Draw) -> tuple[Fl
             "variance means nothing there. The intervals allow for that, and so does model_variance, which "
             "models use: the pooled variance within areas over n_eff."
         )
-    plain = ratio(found.spread.variance, domains.n) * found.multiple**2
+    plain = found.spread.variance / np.maximum(domains.n, 1) * found.multiple**2
     floor = _NO_VARIANCE * plain if is_average else (_NO_VARIANCE * found.estimate) ** 2
     vanished = sampled & ~repaired & ~draw.exact & (found.variance <= floor)
     if vanished.any():

@@ -10,6 +10,7 @@ from smallarea.base.errors import InputError
 from smallarea.inputs.labels import match_all
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
+from smallarea.survey.calibration import Calibration
 
 
 class UnitWeights(pd.Series):  # type: ignore[misc]
@@ -41,7 +42,7 @@ def unit_weights(fit: Result, area: Hashable | None = None, total: bool = False)
     posterior. The weights reproduce the population mean of every covariate.
 
     Args:
-        fit: A result of `sa.nested_error` with the Gaussian family and independent effects.
+        fit: A result of `sa.greg`, or of `sa.nested_error` with the Gaussian family and independent effects.
         area: The label of the area. None gives the weights of the mean over all areas, which needs sizes.
         total: Whether the weights are for the total rather than the mean. It needs sizes.
 
@@ -50,23 +51,27 @@ def unit_weights(fit: Result, area: Hashable | None = None, total: bool = False)
         negative ones and the effective sample size.
     """
     held = contents(fit)
+    if isinstance(greg := held.model, Calibration):
+        combination = _combination(greg.regression.sizes, greg.areas, area, total)
+        weights = greg.regression.calibrated_weights(greg.weights, combination)
+        _require_unchanged(held, greg.areas, combination, weights * greg.regression.y)
+        return UnitWeights(weights, index=greg.rows, name="weight")
     linear = getattr(held.model, "linear", None)
     if linear is None:
         raise InputError(
             "sa.unit_weights needs estimates that are linear in the sampled responses: a result of "
-            "sa.nested_error with the Gaussian family, independent effects and a flat prior on the "
-            f"coefficients. This result ({held.title}) is not."
+            "sa.greg, or of sa.nested_error with the Gaussian family, independent effects and a flat "
+            f"prior on the coefficients. This result ({held.title}) is not."
         )
     units = held.model.units
-    combination = _combination(held, units.areas, area, total)
+    combination = _combination(linear.sizes, units.areas, area, total)
     weights = linear.unit_weights(units, combination)
     _require_unchanged(held, units.areas, combination, weights * units.y)
     return UnitWeights(weights, index=units.table.index, name="weight")
 
 
-def _combination(held: Contents, areas: pd.Index, area: Hashable | None, total: bool) -> Floats:
+def _combination(sizes: Floats | None, areas: pd.Index, area: Hashable | None, total: bool) -> Floats:
     """The factor on each area's mean."""
-    sizes = held.model.linear.sizes
     if sizes is None and (total or (area is None and len(areas) > 1)):
         wanted = "a total" if total else "the mean over all areas"
         raise InputError(
@@ -87,5 +92,5 @@ def _require_unchanged(held: Contents, areas: pd.Index, combination: Floats, ter
     if not same or abs(combination @ estimates.to_numpy() - terms.sum()) > 1e-8 * np.abs(terms).sum():
         raise InputError(
             "The estimates of this result were changed after the fit, as by sa.benchmark or sa.aggregate. "
-            "Give sa.unit_weights the result of sa.nested_error itself."
+            "Give sa.unit_weights the result of the estimator itself."
         )

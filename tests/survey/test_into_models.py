@@ -1,0 +1,56 @@
+"""Direct and GREG results as the data of a model and of the tools."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+from survey_samples import area_figures, records, survey
+
+import smallarea as sa
+
+TABLE = records(clusters=20)
+
+
+def test_a_share_of_zero_does_not_come_out_of_a_model_as_certain():
+    design = survey(TABLE.assign(poor=TABLE.poor.mask(TABLE.area == "A", 0)))
+    for direct in (sa.direct("poor", design, area="area"), sa.greg("poor ~ 1", design, area="area")):
+        fit = sa.fay_herriot("poor ~ 1", direct)
+        assert_allclose(fit.estimates.direct_variance, direct.estimates.model_variance)
+        assert fit.estimates.se["A"] > 0.01 and fit.estimates.gamma["A"] < 1
+        assert any("'A'" in note for note in fit.notes)
+
+
+def test_an_area_without_a_sample_is_not_data_for_a_second_model():
+    design = survey(TABLE.assign(income=TABLE.income.mask(TABLE.area == "E")))
+    for direct in (
+        sa.direct("income", design, area="area"),
+        sa.greg("income ~ x", design, area="area", means=area_figures()),
+    ):
+        assert sa.fay_herriot("income ~ 1", direct).estimates.in_sample.tolist() == [True] * 4 + [False]
+
+
+def test_smoothed_variances_bring_back_an_area_in_one_cluster():
+    table = TABLE.assign(area=TABLE.area.mask((TABLE.stratum == "s1") & (TABLE.psu == 2), "hamlet"))
+    direct = sa.direct("income", survey(table), area="area")
+    assert not sa.fay_herriot("income ~ 1", direct).estimates.in_sample["hamlet"]
+    smooth = sa.smooth_variances("mse ~ log(n)", direct)
+    assert sa.fay_herriot("income ~ 1", direct, variance=smooth).estimates.in_sample.all()
+
+
+def test_a_panel_feeds_a_model_over_time():
+    direct = sa.direct("income", survey(TABLE), area=["area", "year"])
+    fit = sa.fay_herriot("income ~ 1", direct, time=sa.Independent("year"))
+    assert fit.estimates.index.equals(direct.estimates.index)
+    assert_allclose(fit.estimates.direct, direct.estimates.estimate)
+
+
+def test_aggregated_areas_are_the_direct_estimates_of_their_regions():
+    table = TABLE.assign(region=np.where(TABLE.area < "C", "north", "south"))
+    sizes = table.groupby("area").w.sum()
+    options = {"indicators": ["mean", "total", "head_count"]}
+    areas = sa.direct("income", survey(table), area="area", sizes=sizes, **options)
+    regions = sa.direct(
+        "income", survey(table), area="region", sizes=table.groupby("region").w.sum(), **options
+    )
+    columns = ["estimate", "mse"]
+    assert_allclose(
+        sa.aggregate(areas, by="region").estimates[columns], regions.estimates[columns], rtol=1e-8
+    )

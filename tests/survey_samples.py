@@ -1,0 +1,58 @@
+"""Simulated populations and samples for the tests of the design-based estimators."""
+
+import numpy as np
+import pandas as pd
+
+import smallarea as sa
+
+DESIGN = {"weights": "w", "strata": "stratum", "clusters": "psu"}
+
+
+def records(seed=0, strata=4, clusters=8, rows=9):
+    """A stratified cluster sample whose five areas cut across strata and clusters."""
+    rng = np.random.default_rng(seed)
+    n = strata * clusters * rows
+    cluster = np.arange(n) // rows
+    x = rng.gamma(4, 1, n)
+    kind = rng.choice(["farm", "town", "city"], n)
+    income = np.exp(
+        6 + 0.2 * x + 0.3 * (kind == "city") + rng.normal(0, 0.2, n)[cluster] + rng.normal(0, 0.4, n)
+    )
+    table = pd.DataFrame(
+        {
+            "stratum": np.array([f"s{h}" for h in range(strata)])[cluster // clusters],
+            "psu": cluster % clusters + 1,
+            "area": np.array(list("ABCDE"))[(cluster + rng.integers(0, 2, n)) % 5],
+            "year": 2020 + rng.integers(0, 2, n),
+            "w": rng.uniform(10, 50, n).round(2),
+            "psus": 20 + 5 * (cluster // clusters),
+            "x": x.round(3),
+            "kind": kind,
+            "income": income.round(2),
+        }
+    )
+    return table.assign(poor=(table.income < 700).astype(int))
+
+
+def survey(table=None, **changes):
+    return sa.Survey(records() if table is None else table, **{**DESIGN, **changes})
+
+
+def with_jackknife(table):
+    """The table with delete-one-cluster replicate weights, their names and their scales."""
+    columns, scales = {}, []
+    for (stratum, psu), _ in table.groupby(["stratum", "psu"]):
+        inside = table.stratum == stratum
+        count = table.psu[inside].nunique()
+        columns[f"r_{stratum}_{psu}"] = table.w * np.where(
+            inside, (table.psu != psu) * count / (count - 1), 1
+        )
+        scales.append((count - 1) / count)
+    return pd.concat([table, pd.DataFrame(columns)], axis=1), list(columns), scales
+
+
+def area_figures():
+    """Population sizes and means of x for the areas of `records`."""
+    return pd.DataFrame(
+        {"area": list("ABCDE"), "N": [1900, 2000, 1700, 1500, 1600], "x": [4.1, 3.9, 4.0, 4.3, 3.8]}
+    )
