@@ -70,6 +70,7 @@ def assemble(problem: AreaProblem, estimator: Estimator) -> Contents:
             fit.prediction,
             {
                 "Method": estimator.method,
+                **estimator.facts(fit),
                 "Convergence": f"reached in {counted(fit.evaluations, 'evaluation')}",
             },
         ),

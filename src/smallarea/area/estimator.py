@@ -100,6 +100,10 @@ class Estimator(ABC):
         """Figures on the fit as a whole."""
         return {}
 
+    def facts(self, fit: Fit) -> dict[str, str]:
+        """Further lines of the summary."""
+        return {}
+
     def columns(self, fit: Fit) -> dict[str, Any]:
         """Further columns of the estimates, each of shape (M,)."""
         return {}

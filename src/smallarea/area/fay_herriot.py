@@ -5,6 +5,7 @@ from typing import Any
 
 from smallarea.area import combinations
 from smallarea.area.assemble import assemble
+from smallarea.area.covariate_errors import with_checked_errors
 from smallarea.area.estimator import Estimator, LikelihoodEstimator
 from smallarea.area.independent import IndependentEstimator
 from smallarea.area.prepare import Precision, prepare_data
@@ -97,6 +98,8 @@ def fay_herriot(
     prepared = prepare_data(
         parse_formula(formula), data, area, covariates, precision, transformation, column, graph
     )
+    if isinstance(method, MeasurementError):
+        method = with_checked_errors(method, prepared)
     problem = AreaProblem(
         data=prepared,
         method=method,

@@ -29,10 +29,9 @@ def huber_weights(values: Floats, bound: Floats | float) -> Floats:
     return np.divide(bound, size, out=np.ones(size.shape), where=size > bound)
 
 
-def raised(psi: Floats, y: Floats) -> Floats:
-    """The sampling variances, with those of zero raised to a value that is as good as zero."""
-    typical = np.median(psi[psi > 0]) if psi.any() else np.var(y) or 1.0
-    return np.where(psi > 0, psi, 1e-10 * typical)
+def raised(psi: Floats) -> Floats:
+    """The sampling variances, with any of zero raised to a value that is as good as zero."""
+    return np.maximum(psi, 1e-10 * np.median(psi[psi > 0]))
 
 
 @dataclass(frozen=True)
@@ -52,15 +51,15 @@ def fit_independent(x: Floats, psi: Floats, ys: Floats, k: float, start: float |
     within a bracket of the root. They start from the bulk of the data, not from 0, where a single precise
     area can set the sign of the equation.
     """
-    psi, x = raised(psi, ys[0]), np.asfortranarray(x)
-    ordinary = ys @ x
-    ys = ys - ordinary @ x.T
-    typical, count = float(np.median(psi)), len(ys)
+    psi, x = raised(psi), np.asfortranarray(x)
+    ordinary, unit, count = ys @ x, float(np.median(psi)), len(ys)
+    # In units of a typical ψ no power of a weight overflows.
+    ys, psi = (ys - ordinary @ x.T) / np.sqrt(unit), psi / unit
     if start is None:
         total = np.median(ys**2, axis=1) / _SQUARED_MEDIAN
-        variance = np.maximum(total - typical, np.maximum(total, typical) / 5)
+        variance = np.maximum(total - 1, np.maximum(total, 1) / 5)
     else:
-        variance = np.full(count, max(start, typical / 10))
+        variance = np.full(count, max(start / unit, 0.1))
     beta, ok = np.zeros(ordinary.shape), np.zeros(count, dtype=bool)
     low, high = np.full(count, -np.inf), np.full(count, np.inf)
     rows, iterations = np.arange(count), 0
@@ -76,7 +75,7 @@ def fit_independent(x: Floats, psi: Floats, ys: Floats, k: float, start: float |
         variance[rows], ok[rows] = target, done & solved
         beta[rows] += drift * np.clip(target - here, -here / 2, here / 2)[:, None]
         rows = rows[~done]
-    return HuberFits(ordinary + beta, variance, ok, iterations)
+    return HuberFits(ordinary + np.sqrt(unit) * beta, unit * variance, ok, iterations)
 
 
 def shrinkage(residuals: Floats, variance: Floats | float, psi: Floats, k: float) -> Floats:

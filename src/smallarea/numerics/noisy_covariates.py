@@ -49,7 +49,12 @@ class NoisyDesign:
     covariances: Floats
 
     def fit(
-        self, ys: Floats, *, xs: Floats | None = None, left_out: Ints | None = None, start: NoisyFits | None = None
+        self,
+        ys: Floats,
+        *,
+        xs: Floats | None = None,
+        left_out: Ints | None = None,
+        start: NoisyFits | None = None,
     ) -> NoisyFits:
         """Fit each row of `ys` (n, m), with its own covariates `xs` (n, m, p) if given.
 
@@ -63,7 +68,9 @@ class NoisyDesign:
         rows, iterations = np.arange(count), 0
         while len(rows) and iterations < _ITERATIONS:
             plain = start is None and not iterations
-            weights = np.ones((count, m)) if plain else self._weights(beta[rows], sums.variance(beta[rows], rows))
+            weights = (
+                np.ones((count, m)) if plain else self.weights(beta[rows], sums.variance(beta[rows], rows))
+            )
             corrected[rows], definite[rows], target = sums.solve(weights, rows)
             step = target - beta[rows]
             iterations += 1
@@ -90,15 +97,17 @@ class NoisyDesign:
         prediction[:, rows] = ys - rest[:, rows] * (ys - prediction[:, rows])
         return prediction, spread * rest, rest
 
-    def beta_covariance(self, fit: NoisyFits) -> Floats:
-        """The sandwich covariance of β for one fit, under normal errors.
+    def beta_covariance(self, fits: NoisyFits, xs: Floats | None = None) -> Floats:
+        """The sandwich covariance of β under normal errors, shape (n, p, p). `xs` is as in `fit`.
 
-        An area's term in the equation for β is w(xr + Cβ), with variance w·xx′ + w²Cββ′C on average.
+        An area's term in the equation for β is w(xr + Cβ), with variance wxx′ + w²Cββ′C on average.
         """
-        weights, x = self._weights(fit.beta, fit.variance)[0], self.x[self.sampled]
-        pull = weights[:, None] * (self.covariances[self.sampled] @ (self.loadings @ fit.beta[0])) @ self.loadings
-        bread = np.linalg.inv(fit.corrected[0])
-        return bread @ ((x.T * weights) @ x + pull.T @ pull) @ bread
+        weights, x = self.weights(fits.beta, fits.variance), self.x[self.sampled] if xs is None else xs
+        slopes = fits.beta @ self.loadings.T
+        pull = np.einsum("mab,nb->nma", self.covariances[self.sampled], slopes) * weights[..., None]
+        meat = (x.mT * weights[:, None]) @ x + self.loadings.T @ (pull.mT @ pull) @ self.loadings
+        bread = np.linalg.inv(np.where(fits.definite[:, None, None], fits.corrected, meat))
+        return bread @ meat @ bread
 
     def noise(self, normals: Floats) -> Floats:
         """Errors of the design, shape (n, M, p), from standard draws of shape (n, M, q)."""
@@ -123,7 +132,8 @@ class NoisyDesign:
     def _roots(self) -> Floats:
         return root(self.covariances)
 
-    def _weights(self, beta: Floats, variance: Floats) -> Floats:
+    def weights(self, beta: Floats, variance: Floats) -> Floats:
+        """w = 1/(A + ψ + β′Cβ), shape (n, m)."""
         total = np.column_stack([variance, np.ones(len(beta)), self.squares(beta)]) @ self._terms
         return np.reciprocal(total, out=total)
 
@@ -150,9 +160,11 @@ class _Sums:
             gram, right = weighted @ self._xs[rows], (weighted @ residuals[..., None])[..., 0]
         else:
             gram = weighted_grams(self._x, weights)
-            right = weights @ (residuals.T * self._x) if len(residuals) == 1 else (weights * residuals) @ self._x
+            right = (
+                weights @ (residuals.T * self._x) if len(residuals) == 1 else (weights * residuals) @ self._x
+            )
         loadings = self._design.loadings
-        noise = loadings.T @ (weights @ self._design.flat).reshape(len(rows), len(loadings), -1) @ loadings
+        noise = loadings.T @ (weights @ self._design.flat).reshape(len(rows), *[len(loadings)] * 2) @ loadings
         corrected = gram - noise
         definite = np.linalg.eigvalsh(corrected)[:, 0] > 1e-13 * np.einsum("npp->n", gram)
         usable = np.where(definite[:, None, None], corrected, np.eye(loadings.shape[1]))

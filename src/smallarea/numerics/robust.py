@@ -5,7 +5,6 @@ F = (X′V⁻¹W₁X)⁻¹X′V⁻¹W₁ gives the coefficients and P = ZH the e
 is diag((L − I)ZGZ′(L − I)′ + LΨL′).
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
@@ -20,12 +19,11 @@ from smallarea.numerics.robust_effects import Effects, WeightedPredictor, robust
 class Smoother(Protocol):
     """The robust `effects` (M,) of a fit, as a linear map P of its m residuals.
 
-    `marginal_variance` (m,) is diag V. `error_weights` (m,) and `effect_weights` (M,) are φ(z)/z of the
-    conditional residuals and of the effects; of the two effects that a period has, the smaller weight.
+    `error_weights` (m,) and `effect_weights` (M,) are φ(z)/z of the conditional residuals and of the effects;
+    of the two effects that a period has, the smaller weight.
     """
 
     effects: Floats
-    marginal_variance: Floats
     error_weights: Floats
     effect_weights: Floats
 
@@ -52,12 +50,12 @@ class IndependentSmoother:
         self._sampled, self._psi, self._variance = sampled, psi, variance
         self._gamma = shrinkage(residuals, variance, psi, k)
         self.effects = self.predict(residuals[:, None])[:, 0]
-        self.marginal_variance = variance + raised(psi, residuals)
+        self._total = variance + raised(psi)
         self.error_weights = huber_weights((1 - self._gamma) * residuals, k * np.sqrt(psi))
         self.effect_weights = huber_weights(self.effects * (variance > 0), k * np.sqrt(variance))
 
     def solve(self, columns: Floats) -> Floats:
-        return columns / self.marginal_variance[:, None]
+        return columns / self._total[:, None]
 
     def spread(self, columns: Floats) -> Floats:
         return _padded(self._sampled, self._variance * columns)
@@ -78,11 +76,10 @@ class CorrelatedSmoother:
 
     def __init__(self, kernel: CorrelatedKernel, theta: Floats, residuals: Floats, k: float) -> None:
         self._kernel, self._theta, self._cells = kernel, theta, kernel.cells
-        self._parts = Effects(kernel, theta, residuals)
+        self._parts = Effects(kernel, theta)
         effects, self._weights = robust_effects(self._parts, self._cells.pad(residuals[:, None])[..., 0], k)
         self.effects = self._cells.of_all(effects)
         self.effects[self._cells.exact] = residuals[kernel.psi == 0]
-        self.marginal_variance = kernel.marginal_variance(theta)
         self.error_weights = self._cells.of_sampled(self._weights.error)
         self.effect_weights = self._cells.of_all(np.minimum(self._weights.area, self._weights.period))
 
@@ -106,48 +103,39 @@ class CorrelatedSmoother:
         return WeightedPredictor(self._parts, self._weights)
 
 
-@dataclass(frozen=True)
-class Pseudolinear:
-    """The `mse` (M,) of the predictor, and what a result needs beside it.
+def pseudolinear_mse(
+    smoother: Smoother, x: Floats, sampled: Bools, psi: Floats, weights: Floats, kept: Floats
+) -> Floats:
+    """The MSE (M,) of y + kept × (prediction − y), where `kept` (m,) is below 1 if the bias correction acts.
 
-    `effect_mse` leaves out the error in β, which reaches the cells through `d` = X − PX. `weights` (m,) are
-    W₁, and `gamma` (m,) is the weight of each direct estimate in its own prediction, at given β.
+    `weights` (m,) are W₁. The error of the prediction is that of the effects at known β, plus (X − PX)Fy.
     """
-
-    mse: Floats
-    effect_mse: Floats
-    d: Floats
-    beta_covariance: Floats
-    weights: Floats
-    gamma: Floats
-
-
-def pseudolinear(
-    smoother: Smoother, x: Floats, sampled: Bools, psi: Floats, residuals: Floats, k: float, kept: Floats
-) -> Pseudolinear:
-    """The MSE of y + kept × (prediction − y), where `kept` (m,) is below 1 if the bias correction acts."""
-    design, bound = x[sampled], k * np.sqrt(smoother.marginal_variance)
-    weights, solved = huber_weights(residuals, bound), smoother.solve(design)
-    f = np.linalg.solve((solved.T * weights) @ design, solved.T * weights).T
+    design = x[sampled]
+    weighted = smoother.solve(design).T * weights
+    f = np.linalg.solve(weighted @ design, weighted).T
     with_effects = smoother.spread(f)
     with_data = with_effects[sampled] + psi[:, None] * f
     d = x - smoother.predict(design)
-    own, gamma = smoother.error_variances(), smoother.leverages()
-    mse = own + ((2 * (smoother.predict(with_data) - with_effects) + d @ (f.T @ with_data)) * d).sum(axis=1)
-    leverage = gamma + (d[sampled] * f).sum(axis=1)
+    shared = 2 * (smoother.predict(with_data) - with_effects) + d @ (f.T @ with_data)
+    mse = smoother.error_variances() + np.vecdot(shared, d)
+    leverage = smoother.leverages() + np.vecdot(d[sampled], f)
     mse[sampled] = (kept**2 * mse[sampled] + (1 - kept) * (1 - kept + 2 * kept * leverage) * psi) * (psi > 0)
-    # Huber's (1981) covariance. FVF′ would leave out that the weights follow the data.
-    inside = max(float(np.mean(weights == 1)), 1 / len(weights))
-    covariance = np.linalg.inv(solved.T @ design) * consistency(k) / inside**2
-    d[sampled] *= (kept * (psi > 0))[:, None]
-    return Pseudolinear(np.maximum(mse, 0), own, d, covariance, weights, 1 - kept * (1 - gamma))
+    return np.maximum(mse, 0)
 
 
-def kept_share(predictions: Floats, ys: Floats, psi: Floats, correction: float | None) -> Floats:
-    """The share of prediction − y that is left when the prediction is clipped to y ± correction × √ψ."""
+def coefficient_inflation(weights: Floats, k: float) -> Floats:
+    """Huber's (1981) K/(Eφ′)², the covariance of β̂ over (X′V⁻¹X)⁻¹, from the `weights` (..., m).
+
+    FVF′ would be too small, since it leaves out that the weights follow the data.
+    """
+    return consistency(k) / np.maximum(np.mean(weights == 1, axis=-1), 1 / weights.shape[-1]) ** 2
+
+
+def kept_share(gaps: Floats, psi: Floats, correction: float | None) -> Floats:
+    """The share of the `gaps` y − prediction that is left when they are clipped to ± correction × √ψ."""
     if correction is None:
-        return np.ones(ys.shape)
-    return huber_weights(predictions - ys, correction * np.sqrt(psi))
+        return np.ones(gaps.shape)
+    return huber_weights(gaps, correction * np.sqrt(psi))
 
 
 def _padded(sampled: Bools, values: Floats) -> Floats:

@@ -28,9 +28,9 @@ _FLAT = 1e-5
 class Effects:
     """The parts of a kernel's covariance at θ: `variance` σ², `sigma` Σ, and `psi` (A, T), 0 if unsampled."""
 
-    def __init__(self, kernel: CorrelatedKernel, theta: Floats, y: Floats) -> None:
+    def __init__(self, kernel: CorrelatedKernel, theta: Floats) -> None:
         self.cells, self.sar = kernel.cells, kernel.autoregression
-        self.psi = self.cells.pad(raised(kernel.psi, y)[:, None])[..., 0]
+        self.psi = self.cells.pad(raised(kernel.psi)[:, None])[..., 0]
         shared = np.array(kernel.names) == "sigma2_u"
         self.variance = float(theta[shared].sum())
         self.sigma = kernel.structure.matrix(np.where(shared, 0, theta)[kernel.offset :])
@@ -137,7 +137,9 @@ class WeightedPredictor:
         size, shape = len(weights), sar.pattern.matrix(np.ones(len(sar.pattern.rows)))
         unit, diagonal = sparse.eye_array(size), np.arange(size)
         pattern = SparsePattern(
-            sparse.block_array([[shape, shape, unit], [None, shape, shape], [None, None, shape]], format="csc")
+            sparse.block_array(
+                [[shape, shape, unit], [None, shape, shape], [None, None, shape]], format="csc"
+            )
         )
         m, k = sar.pattern.matrix(self._factor.values), sar.pattern.matrix(self.effects.precision)
         c, corner = tiny * k @ sparse.diags_array(weights), sparse.diags_array(-(tiny**2) * middle)
@@ -208,7 +210,11 @@ class _Clip:
 
     def _flat(self, values: Floats) -> Floats:
         slack = 1e-9 * self.bound + self.rounding
-        return (np.abs(values) > self.bound + slack) & (self.bottom + slack < values) & (values < self.top - slack)
+        return (
+            (np.abs(values) > self.bound + slack)
+            & (self.bottom + slack < values)
+            & (values < self.top - slack)
+        )
 
 
 def _clips(effects: Effects, residuals: Floats, k: float) -> tuple[_Clip, _Clip, _Clip]:

@@ -65,7 +65,9 @@ def _extrapolated(history: list[tuple[Floats, Floats]]) -> Floats:
     mixture = np.linalg.lstsq(np.diff(steps), steps[:, -1], rcond=1e-4)[0]
     leap = np.diff(images) @ mixture
     # The map contracts, so a leap against its step, or far beyond it, comes from a kink or from rounding.
-    wild = leap @ steps[:, -1] > steps[:, -1] @ steps[:, -1] or leap @ leap > 2500 * steps[:, -1] @ steps[:, -1]
+    wild = (
+        leap @ steps[:, -1] > steps[:, -1] @ steps[:, -1] or leap @ leap > 2500 * steps[:, -1] @ steps[:, -1]
+    )
     return images[:, -1] if wild else images[:, -1] - leap
 
 

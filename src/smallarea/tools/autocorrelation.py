@@ -1,0 +1,121 @@
+"""Whether neighbouring areas are alike, in some values or in what a model leaves unexplained."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.area.problem import AreaProblem, AreaRecord
+from smallarea.base.arrays import Floats
+from smallarea.base.errors import InputError, counted, listing, quoted
+from smallarea.base.notes import warn
+from smallarea.inputs.columns import Rows, numbers
+from smallarea.inputs.graph import as_graph
+from smallarea.inputs.labels import labelled_series, match_all, unmatched
+from smallarea.inputs.options import SAR
+from smallarea.numerics.autocorrelation import moran_and_geary
+from smallarea.results.contents import Contents
+from smallarea.results.result import Result, contents
+
+_TESTS = pd.Index(["moran", "geary"], name="test")
+
+
+def spatial_autocorrelation(values: Any, graph: Any) -> pd.DataFrame:
+    """Moran's I and Geary's C, with tests of whether neighbours are more alike than chance would make them.
+
+    The weights are row-standardised and the variances are those under randomisation. Areas without a value
+    are left out with their links, and a warning names them.
+
+    Args:
+        values: A Series by area, or a result. Of an area-level model, the residuals (y − x′β̂)/√v of the
+            sampled areas are tested: what the covariates leave to the effects and the sampling errors. Of a
+            unit-level model, the sampled areas' predicted effects; of direct estimates, the estimates.
+        graph: A `Graph`, the path of a GAL file or an edge list, or a libpysal graph.
+
+    Returns:
+        The rows `moran` and `geary`, with the columns `statistic`, `p` (one-sided, for positive dependence),
+        `expected`, `se`, `z` and `areas`. A panel, or a result with several responses or indicators, has
+        these two rows for each period, response or indicator.
+    """
+    graph = as_graph(graph)
+    if isinstance(values, Result):
+        series = _of_result(contents(values))
+    elif isinstance(values, pd.Series | Mapping):
+        series = labelled_series(values, "values")
+    else:
+        raise InputError(
+            f"values must be a Series indexed by area or a result, not {type(values).__name__}. "
+            "From a table, take table.set_index(area_column)[column]."
+        )
+    if series.index.nlevels > 2:
+        raise InputError("values must be indexed by area, or by area and period. Choose one indicator.")
+    numeric = numbers(series, "values", Rows("the areas", series.index), missing=True)
+    codes, areas = pd.factorize(series.index.get_level_values(0))
+    at = match_all(areas, graph.areas, "the values", "the graph")[codes]
+    if len(lacking := graph.areas[unmatched(graph.areas, at[~np.isnan(numeric)])]):
+        warn(f"The tests leave out {counted(len(lacking), 'area')} without a value: {listing(lacking)}.")
+    matrix = graph.matrix
+    if series.index.nlevels == 1:
+        return _tests(numeric, matrix[at][:, at], "")
+    groups = series.index.get_level_values(1)
+    tables = {}
+    for group in groups[~np.isnan(numeric)].unique():
+        rows = groups == group
+        tables[group] = _tests(numeric[rows], matrix[at[rows]][:, at[rows]], f" for {quoted(group)}")
+    if not tables:
+        raise InputError("All the values are missing.")
+    return pd.concat(tables, names=[groups.name])
+
+
+def _tests(values: Floats, adjacency: Any, which: str) -> pd.DataFrame:
+    known = np.flatnonzero(~np.isnan(values))
+    values, adjacency = values[known], adjacency[known][:, known]
+    if len(values) < 4:
+        raise InputError(f"The tests need at least 4 areas with a value, and have {len(values)}{which}.")
+    if not adjacency.nnz:
+        raise InputError(f"No two areas with a value{which} are neighbours. Check the graph.")
+    if np.ptp(values) <= 1e-14 * np.abs(values).max():
+        raise InputError(f"All the values{which} are equal, so they have no autocorrelation to measure.")
+    table = pd.DataFrame(moran_and_geary(values, adjacency), index=_TESTS).assign(areas=len(values))
+    if table["p"].isna().any():
+        warn(f"On this graph every arrangement of the values{which} gives the same statistic, so p is NaN.")
+    return table
+
+
+def _of_result(inside: Contents) -> pd.Series:
+    """What is tested of a result, with the area as the first level of the index."""
+    estimates, problem = inside.estimates, getattr(inside.model, "problem", None)
+    if inside.layout == "none":
+        raise InputError("This result has no areas. Estimate with area=.")
+    if "phi" in inside.parameters or isinstance(getattr(problem, "effects", None), SAR):
+        warn(
+            "The residuals of this fit include its spatial effects, so they are expected to be "
+            "autocorrelated. To see whether such effects are needed, test the fit without them."
+        )
+    if isinstance(problem, AreaProblem):
+        residuals = _area_residuals(inside, problem)
+        is_part = problem.data.layout == "stacked" and inside.layout != "stacked"
+        return residuals.loc[inside.indicator] if is_part else _area_first(residuals, inside)
+    if inside.random_effects is None:
+        return _area_first(estimates["estimate"], inside)
+    sampled = inside.area_labels[estimates["in_sample"].to_numpy()]
+    effects = inside.random_effects["estimate"]
+    return effects.where(effects.index.isin(sampled))
+
+
+def _area_first(series: pd.Series, inside: Contents) -> pd.Series:
+    return series.swaplevel() if inside.layout == "stacked" else series
+
+
+def _area_residuals(inside: Contents, problem: AreaProblem) -> pd.Series:
+    data, record = problem.data, inside.model
+    if isinstance(record, AreaRecord):
+        beta, variance = record.fit.at.beta, record.fit.at.marginal_variance
+    else:
+        assert inside.coefficients is not None
+        beta = np.linalg.solve(data.design.to_basis, inside.coefficients["estimate"].to_numpy())
+        variance = inside.parameters["sigma2_u"] + data.psi
+    residuals = np.full(len(data.index), np.nan)
+    residuals[data.sampled] = (data.y - data.x[data.sampled] @ beta) / np.sqrt(variance)
+    return pd.Series(residuals, index=data.index)
