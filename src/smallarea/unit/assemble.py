@@ -31,7 +31,7 @@ def assemble(
     fitted: Floats,
     facts: Mapping[str, str],
     interval: tuple[Floats, Floats] | None = None,
-    columns: Mapping[str, Floats] | None = None,
+    columns: Mapping[str, Floats | None] | None = None,
     linear: LinearForm | None = None,
     **fields: Any,
 ) -> Contents:

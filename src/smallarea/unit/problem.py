@@ -173,6 +173,8 @@ def _check_bayes(method: Bayes, mse: object, latent: object, given: dict[str, An
         )
     if isinstance(mse, Bootstrap):
         raise InputError('The MSE of a Bayesian fit is its posterior variance: use mse="auto" or None.')
+    if isinstance(given["effects"], BYM2) and given["effect_scale"] is not None:
+        raise InputError("effect_scale= is for independent effects. With sa.BYM2, leave it out.")
     if latent and method.ratio is not None:
         raise InputError(f"Bayes: ratio= is for Gaussian models with independent effects, not for {latent}.")
 
