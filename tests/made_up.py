@@ -7,7 +7,7 @@ import smallarea as sa
 
 
 def squares(labels, *, column="name", origin=(10.0, 45.0), width=4.0, steps=1):
-    """GeoJSON with a square for each label, row by row. Each side has `steps` segments, and waves if several."""
+    """GeoJSON with a square for each label, row by row. A side of several `steps` is wavy."""
     across = int(np.ceil(np.sqrt(1.5 * len(labels))))
     t = np.arange(steps) / steps
     x = np.concatenate([t, np.ones(steps), 1 - t, np.zeros(steps), [0]])

@@ -130,7 +130,7 @@ def test_a_workbook_is_well_formed_and_has_no_formula(tmp_path, kind):
 
 @pytest.mark.skipif(not shutil.which("soffice"), reason="LibreOffice is not installed")
 def test_libreoffice_shows_text_as_text(tmp_path):
-    fit = area_fit(["=1+1", "=2*3", "-3+1", "Zürich", "a  b", "<b>x</b>"], unsampled=0)
+    fit = area_fit(["=1+1", "=2*3", "-3+1", 'a, "b"', "a  b", "<b>x</b>"], unsampled=0)
     files = [sa.export(fit, tmp_path / f"{kind}.{kind}") for kind in ("csv", "xlsx", "ods")]
     profile = f"-env:UserInstallation={(tmp_path / 'profile').as_uri()}"
     command = [

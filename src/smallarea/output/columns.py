@@ -1,6 +1,7 @@
 """A result's estimates as readers get them: flat, with a reliability flag, and with each column explained."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,15 @@ _MEANINGS = {
     "deff": "The design effect: the variance over that of a simple random sample",
     "n_eff": "The effective sample size",
     "model_variance": "The sampling variance for an area-level model to use",
+}
+_SUBJECTS = {
+    "total": "total",
+    "median": "median",
+    "head_count": "poverty rate by",
+    "poverty_gap": "poverty gap by",
+    "poverty_severity": "poverty severity by",
+    "gini": "Gini coefficient of",
+    "quintile_share": "quintile share ratio of",
 }
 
 
@@ -108,9 +118,12 @@ def estimate_decimals(table: pd.DataFrame) -> int:
 
 
 def subject(result: Contents) -> str:
-    """What is estimated, for a heading: `income`, or `gini of income`."""
-    if result.indicator in (None, "mean") or str(result.indicator) in result.response:
-        return result.response
-    if result.indicator in result.response.split(", "):
-        return str(result.indicator)
-    return f"{str(result.indicator).replace('_', ' ')} of {result.response}"
+    """What is estimated, for a heading: `income`, or `Gini coefficient of income`."""
+    indicator, response = result.indicator, result.response
+    if indicator is None or indicator == "mean":
+        return response
+    if indicator in response.split(", "):
+        return indicator
+    if quantile := re.fullmatch(r"quantile_([\d.]+)", indicator):
+        return f"{quantile[1]}% quantile of {response}"
+    return f"{_SUBJECTS.get(indicator, indicator + ' of')} {response}"

@@ -19,7 +19,7 @@ _MOST_POINTS = 600_000
 
 @dataclass(frozen=True)
 class Rings:
-    """Closed lines: their `points` (N, 2) end to end, and for each its size, its owner and if it is a hole."""
+    """Closed lines: their `points` (N, 2) end to end, with each one's size, owner and kind."""
 
     points: Floats
     sizes: Ints
@@ -29,7 +29,7 @@ class Rings:
     @property
     def starts(self) -> Ints:
         """The position of each ring's first point."""
-        return np.cumsum(self.sizes) - self.sizes
+        return np.concatenate([[0], np.cumsum(self.sizes[:-1])])
 
     def neighbours(self, step: int) -> Ints:
         """The position of each point's successor (1) or predecessor (−1) on its ring."""

@@ -65,7 +65,7 @@ def rings(collection: Mapping[str, Any]) -> Iterator[tuple[int, bool, Floats]]:
                         yield position, k > 0, np.array(ring, dtype=float)[:, [0, 1]]
         except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
             raise InputError(
-                f"Feature {position + 1} of the shapes has coordinates that form no polygon. Repair or remove it."
+                f"Feature {position + 1} of the shapes has faulty coordinates. Repair or remove it."
             ) from error
 
 

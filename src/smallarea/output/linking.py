@@ -86,7 +86,7 @@ def _id_column(attributes: pd.DataFrame, wanted: pd.Index, shape_area: Any) -> A
     if not best or not _overlap(attributes[best[0]], wanted):
         raise InputError(
             f"No column of the shapes holds labels such as {listing(wanted[:3])}. {columns} "
-            "If they name the areas in another way, give link=, a table of the areas and their ids in the shapes."
+            "If they name the areas otherwise, give link=, a table of the areas and their ids in the shapes."
         )
     first = attributes[best[0]].map(spelling)
     if any(not attributes[name].map(spelling).equals(first) for name in best[1:]):

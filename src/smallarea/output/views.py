@@ -121,7 +121,7 @@ def at_period(result: Contents, time: Any = None) -> tuple[pd.DataFrame, Any]:
 
 
 def with_direct(result: Contents, direct: object) -> Contents:
-    """One quantity with the columns `direct` and `direct_variance` taken from the result `direct`, if given."""
+    """One quantity with its columns `direct` and `direct_variance` from the result `direct`, if given."""
     if direct is None:
         return result
     given = contents(direct, "direct")

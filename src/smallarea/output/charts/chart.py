@@ -26,7 +26,7 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Markers. `label` is the entry in the legend, `names` say what each point is, and `shape` is a number."""
+    """Markers. `label` is the entry in the legend, `names` go with the points, and `shape` is a number."""
 
     x: Any
     y: Any

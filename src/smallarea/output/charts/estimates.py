@@ -39,8 +39,8 @@ def against_direct(table: pd.DataFrame, units: Units) -> Chart:
             Line(ends, ends, GREY, "Equal", dashed=True, width=1),
             Points(table["direct"], table["estimate"], names=point_names(table.index)),
         ],
-        "Each point is a sampled area. A model pulls extreme direct estimates towards the middle, so the cloud "
-        "is flatter than the line. A cloud that lies mostly on one side of the line points to a bias.",
+        "Each point is a sampled area. A model pulls extreme direct estimates towards the middle, so the "
+        "cloud is flatter than the line. A cloud that lies mostly on one side of it points to a bias.",
     )
 
 

@@ -125,7 +125,7 @@ def posteriors(table: pd.DataFrame) -> list[Chart]:
 
 
 def lambda_likelihood(profile: pd.DataFrame, estimate: float, level: float) -> Chart:
-    """The log-likelihood of the transformation's λ, with the cut that bounds its likelihood-ratio interval."""
+    """The log-likelihood of the transformation's λ, with the limit of its likelihood-ratio interval."""
     profile = profile if "lambda" in profile else profile.reset_index()
     loglik = profile["loglik"].where(np.isfinite(profile["loglik"]))
     cut = float(ndtri((1 + level) / 2) ** 2 / 2)
@@ -156,7 +156,7 @@ def unit_weights(weights: Floats, inside: Any, title: str) -> list[Chart]:
     axis = Axis(
         "Sampled units, largest weight first", log=inside is not None and len(ranks) > 200, whole=True
     )
-    running = [Rule("y", weights.sum()), Line(ranks, np.cumsum(weights))]
+    running: list[Mark] = [Rule("y", weights.sum()), Line(ranks, np.cumsum(weights))]
     return [
         Chart(title, axis, Axis("Weight"), marks),
         Chart("Running sum", axis, Axis("Sum of weights"), running),

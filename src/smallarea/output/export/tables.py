@@ -37,7 +37,8 @@ def write_parquet(table: pd.DataFrame, path: Path) -> None:
 
 def write_stata(table: pd.DataFrame, path: Path, meanings: Mapping[str, str]) -> None:
     """Write the format of Stata 14 and later, with the meanings as variable labels."""
-    columns, labels = {}, {}
+    columns: dict[str, pd.Series] = {}
+    labels = {}
     for name, column in with_one_type(table).items():
         valid = _stata_name(str(name))
         while valid in columns or (valid != name and valid in table):

@@ -86,7 +86,7 @@ def series(fit: Result, direct: Result | None = None, *, areas: Any = None) -> "
 
     Args:
         fit: A result with periods.
-        direct: A result of `sa.direct` by area and period. By default the direct estimates that the fit holds.
+        direct: A result of `sa.direct` by area and period. By default those that the fit holds.
         areas: The areas to show, at most 36.
     """
     result = with_direct(single(fit), direct)

@@ -66,6 +66,6 @@ def _cells(axes: Any, matrix: Any, count: int) -> Any:
         for (i, j), chance in np.ndenumerate(matrix):
             if not np.isnan(chance):
                 text = "<1" if chance < 0.005 else ">99" if chance >= 0.995 else f"{100 * chance:.0f}"
-                ink = hatch_on(to_hex(colours(chance)))
+                ink = hatch_on(to_hex(colours(float(chance))))
                 axes.text(j + 1, i + 1, text, ha="center", va="center", fontsize=8, color=ink)
     return image

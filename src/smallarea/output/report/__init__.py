@@ -47,7 +47,7 @@ def report(
     Args:
         fit: The result of any estimator or tool.
         path: A name that ends in .html.
-        shapes: The boundaries, for a map: a file, a GeoDataFrame or GeoJSON as a dict. GeoJSON needs no extra.
+        shapes: Boundaries for a map: a file, a GeoDataFrame or a GeoJSON dict. GeoJSON needs no extra.
         shape_area: The column of the shapes that names the areas. By default it is found from the labels.
         link: A table of two columns, or a mapping, from the result's areas to the ids in the shapes.
         cv_limit: An estimate counts as reliable when its CV is under this fraction.

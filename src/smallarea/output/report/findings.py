@@ -78,10 +78,8 @@ def accuracy(topic: Topic) -> Passage:
         points.append(f"The model {closer} that have a direct estimate.")
         if _root_mean_square(direct) > 0:
             change = _root_mean_square(model) / _root_mean_square(direct) - 1
-            points.append(
-                f"Its root mean squared error there is {abs(change):.0%} {'smaller' if change < 0 else 'larger'} "
-                "than that of the direct estimates."
-            )
+            size = f"{abs(change):.0%} {'smaller' if change < 0 else 'larger'}"
+            points.append(f"Its root mean squared error there is {size} than that of the direct estimates.")
     if len(bounded := table[table["lower"].notna() & table["upper"].notna()]):
         covered = bounded["truth"].between(bounded["lower"], bounded["upper"])
         points.append(
@@ -121,8 +119,8 @@ def _single(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
         return f"{sentence}. Its precision is not known."
     return (
         f"{sentence}, with a {percent(topic.result.level)} interval from {text(row['lower'])} to "
-        f"{text(row['upper'])}. Its coefficient of variation (CV), the standard error as a share of the estimate, "
-        f"is {CV_UNITS.text(cv)}{'.' if cv < cv_limit else ': use it with caution.'}"
+        f"{text(row['upper'])}. Its coefficient of variation (CV), the standard error as a share of the "
+        f"estimate, is {CV_UNITS.text(cv)}{'.' if cv < cv_limit else ': use it with caution.'}"
     )
 
 
@@ -154,8 +152,8 @@ def _separated(table: pd.DataFrame, level: float) -> str:
     if rest == len(table):
         return f"No area stands out: every {percent(level)} interval includes the median area's estimate."
     return (
-        f"The whole {percent(level)} interval lies above the median area's estimate in {counted(above, 'area')}, "
-        f"and below it in {below:,}."
+        f"The whole {percent(level)} interval lies above the median area's estimate in {_areas(above)}, "
+        f"and below it in {_areas(below)}."
         + f" For the other {rest:,} the data do not settle the side."
         * bool(rest)
     )
@@ -167,7 +165,7 @@ def _above_threshold(topic: Topic, table: pd.DataFrame) -> str:
     above, below = (table["exceedance"] >= _LIKELY).sum(), (table["exceedance"] <= 1 - _LIKELY).sum()
     return (
         f"With a chance of at least {percent(_LIKELY)}, the true value is above "
-        f"{topic.units.text(topic.threshold)} in {counted(above, 'area')}, and below it in {below:,}."
+        f"{topic.units.text(topic.threshold)} in {_areas(above)}, and below it in {_areas(below)}."
     )
 
 
@@ -187,10 +185,10 @@ def _trend(topic: Topic) -> str:
 def _reliability(table: pd.DataFrame, cv_limit: float) -> str:
     cv = known_cv(table)
     good, weak, unknown = (cv < cv_limit).sum(), (cv >= cv_limit).sum(), cv.isna().sum()
+    many = "All" if good == len(cv) else f"{good:,} of the" if good else "None of the"
     return (
-        f"{'All' if good == len(cv) else f'{good:,} of the'} {len(cv):,} estimates {'counts' if good == 1 else 'count'}"
-        " as reliable: the standard error is under "
-        f"{percent(cv_limit)} of the estimate. That ratio is the coefficient of variation, or CV."
+        f"{many} {len(cv):,} estimates {'count' if good > 1 else 'counts'} as reliable, with a standard "
+        f"error under {percent(cv_limit)} of the estimate. That ratio is the coefficient of variation (CV)."
         + f" The table marks {weak:,} to be used with caution." * bool(weak)
         + f" For {unknown:,} the CV is not known." * bool(unknown)
     )
@@ -205,7 +203,8 @@ def _gain(table: pd.DataFrame, cv_limit: float) -> str:
     (before, after), (few, many) = map(CV_UNITS.text, both.median()), (both < cv_limit).sum()
     return (
         f"In the {counted(len(both), 'area')} where the two can be compared, the survey alone gives "
-        f"{counted(few, 'reliable estimate')} and the model {many:,}. The median CV there goes from {before} to {after}."
+        f"{counted(few, 'reliable estimate')} and the model {many:,}. "
+        f"The median CV there goes from {before} to {after}."
     )
 
 
@@ -219,3 +218,7 @@ def _coverage(table: pd.DataFrame) -> str:
     if missing.any():
         sentences.append(f"There is no estimate for {counted(missing.sum(), 'area')}.")
     return " ".join(sentences)
+
+
+def _areas(count: int) -> str:
+    return counted(count, "area") if count else "no area"

@@ -56,7 +56,8 @@ def map_of(
     """The map of a report whose table is `grid`."""
     by_topic = [_layers(topic, cv_limit) for topic in topics]
     measures = list(dict.fromkeys(name for found in by_topic for name in found))
-    layers, classes = [], []
+    layers = []
+    classes: list[str] = []
     for topic, found in zip(topics, by_topic, strict=True):
         absent = Layer(f"{topic.name}: not available", [], []), "-" * len(topic.table)
         own = [found.get(name, absent) for name in measures]

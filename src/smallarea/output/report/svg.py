@@ -41,7 +41,8 @@ def chart_svg(chart: Chart) -> str:
     """A chart without its title and legend, which the page sets as text."""
     frame = _Frame(chart)
     body = "".join([*_axes(frame), *(_mark(mark, frame) for mark in chart.marks)])
-    return f'<svg viewBox="0 0 {WIDTH} {frame.height}" role="img" aria-label="{escape(chart.title)}">{body}</svg>'
+    view = f"0 0 {WIDTH} {frame.height}"
+    return f'<svg viewBox="{view}" role="img" aria-label="{escape(chart.title)}">{body}</svg>'
 
 
 def key_svg(mark: Mark) -> str:
@@ -116,7 +117,7 @@ def _dots(mark: Points, x: Floats, y: Floats) -> Iterator[str]:
     radius, opacity = dot_look(len(x))
     present = np.flatnonzero(~np.isnan(x + y))
     if len(x) <= _SINGLE_POINTS:
-        for k in present:
+        for k in present.tolist():
             name = f"<title>{escape(mark.names[k])}</title>" if mark.names else ""
             yield f'<path opacity="{opacity:.2f}" d="{_marker(x[k], y[k], radius, mark.shape)}">{name}</path>'
         return

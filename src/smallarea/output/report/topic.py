@@ -51,7 +51,7 @@ def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any
             table = table.assign(exceedance=exceedance(Result(part), own_threshold).to_numpy())
         if names is not None:
             table = _renamed(table, part, names)
-        name = subject(part)
+        name = "mean " * (several and part.indicator == "mean") + subject(part)
         found.append(
             Topic(replace(part, estimates=table), name, name * several, units_of(part), own_threshold)
         )
@@ -61,9 +61,7 @@ def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any
 def _require_by_part(given: Any, names: list[str], argument: str) -> None:
     keys = _keys(given)
     if not keys or not set(keys) <= set(names):
-        raise InputError(
-            f"This result holds {listing(names)}, so {argument}= must be a dict with some of these as its keys."
-        )
+        raise InputError(f"This result holds {listing(names)}, so {argument}= must be a dict with such keys.")
 
 
 def _keys(given: Any) -> list[Any]:
