@@ -1,7 +1,6 @@
 """Where the direct estimates come from: a plain table, a result of `direct`, or such a result's file."""
 
 import math
-import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.inputs.formula import ModelFormula, plain_column
-from smallarea.inputs.tables import load_table, read_table
+from smallarea.inputs.tables import load_table
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 
@@ -36,10 +35,8 @@ def direct_source(data: Any, formula: ModelFormula, area: Hashable | None, time:
     """The `data` of an area-level model as a table whose response column has the formula's name."""
     if isinstance(data, Result):
         return _from_result(contents(data), formula, area, time)
-    if area is None and isinstance(data, str | os.PathLike):
-        area = _stored_area(read_table(data))
+    area = own_area(data) if area is None else area
     frame = load_table(data, "data", labels=[area])
-    area = _stored_area(frame) if area is None else area
     if not set(frame.columns) >= _STORED_COLUMNS:
         return Source(frame, area)
     name = _response_name(formula)
@@ -62,7 +59,11 @@ def _sampled_only(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{name: table[name].mask(unsampled) for name in names})
 
 
-def _stored_area(frame: pd.DataFrame) -> Hashable:
+def own_area(data: Any) -> Hashable:
+    """The area column of a result, or of the table that it was exported to."""
+    if isinstance(data, Result):
+        return contents(data).area_labels.name
+    frame = load_table(data, "data")
     if not set(frame.columns[1:]) >= _STORED_COLUMNS:
         raise InputError(
             f"area= is missing: name the column that holds the areas. The columns are "

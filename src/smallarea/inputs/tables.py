@@ -13,6 +13,7 @@ from smallarea.base.notes import warn
 from smallarea.inputs.files.cells import to_series
 from smallarea.inputs.files.encodings import check_encoding
 from smallarea.inputs.files.layout import require_distinct
+from smallarea.inputs.files.overrides import override
 from smallarea.inputs.files.source import Source, explained, format_of, locate
 
 _OPTIONS_OF = {
@@ -55,6 +56,8 @@ def read_table(
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file, not {type(source).__name__}.")
+    encoding, decimal = override(source, "encoding", encoding), override(source, "decimal", decimal)
+    sheet = override(source, "sheet", sheet)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     encoding = None if encoding is None else check_encoding(encoding)

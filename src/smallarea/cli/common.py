@@ -1,0 +1,182 @@
+"""The frame of every command that makes a result: reading options, outputs, messages and the summary.
+
+A command is a function from its options to a result, under `estimator_command`. The analysis file uses
+the same functions, and takes its keys from the same options.
+"""
+
+import os
+import shlex
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from smallarea.base import sources
+from smallarea.base.errors import InputError
+from smallarea.cli.messages import as_flags, speaking
+
+if TYPE_CHECKING:
+    from smallarea.results.result import Result
+
+Options = Mapping[str, Any]
+FILE = click.Path()  # the type of every option that names an input; the readers explain what is wrong with it
+READING = ("encoding", "decimal", "sheet")
+
+
+def option(*names: str, **settings: Any) -> click.Option:
+    """`click.Option`, for the lists that `estimator_command` takes."""
+    return click.Option(names, **settings)
+
+
+def choice(*values: str) -> click.Choice[str]:
+    return click.Choice(values, case_sensitive=False)
+
+
+SHARED = [
+    option("--shapes", type=FILE, metavar="FILE", help="Boundaries, for maps and for spatial effects."),
+    option("--shape-area", metavar="COLUMN", help="The column of the shapes that names the areas."),
+    option("--level", type=float, default=0.95, show_default=True, help="The coverage of the intervals."),
+    option("--seed", type=int, default=0, show_default=True, help="The seed of all random numbers."),
+    option("--progress/--no-progress", default=True, help="Whether long work shows a progress bar."),
+]
+_PREFIX = "Write FILE= in front for any file but the first."
+_FRAME = [
+    option(
+        "--encoding", multiple=True, metavar="NAME", help=f"The text's encoding, such as cp1250. {_PREFIX}"
+    ),
+    option("--decimal", multiple=True, metavar="MARK", help=f"The decimal mark, '.' or ','. {_PREFIX}"),
+    option("--sheet", multiple=True, metavar="NAME", help=f"The sheet of a workbook. {_PREFIX}"),
+    option(
+        "-o",
+        "--output",
+        multiple=True,
+        metavar="FILE",
+        help="Write the estimates: .csv, .xlsx, .ods, .parquet, .dta, .gpkg or .geojson. May be repeated.",
+    ),
+    option("--report", metavar="FILE", help="Write an HTML report."),
+    option(
+        "--cv-limit", type=float, default=0.2, show_default=True, help="Estimates under this CV are reliable."
+    ),
+    option("-q", "--quiet", is_flag=True, help="Do not print the summary."),
+]
+
+
+class EstimatorCommand(click.Command):
+    """`estimate` takes the values of `own` and of `SHARED` by name. The first of `own` is the main file."""
+
+    def __init__(
+        self, name: str, own: Sequence[click.Parameter], estimate: Callable[[Options], "Result"]
+    ) -> None:
+        super().__init__(name, params=[*own, *SHARED, *_FRAME], help=estimate.__doc__, callback=self._run)
+        self.own, self.estimate = own, estimate
+
+    def _run(self, **options: Any) -> None:
+        from smallarea.inputs.files.overrides import overridden
+
+        files = input_files([*self.own, *SHARED], options)
+        with speaking(lambda message: as_flags(message, options)), sources.recorded():
+            for path in files:
+                sources.record(path)
+            spatial = options.get("effects") in ("sar", "bym2") and not options.get("neighbors")
+            check_outputs(options["output"], options["report"], options, shapes_used=spatial)
+            with overridden(_reading_options(options, files)):
+                fit = self.estimate(options)
+                show_summary(fit, options["quiet"])
+                recipe = shlex.join(["smallarea", *sys.argv[1:]]) if self.name in sys.argv[1:2] else None
+                write_outputs(fit, options["output"], options["report"], options, recipe=recipe)
+
+
+def estimator_command(
+    name: str, *own: click.Parameter
+) -> Callable[[Callable[[Options], "Result"]], EstimatorCommand]:
+    """Make a command of a function from options to a result. Its docstring is the command's help."""
+    return lambda estimate: EstimatorCommand(name, own, estimate)
+
+
+def input_files(parameters: Iterable[click.Parameter], options: Options) -> list[str]:
+    """The files that the options name, in the order of the parameters."""
+    values = [options.get(str(p.name)) for p in parameters if isinstance(p.type, click.Path)]
+    return [path for value in values for path in ([value] if isinstance(value, str) else value or ())]
+
+
+def check_outputs(tables: Sequence[str], report: str | None, options: Options, shapes_used: bool) -> None:
+    """Refuse, before any work, outputs that cannot be written and boundaries that nothing would use."""
+    from smallarea.output.columns import check_cv_limit
+    from smallarea.output.export import SPATIAL_FORMATS, check_export
+
+    check_cv_limit(options["cv_limit"])
+    kinds = [check_export(path, has_shapes=options["shapes"] is not None) for path in tables]
+    if report is not None:
+        from smallarea.output.report import check_report
+
+        check_report(report)
+    if options["shapes"] is None:
+        require_unused(options, ["shape_area"], "shapes=")
+    elif not (shapes_used or report or set(kinds) & set(SPATIAL_FORMATS)):
+        raise InputError(
+            "Nothing uses shapes=. Ask for spatial effects (effects='sar'), for a report= with its map, or "
+            "for a .gpkg or .geojson output."
+        )
+    elif not os.path.exists(os.path.expanduser(options["shapes"])):
+        raise InputError(f"There is no file {options['shapes']!r} (given as shapes=).")
+
+
+def write_outputs(
+    fit: "Result", tables: Sequence[str], report: str | None, options: Options, **more: Any
+) -> None:
+    """Write each table and the report. `more` are further arguments of the report."""
+    from smallarea.output.export import SPATIAL_FORMATS, export
+
+    boundaries = {name: options.get(name) for name in ("shapes", "shape_area", "link")}
+    for path in tables:
+        spatial = path.lower().endswith(SPATIAL_FORMATS)
+        export(fit, path, cv_limit=options["cv_limit"], **(boundaries if spatial else {}))
+        click.echo(f"Wrote {path}", err=True)
+    if report is not None:
+        from smallarea.output.report import report as write_report
+
+        write_report(fit, report, cv_limit=options["cv_limit"], **boundaries, **more)
+        click.echo(f"Wrote {report}", err=True)
+
+
+def show_summary(fit: "Result", quiet: bool) -> None:
+    """Print the summary. On a terminal its notes have just been shown as warnings, and are left out."""
+    from smallarea.results.result import contents
+    from smallarea.results.summary import summarize
+
+    if not quiet:
+        seen = sys.stdout.isatty() and sys.stderr.isatty()
+        click.echo(str(summarize(replace(contents(fit), notes=()) if seen else contents(fit))))
+
+
+def shared_arguments(options: Options) -> dict[str, Any]:
+    """The arguments that every estimator takes."""
+    return {name: options[name] for name in ("level", "seed", "progress")}
+
+
+def given(options: Options, name: str) -> bool:
+    value = options.get(name)
+    return value is not None and value is not False and value != ()
+
+
+def require_unused(options: Options, names: Iterable[str], needed: str) -> None:
+    """No option is ignored in silence: refuse those among `names` that were given, as they lack `needed`."""
+    for name in names:
+        if given(options, name):
+            raise InputError(f"{name}= has no effect without {needed}. Give both, or neither.")
+
+
+def _reading_options(options: Options, files: list[str]) -> dict[str, dict[str, str]]:
+    found: dict[str, dict[str, str]] = {}
+    for name in READING:
+        for text in options[name]:
+            named = [path for path in files if text.startswith(f"{path}=")]
+            if "=" in text and not named and name != "sheet":
+                raise InputError(
+                    f"--{name} {text} names no input. Write the file as it is written elsewhere."
+                )
+            path = named[0] if named else files[0]
+            found.setdefault(path, {})[name] = text.removeprefix(f"{path}=")
+    return found

@@ -1,0 +1,74 @@
+"""The `smallarea` command. It imports a subcommand only to run it, so that help comes at once."""
+
+import importlib
+import signal
+import sys
+import threading
+from typing import Any
+
+import click
+
+from smallarea import __version__
+
+# For each command: where it is defined, and its line in the help.
+COMMANDS = {
+    "demo": ("demo:demo", "Run a whole analysis on a simulated country."),
+    "direct": ("direct:direct", "Estimate from the survey records alone."),
+    "fay-herriot": ("fay_herriot:fay_herriot", "Improve direct estimates with an area-level model."),
+    "nested-error": ("nested_error:nested_error", "Estimate area means with a unit-level model."),
+    "ebp": ("ebp:ebp", "Map poverty and inequality over a census."),
+    "init": ("run:init", "Write an analysis file to fill in."),
+    "run": ("run:run", "Run the analysis that a TOML file describes."),
+}
+
+
+def load_command(name: str) -> Any:
+    module, _, attribute = COMMANDS[name][0].partition(":")
+    return getattr(importlib.import_module(f"smallarea.cli.{module}"), attribute)
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        name = cmd_name.replace("_", "-")
+        if name in COMMANDS:
+            return load_command(name)
+        if ctx.resilient_parsing:
+            return None
+        from smallarea.base.errors import did_you_mean
+
+        raise click.UsageError(f"There is no command {cmd_name!r}.{did_you_mean(cmd_name, COMMANDS)}", ctx)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, line) for name, (_, line) in COMMANDS.items()])
+
+
+@click.group(
+    cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(__version__, prog_name="smallarea")
+def cli() -> None:
+    """Small area estimation: from a survey and a census to estimates, maps and reports.
+
+    \b
+    Examples:
+      smallarea demo
+      smallarea fay-herriot areas.csv --formula "poor ~ lights" --area district --variance var -o out.csv
+      smallarea init analysis.toml && smallarea run analysis.toml
+
+    `smallarea COMMAND --help` describes a command.
+    """
+
+
+def main() -> None:
+    """The entry point of the script."""
+    if threading.current_thread() is threading.main_thread():
+        # Unwind as after Ctrl-C, so that drafts of output files are removed.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    cli(prog_name="smallarea")

@@ -1,0 +1,61 @@
+"""Errors and warnings as a command shows them: short, in terms of its own options, with no traceback."""
+
+import re
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from smallarea.base.errors import ConvergenceError, InputError, SmallAreaWarning
+
+# A keyword argument in a message, with its value if that is a plain one. Quoted text is passed over.
+_ARGUMENT = re.compile(
+    r"""(?<!\w)'[^']*'|sa\.\w+\([^)]*\)|(?<![\w.-])([a-z_]+)=('[^']*'|None\b|(?=[\s.,;:)]|$))"""
+)
+
+
+class UserMistake(click.ClickException):
+    exit_code = 2
+
+
+def as_flags(message: str, names: Collection[str]) -> str:
+    """Write `method='amrl'` as `--method amrl`, for the arguments that are among the command's `names`."""
+
+    def flag(found: re.Match[str]) -> str:
+        if found[1] not in names:
+            return found[0]
+        value = "none" if found[2] == "None" else found[2]
+        plain = value[1:-1] if re.fullmatch(r"'[\w.,-]+'", value) else value
+        return f"--{found[1].replace('_', '-')} {plain}".rstrip()
+
+    return _ARGUMENT.sub(flag, message)
+
+
+def printable(text: str) -> str:
+    """Text from the user's files must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+
+
+@contextmanager
+def speaking(reword: Callable[[str], str] = str) -> Iterator[None]:
+    """Show each warning as one line when it comes; end with code 2 on a mistake and 1 on a failed fit."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            click.echo(f"Warning: {printable(reword(str(message)))}", err=True)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SmallAreaWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        except InputError as error:
+            raise UserMistake(printable(reword(str(error)))) from error
+        except ConvergenceError as error:
+            raise click.ClickException(printable(reword(str(error)))) from error
+        except MemoryError as error:
+            raise click.ClickException("There is not enough memory for this job.") from error

@@ -1,0 +1,32 @@
+"""Reading options that a command or an analysis file gives for some of its files."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_overrides: ContextVar[Mapping[str, Mapping[str, Any]] | None] = ContextVar("overrides", default=None)
+
+
+@contextmanager
+def overridden(options: Mapping[str, Mapping[str, Any]]) -> Iterator[None]:
+    """Inside the block, read each file named in `options` with its `encoding`, `decimal` and `sheet`."""
+    token = _overrides.set({_key(path): given for path, given in options.items()})
+    try:
+        yield
+    finally:
+        _overrides.reset(token)
+
+
+def override(path: str | os.PathLike[str], name: str, given: Any = None) -> Any:
+    """The option `name` for a file: what the caller has `given`, else that of the file or of its folder."""
+    known = _overrides.get()
+    if given is not None or not known:
+        return given
+    key = _key(path)
+    return known.get(key, known.get(os.path.dirname(key), {})).get(name)
+
+
+def _key(path: str | os.PathLike[str]) -> str:
+    return os.path.realpath(os.path.expanduser(path))
