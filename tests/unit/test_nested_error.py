@@ -295,3 +295,31 @@ def test_unit_weights_say_why_not():
         sa.unit_weights(fit(), area="a99")
     with pytest.raises(sa.InputError, match=r"changed after the fit|is not"):
         sa.unit_weights(sa.benchmark(fit(), 20.0))
+
+
+def test_survey_regression_is_the_data_of_an_area_level_model():
+    first = fit(method="survey_regression")
+    table = MEANS.join(first.estimates.query("in_sample")[["estimate", "mse"]], on="area")
+    chained = sa.fay_herriot("y ~ z", first, covariates=MEANS).estimates
+    wanted = sa.fay_herriot("estimate ~ z", table, area="area", variance="mse").estimates
+    pd.testing.assert_frame_equal(*(t[["estimate", "mse", "in_sample"]] for t in (chained, wanted)))
+    with pytest.raises(sa.InputError, match="survey_regression"):
+        sa.fay_herriot("y ~ z", fit(), covariates=MEANS)
+
+
+@pytest.mark.parametrize(
+    ("options", "note"),
+    [
+        ({"means": MEANS.assign(x=MEANS["x"] * MEANS["N"])}, "very different means"),
+        ({"means": None, "totals": MEANS}, "very different means"),
+        ({"formula": "log(y) ~ x"}, "area means of log(y)"),
+        ({"sample": SAMPLE.assign(y=SAMPLE["z"] + SAMPLE["k"] / 3 > 1)}, "outside [0, 1]"),
+    ],
+)
+def test_likely_mistakes_are_noted(options, note):
+    assert any(note in said for said in fit(**options).notes)
+
+
+@pytest.mark.parametrize("response", ["y", "I(y / 100)"])
+def test_a_sound_fit_has_no_notes(response):
+    assert not fit(formula=f"{response} ~ x + z").notes

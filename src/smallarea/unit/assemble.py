@@ -11,6 +11,7 @@ from smallarea.results.contents import Contents
 from smallarea.results.tables import estimates_table
 from smallarea.results.units import Units
 from smallarea.unit.linear import LinearForm
+from smallarea.unit.nested_review import review_estimates
 from smallarea.unit.problem import UnitProblem
 
 
@@ -51,10 +52,10 @@ def assemble(
     )
     if sizes is not None:
         table = table.assign(size=sizes, total=sizes * estimate, total_se=sizes * table["se"])
-    binary = problem.family == "binomial"
+    review_estimates(sample, problem.labels, estimate)
     defaults = {
-        "title": "Logistic mixed model" if binary else "Nested error model",
-        "bounds": (0.0, 1.0) if binary else (-np.inf, np.inf),
+        "title": "Nested error model",
+        "bounds": (0.0, 1.0) if sample.is_binary else (-np.inf, np.inf),
         "model": UnitModel(problem.units(), linear),
     }
     return Contents(

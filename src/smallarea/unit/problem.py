@@ -16,6 +16,7 @@ from smallarea.inputs.labels import by_area
 from smallarea.inputs.options import BYM2, SAR, Bayes, Bootstrap, check_level, one_of, resolve, whole_number
 from smallarea.inputs.population import Population, PopulationSource, population_source
 from smallarea.results.units import Call, Units
+from smallarea.unit.nested_review import review_inputs
 from smallarea.unit.sample import UnitSample, prepare_sample
 
 _METHODS: dict[str, str | Bayes] = {
@@ -125,6 +126,7 @@ def pose(call: Call) -> UnitProblem:
     population = source.summarize(
         sample.encoding, sample.table, sample.codes, sample.labels, averaged=averaged
     )
+    review_inputs(sample, population, source)
     return UnitProblem(
         sample=sample,
         population=population,

@@ -48,6 +48,11 @@ class UnitSample:
         """The number of rows in each sampled area."""
         return np.bincount(self.codes, minlength=len(self.labels))
 
+    @property
+    def is_binary(self) -> bool:
+        """Whether every response is 0 or 1."""
+        return bool(((self.y == 0) | (self.y == 1)).all())
+
     def by_row(self, values: Floats, name: str) -> pd.Series:
         """One value per row, under the user's index."""
         return pd.Series(values, index=self.table.index, name=name)
