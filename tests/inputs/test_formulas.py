@@ -1,0 +1,119 @@
+import builtins
+import contextlib
+
+import numpy as np
+import pandas as pd
+import pytest
+from area_cases import area_table, fit
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import smallarea as sa
+from smallarea.inputs.columns import Rows
+from smallarea.inputs.design import build_design
+from smallarea.inputs.formula import parse_formula
+from smallarea.inputs.formula_guard import guard_formula
+
+TABLE = area_table().assign(kind=list("abc") * 10)
+ROWS = Rows("the data")
+
+
+def design(formula, table=TABLE):
+    return build_design(parse_formula(formula), table, ROWS)
+
+
+def test_terms_become_the_expected_columns():
+    x, encoding = design("y ~ log(v) + C(kind) + x:z - 1")
+    assert encoding.columns == ("log(v)", "C(kind)[a]", "C(kind)[b]", "C(kind)[c]", "x:z")
+    assert_allclose(x[:, [0, 2, 4]], np.column_stack([np.log(TABLE.v), TABLE.kind == "b", TABLE.x * TABLE.z]))
+
+
+def test_dotted_and_spaced_names_work():
+    table = TABLE.rename(columns={"y": "tobacco.use", "x": "per.cent", "z": "night lights"})
+    result = fit(table, "tobacco.use ~ I(per.cent * 1.0) + `night lights`")
+    assert_allclose(result.estimates["estimate"], fit(TABLE).estimates["estimate"])
+
+
+def test_another_table_is_encoded_as_the_first():
+    x, encoding = design("y ~ scale(x) + kind")
+    assert_allclose(encoding.encode(TABLE[TABLE.kind == "c"], ROWS), x[2::3])
+    with pytest.raises(sa.InputError, match="'d', which the sample lacks"):
+        encoding.encode(TABLE.assign(kind="d"), ROWS)
+
+
+@pytest.mark.parametrize(
+    ("formula", "words"),
+    [
+        ("x + z", "one response"),
+        ("y ~ x + (1 | kind)", "formula"),
+        ("y ~ .", "Name the covariates"),
+        ("y ~ log(x)", r"log\(x\).*not defined"),
+        ("y ~ x +* z", "Cannot read"),
+        ("y ~ 0", "no column"),
+        ("y ~ " + "x + " * 6000 + "z", "characters"),
+        ("y ~ " + "*".join(f"x{i}" for i in range(40)), "terms"),
+        ("y ~ (" + "+".join(f"x{i}" for i in range(60)) + ")**9", "terms"),
+    ],
+)
+def test_a_bad_formula_is_explained(formula, words):
+    with pytest.raises(sa.InputError, match=words):
+        design(formula)
+
+
+def test_too_many_categories_are_refused():
+    table = pd.DataFrame({"y": 1.0, "code": [f"c{i}" for i in range(3000)]})
+    with pytest.raises(sa.InputError, match="categories in column 'code'"):
+        design("y ~ code", table)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    ["log(v) + I(x**2) + C(kind, Treatment('b'))", "np.sqrt(v):x + poly(z, 2)", "I(x > 0) + bs(z, df=4)"],
+)
+def test_the_guard_passes_the_documented_transforms(terms):
+    assert design(guard_formula(f"y ~ {terms}"))[0].shape[1] > 3
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "print(x)",
+        "I(x.values)",
+        "{x.__class__}",
+        "I([v for v in x])",
+        "I((lambda: 1)())",
+        "I(x[0])",
+        "np.load(x)",
+        "I(9**9**9)",
+        "I('a' * 99999999999)",
+        "poly(x, 100000)",
+        "I(f'{x}')",
+        "I((v := 1))",
+        "log(x, out=z)",
+    ],
+)
+def test_the_guard_refuses_all_else(term):
+    for formula in (f"y ~ z + {term}", f"{term} ~ z"):
+        with pytest.raises(sa.InputError):
+            fit(TABLE, guard_formula(formula))
+
+
+PIECES = [
+    *["x", "z", "kind", "1", "2.5", "'a'", "`x`", "`", "'", '"', " ", ",", ".", "\\", "\n", "#", "="],
+    *["+", "-", "*", "**", ":", "/", "(", ")", "{", "}", "[", "]", "I(", "C(", "log(", "np.", "Q("],
+    *["tripwire()", "tripwire", "`tripwire()`", "'tripwire()'", "I(tripwire())", "{tripwire()}"],
+]
+
+
+@settings(max_examples=500, derandomize=True, deadline=None)
+@given(st.lists(st.sampled_from(PIECES), min_size=1, max_size=7).map("".join))
+def test_guarded_text_never_runs_other_code_and_never_crashes(terms):
+    calls = []
+    builtins.tripwire = lambda: calls.append(1)
+    try:
+        with contextlib.suppress(sa.InputError):
+            design(guard_formula(f"y ~ {terms}"))
+    finally:
+        del builtins.tripwire
+    assert not calls
