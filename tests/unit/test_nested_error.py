@@ -323,3 +323,15 @@ def test_likely_mistakes_are_noted(options, note):
 @pytest.mark.parametrize("response", ["y", "I(y / 100)"])
 def test_a_sound_fit_has_no_notes(response):
     assert not fit(formula=f"{response} ~ x + z").notes
+
+
+def test_wild_bootstrap_gives_census_units_the_residuals_of_their_like():
+    """Two small unsampled areas, of units from the quiet and from the noisy end of the covariate."""
+    rng = np.random.default_rng(0)
+    sample = pd.DataFrame({"area": np.arange(600) % 20, "x": np.repeat([0.0, 1.0], 300)})
+    sample["y"] = 50 * sample["x"] + rng.normal(size=600) * (1 + 4 * sample["x"])
+    census = pd.concat([sample, sample, pd.DataFrame({"area": [20, 21] * 4, "x": [0.0, 1.0] * 4})])
+    options = {"means": None, "size": None, "mse": sa.Bootstrap(1000, "wild")}
+    mse = fit(sample, "y ~ x", census=census, **options).estimates["mse"]
+    assert mse[20] < 1 and 4.5 < mse[21] < 8
+    assert_allclose(fit(sample[::-1], "y ~ x", census=census[::-1], **options).estimates["mse"], mse)

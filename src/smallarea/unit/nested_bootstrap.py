@@ -31,6 +31,19 @@ class Replicates:
     truth: Floats
 
 
+@dataclass(frozen=True)
+class Wild:
+    """The predicted effects (`pool`) and the conditional `residuals`, centred and brought to variance 1.
+
+    A census unit takes the residual of the sampled unit with the nearest fitted value. Only the sum of the
+    unsampled units' errors matters, which is drawn as normal; `spread` is the factor on its variance.
+    """
+
+    pool: Floats
+    residuals: Floats
+    spread: Floats | float
+
+
 class NestedBootstrap:
     """The bootstrap of one fit: the `method` gave the variances `found` for the problem's response."""
 
@@ -48,8 +61,7 @@ class NestedBootstrap:
         self._method, self._found = method, found
         self._sd_u, self._sd_e = float(np.sqrt(found.sigma2_u[0])), float(np.sqrt(found.sigma2_e[0]))
         self._ranks = label_ranks(problem.labels)
-        wild = self._options.kind == "wild"
-        self._pool, self._residuals = self._rescaled_parts() if wild else (None, None)
+        self._wild = wild = _wild_parts(problem, predictor, found) if self._options.kind == "wild" else None
         self._row_ranks: Ints | None = problem.sample.row_ranks() if wild or self._kernel.weighted else None
 
     def run(self, estimate: Floats) -> tuple[Floats, tuple[Floats, Floats] | None]:
@@ -92,10 +104,11 @@ class NestedBootstrap:
     def _simulate(self, run: range) -> Replicates:
         """The sample's sum is in both the estimate and the truth, and is left out of both."""
         seed, kernel, target = self._problem.seed, self._kernel, self._target
-        standard = LabelledDraws(seed, run, self._ranks, stream=_EFFECTS, pool=self._pool).areas()
+        pool, spread = (self._wild.pool, self._wild.spread) if self._wild else (None, 1.0)
+        standard = LabelledDraws(seed, run, self._ranks, stream=_EFFECTS, pool=pool).areas()
         effects = self._sd_u * np.sqrt(kernel.effect_scale) * standard
         draws = LabelledDraws(seed, run, self._ranks, stream=_AREAS)
-        truth = target.share * effects + self._sd_e * np.sqrt(target.rest) * draws.areas()
+        truth = target.share * effects + self._sd_e * np.sqrt(spread * target.rest) * draws.areas()
         if self._row_ranks is None:
             summary = self._draw_statistics(run, draws, effects)
             return Replicates(summary, summary, truth)
@@ -116,20 +129,37 @@ class NestedBootstrap:
 
     def _draw_errors(self, run: range, ranks: Ints) -> Floats:
         scale = self._sd_e * np.sqrt(self._kernel.error_scale)
-        if self._residuals is None:
+        if self._wild is None:
             return scale * LabelledDraws(self._problem.seed, run, ranks, stream=_ROWS).cells()
         streams = (generator(self._problem.seed, _ROWS, replicate) for replicate in run)
         signs = np.array([2 * stream.integers(2, size=len(ranks), dtype=np.int8) - 1 for stream in streams])
-        return (scale * self._residuals) * signs.take(ranks, axis=1)
+        return (scale * self._wild.residuals) * signs.take(ranks, axis=1)
 
-    def _rescaled_parts(self) -> tuple[Floats, Floats]:
-        """The predicted effects and the conditional residuals, each centred and brought to variance 1."""
-        kernel, sample, found = self._kernel, self._problem.sample, self._found
-        ratio = found.sigma2_u / found.sigma2_e
-        beta, effects = self._predictor.solve(kernel.design.summarize(sample.y[None]), ratio)
-        residuals = sample.y - sample.x @ (kernel.design.basis @ beta[0]) - effects[0, kernel.codes]
-        pool = (effects[0] / np.sqrt(kernel.effect_scale))[kernel.sampled]
-        return _standardized(pool), _standardized(residuals / np.sqrt(kernel.error_scale))
+
+def _wild_parts(problem: UnitProblem, predictor: NestedPredictor, found: Components) -> Wild:
+    kernel, sample = predictor.kernel, problem.sample
+    solved, effects = predictor.solve(
+        kernel.design.summarize(sample.y[None]), found.sigma2_u / found.sigma2_e
+    )
+    beta = kernel.design.basis @ solved[0]
+    fitted = sample.x @ beta + effects[0, kernel.codes]
+    residuals = _standardized((sample.y - fitted) / np.sqrt(kernel.error_scale))
+    pool = _standardized((effects[0] / np.sqrt(kernel.effect_scale))[kernel.sampled])
+    if problem.source.kind != "census":
+        return Wild(pool, residuals, 1.0)
+    # Units whose fitted values differ by rounding alone share their squares, so row order does not matter.
+    order = np.argsort(fitted)
+    steps = np.diff(fitted[order]) > 1e-9 * np.sqrt(found.sigma2_e[0] * kernel.error_scale.mean())
+    groups = np.append(0, np.cumsum(steps))
+    centres, squares = (np.bincount(groups, v[order]) / np.bincount(groups) for v in (fitted, residuals**2))
+    borders, sums = (centres[1:] + centres[:-1]) / 2, np.zeros(len(problem.labels))
+    for cells in problem.source.cells(sample.encoding):
+        nearest = np.searchsorted(
+            borders, cells.x @ (sample.encoding.to_basis @ beta) + effects[0, cells.codes]
+        )
+        sums += np.bincount(cells.codes, cells.counts * squares[nearest], len(sums))
+    assert problem.sizes is not None
+    return Wild(pool, residuals, sums / problem.sizes)
 
 
 def _standardized(values: Floats) -> Floats:
