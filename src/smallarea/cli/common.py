@@ -112,6 +112,9 @@ def check_outputs(tables: Sequence[str], report: str | None, options: Options, s
         from smallarea.output.report import check_report
 
         check_report(report)
+    targets = [os.path.realpath(os.path.expanduser(path)) for path in tables]
+    if len(set(targets)) < len(targets):
+        raise InputError("Two outputs have the same name. Give each its own.")
     if options["shapes"] is None:
         require_unused(options, ["shape_area"], "shapes=")
     elif not (shapes_used or report or set(kinds) & set(SPATIAL_FORMATS)):

@@ -1,0 +1,196 @@
+"""Carrying out an analysis file: direct estimates, model, selection, benchmarking, outputs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import smallarea as sa
+from smallarea.base.errors import InputError
+from smallarea.base.progress import progress_shown
+from smallarea.cli.analysis_file import Analysis
+from smallarea.cli.common import Options, check_outputs, show_summary, write_outputs
+from smallarea.cli.main import load_command
+from smallarea.inputs.files.overrides import overridden
+from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.options import check_level, number, whole_number
+from smallarea.results.result import Result, contents
+
+_SURVEY = "survey"  # a benchmarking target that is the survey's own estimate
+
+
+def check_analysis(analysis: Analysis) -> None:
+    """Refuse sections that do not go together, formulas that run code, and outputs that cannot be written."""
+    sections, model = analysis.sections, analysis.sections.get("model", {})
+    check_level(analysis.top["level"])
+    whole_number(analysis.top["seed"], "seed")
+    if "direct" not in sections and not model:
+        raise InputError("The file has nothing to estimate. Add a [direct] or a [model] section.")
+    for name, needed in [("direct", "survey"), ("select", "model"), ("benchmark", "model")]:
+        if name in sections and needed not in sections:
+            raise InputError(f"[{name}] needs a [{needed}] section.")
+    source = "direct" if model.get("kind") == "fay_herriot" else "survey"
+    if model and model["data"] is None and source not in sections:
+        raise InputError(f"[model] has no data. Give it data = a file, or add a [{source}] section.")
+    if "survey" in sections and "direct" not in sections and model["data"] is not None:
+        raise InputError("Nothing uses [survey]. Add a [direct] section, or remove data from [model].")
+    formulas = [
+        ("model", "formula"),
+        ("model", "smooth_variances"),
+        ("direct", "formula"),
+        ("select", "scope"),
+    ]
+    for name, key in formulas:
+        if (text := sections.get(name, {}).get(key)) is not None:
+            with _section(name):
+                guard_formula(text, response=key != "scope")
+    with _section("benchmark"):
+        _check_targets(analysis)
+    with _section("output"):
+        _check_output(analysis)
+
+
+def carry_out(analysis: Analysis, quiet: bool, progress: bool) -> Result:
+    """Run a checked analysis, print the last result's summary, write the outputs, and return that result."""
+    sections = analysis.sections
+    with overridden(analysis.reading), progress_shown(progress):
+        direct = fit = None
+        if "direct" in sections:
+            with _section("direct"):
+                direct = fit = _direct(analysis)
+        if "model" in sections:
+            with _section("model"):
+                fit = _model(analysis, direct)
+        assert fit is not None
+        if "select" in sections:
+            with _section("select"):
+                given = {key: value for key, value in sections["select"].items() if value is not None}
+                fit = sa.select(fit, **given, seed=analysis.top["seed"])
+        if "benchmark" in sections:
+            with _section("benchmark"):
+                fit = _benchmark(analysis, fit)
+        show_summary(fit, quiet)
+        with _section("output"):
+            _write(analysis, fit, direct)
+    return fit
+
+
+@contextmanager
+def _section(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In [{name}]: {error}") from error
+
+
+def _shared(analysis: Analysis) -> dict[str, Any]:
+    """What a command takes from the options that all commands have."""
+    shapes = analysis.sections.get("shapes", {})
+    return {
+        "level": analysis.top["level"],
+        "seed": analysis.top["seed"],
+        "progress": True,
+        "shapes": shapes.get("data"),
+        "shape_area": shapes.get("area"),
+        "link": shapes.get("link"),
+        "cv_limit": analysis.sections.get("output", {}).get("cv_limit", 0.2),
+    }
+
+
+def _check_targets(analysis: Analysis) -> None:
+    for key in ("target", "target_variance"):
+        value = analysis.sections.get("benchmark", {}).get(key)
+        if value == _SURVEY and "direct" not in analysis.sections:
+            raise InputError(f'{key} = "survey" needs a [direct] section.')
+        if value not in (None, _SURVEY):
+            _require_numbers(value, f'{key}, if it is not "survey",')
+
+
+def _require_numbers(value: Any, subject: str) -> None:
+    if not isinstance(value, dict):
+        number(value, subject)
+        return
+    for item in value.values():
+        _require_numbers(item, subject)
+
+
+def _check_output(analysis: Analysis) -> None:
+    output, model = analysis.sections.get("output", {}), analysis.sections.get("model", {})
+    if output.get("direct") and "direct" not in analysis.sections:
+        raise InputError("direct needs a [direct] section.")
+    for key in ("names", "threshold", "truth", "text"):
+        if output.get(key) is not None and output["report"] is None:
+            raise InputError(f"{key} has no effect without a report.")
+    if output.get("threshold") is not None:
+        _require_numbers(output["threshold"], "threshold")
+    text = output.get("text") or {}
+    if not isinstance(text, dict) or not all(isinstance(value, str) for value in text.values()):
+        raise InputError('text must be a table of headings and texts: [output.text], then Heading = "text".')
+    tables = [*output.get("estimates", ()), *output.get("direct", ())]
+    spatial = model.get("effects") in ("sar", "bym2") and not model.get("neighbors")
+    check_outputs(tables, output.get("report"), _shared(analysis), shapes_used=spatial)
+
+
+def _direct(analysis: Analysis, **changes: Any) -> Result:
+    options = {**_shared(analysis), **analysis.sections["survey"], **analysis.sections["direct"], **changes}
+    return load_command("direct").estimate(options)
+
+
+def _model(analysis: Analysis, direct: Result | None) -> Result:
+    options = {**_shared(analysis), **analysis.sections["model"]}
+    if options["data"] is None:
+        options["data"] = direct if options["kind"] == "fay_herriot" else analysis.sections["survey"]["data"]
+    if options.get("smooth_variances") is not None:
+        if options["variance"] or options["se"] or options["transform"] == "arcsin":
+            raise InputError(
+                "smooth_variances gives the model its variances, so it does not go with variance or se; nor with "
+                "the arcsin transformation, which takes effective sample sizes in their place."
+            )
+        options["variance"] = _smoothed(options)
+    return load_command(options["kind"].replace("_", "-")).estimate(options)
+
+
+def _smoothed(model: Options) -> Any:
+    from smallarea.area.source import own_area
+    from smallarea.inputs.formula import parse_formula
+
+    data = model["data"]
+    if isinstance(data, Result):
+        if contents(data).layout == "stacked":
+            data = data[parse_formula(model["formula"]).response_name]
+        return sa.smooth_variances(model["smooth_variances"], data)
+    area = model["area"] or own_area(data)
+    return sa.smooth_variances(
+        model["smooth_variances"], data, area=[area, model["time"]] if model["time"] else area
+    )
+
+
+def _benchmark(analysis: Analysis, fit: Result) -> Result:
+    given = {key: value for key, value in analysis.sections["benchmark"].items() if value is not None}
+    if _SURVEY in given.values():
+        result = contents(fit)
+        period = result.estimates.index.names[1:] if result.layout == "panel" else []
+        groups = (*filter(None, [given.get("by")]), *period)
+        survey = _direct(analysis, area=groups, sizes=None)
+        if contents(survey).layout == "stacked" and result.layout != "stacked":
+            survey = survey[result.indicator or result.response]
+        given |= {key: survey for key in ("target", "target_variance") if given.get(key) == _SURVEY}
+    return sa.benchmark(fit, **given)
+
+
+def _write(analysis: Analysis, fit: Result, direct: Result | None) -> None:
+    output, shared = analysis.sections.get("output", {}), _shared(analysis)
+    if direct is not None:
+        write_outputs(direct, output.get("direct", ()), None, shared)
+    more = {key: output.get(key) for key in ("names", "threshold", "truth", "text")}
+    if direct is not None and direct is not fit and "direct" not in fit.estimates:
+        more["direct"] = direct
+    title = analysis.top["title"]
+    write_outputs(
+        fit,
+        output.get("estimates", ()),
+        output.get("report"),
+        shared,
+        title=title,
+        recipe=analysis.text,
+        **more,
+    )
