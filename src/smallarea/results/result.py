@@ -165,7 +165,6 @@ def noted(function: Callable[P, Result]) -> Callable[P, Result]:
             made = function(*args, **kwargs)._contents
         given = signature.bind(*args, **kwargs).arguments
         earlier = [value._contents for value in given.values() if isinstance(value, Result)]
-        arguments = ", ".join(f"{name}={_abbreviated(value)}" for name, value in given.items())
         return Result(
             replace(
                 made,
@@ -173,16 +172,21 @@ def noted(function: Callable[P, Result]) -> Callable[P, Result]:
                 sources=tuple(
                     dict.fromkeys([*(s for c in earlier for s in c.sources), *made.sources, *read])
                 ),
-                call="\n".join(
-                    [*(c.call for c in earlier if c.call), f"sa.{function.__name__}({arguments})"]
-                ),
+                call="\n".join([*(c.call for c in earlier if c.call), call_text(function.__name__, given)]),
             )
         )
 
     return call
 
 
+def call_text(name: str, arguments: dict[str, Any]) -> str:
+    """A call of `sa.name`, with tables abbreviated. An object that keeps it as `_call` is shown by it."""
+    return f"sa.{name}({', '.join(f'{key}={_abbreviated(value)}' for key, value in arguments.items())})"
+
+
 def _abbreviated(value: Any) -> str:
+    if type(value).__module__.startswith("smallarea.") and "_call" in getattr(value, "__dict__", ()):
+        return value._call
     if isinstance(value, os.PathLike):
         return repr(os.fspath(value))
     if value is None or isinstance(value, str | int | float):
@@ -192,8 +196,7 @@ def _abbreviated(value: Any) -> str:
     if isinstance(value, dict) and len(value) <= 30:
         return "{" + ", ".join(f"{key!r}: {_abbreviated(item)}" for key, item in value.items()) + "}"
     if type(value).__module__ == "smallarea.inputs.options" and is_dataclass(value):
-        arguments = ", ".join(f"{f.name}={_abbreviated(getattr(value, f.name))}" for f in fields(value))
-        return f"sa.{type(value).__name__}({arguments})"
+        return call_text(type(value).__name__, {f.name: getattr(value, f.name) for f in fields(value)})
     return f"<{type(value).__name__}>"
 
 
