@@ -1,0 +1,163 @@
+"""The result of `ebp`, from the outcomes of the domains and the fit."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Floats
+from smallarea.base.errors import counted, listing
+from smallarea.base.indicator import Indicator
+from smallarea.base.notes import warn
+from smallarea.inputs.labels import label_codes, match
+from smallarea.inputs.options import LogShift
+from smallarea.numerics.twofold import TwoFoldFit
+from smallarea.results.tables import coefficient_tables, effects_table, estimates_table
+from smallarea.results.units import Call, Units
+from smallarea.unit.ebp.job import Job, Outcome
+from smallarea.unit.ebp.layout import Layout
+from smallarea.unit.ebp.model import Model
+from smallarea.unit.ebp.scan import Columns
+from smallarea.unit.ebp.uncertainty import error_covariance, indicator_bounds, interval, mean_square
+from smallarea.unit.sample import SOURCE
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What the result keeps of the fit, for the tools."""
+
+    units: Units
+
+
+class Totals:
+    """The outcomes of the domains, added up by group. Arrays are (K, groups), or (B, K, groups)."""
+
+    def __init__(self, job: Job, sizes: Floats) -> None:
+        count = 0 if job.replicates is None else len(job.replicates.numbers)
+        shape = (len(job.indicators), len(sizes))
+        self.estimate, self.noise, self.undefined = np.zeros((3, *shape))
+        self.predicted, self.true = np.zeros((2, count, *shape))
+        self.variance, self.mixed = np.zeros((1 + count, len(sizes))), 0
+        self.divisor = np.where([[i.is_average] for i in job.indicators], sizes, 1.0)
+
+    def add(self, outcomes: Iterable[Outcome]) -> None:
+        for outcome in outcomes:
+            for name in ("estimate", "noise", "undefined", "predicted", "true", "variance"):
+                getattr(self, name)[..., outcome.group] += getattr(outcome, name)
+            self.mixed += outcome.mixed
+
+
+def estimate_fields(
+    job: Job, totals: Totals, layout: Layout, model: Model, columns: Columns, stacked: bool, level: float
+) -> dict[str, Any]:
+    """The fields of `Contents` that describe the estimates."""
+    indicators, sizes, labels = job.indicators, layout.sizes, layout.labels
+    # A total is a mean times the size, for its interval too.
+    factor = np.where([[indicator.kind == "total"] for indicator in indicators], sizes, 1.0)
+    estimate = totals.estimate / totals.divisor
+    mse = ends = errors = None
+    if job.replicates is not None:
+        predicted, true = totals.predicted / totals.divisor, totals.true / totals.divisor
+        spreads = np.sqrt(totals.variance / sizes**2 + 1 / len(model.y))
+        found = [
+            interval(indicator, model.scale, estimate[k], predicted[:, k], true[:, k], spreads, level)
+            for k, indicator in enumerate(indicators)
+        ]
+        low, high = ((np.array(side) * factor).ravel() for side in zip(*found, strict=True))
+        misses = (predicted - true) * factor
+        ends, mse = (low, high), mean_square(misses).ravel()
+        errors = error_covariance(misses, job.replicates.fits, layout.cells)
+        _report_undefined(indicators, labels, ~np.isfinite(misses).all(axis=0), "bootstrap replicates")
+    _report_undefined(indicators, labels, totals.undefined > 0, "drawn populations")
+    names = [indicator.name for indicator in indicators]
+    index = labels
+    if stacked:
+        index = pd.MultiIndex.from_product([names, labels], names=["indicator", labels.name])
+    by_group = {name: np.tile(values, len(names)) for name, values in _group_columns(layout, model, columns).items()}
+    noise = None if all(i.is_average for i in indicators) else np.sqrt(totals.noise).ravel()
+    table = estimates_table(
+        index, (estimate * factor).ravel(), mse, level, interval=ends, **by_group, simulation_error=noise
+    )
+    bounds = {indicator.name: {"bounds": indicator_bounds(indicator, model.scale)} for indicator in indicators}
+    own = {"layout": "stacked", "part_fields": bounds} if stacked else {"indicator": names[0], **bounds[names[0]]}
+    return {"estimates": table, "errors": errors, "area_table": table[["size"]], **own}
+
+
+def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str, Any]:
+    """The fields of `Contents` that describe the fit, on the scale of the transformation as published."""
+    sample, fit, scale = model.sample, model.fit, model.scale
+    slope, offset = scale.standard_form()
+    constant, basis = model.constant, sample.encoding.to_basis
+    beta = basis @ (slope * fit.beta + (0 if constant is None else offset * constant))
+    covariance = slope**2 * basis @ model.beta_covariance @ basis.T
+    inner, fitted = scale.forward(sample.y), np.empty(len(sample.y))
+    fitted[model.order] = model.fitted()
+    parameters = {"sigma2_u": slope**2 * fit.sigma2_u, "sigma2_e": slope**2 * fit.sigma2_e}
+    tables = {}
+    if isinstance(fit, TwoFoldFit) and model.subareas is not None:
+        parameters["sigma2_subarea"] = slope**2 * fit.sigma2_subarea
+        own = model.subareas
+        index = pd.MultiIndex.from_arrays([sample.labels[own.parents], own.labels[own.places]])
+        variance = fit.subarea_variance + fit.subarea_gamma**2 * fit.effect_variance[own.parents]
+        tables["subarea_effects"] = effects_table(index, slope * fit.subarea_effects, slope**2 * variance)
+    if not isinstance(model.transform, str):
+        parameters["lambda"] = float(scale.shift if isinstance(model.transform, LogShift) else scale.lam)
+    if scale.shift and not isinstance(model.transform, LogShift):
+        parameters["shift"] = float(scale.shift)
+    if model.profile is not None:
+        tables["lambda_profile"] = pd.DataFrame({"lambda": model.profile.lambdas, "loglik": model.profile.logliks})
+    units = Units(
+        table=sample.table,
+        encoding=sample.encoding,
+        x=x,
+        y=slope * inner + offset,
+        codes=sample.codes,
+        areas=sample.labels,
+        call=call,
+        method="reml",
+        weights=sample.weights,
+        subarea_codes=None if model.subareas is None else model.subareas.codes,
+        log_jacobian=float(scale.log_slope(sample.y).sum() + len(inner) * np.log(slope)),
+    )
+    return {
+        **coefficient_tables(sample.encoding.columns, beta, covariance, level),
+        "parameters": parameters,
+        "statistics": {"loglik": fit.loglik - len(inner) * np.log(slope)},
+        "tables": tables,
+        "random_effects": effects_table(sample.labels, slope * fit.effects, slope**2 * fit.effect_variance),
+        "fitted": sample.by_row(slope * fitted + offset, "fitted"),
+        "residuals": sample.by_row(slope * (inner - fitted), "residual"),
+        "model": Record(units),
+    }
+
+
+def _group_columns(layout: Layout, model: Model, columns: Columns) -> dict[str, Any]:
+    """`in_sample`, `gamma`, `n` and `size`, as far as the groups have them."""
+    cells, sample = layout.cells, model.sample
+    found: dict[str, Any] = {}
+    if columns.aggregate_to in (None, columns.area):
+        sampled = np.empty(len(layout.labels), dtype=np.intp)
+        sampled[cells.group] = cells.sampled_area
+        found = {"gamma": np.append(model.fit.gamma, 0)[sampled], "n": np.append(sample.counts, 0)[sampled]}
+    elif not cells.part.any():
+        first = np.unique(cells.area, return_index=True)[1]
+        counts = np.append(sample.counts, 0)[cells.sampled_area[first]]
+        found["n"] = np.bincount(cells.group[first], counts).astype(int)
+    elif columns.aggregate_to in sample.table.columns and sample.table[columns.aggregate_to].notna().all():
+        codes, labels = label_codes(sample.table, columns.aggregate_to, SOURCE, "aggregate_to")
+        places = match(labels, layout.labels, SOURCE, "the census")[codes]
+        found["n"] = np.bincount(places[places >= 0], minlength=len(layout.labels))
+    in_sample = found["n"] > 0 if found else np.bincount(cells.group, cells.sampled_area >= 0) > 0
+    return {"in_sample": in_sample, **found, "size": layout.sizes}
+
+
+def _report_undefined(indicators: Sequence[Indicator], labels: pd.Index, where: Any, among: str) -> None:
+    for indicator, own in zip(indicators, where, strict=True):
+        if own.any():
+            cause = "its function gave no finite number" if indicator.function else "an income total was not positive"
+            warn(
+                f"{indicator.name} was not defined in some {among} of {counted(int(own.sum()), 'area')}, because "
+                f"{cause}: {listing(labels[own])}. Those were left out, so its figures there are unreliable."
+            )

@@ -1,0 +1,263 @@
+"""`sa.ebp`: its arguments, and the order of the work."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base import limits
+from smallarea.base.arrays import Floats
+from smallarea.base.errors import InputError, counted, listing
+from smallarea.base.indicator import Indicator
+from smallarea.base.notes import warn
+from smallarea.base.progress import progress_bar
+from smallarea.inputs.census import Census, open_census
+from smallarea.inputs.indicators import Threshold, call_threshold, check_line, parse_indicators, parse_threshold
+from smallarea.inputs.options import Bootstrap, check_level, whole_number
+from smallarea.numerics.indicators import default_threshold
+from smallarea.numerics.twofold import TwoFoldFit
+from smallarea.results.contents import Contents
+from smallarea.results.result import Result, noted
+from smallarea.results.uncertainty import coefficient_factor
+from smallarea.results.units import Call
+from smallarea.unit.ebp.assemble import Totals, estimate_fields, model_fields
+from smallarea.unit.ebp.comparison import compare_covariates
+from smallarea.unit.ebp.job import Job
+from smallarea.unit.ebp.layout import Layout
+from smallarea.unit.ebp.model import CAP, Model, resolve_transform
+from smallarea.unit.ebp.replicates import refit_replicates
+from smallarea.unit.ebp.scan import Columns, Scanner, Tally
+from smallarea.unit.ebp.workers import Workers, check_workers, started
+from smallarea.unit.sample import prepare_sample
+
+
+@noted
+def ebp(
+    formula: str,
+    sample: Any,
+    census: Any,
+    *,
+    area: Hashable,
+    indicators: Any = ("mean", "head_count", "poverty_gap"),
+    threshold: Any = None,
+    transform: Any = "box_cox",
+    weights: Hashable | None = None,
+    census_weights: Hashable | None = None,
+    census_counts: Hashable | None = None,
+    subarea: Hashable | None = None,
+    aggregate_to: Hashable | None = None,
+    unit_id: Hashable | None = None,
+    draws: int = 100,
+    mse: Any = "auto",
+    workers: int | None = None,
+    executor: Any = None,
+    level: float = 0.95,
+    seed: int = 0,
+    progress: bool = True,
+) -> Result:
+    """Empirical best prediction of poverty and inequality over a census (Molina and Rao 2010).
+
+    Fits T(y) = x′β + u + e to the sample by REML, and gives each indicator's expected value over the census
+    units, given the sample. Means, totals and poverty measures come from closed forms or quadrature. The rest
+    come from the area's mixture distribution where it is large, and otherwise from drawn populations; the
+    column `simulation_error` is the standard error that those add.
+
+    Args:
+        formula: Such as "income ~ age + C(education)". The census needs the covariates, not the response.
+        sample: A table with one row per sampled unit.
+        census: A table with one row per unit, in any order; a Parquet or CSV file, a folder, a pattern or a
+            list of them, which may be larger than memory; or a Dask frame.
+        area: The column of area labels, in both tables.
+        indicators: A name, a list, or {name: function(y, weights)}. The names are mean, total, head_count,
+            poverty_gap, poverty_severity, gini, quintile_share, median and quantile_NN.
+        threshold: The poverty line: a number, a column of the census, or a function(y, weights) of the
+            sample. By default 60% of the sample's weighted median. The MSE takes the line as given.
+        transform: None, "log", "box_cox", "dual" or "log_shift"; the last three estimate λ, and
+            `sa.BoxCox(λ)`, `sa.Dual(λ)` and `sa.LogShift(λ)` fix it.
+        weights: The sample's column of survey weights (You and Rao 2002; Guadarrama, Molina and Rao 2018).
+        census_weights: The census column that weights a row in the indicators, such as household size.
+        census_counts: The census column that says how many like units a row stands for.
+        subarea: The column of subareas within areas, in both tables. They get a second, nested effect.
+        aggregate_to: The census column whose labels get estimates, in place of the areas.
+        unit_id: The column that identifies units in both tables. Sampled units then keep their observed
+            values; without it every census row is predicted.
+        draws: The populations drawn for indicators that need simulation.
+        mse: "auto" for a parametric bootstrap of 200 replicates, `sa.Bootstrap(replicates, kind)` with the
+            kind "parametric" or "wild", or None.
+        workers: The local threads. By default one for each core, up to 8.
+        executor: A `dask.distributed.Client` whose workers read and predict the census. They must see its
+            files under the same paths.
+        level: The coverage of the intervals.
+        seed: The seed of all random numbers. Row order, chunks and workers do not change them.
+        progress: Whether long work shows a progress bar.
+
+    Returns:
+        A result indexed by area for one name, and by indicator and area for a list or dict. Its `tables`
+        hold `covariate_comparison`, and `lambda_profile` when λ is estimated.
+    """
+    call = Call(ebp, dict(locals()))
+    wanted, stacked = parse_indicators(indicators)
+    rule, bootstrap = parse_threshold(threshold, wanted), _resolve_mse(mse)
+    level, seed, draws = check_level(level), whole_number(seed, "seed"), whole_number(draws, "draws", least=2)
+    limits.require_within(draws, limits.REPLICATES, "draws", "A few thousand are plenty.")
+    columns = Columns(area, subarea, aggregate_to, census_weights, census_counts, unit_id, rule and rule.column)
+    _check_columns(columns, weights)
+    transformation, count = resolve_transform(transform), check_workers(workers, executor)
+    with started(count, executor) as (threads, pool):
+        units = prepare_sample(formula, sample, area, weights=weights, labels=[subarea, aggregate_to, unit_id])
+        pieces = _open(census, columns, units.encoding)
+        model = Model(units, transformation, subarea, unit_id)
+        line = _poverty_line(rule, model, wanted)
+        _review(model, wanted)
+        x = units.encoding.encode(units.table, units.rows)
+        scanner = _scanner(columns, model, x, wanted, keep_design=bootstrap is not None)
+        layout = Layout(pieces, _scan(pool, scanner, pieces), columns, model)
+        comparison = compare_covariates(model, x[model.order], scanner.centre, layout)
+        replicates = bootstrap and refit_replicates(model, layout, bootstrap, seed, threads)
+        root = coefficient_factor(np.eye(x.shape[1]), model.beta_covariance)
+        job = Job(wanted, line, draws, seed, layout.cells, model.parameters(), root, replicates)
+        totals = _predict(pool, job, layout)
+    fit = model_fields(model, x, call, level)
+    fit["tables"]["covariate_comparison"] = comparison
+    if line is not None:
+        fit["statistics"]["threshold"] = line
+    return Result(
+        Contents(
+            title="Empirical best prediction",
+            response=units.formula.response_name,
+            level=level,
+            mse_method=bootstrap and bootstrap.describe(),
+            facts=_facts(model, layout, job, totals, columns),
+            **estimate_fields(job, totals, layout, model, columns, stacked, level),
+            **fit,
+        )
+    )
+
+
+def _resolve_mse(mse: Any) -> Bootstrap | None:
+    if isinstance(mse, str) and mse.lower() in ("auto", "bootstrap"):
+        return Bootstrap()
+    if mse is None or (isinstance(mse, Bootstrap) and mse.kind != "residual" and not mse.bias_corrected):
+        return mse
+    raise InputError(
+        f"mse={mse!r} is not available for sa.ebp, whose MSE comes from a plain bootstrap. Use mse='auto', "
+        "sa.Bootstrap(replicates) with kind='parametric' or 'wild', or mse=None."
+    )
+
+
+def _check_columns(columns: Columns, weights: Any) -> None:
+    for argument, name in {**vars(columns), "weights": weights}.items():
+        if not isinstance(name, Hashable) or isinstance(name, tuple) or (name is None and argument == "area"):
+            raise InputError(f"{argument}= must be the name of a column, not {type(name).__name__}.")
+    if columns.subarea == columns.area:
+        raise InputError(f"subarea= and area= both name {columns.area!r}. A subarea is a part of an area.")
+    if columns.subarea is not None and weights is not None:
+        raise InputError(
+            "Survey weights are covered for one effect per area, with any transformation, but not for a second "
+            "effect. Leave out weights= or subarea=; the variables of the design can serve as covariates."
+        )
+
+
+def _open(census: Any, columns: Columns, encoding: Any) -> Census:
+    needed = dict.fromkeys(encoding.formula.covariate_columns, "part of the formula")
+    needed |= {name: argument for argument, name in vars(columns).items() if name is not None}
+    text = [name for name, levels in encoding.levels.items() if levels.inferred_type == "string"]
+    return open_census(census, needed, [*columns.keys, columns.unit_id, *text])
+
+
+def _poverty_line(rule: Threshold | None, model: Model, indicators: list[Indicator]) -> float | None:
+    if rule is None or rule.column is not None:
+        return None
+    y, weights = model.y, np.ones(len(model.y)) if model.weights is None else model.weights
+    line = rule.value
+    if line is None:
+        line = call_threshold(rule.function, y, weights) if rule.function else float(default_threshold(y, weights))
+    check_line(line, indicators)
+    if not y.min() < line <= y.max():
+        warn(
+            f"The threshold {line:g} lies outside the sample, where {model.sample.formula.response_name} runs from "
+            f"{y.min():g} to {y.max():g}. Check that both are in the same units."
+        )
+    return line
+
+
+def _review(model: Model, indicators: Sequence[Indicator]) -> None:
+    """Warn of estimates at a bound, and of expected values that exist only thanks to the cap."""
+    fit, scale = model.fit, model.scale
+    if fit.sigma2_u == 0:
+        warn(
+            "The variance of the area effects was estimated at zero, so the areas get no effects of their own "
+            "and the MSE may be too small."
+        )
+    if isinstance(fit, TwoFoldFit) and fit.sigma2_subarea == 0:
+        warn("The variance of the subarea effects was estimated at zero, so the subareas add nothing.")
+    if model.profile is not None and model.profile.at_end:
+        warn(
+            "λ was estimated at an end of the range that was searched: no transformation of this family fits "
+            "well. See tables['lambda_profile'], and try another transformation or none."
+        )
+    unbounded = [i.name for i in indicators if not (i.needs_threshold or i.kind == "quantile")]
+    if scale.family == "box_cox" and scale.lam < 0 and unbounded:
+        warn(
+            f"λ = {scale.lam:.3g} is negative, so the model's mean is infinite. For {listing(unbounded)} a unit's "
+            f"value was capped at {scale.cap * scale.unit - scale.shift:.4g}, {CAP} times the largest in the "
+            "sample. transform='log' or 'log_shift' needs no cap."
+        )
+
+
+def _scanner(
+    columns: Columns, model: Model, x: Floats, indicators: Sequence[Indicator], keep_design: bool
+) -> Scanner:
+    encoding = model.sample.encoding
+    divides = any(indicator.needs_threshold and indicator.power for indicator in indicators)
+    beta, centre = encoding.to_basis @ model.fit.beta, x[model.order].mean(axis=0)
+    return Scanner(columns, encoding, beta, centre, model.ids, keep_design, divides)
+
+
+def _scan(pool: Workers, scanner: Scanner, census: Census) -> list[Tally]:
+    tallies: list[Tally] = []
+    with progress_bar("Reading the census", len(census.pieces)) as advance:
+        for found in pool.scan(scanner, census.pieces):
+            tallies += found
+            advance(1)
+    # Chunks repeat a note with other counts and rows. The first of each kind is enough.
+    notes = pd.Series([note for tally in tallies for note in tally.notes], dtype="str")
+    for note in notes[~notes.str.replace(r"file '.*?'|[0-9,]+", "", regex=True).duplicated()]:
+        warn(note)
+    return tallies
+
+
+def _predict(pool: Workers, job: Job, layout: Layout) -> Totals:
+    totals = Totals(job, layout.sizes)
+    whole_groups = not all(indicator.is_average for indicator in job.indicators)
+    least = 4 * pool.count if job.replicates is None else max(4 * pool.count, 32)
+    with progress_bar("Predicting the census", 1.0) as advance:
+        for work, outcomes in pool.solve(job, layout.buckets(whole_groups, least)):
+            totals.add(outcomes)
+            advance(work)
+    return totals
+
+
+def _facts(model: Model, layout: Layout, job: Job, totals: Totals, columns: Columns) -> dict[str, str]:
+    transform = model.transform
+    name = transform if isinstance(transform, str) else type(transform).__name__
+    name = {"BoxCox": "Box-Cox", "Dual": "dual", "LogShift": "log-shift"}.get(name, name)
+    facts = {
+        "Formula": str(model.sample.formula),
+        "Method": "REML" + (", with survey weights" if model.weights is not None else ""),
+        "Transformation": name + (", λ estimated" if model.estimated else ""),
+        "Convergence": f"converged after {counted(model.fit.evaluations, 'evaluation')}",
+        "Sample": f"{counted(len(model.y), 'unit')} in {counted(len(model.sample.labels), 'area')}",
+        "Census": f"{counted(int(layout.units.sum()), 'unit')} in {counted(len(layout.areas), 'area')}",
+    }
+    if model.subareas is not None:
+        facts["Sample"] += f" and {counted(len(model.subareas.parents), 'subarea')}"
+    if model.ids is not None:
+        facts["Census"] += ", linked to the sample"
+    if columns.threshold is not None:
+        facts["Threshold"] = f"column {columns.threshold!r}"
+    if not all(indicator.is_average for indicator in job.indicators):
+        mixed = f"; the mixture in {counted(totals.mixed, 'large area')}" if totals.mixed else ""
+        facts["Simulation"] = f"{job.draws:,} draws{mixed}"
+    return facts

@@ -1,0 +1,220 @@
+"""Where the census rows are, and how its areas relate to the sample's.
+
+A *group* is a row of the result: an area, or a label of `aggregate_to`. A *cell* is what a group has of one
+subarea, so its units share their effect. A *part* is what a group has of one area. A *domain* is what is
+predicted in one go: a part if all indicators add up over units, and otherwise a group.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Ints
+from smallarea.base.errors import InputError, counted, listing, quoted
+from smallarea.base.notes import warn
+from smallarea.inputs.census import Census
+from smallarea.inputs.labels import match, mismatch
+from smallarea.inputs.population import spelled_as_sample
+from smallarea.unit.ebp.model import Model
+from smallarea.unit.ebp.scan import Columns, Tally, combine
+
+BUCKET_ROWS = 500_000
+_SAMPLE, _CENSUS = "the sample", "the census"
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The cells in sorted order, each with its codes. Codes follow the labels, and so key the random numbers.
+
+    `sampled_area` and `sampled_subarea` are the sample's codes, or −1. `part` counts the parts of an area.
+    """
+
+    group: Ints
+    area: Ints
+    subarea: Ints
+    part: Ints
+    sampled_area: Ints
+    sampled_subarea: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Bucket:
+    """Whole domains, from each of `borders` to the next, and their rows.
+
+    `runs` has for each chunk the start, the length and the cell of some runs of records, shape (3, runs).
+    """
+
+    borders: Ints
+    runs: dict[int, Ints]
+    work: float
+
+
+class Layout:
+    """The tallies of all chunks, put together."""
+
+    def __init__(self, census: Census, tallies: Sequence[Tally], columns: Columns, model: Model) -> None:
+        if not any(tally.rows.any() for tally in tallies):
+            raise InputError("The census has no rows, or none that stands for a unit.")
+        self._tallies, self._columns, self._model = tallies, columns, model
+        names = list(columns.keys)
+        united = [census.unite([tally.labels[k] for tally in tallies]) for k in range(len(names))]
+        self._labels = {name: labels for name, (_, labels) in zip(names, united, strict=True)}
+        group = columns.area if columns.aggregate_to is None else columns.aggregate_to
+        order = list(dict.fromkeys([group, *names]))
+        codes = {
+            name: np.concatenate([own[t.codes[k]] for own, t in zip(places, tallies, strict=True)])
+            for k, (name, (places, _)) in enumerate(zip(names, united, strict=True))
+        }
+        cell, combinations = combine([codes[name] for name in order])
+        self._codes = dict(zip(order, combinations, strict=True))
+        self._chunk_cells = np.split(cell, np.cumsum([len(tally.rows) for tally in tallies])[:-1])
+        self.rows = np.bincount(cell, np.concatenate([tally.rows for tally in tallies]))
+        self.units, self.weights = (
+            np.bincount(cell, values) for values in np.concatenate([t.totals for t in tallies], axis=1)
+        )
+        self.areas, self.labels = self._labels[columns.area], self._labels[group]
+        self.area_sums = np.zeros((len(self.areas), tallies[0].sums.shape[1]))
+        for places, tally in zip(united[0][0], tallies, strict=True):
+            np.add.at(self.area_sums, places, tally.sums)
+        self.squares = np.sum([tally.squares for tally in tallies], axis=0)
+        self.matched = self._match_areas()
+        self.sample_area_keys = _keys(self.matched, len(self.areas))
+        subarea, matched_subareas = self._match_subareas()
+        self.sample_subarea_keys = _keys(matched_subareas, int(subarea.max()) + 1)
+        area = self._codes[columns.area]
+        self.cells = Cells(
+            self._codes[group],
+            area,
+            subarea,
+            _number_parts(area, self._codes[group]),
+            _inverted(self.matched, len(self.areas))[area],
+            _inverted(matched_subareas, int(subarea.max()) + 1)[subarea],
+        )
+        self.sizes = np.bincount(self.cells.group, self.weights)
+        self._require_units()
+        if model.ids is not None:
+            self._check_links(model.ids)
+        if group == columns.area:
+            found = self.matched >= 0
+            self.labels = spelled_as_sample(self.areas, model.sample.labels[found], self.matched[found])
+
+    def buckets(self, whole_groups: bool, least: int) -> Iterator[Bucket]:
+        """The domains that have units, in `least` buckets or more if there are enough of them."""
+        cells = self.cells
+        new = np.diff(cells.group, prepend=-1) != 0
+        if not whole_groups:
+            new |= np.diff(cells.area, prepend=-1) != 0
+        borders = np.append(np.flatnonzero(new), len(new))
+        # A domain costs about as much to set up as a few hundred units do.
+        work = np.append(0, np.cumsum(np.add.reduceat(self.units, borders[:-1]) + 300))
+        cuts = np.flatnonzero(np.diff(work[:-1] // min(BUCKET_ROWS, work[-1] / least), prepend=-1))
+        starts = [np.cumsum(tally.rows) - tally.rows for tally in self._tallies]
+        orders = [np.argsort(own) for own in self._chunk_cells]
+        for first, last in zip(cuts, [*cuts[1:], len(borders) - 1], strict=True):
+            runs = {}
+            for chunk, (own, order) in enumerate(zip(self._chunk_cells, orders, strict=True)):
+                mine = order[slice(*np.searchsorted(own, borders[[first, last]], sorter=order))]
+                if len(mine):
+                    runs[chunk] = np.array([starts[chunk][mine], self._tallies[chunk].rows[mine], own[mine]])
+            yield Bucket(borders[first : last + 1], runs, (work[last] - work[first]) / work[-1])
+
+    def _match_areas(self) -> Ints:
+        """Each sampled area's code in the census, or −1."""
+        labels = self._model.sample.labels
+        found = match(labels, self.areas, _SAMPLE, _CENSUS)
+        if (found < 0).any():
+            details = mismatch(labels, self.areas, found, _SAMPLE, _CENSUS)
+            if (found < 0).all():
+                raise InputError(
+                    f"No area of the sample is in the census. {details} "
+                    f"Give column {self._columns.area!r} the same labels in both."
+                )
+            lost = counted(int((found < 0).sum()), "sampled area")
+            warn(f"The census lacks {lost}: such areas serve the fit, and get no estimate. {details}")
+        return found
+
+    def _match_subareas(self) -> tuple[Ints, Ints]:
+        """Each cell's subarea, and each sampled subarea's code among those, or −1."""
+        name, sampled = self._columns.subarea, self._model.subareas
+        area = self._codes[self._columns.area]
+        if name is None or sampled is None:
+            return area, np.arange(0)
+        labels = self._labels[name]
+        subarea, pairs = combine([area, self._codes[name]])
+        shared = np.bincount(pairs[1]) > 1
+        if self._columns.aggregate_to == name and shared.any():
+            raise InputError(
+                f"In the census, {name!r} has {listing(labels[shared])} in several areas, so aggregate_to= "
+                "would merge different subareas. Give each subarea a label of its own."
+            )
+        parents = self.matched[sampled.parents]
+        own = match(sampled.labels, labels, _SAMPLE, _CENSUS)[sampled.places]
+        known = pd.Index(pairs[0] * len(labels) + pairs[1])
+        found = np.where((parents >= 0) & (own >= 0), known.get_indexer(parents * len(labels) + own), -1)
+        if (lost := (found < 0) & (parents >= 0)).any():
+            areas = self._model.sample.labels[sampled.parents[lost]]
+            which = listing(list(zip(areas, sampled.labels[sampled.places[lost]], strict=True)))
+            warn(
+                f"The census lacks {counted(int(lost.sum()), 'sampled subarea')} ({name!r}), which serve the "
+                f"fit only: {which}. Its own labels are {listing(labels, most=3)}."
+            )
+        return subarea, found
+
+    def _require_units(self) -> None:
+        if (self.sizes == 0).any():
+            given = [name for name in (self._columns.census_weights, self._columns.census_counts) if name]
+            raise InputError(
+                f"In the census, {' or '.join(map(repr, given))} is 0 in every row of "
+                f"{listing(self.labels[self.sizes == 0])}. Remove those rows, or correct them."
+            )
+        # Census weights may be expansion factors, so an area is as large as they say.
+        sizes = np.maximum(*(np.bincount(self.cells.area, values) for values in (self.units, self.weights)))
+        sample, own = self._model.sample, sizes[self.matched]
+        over = np.flatnonzero((self.matched >= 0) & (sample.counts > own * (1 + 1e-9)))
+        if len(over):
+            shown = [f"{quoted(sample.labels[i])} ({sample.counts[i]:,} of {own[i]:,g})" for i in over[:8]]
+            raise InputError(
+                f"There are more sampled units than the census has in {counted(len(over), 'area')}: "
+                f"{', '.join(shown)}{', ...' if len(over) > 8 else '.'} Check that the census is complete; "
+                "if a row stands for several units, give census_counts=."
+            )
+
+    def _check_links(self, ids: pd.Index) -> None:
+        """Each sampled unit of an area in the census must be there once, in the same area and subarea."""
+        model, name = self._model, self._columns.unit_id
+        units = np.concatenate([tally.links[0] for tally in self._tallies])
+        cells = np.concatenate([own[t.links[1]] for own, t in zip(self._chunk_cells, self._tallies, strict=True)])
+        times = np.bincount(units, minlength=len(ids))
+        moved = self.cells.sampled_area[cells] != model.codes[units]
+        if model.subarea_codes is not None:
+            moved |= self.cells.sampled_subarea[cells] != model.subarea_codes[units]
+        level = "area" if model.subareas is None else "area or subarea"
+        faults = {
+            "in more than one row": ids[times > 1],
+            f"in another {level} than the sample has": ids[np.sort(units[moved])],
+            "in no row": ids[(times == 0) & (self.matched[model.codes] >= 0)],
+        }
+        for fault, which in faults.items():
+            if len(which):
+                raise InputError(
+                    f"Column {name!r} of the census has the sampled {listing(which)} {fault}. Correct the "
+                    "identifiers, or leave out unit_id= to predict every row of the census."
+                )
+
+
+def _keys(found: Ints, count: int) -> Ints:
+    """Codes in the census; what it lacks is numbered after its `count` codes."""
+    return np.where(found >= 0, found, count + np.arange(len(found)))
+
+
+def _inverted(found: Ints, count: int) -> Ints:
+    back = np.full(count, -1)
+    back[found[found >= 0]] = np.flatnonzero(found >= 0)
+    return back
+
+
+def _number_parts(area: Ints, group: Ints) -> Ints:
+    part, pairs = combine([area, group])
+    return part - np.searchsorted(pairs[0], area)

@@ -1,0 +1,165 @@
+"""The expected indicators of one domain given the sample, under one fit or under many at once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, cached_property
+
+import numpy as np
+
+from smallarea.base.arrays import Floats
+from smallarea.base.indicator import Indicator
+from smallarea.numerics.expectations import expected_values
+from smallarea.numerics.indicators import Distribution, unit_values
+from smallarea.numerics.mixture import mix
+from smallarea.numerics.random import generator
+from smallarea.unit.ebp.domain import Bins, Domain, Rows, blocks
+from smallarea.unit.ebp.layout import Cells
+from smallarea.unit.ebp.model import Parameters
+from smallarea.unit.ebp.replicates import Stream
+
+
+class Nodes:
+    """Rows or bins, with their x′β under each of B fits."""
+
+    def __init__(self, source: Rows | Bins, delta: Floats) -> None:
+        self.mass, self.cell, self.line = source.mass, source.cell, source.line
+        self._source, self._delta = source, delta
+        self._all = source.at(delta) if isinstance(source, Bins) else None
+
+    def __len__(self) -> int:
+        return len(self.mass)
+
+    def __getitem__(self, fits: slice) -> Floats:
+        return self._source.at(self._delta[fits]) if self._all is None else self._all[fits]
+
+
+class Predictor:
+    """A domain under B fits. Given the sample, the effect in a cell is `mean` + `shared` z₁ + `own` z₂.
+
+    Each is (B, cells). The standard normal z₁ is common to the cells of an area.
+    """
+
+    def __init__(
+        self, domain: Domain, cells: Cells, fits: Parameters, seed: int, check: Callable[[], None]
+    ) -> None:
+        self.domain, self.fits, self._check = domain, fits, check
+        area, subarea = cells.sampled_area[domain.cells], cells.sampled_subarea[domain.cells]
+        self.mean = fits.effects[:, area] + fits.subarea_effects[:, subarea]
+        self.shared = fits.effect_sd[:, area] * fits.subarea_rest[:, subarea]
+        self.own = fits.subarea_sd[:, subarea]
+        self.known = fits.known[:, domain.links]
+        areas = cells.area[domain.cells]
+        self._area = np.cumsum(np.diff(areas, prepend=areas[0]) != 0)
+        self._seed, self._key = seed, (int(areas[0]), int(cells.part[domain.cells.start]))
+
+    @property
+    def has_one_effect(self) -> bool:
+        return len(self._area) == 1
+
+    def sums(self, indicators: Sequence[Indicator], nodes: Nodes, precise: bool) -> Floats:
+        """Σ w E(value) for indicators that average over units, shape (B, indicators)."""
+        fits, linked = self.fits, self.domain.linked
+        spread = np.sqrt(self.shared**2 + self.own**2 + fits.sigma_e[:, None] ** 2)
+        cell = slice(None) if self.has_one_effect else nodes.cell
+        sums = np.zeros((len(fits), len(indicators)))
+        for block in blocks(len(fits), 4 * len(nodes)) if len(nodes) else ():
+            self._check()
+            mu, s = nodes[block] + self.mean[block][:, cell], spread[block][:, cell]
+            values = expected_values(indicators, fits.scale.take(block, 1), mu, s, nodes.line, precise)
+            sums[block] = np.column_stack([value @ nodes.mass for value in values])
+        if len(linked):
+            sums += np.column_stack([unit_values(i, self.known, linked.line) @ linked.mass for i in indicators])
+        return sums
+
+    def relative_variance(self) -> Floats:
+        """Var(Σ w T(y) | sample)/σ²ₑ, shape (B,)."""
+        free = self.domain.free
+        mass = np.bincount(free.cell, free.mass, len(self._area))
+        by_area = np.add.reduceat(self.shared * mass, np.flatnonzero(np.diff(self._area, prepend=-1)), axis=1)
+        effects = (by_area**2).sum(axis=1) + ((self.own * mass) ** 2).sum(axis=1)
+        return effects / self.fits.sigma_e**2 + free.mass @ free.weight
+
+    def scenarios(self, count: int, draws: int) -> tuple[Floats, Floats, Floats]:
+        """z₁ and z₂ (S, cells) and their probabilities: `count` Gauss-Hermite nodes for one effect, else draws."""
+        if self.has_one_effect:
+            nodes, weights = _hermite(count)
+            return nodes[:, None], nodes[:, None], weights
+        return *self._normals(draws), np.full(draws, 1 / draws)
+
+    def mixed(
+        self, indicators: Sequence[Indicator], nodes: Nodes, first: Floats, second: Floats, step: float
+    ) -> Floats | None:
+        """The indicators of the mixture in each scenario, shape (B, S, indicators); None if it cannot serve."""
+        fits, count = self.fits, len(first)
+        values = np.empty((len(fits), count, len(indicators)))
+        width = len(nodes) + self.known.shape[1] + int(24 / step)
+        for block in blocks(len(fits), count * width):
+            self._check()
+            means, known = nodes[block][:, None], fits.scale.take(block, 1).forward(self.known[block])
+            for some in blocks(count, width):
+                effects = self._effects(block, first[some], second[some], joint=self.has_one_effect)
+                rows = np.repeat(np.arange(block.start, block.stop), effects.shape[1])
+                mixture = mix(
+                    (means + (effects if self.has_one_effect else effects[..., nodes.cell])).reshape(len(rows), -1),
+                    nodes.mass,
+                    fits.sigma_e[rows, None],
+                    known[rows - block.start],
+                    self.domain.linked.mass,
+                    step,
+                )
+                if mixture is None:
+                    return None
+                found = mixture.evaluate(indicators, fits.scale.take(rows, 1))
+                values[block, some] = found.reshape(*effects.shape[:2], -1)
+        return values if np.isfinite(values).all() else None
+
+    def simulated(self, indicators: Sequence[Indicator], draws: int) -> Iterator[tuple[slice, Floats]]:
+        """The indicators of drawn populations, for blocks of fits and of draws; shape (b, d, indicators).
+
+        All fits share their random numbers.
+        """
+        fits, free, units = self.fits, self.domain.free, self.domain.free.units
+        first, second = self._normals(draws)
+        stream = generator(self._seed, Stream.PREDICTED_UNITS, *self._key)
+        width = len(units) + self.known.shape[1]
+        for some in blocks(draws, width):
+            errors = stream.standard_normal((some.stop - some.start, len(units)))
+            for block in blocks(len(fits), len(errors) * width):
+                self._check()
+                t = fits.sigma_e[block, None, None] * errors
+                t += free.repeated(free.at(fits.delta[block]))[:, None]
+                effects = self._effects(block, first[some], second[some])
+                t += effects if self.has_one_effect else effects[..., units.cell]
+                y = fits.scale.take(block, 2).inverse(t)
+                yield block, self.of_population(indicators, y, self.known[block, None])
+
+    def of_population(self, indicators: Sequence[Indicator], y: Floats, known: Floats) -> Floats:
+        """Indicators that do not add up, from the free units' values and the linked ones', along the last axis."""
+        if known.size:
+            y = np.concatenate([y, np.broadcast_to(known, (*y.shape[:-1], known.shape[-1]))], axis=-1)
+        weights, equal = self._weights
+        unsorted = ranked = Distribution(y, weights)
+        if any(indicator.function is None for indicator in indicators):
+            ranked = Distribution.of(y, None if equal else weights)
+        return np.stack([(unsorted if i.function else ranked).evaluate(i) for i in indicators], axis=-1)
+
+    @cached_property
+    def _weights(self) -> tuple[Floats, bool]:
+        weights = np.append(self.domain.free.units.weight, self.domain.linked.weight)
+        return weights, bool(weights.min() == weights.max())
+
+    def _normals(self, draws: int) -> tuple[Floats, Floats]:
+        areas = self._area[-1] + 1
+        stream = generator(self._seed, Stream.PREDICTED_EFFECTS, *self._key)
+        values = stream.standard_normal((draws, areas + len(self._area)))
+        return values[:, self._area], values[:, areas:]
+
+    def _effects(self, block: slice, first: Floats, second: Floats, joint: bool = False) -> Floats:
+        """The cells' effects, shape (b, S, cells). With `joint`, z₁ stands for both parts."""
+        mean, shared, own = (values[block, None] for values in (self.mean, self.shared, self.own))
+        return mean + (np.hypot(shared, own) * first if joint else shared * first + own * second)
+
+
+@cache
+def _hermite(count: int) -> tuple[Floats, Floats]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
