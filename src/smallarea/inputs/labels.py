@@ -34,12 +34,14 @@ def label_codes(
     return ranks[codes], labels[np.argsort(ranks)]
 
 
-def label_column(table: pd.DataFrame, name: Hashable, source: str, argument: str = "area") -> pd.Index:
-    """A column of labels, in row order, none of them missing."""
+def label_column(
+    table: pd.DataFrame, name: Hashable, source: str, argument: str = "area", *, first: int = 1
+) -> pd.Index:
+    """A column of labels, in row order, none of them missing. Messages count the rows from `first`."""
     labels = _plain(pd.Index(column(table, name, source, argument), name=name))
     missing = labels.isna() | _is_blank(labels)
     if missing.any():
-        raise _missing_labels(name, source, missing)
+        raise _missing_labels(name, source, missing, first)
     return labels
 
 

@@ -120,7 +120,7 @@ class PopulationSource:
             means, sizes, averages = np.ones((len(labels), 1)), self._sizes(table), {}
         if sizes is not None:
             _require_room_for_sample(np.bincount(codes, minlength=len(labels)), sizes[sampled], labels, self)
-        index = _spelled_as_sample(table.index, labels, sampled)
+        index = spelled_as_sample(table.index, labels, sampled)
         return Population(index, sampled, means, sizes, averages, table.set_axis(index))
 
     def cells(self, encoding: Encoding) -> Iterator[Cells]:
@@ -209,7 +209,7 @@ def _require_room_for_sample(counts: Ints, sizes: Floats, labels: pd.Index, sour
         )
 
 
-def _spelled_as_sample(own: pd.Index, labels: pd.Index, sampled: Ints) -> pd.Index:
+def spelled_as_sample(own: pd.Index, labels: pd.Index, sampled: Ints) -> pd.Index:
     """The population's labels, with the sample's spelling where it has one, and its type where that fits."""
     if own.dtype == labels.dtype and own[sampled].equals(labels):
         return own.rename(labels.name)

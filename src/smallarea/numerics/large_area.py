@@ -23,7 +23,7 @@ _TAIL = 6.0
 
 @dataclass(frozen=True)
 class Mixture:
-    """R distributions, each with the `mass` (R, G) on steps of `width` (R, 1) around the points `t` (R, G)."""
+    """R distributions, with the `mass` (R, G) on steps of `width` (R, 1) around the points `t` (R, G)."""
 
     t: Floats
     width: Floats
@@ -61,7 +61,7 @@ class Mixture:
 def mix(
     means: Floats, weights: Floats, sigma: Floats, known: Floats, known_weights: Floats, step: float
 ) -> Mixture | None:
-    """The mixtures of normals with `means` (R, k) and the deviation `sigma` (R, 1), and of `known` values (R, l).
+    """Mixtures of normals with `means` (R, k) and deviation `sigma` (R, 1), and `known` values (R, l).
 
     `step` is the grid's, in units of `sigma`. None if the values lie too far apart.
     """
@@ -86,7 +86,7 @@ def mix(
 
 
 def _histogram(places: Floats, weights: Floats, size: int) -> Floats:
-    """Each weight shared between the two nearest of `size` points, so that the mean stays; shape (R, size)."""
+    """Each weight shared between the two nearest of `size` points, keeping the mean; shape (R, size)."""
     whole = places.astype(np.intp)
     upper = (places - whole) * weights
     whole += size * np.arange(len(places))[:, None]

@@ -136,7 +136,9 @@ class LambdaSearch:
     def everywhere(self) -> Profile:
         """The highest maximum over the whole range, to full precision."""
         grid = np.arange(self._low, self._high + self._step / 2, self._step)
-        best = float(grid[np.argmax(np.concatenate([self._values(part) for part in np.array_split(grid, 5)]))])
+        best = float(
+            grid[np.argmax(np.concatenate([self._values(part) for part in np.array_split(grid, 5)]))]
+        )
         for reach in (1, 0.2, 0.02):
             best = self._climb(best, reach * self._step)
         self._values(np.array([best]))

@@ -1,7 +1,6 @@
 """The result of `ebp`, from the outcomes of the domains and the fit."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,19 +15,13 @@ from smallarea.inputs.options import LogShift
 from smallarea.numerics.twofold import TwoFoldFit
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table
 from smallarea.results.units import Call, Units
+from smallarea.unit.assemble import UnitModel
 from smallarea.unit.ebp.job import Job, Outcome
 from smallarea.unit.ebp.layout import Layout
 from smallarea.unit.ebp.model import Model
 from smallarea.unit.ebp.scan import Columns
 from smallarea.unit.ebp.uncertainty import error_covariance, indicator_bounds, interval, mean_square
 from smallarea.unit.sample import SOURCE
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """What the result keeps of the fit, for the tools."""
-
-    units: Units
 
 
 class Totals:
@@ -75,14 +68,23 @@ def estimate_fields(
     index = labels
     if stacked:
         index = pd.MultiIndex.from_product([names, labels], names=["indicator", labels.name])
-    by_group = {name: np.tile(values, len(names)) for name, values in _group_columns(layout, model, columns).items()}
+    by_group = {
+        name: np.tile(values, len(names)) for name, values in _group_columns(layout, model, columns).items()
+    }
     noise = None if all(i.is_average for i in indicators) else np.sqrt(totals.noise).ravel()
     table = estimates_table(
         index, (estimate * factor).ravel(), mse, level, interval=ends, **by_group, simulation_error=noise
     )
-    bounds = {indicator.name: {"bounds": indicator_bounds(indicator, model.scale)} for indicator in indicators}
-    own = {"layout": "stacked", "part_fields": bounds} if stacked else {"indicator": names[0], **bounds[names[0]]}
-    return {"estimates": table, "errors": errors, "area_table": table[["size"]], **own}
+    bounds = {
+        indicator.name: {"bounds": indicator_bounds(indicator, model.scale)} for indicator in indicators
+    }
+    own = (
+        {"layout": "stacked", "part_fields": bounds}
+        if stacked
+        else {"indicator": names[0], **bounds[names[0]]}
+    )
+    kinds = {indicator.name: indicator.kind for indicator in indicators}
+    return {"estimates": table, "kinds": kinds, "errors": errors, "area_table": table[["size"]], **own}
 
 
 def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str, Any]:
@@ -107,7 +109,9 @@ def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str,
     if scale.shift and not isinstance(model.transform, LogShift):
         parameters["shift"] = float(scale.shift)
     if model.profile is not None:
-        tables["lambda_profile"] = pd.DataFrame({"lambda": model.profile.lambdas, "loglik": model.profile.logliks})
+        tables["lambda_profile"] = pd.DataFrame(
+            {"lambda": model.profile.lambdas, "loglik": model.profile.logliks}
+        )
     units = Units(
         table=sample.table,
         encoding=sample.encoding,
@@ -129,7 +133,7 @@ def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str,
         "random_effects": effects_table(sample.labels, slope * fit.effects, slope**2 * fit.effect_variance),
         "fitted": sample.by_row(slope * fitted + offset, "fitted"),
         "residuals": sample.by_row(slope * (inner - fitted), "residual"),
-        "model": Record(units),
+        "model": UnitModel(units),
     }
 
 
@@ -156,8 +160,13 @@ def _group_columns(layout: Layout, model: Model, columns: Columns) -> dict[str, 
 def _report_undefined(indicators: Sequence[Indicator], labels: pd.Index, where: Any, among: str) -> None:
     for indicator, own in zip(indicators, where, strict=True):
         if own.any():
-            cause = "its function gave no finite number" if indicator.function else "an income total was not positive"
+            cause = (
+                "its function gave no finite number"
+                if indicator.function
+                else "an income total was not positive"
+            )
             warn(
-                f"{indicator.name} was not defined in some {among} of {counted(int(own.sum()), 'area')}, because "
-                f"{cause}: {listing(labels[own])}. Those were left out, so its figures there are unreliable."
+                f"{indicator.name} was not defined in some {among} of {counted(int(own.sum()), 'area')}, "
+                f"because {cause}: {listing(labels[own])}. Those were left out, so its figures there are "
+                "unreliable."
             )

@@ -65,7 +65,7 @@ def _report(differing: pd.DataFrame) -> None:
     )
     more = f"; and {len(differing) - len(worst)} more" if len(differing) > len(worst) else ""
     warn(
-        f"The covariates differ between the sample and the census: {shown}{more}. Check that both use the same "
-        "units, codes and definitions, and give weights= if the design explains it; otherwise the estimates are "
-        "biased. See tables['covariate_comparison']."
+        f"The covariates differ between the sample and the census: {shown}{more}. Check that both use the "
+        "same units, codes and definitions, and give weights= if the design explains it; otherwise the "
+        "estimates are biased. See tables['covariate_comparison']."
     )

@@ -24,7 +24,7 @@ def blocks(count: int, width: int) -> Iterator[slice]:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Census rows, sorted by cell, line and `mu`. Each stands for `count` units (None: one) of some `weight`."""
+    """Census rows, sorted by cell, line and `mu`. Each is `count` units (None: one) of some `weight`."""
 
     mu: Floats
     x: Floats | None
@@ -46,10 +46,14 @@ class Rows:
         """One row for each unit. The design is left out; `repeated` carries values over."""
         if self.count is None:
             return self
-        remedy = "Drawing them takes too much memory. Use smaller areas, or the mean and poverty with mse=None."
+        remedy = (
+            "Drawing them takes too much memory. Use smaller areas, or the mean and poverty with mse=None."
+        )
         limits.require_within(int(self.count.sum()), _MOST_UNITS, "units in one area", remedy)
         line = self.repeated(self.line) if np.ndim(self.line) else self.line
-        return Rows(self.repeated(self.mu), None, self.repeated(self.weight), None, line, self.repeated(self.cell))
+        return Rows(
+            self.repeated(self.mu), None, self.repeated(self.weight), None, line, self.repeated(self.cell)
+        )
 
     def repeated(self, values: Any) -> Any:
         """From values by row, along the last axis, to values by unit."""
@@ -57,12 +61,16 @@ class Rows:
 
     def at(self, delta: Floats) -> Floats:
         """x′β for changes `delta` (b, p) of β, shape (b, rows)."""
-        return np.tile(self.mu, (len(delta), 1)) if self.x is None or not delta.any() else delta @ self.x.T + self.mu
+        return (
+            np.tile(self.mu, (len(delta), 1))
+            if self.x is None or not delta.any()
+            else delta @ self.x.T + self.mu
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """The `cells` of a domain, its `free` rows that are predicted, and those `linked` to rows of the sample."""
+    """A domain's `cells`, its `free` rows that are predicted, and those `linked` to rows of the sample."""
 
     cells: slice
     free: Rows
@@ -76,7 +84,9 @@ class Domain:
         return float(total**2 / (self.free.mass @ self.free.weight + self.linked.mass @ self.linked.weight))
 
 
-def split_domains(borders: Ints, taken: Sequence[tuple[np.ndarray, Ints]], line: float | None) -> Iterator[Domain]:
+def split_domains(
+    borders: Ints, taken: Sequence[tuple[np.ndarray, Ints]], line: float | None
+) -> Iterator[Domain]:
     """The domains of a bucket that have any weight, with their rows in an order that the values decide."""
     # As plain bytes the records are copied whole, not field by field.
     kind = taken[0][0].dtype
@@ -119,8 +129,9 @@ def _rows(records: np.ndarray, cell: Ints, line: float | None) -> Rows:
 class Bins:
     """Two nodes in place of each run of rows whose x′β̂ lie within `width`, in one cell and under one line.
 
-    Expected values are smooth in x′β on the scale of σₑ. So the nodes at a bin's mean ± its standard deviation,
-    taken anew for each β, leave an error of third order in `width`/σₑ. Rows that are `apart` get their own bins.
+    Expected values are smooth in x′β on the scale of σₑ. So the nodes at a bin's mean ± its standard
+    deviation, taken anew for each β, leave an error of third order in `width`/σₑ. Rows that are `apart` get
+    their own bins.
     """
 
     def __init__(self, rows: Rows, width: float, apart: Any = None) -> None:

@@ -13,7 +13,13 @@ from smallarea.base.indicator import Indicator
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
 from smallarea.inputs.census import Census, open_census
-from smallarea.inputs.indicators import Threshold, call_threshold, check_line, parse_indicators, parse_threshold
+from smallarea.inputs.indicators import (
+    Threshold,
+    call_threshold,
+    check_line,
+    parse_indicators,
+    parse_threshold,
+)
 from smallarea.inputs.options import Bootstrap, check_level, whole_number
 from smallarea.numerics.indicators import default_threshold
 from smallarea.numerics.twofold import TwoFoldFit
@@ -98,14 +104,18 @@ def ebp(
     """
     call = Call(ebp, dict(locals()))
     wanted, stacked = parse_indicators(indicators)
-    rule, bootstrap = parse_threshold(threshold, wanted), _resolve_mse(mse)
+    rule, bootstrap = _resolve_threshold(threshold, wanted), _resolve_mse(mse)
     level, seed, draws = check_level(level), whole_number(seed, "seed"), whole_number(draws, "draws", least=2)
     limits.require_within(draws, limits.REPLICATES, "draws", "A few thousand are plenty.")
-    columns = Columns(area, subarea, aggregate_to, census_weights, census_counts, unit_id, rule and rule.column)
+    columns = Columns(
+        area, subarea, aggregate_to, census_weights, census_counts, unit_id, rule and rule.column
+    )
     _check_columns(columns, weights)
     transformation, count = resolve_transform(transform), check_workers(workers, executor)
     with started(count, executor) as (threads, pool):
-        units = prepare_sample(formula, sample, area, weights=weights, labels=[subarea, aggregate_to, unit_id])
+        units = prepare_sample(
+            formula, sample, area, weights=weights, labels=[subarea, aggregate_to, unit_id]
+        )
         pieces = _open(census, columns, units.encoding)
         model = Model(units, transformation, subarea, unit_id)
         line = _poverty_line(rule, model, wanted)
@@ -135,13 +145,20 @@ def ebp(
     )
 
 
+def _resolve_threshold(threshold: Any, indicators: list[Indicator]) -> Threshold | None:
+    if threshold is not None and not any(indicator.needs_threshold for indicator in indicators):
+        warn("threshold= was not used: it serves only head_count, poverty_gap and poverty_severity.")
+        return None
+    return parse_threshold(threshold, indicators)
+
+
 def _resolve_mse(mse: Any) -> Bootstrap | None:
     if isinstance(mse, str) and mse.lower() in ("auto", "bootstrap"):
         return Bootstrap()
     if mse is None or (isinstance(mse, Bootstrap) and mse.kind != "residual" and not mse.bias_corrected):
         return mse
     raise InputError(
-        f"mse={mse!r} is not available for sa.ebp, whose MSE comes from a plain bootstrap. Use mse='auto', "
+        f"mse={mse!r} is not available for sa.ebp, whose MSE is a plain bootstrap's. Use mse='auto', "
         "sa.Bootstrap(replicates) with kind='parametric' or 'wild', or mse=None."
     )
 
@@ -154,8 +171,8 @@ def _check_columns(columns: Columns, weights: Any) -> None:
         raise InputError(f"subarea= and area= both name {columns.area!r}. A subarea is a part of an area.")
     if columns.subarea is not None and weights is not None:
         raise InputError(
-            "Survey weights are covered for one effect per area, with any transformation, but not for a second "
-            "effect. Leave out weights= or subarea=; the variables of the design can serve as covariates."
+            "Survey weights are covered for one effect per area, with any transformation, but not for a "
+            "second effect. Leave out weights= or subarea=; the variables of the design can serve as covariates."
         )
 
 
@@ -172,11 +189,15 @@ def _poverty_line(rule: Threshold | None, model: Model, indicators: list[Indicat
     y, weights = model.y, np.ones(len(model.y)) if model.weights is None else model.weights
     line = rule.value
     if line is None:
-        line = call_threshold(rule.function, y, weights) if rule.function else float(default_threshold(y, weights))
+        line = (
+            call_threshold(rule.function, y, weights)
+            if rule.function
+            else float(default_threshold(y, weights))
+        )
     check_line(line, indicators)
     if not y.min() < line <= y.max():
         warn(
-            f"The threshold {line:g} lies outside the sample, where {model.sample.formula.response_name} runs from "
+            f"The threshold {line:g} lies outside the sample, where the response runs from "
             f"{y.min():g} to {y.max():g}. Check that both are in the same units."
         )
     return line
@@ -187,7 +208,7 @@ def _review(model: Model, indicators: Sequence[Indicator]) -> None:
     fit, scale = model.fit, model.scale
     if fit.sigma2_u == 0:
         warn(
-            "The variance of the area effects was estimated at zero, so the areas get no effects of their own "
+            "The variance of the area effects was estimated at zero, so areas get no effects of their own "
             "and the MSE may be too small."
         )
     if isinstance(fit, TwoFoldFit) and fit.sigma2_subarea == 0:
@@ -200,9 +221,9 @@ def _review(model: Model, indicators: Sequence[Indicator]) -> None:
     unbounded = [i.name for i in indicators if not (i.needs_threshold or i.kind == "quantile")]
     if scale.family == "box_cox" and scale.lam < 0 and unbounded:
         warn(
-            f"λ = {scale.lam:.3g} is negative, so the model's mean is infinite. For {listing(unbounded)} a unit's "
-            f"value was capped at {scale.cap * scale.unit - scale.shift:.4g}, {CAP} times the largest in the "
-            "sample. transform='log' or 'log_shift' needs no cap."
+            f"λ = {scale.lam:.3g} is negative, so the model's mean is infinite. For {listing(unbounded)} a "
+            f"unit's value was capped at {scale.cap * scale.unit - scale.shift:.4g}, {CAP} times the largest "
+            "in the sample. transform='log' or 'log_shift' needs no cap."
         )
 
 

@@ -18,7 +18,7 @@ from smallarea.unit.ebp.replicates import Replicates, Stream
 
 # The mixture's error of order 1/N is below that of simulation once N is some multiple of the draws.
 LARGE, LARGE_PER_DRAW = 1000, 10
-# In a replicate the mixture only has to follow the change from the estimate, which it does for far fewer units.
+# In a replicate the mixture only has to follow the change from the estimate, which takes far fewer units.
 FOLLOWS = 30
 MOST_LINKED = 0.25  # share of the weight
 _FINE_BINS, _ROUGH_BINS = 0.03, 0.4  # widths, in units of σₑ
@@ -85,7 +85,9 @@ class _Work:
             self.estimate[self.sums] = self.fitted.sums(indicators, nodes, precise=True)[0]
         mixed = self._can_mix(max(LARGE, LARGE_PER_DRAW * job.draws)) and self._mix_estimates()
         if drawn := self.own + ([] if mixed else self.ranked):
-            values = np.concatenate([part[0] for _, part in self.fitted.simulated(self._at(drawn), job.draws)])
+            values = np.concatenate(
+                [part[0] for _, part in self.fitted.simulated(self._at(drawn), job.draws)]
+            )
             self._record_draws(drawn, values)
         predicted = true = np.zeros((0, len(job.indicators)))
         variance = self.fitted.relative_variance()
@@ -130,7 +132,9 @@ class _Work:
         values = np.zeros((len(refitted.fits), len(job.indicators)))
         assert free.x is not None
         moves = (free.x - free.x.sum(axis=0) / max(len(free), 1)) @ job.beta_root
-        source = fewest(free, _ROUGH_BINS * self.sigma, (moves**2).sum(axis=1) > (_LEVERAGE * self.sigma) ** 2)
+        source = fewest(
+            free, _ROUGH_BINS * self.sigma, (moves**2).sum(axis=1) > (_LEVERAGE * self.sigma) ** 2
+        )
         nodes = Nodes(source, refitted.fits.delta)
         if self.sums:
             values[:, self.sums] = refitted.sums(self._at(self.sums), nodes, precise=False)
@@ -155,7 +159,11 @@ class _Work:
         indicators, estimate = self._at(self.ranked), self.estimate[self.ranked]
         first, second, weights = self.fitted.scenarios(5, 8)
         if not self.fitted.has_one_effect:
-            first, second, weights = np.vstack([first, -first]), np.vstack([second, -second]), np.full(16, 1 / 16)
+            first, second, weights = (
+                np.vstack([first, -first]),
+                np.vstack([second, -second]),
+                np.full(16, 1 / 16),
+            )
         before = self.fitted.mixed(indicators, Nodes(source, self.job.fit.delta), first, second, _ROUGH_STEP)
         after = None if before is None else refitted.mixed(indicators, nodes, first, second, _ROUGH_STEP)
         if before is None or after is None:

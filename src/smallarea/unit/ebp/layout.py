@@ -185,7 +185,9 @@ class Layout:
         """Each sampled unit of an area in the census must be there once, in the same area and subarea."""
         model, name = self._model, self._columns.unit_id
         units = np.concatenate([tally.links[0] for tally in self._tallies])
-        cells = np.concatenate([own[t.links[1]] for own, t in zip(self._chunk_cells, self._tallies, strict=True)])
+        cells = np.concatenate(
+            [own[t.links[1]] for own, t in zip(self._chunk_cells, self._tallies, strict=True)]
+        )
         times = np.bincount(units, minlength=len(ids))
         moved = self.cells.sampled_area[cells] != model.codes[units]
         if model.subarea_codes is not None:

@@ -167,7 +167,9 @@ class Model:
         """The scale with the λ that was given, or the one from which the search starts."""
         transform, y, name = self.transform, self.y, self.sample.formula.response_name
         if y.min() == y.max():
-            raise InputError(f"The response {name} is {y[0]:g} in every row of the sample. Check that column.")
+            raise InputError(
+                f"The response {name} is {y[0]:g} in every row of the sample. Check that column."
+            )
         if transform == "none":
             return UnitScale("none")
         if isinstance(transform, LogShift):
@@ -176,7 +178,7 @@ class Model:
                     self.sample.y + transform.lam <= 0,
                     f"{name} + {transform.lam:g}",
                     "is not positive",
-                    f"Give sa.LogShift a λ above {0 - y.min():g}, or use transform='log_shift' to estimate it.",
+                    f"Give sa.LogShift a λ above {0 - y.min():g}, or estimate it with 'log_shift'.",
                 )
             return UnitScale("log", shift=float(transform.lam or 0))
         shift = _announced_shift(y, name)
@@ -184,7 +186,7 @@ class Model:
             return UnitScale("log", shift=shift)
         if isinstance(transform, Dual):
             return UnitScale("dual", abs(float(transform.lam or 0)), shift)
-        # y^λ − 1 would lose the digits of a large y under a negative λ. An intercept absorbs the change of unit.
+        # y^λ − 1 would lose the digits of a large y under a negative λ. An intercept absorbs a new unit.
         unit = 1.0 if self.constant is None else float(np.exp(np.log(y + shift).mean()))
         return UnitScale("box_cox", float(transform.lam or 0), shift, unit, CAP * (y.max() + shift) / unit)
 

@@ -9,7 +9,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.indicator import Indicator
 from smallarea.numerics.expectations import expected_values
 from smallarea.numerics.indicators import Distribution, unit_values
-from smallarea.numerics.mixture import mix
+from smallarea.numerics.large_area import mix
 from smallarea.numerics.random import generator
 from smallarea.unit.ebp.domain import Bins, Domain, Rows, blocks
 from smallarea.unit.ebp.layout import Cells
@@ -67,7 +67,9 @@ class Predictor:
             values = expected_values(indicators, fits.scale.take(block, 1), mu, s, nodes.line, precise)
             sums[block] = np.column_stack([value @ nodes.mass for value in values])
         if len(linked):
-            sums += np.column_stack([unit_values(i, self.known, linked.line) @ linked.mass for i in indicators])
+            sums += np.column_stack(
+                [unit_values(i, self.known, linked.line) @ linked.mass for i in indicators]
+            )
         return sums
 
     def relative_variance(self) -> Floats:
@@ -79,7 +81,7 @@ class Predictor:
         return effects / self.fits.sigma_e**2 + free.mass @ free.weight
 
     def scenarios(self, count: int, draws: int) -> tuple[Floats, Floats, Floats]:
-        """z₁ and z₂ (S, cells) and their probabilities: `count` Gauss-Hermite nodes for one effect, else draws."""
+        """z₁ and z₂ (S, cells) and their weights: `count` Gauss-Hermite nodes for one effect, else draws."""
         if self.has_one_effect:
             nodes, weights = _hermite(count)
             return nodes[:, None], nodes[:, None], weights
@@ -88,7 +90,7 @@ class Predictor:
     def mixed(
         self, indicators: Sequence[Indicator], nodes: Nodes, first: Floats, second: Floats, step: float
     ) -> Floats | None:
-        """The indicators of the mixture in each scenario, shape (B, S, indicators); None if it cannot serve."""
+        """The mixture's indicators in each scenario, shape (B, S, indicators); None if it cannot serve."""
         fits, count = self.fits, len(first)
         values = np.empty((len(fits), count, len(indicators)))
         width = len(nodes) + self.known.shape[1] + int(24 / step)
@@ -99,7 +101,9 @@ class Predictor:
                 effects = self._effects(block, first[some], second[some], joint=self.has_one_effect)
                 rows = np.repeat(np.arange(block.start, block.stop), effects.shape[1])
                 mixture = mix(
-                    (means + (effects if self.has_one_effect else effects[..., nodes.cell])).reshape(len(rows), -1),
+                    (means + (effects if self.has_one_effect else effects[..., nodes.cell])).reshape(
+                        len(rows), -1
+                    ),
                     nodes.mass,
                     fits.sigma_e[rows, None],
                     known[rows - block.start],
@@ -133,7 +137,7 @@ class Predictor:
                 yield block, self.of_population(indicators, y, self.known[block, None])
 
     def of_population(self, indicators: Sequence[Indicator], y: Floats, known: Floats) -> Floats:
-        """Indicators that do not add up, from the free units' values and the linked ones', along the last axis."""
+        """Indicators that do not add up, from the free units' values and the linked ones' (last axis)."""
         if known.size:
             y = np.concatenate([y, np.broadcast_to(known, (*y.shape[:-1], known.shape[-1]))], axis=-1)
         weights, equal = self._weights

@@ -75,7 +75,9 @@ class Replicates:
     fits: Parameters
 
 
-def refit_replicates(model: Model, layout: Layout, option: Bootstrap, seed: int, threads: Threads) -> Replicates:
+def refit_replicates(
+    model: Model, layout: Layout, option: Bootstrap, seed: int, threads: Threads
+) -> Replicates:
     """Draw each replicate's sample and fit it."""
     cells = option.replicates * max(len(layout.labels), len(layout.sample_subarea_keys))
     limits.require_within(cells, limits.ARRAY_CELLS // 2, "replicates × areas", "Use fewer replicates.")

@@ -113,10 +113,14 @@ class Scanner:
         links = np.array([fields.get("link", cell)[linked], cell[linked]])
         sizes = np.bincount(cell[order], minlength=codes.shape[1]).astype(np.int32)
         labels = [own for _, own in found]
-        tally = Tally(labels, codes.astype(np.int32), sizes, totals, sums, squares, links, len(x), tuple(notes))
+        tally = Tally(
+            labels, codes.astype(np.int32), sizes, totals, sums, squares, links, len(x), tuple(notes)
+        )
         return tally, _records(fields, order)
 
-    def _moments(self, x: Floats, area: Ints, areas: int, count: Floats | None) -> tuple[Floats, Floats, Floats]:
+    def _moments(
+        self, x: Floats, area: Ints, areas: int, count: Floats | None
+    ) -> tuple[Floats, Floats, Floats]:
         """x′β̂, and the sums for the comparison with the sample.
 
         A matrix product may round equal rows differently by their position, which would change their order
@@ -134,7 +138,11 @@ class Scanner:
 
     def _fields(self, frame: pd.DataFrame, rows: Rows) -> dict[str, Any]:
         fields: dict[str, Any] = {}
-        for field, argument in (("weight", "census_weights"), ("count", "census_counts"), ("line", "threshold")):
+        for field, argument in (
+            ("weight", "census_weights"),
+            ("count", "census_counts"),
+            ("line", "threshold"),
+        ):
             if (name := getattr(self.columns, argument)) is not None:
                 fields[field] = numeric_column(frame, name, rows, argument)
                 if field != "line" or self.positive_line:
@@ -152,7 +160,7 @@ class Scanner:
 
 
 def combine(codes: list[Ints]) -> tuple[Ints, Ints]:
-    """Number the distinct combinations of some codes in sorted order; also give those, shape (keys, cells)."""
+    """Number the combinations of some codes in sorted order; also give those, shape (keys, cells)."""
     cell = codes[0]
     for more in codes[1:]:
         cell = pd.factorize(cell.astype(np.int64) * (int(more.max()) + 1) + more, sort=True)[0]

@@ -51,8 +51,8 @@ def interval(
 ) -> tuple[Floats, Floats]:
     """The bootstrap interval, on a scale where the indicator's errors are about as large at any value.
 
-    `spreads` (1 + B, groups) is √G for the fit and for each replicate. Dividing by it carries the error in the
-    variance components into the interval (Chatterjee, Lahiri and Li 2008). Measures of inequality hardly
+    `spreads` (1 + B, groups) is √G for the fit and for each replicate. Dividing by it carries the error in
+    the variances into the interval (Chatterjee, Lahiri and Li 2008). Measures of inequality hardly
     depend on the effects, and are not divided. Too few replicates for quantiles give a normal interval.
     """
     forward, back = _link(indicator, scale)
@@ -99,9 +99,9 @@ class BlockCovariance:
 def error_covariance(errors: Floats, fits: Parameters, cells: Cells) -> FactoredErrors:
     """The covariance of errors (B, K, groups), in the order of the result's rows.
 
-    Groups that share no area are related through the estimated parameters alone, so that part is a regression
-    of the errors on them. What remains is kept within the groups that are linked by areas. The plain covariance
-    of the replicates would instead add noise to every pair of groups.
+    Groups that share no area are related through the estimated parameters alone, so that part is a
+    regression of the errors on them. What remains is kept within the groups that are linked by areas. The
+    plain covariance of the replicates would instead add noise to every pair of groups.
     """
     count, kinds, groups = errors.shape
     flat = errors.reshape(count, -1)
@@ -139,5 +139,7 @@ def _block_root(rest: Floats, block: Ints) -> sparse.csr_array:
         r = np.linalg.qr(rest.T[members].transpose(0, 2, 1), mode="r")
         r *= np.where(np.einsum("bii->bi", r[:, :, : r.shape[1]]) < 0, -1, 1)[:, :, None]
         i, j = np.triu_indices(r.shape[1], m=size)
-        root += sparse.csr_array((r[:, i, j].ravel(), (members[:, j].ravel(), members[:, i].ravel())), root.shape)
+        root += sparse.csr_array(
+            (r[:, i, j].ravel(), (members[:, j].ravel(), members[:, i].ravel())), root.shape
+        )
     return root

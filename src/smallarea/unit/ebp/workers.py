@@ -162,7 +162,7 @@ class Local:
 
 
 class Cluster:
-    """A Dask client. Records stay on the worker that read them; Dask reads a piece again if that one is lost."""
+    """A Dask client. Records stay on the worker that read them, and are read again if that one is lost."""
 
     def __init__(self, client: Any) -> None:
         self._client, self._futures = client, list[Any]()
@@ -182,7 +182,10 @@ class Cluster:
         # Only a few buckets at a time, or the cluster would hold a second copy of all records.
         waiting: deque[tuple[float, Any]] = deque()
         for bucket in buckets:
-            taken = [self._submit(_take_kept, *self._chunks[c], runs, keep=False) for c, runs in bucket.runs.items()]
+            taken = [
+                self._submit(_take_kept, *self._chunks[c], runs, keep=False)
+                for c, runs in bucket.runs.items()
+            ]
             waiting.append((bucket.work, self._submit(_solve, shared, bucket.borders, *taken, keep=False)))
             if len(waiting) > 4 * self.count:
                 work, future = waiting.popleft()
