@@ -70,6 +70,7 @@ def summarize(result: Contents) -> Summary:
             frame_section("Coefficients", result.coefficients),
             Section("Parameters", parameters),
             Section("Fit", [(name, figure(value, 6)) for name, value in result.statistics.items()]),
+            frame_section("Selection", result.tables.get("selection")),
             frame_section("Estimates", _overview(result)),
             _precision(result),
             Section("Notes", [("-", note) for note in result.notes]),

@@ -1,0 +1,188 @@
+"""Choosing a model's covariates."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.errors import InputError, counted, listing
+from smallarea.inputs.options import one_of, whole_number
+from smallarea.numerics import divergence
+from smallarea.results.contents import Contents
+from smallarea.results.derived import Benchmarked
+from smallarea.results.result import Result, contents, noted
+from smallarea.tools import cross_validate as validation
+from smallarea.tools.candidates import Candidates, Model
+from smallarea.tools.criteria import check_replicates
+from smallarea.tools.fitted import (
+    BAYESIAN_CRITERIA,
+    LIKELIHOOD_CRITERIA,
+    Fitted,
+    fitted_model,
+    model_of,
+    price,
+)
+from smallarea.tools.lasso import select_by_lasso
+from smallarea.tools.stepwise import Scored, Stepwise
+
+DIRECTIONS = ("backward", "forward", "both", "lasso")
+_HIGHER_IS_BETTER = ("r2_adjusted", "r2_fh")
+CRITERIA = (
+    *LIKELIHOOD_CRITERIA,
+    *divergence.NAMES,
+    *_HIGHER_IS_BETTER,
+    "caic",
+    "loo",
+    *BAYESIAN_CRITERIA,
+    "cv",
+)
+DEFAULT_REPLICATES, DEFAULT_FOLDS = 200, 10
+
+
+@noted
+def select(
+    fit: Result,
+    criterion: str | None = None,
+    direction: str = "backward",
+    *,
+    scope: Any = None,
+    keep: Any = None,
+    replicates: int | None = None,
+    folds: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Result:
+    """Choose the covariates of a model, and fit it again with all its other options.
+
+    A factor enters or leaves as one term, and main effects stay as long as their interaction does. The MSE
+    of the chosen model takes its terms as given: it leaves out the uncertainty of the choice.
+
+    Args:
+        fit: The result of a model, at area or unit level.
+        criterion: One of those of `criteria`, or "cv" for the score of `cross_validate`. By default "aic";
+            for a Bayesian fit "dic", and for a robust or measurement-error fit, or the lasso, "cv".
+        direction: "backward" drops terms from the fit's and the scope's together. "forward" adds terms of
+            the scope to the fit; without a scope, it adds the fit's own to the intercept. "both" starts
+            from the fit, and adds or drops at each step. "lasso" chooses among all terms at once, on data
+            whitened by the fit's covariance, and suits hundreds of them.
+        scope: Further terms to choose from, as in "x3 + log(x4) + x1:x3", or a list of terms or columns.
+            Their columns must be in the tables that the model was fitted to.
+        keep: Terms that stay in any case, given in the same way.
+        replicates: The replicates of a bootstrap criterion such as "kicb2". By default 200.
+        folds: The folds of "cv" and of the lasso. By default 10.
+        seed: The seed of the replicates and the folds, which all candidates share.
+        progress: Whether long work shows a progress bar.
+
+    Returns:
+        The result of the chosen model. Its summary shows the steps, which are in `tables["selection"]`.
+    """
+    if isinstance(contents(fit).model, Benchmarked):
+        raise InputError(
+            "sa.select would undo the benchmarking. Select first, and benchmark the chosen model."
+        )
+    model, direction = fitted_model(fit, "sa.select"), one_of(direction, DIRECTIONS, "direction")
+    criterion = _criterion(model, criterion, direction, replicates, folds)
+    folds = validation.check_folds(DEFAULT_FOLDS if folds is None else folds, model)
+    seed, candidates = whole_number(seed, "seed"), Candidates(model, scope, keep)
+    if candidates.kept.issuperset(candidates.terms):
+        raise InputError(
+            "There is no term to choose. Give the candidates with scope=, as in scope='x1 + x2'."
+        )
+    if direction == "lasso":
+        chosen, trace = select_by_lasso(model, candidates, folds, seed)
+    else:
+        count = check_replicates(DEFAULT_REPLICATES if replicates is None else replicates)
+        score = _scorer(model, candidates, criterion, count * (criterion in divergence.NAMES), folds, seed)
+        each = (
+            price(criterion, len(model.y))
+            if criterion in LIKELIHOOD_CRITERIA and not model.bayesian
+            else None
+        )
+        start = _start(model, candidates, direction, scope is not None)
+        chosen, trace = Stepwise(candidates, score, each).run(start, direction)
+        if criterion in _HIGHER_IS_BETTER:
+            trace[["value", "change"]] *= -1
+    result = model.refit(candidates.formulas(chosen))
+    fact = f"{len(chosen)} of {counted(len(candidates.terms), 'term')}, {direction} by {criterion}"
+    result = _with_trace(result, trace.rename(columns={"value": criterion}), fact)
+    is_part = result.layout == "stacked" and model.result.layout != "stacked"
+    return Result(result.part(str(model.result.indicator)) if is_part else result)
+
+
+def _criterion(
+    model: Fitted, given: str | None, direction: str, replicates: int | None, folds: int | None
+) -> str:
+    """The criterion, once it is known to suit the model and the other arguments."""
+    default = "cv" if direction == "lasso" else model.default_criterion
+    if given in ("loglik", "r2"):
+        raise InputError(f"{given} never falls when a term is added, so it cannot choose. Use {default!r}.")
+    criterion = default if given is None else one_of(given, CRITERIA, "criterion")
+    if direction == "lasso" and criterion != "cv":
+        raise InputError(
+            "The lasso is tuned by cross-validation. Leave out criterion=, or choose another direction."
+        )
+    if (replicates == 0) if criterion in divergence.NAMES else replicates:
+        raise InputError(
+            f"replicates= must be above 0 for {listing(divergence.NAMES)}, and has no use otherwise."
+        )
+    if folds is not None and criterion != "cv":
+        raise InputError("folds= serves only criterion='cv' and direction='lasso'.")
+    if (
+        criterion != "cv"
+        and criterion not in divergence.NAMES
+        and criterion not in (known := model.criteria(only=criterion))
+    ):
+        choices = [name for name in CRITERIA if name in known or name == "cv"]
+        raise InputError(
+            f"This model ({model.result.title}) has no {criterion}. Choose from {listing(choices, most=20)}."
+        )
+    return criterion
+
+
+def _start(model: Fitted, candidates: Candidates, direction: str, has_scope: bool) -> Model:
+    if direction == "backward":
+        whole = frozenset(candidates.terms)
+        if candidates.design(whole).shape[1] >= len(model.y):
+            raise InputError(
+                "All the terms together have as many coefficients as there are observations "
+                f"({len(model.y):,}). Use direction='forward', 'both' or 'lasso'."
+            )
+        return whole
+    if direction == "both" or has_scope:
+        return candidates.completed(candidates.fitted | candidates.kept)
+    return candidates.smallest()
+
+
+def _scorer(
+    model: Fitted, candidates: Candidates, criterion: str, replicates: int, folds: int, seed: int
+) -> Callable[[Model], Scored]:
+    def score(terms: Model) -> Scored:
+        x = candidates.design(terms)
+        if x.shape[1] >= len(model.y):
+            raise InputError("There are as many coefficients as observations.")
+        fit = model.with_design(x, to_predict=criterion == "cv")
+        if fit is None:
+            fit = model_of(model.refit(candidates.formulas(terms), quick=True), "sa.select")
+        if criterion == "cv":
+            value = validation.score(fit, validation.predictions(fit, folds, seed, strict=True))
+        else:
+            value = fit.criteria(replicates, seed, only=criterion)[criterion]
+        if not np.isfinite(value):
+            raise InputError(
+                f"{criterion} is not defined for {'; '.join(map(str, candidates.formulas(terms)))}. Use "
+                "another criterion."
+            )
+        return Scored(terms, fit, -value if criterion in _HIGHER_IS_BETTER else value)
+
+    return score
+
+
+def _with_trace(result: Contents, trace: pd.DataFrame, fact: str) -> Contents:
+    more: dict[str, Any] = {"facts": {"Selected": fact}, "tables": {"selection": trace}}
+    parts = {
+        name: {key: {**value, **more[key]} if key in more else value for key, value in fields.items()}
+        for name, fields in result.part_fields.items()
+    }
+    return replace(result, part_fields=parts, **{key: {**getattr(result, key), **more[key]} for key in more})

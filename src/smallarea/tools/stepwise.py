@@ -1,0 +1,142 @@
+"""Stepwise selection: add or drop the term that improves a criterion most, until none does."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Floats
+from smallarea.base.errors import ConvergenceError, InputError, listing
+from smallarea.base.notes import silenced, warn
+from smallarea.base.progress import progress_bar
+from smallarea.numerics.deletion import generalized_fit
+from smallarea.tools.candidates import Candidates, Model, Term
+from smallarea.tools.fitted import Fitted
+
+# With more moves than this, those that have no chance at the present variances are not fitted.
+EXHAUSTIVE = 10
+_ALWAYS_FITTED = 3
+_SLACK = 2.0  # the factor by which fitting the variances anew may change a move's gain or loss
+_TIE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """A model with its `fit` and its `value`, which is lower the better it is."""
+
+    terms: Model
+    fit: Fitted
+    value: float
+
+
+class Stepwise:
+    """The search. `price` is the criterion's charge for a coefficient, if it is −2 loglik plus such charges."""
+
+    def __init__(self, candidates: Candidates, score: Callable[[Model], Scored], price: float | None) -> None:
+        self._candidates, self._score, self._price = candidates, score, price
+        self._values: dict[Model, float] = {}
+        self._failures: dict[str, str] = {}
+
+    def run(self, start: Model, direction: str) -> tuple[Model, pd.DataFrame]:
+        """The chosen model, and the trace: each step with the value and the number of coefficients after it."""
+        with silenced():
+            current = self._score(start)
+        steps = [("start", current.value, current.fit.x.shape[1])]
+        with progress_bar("Selecting", None) as advance:
+            while (better := self._best_move(current, direction)) is not None:
+                (term,) = better.terms ^ current.terms
+                steps.append(
+                    (
+                        f"{'add' if term in better.terms else 'drop'} {self._candidates.name(term)}",
+                        better.value,
+                        better.fit.x.shape[1],
+                    )
+                )
+                current = better
+                advance(1)
+        if self._failures:
+            warn(
+                f"Some models with or without {listing(list(self._failures))} could not be fitted, and were "
+                f"passed over. The first: {next(iter(self._failures.values()))}"
+            )
+        trace = pd.DataFrame(steps, columns=["step", "value", "coefficients"]).set_index("step")
+        trace.insert(1, "change", trace["value"].diff())
+        return current.terms, trace
+
+    def _best_move(self, current: Scored, direction: str) -> Scored | None:
+        """The best neighbour, if it is an improvement. The search ends only when all of them were fitted."""
+        moves = [
+            *(self._candidates.droppable(current.terms) if direction != "forward" else ()),
+            *(self._candidates.addable(current.terms) if direction != "backward" else ()),
+        ]
+        best = current
+        for count, (hope, term) in enumerate(self._by_promise(current, moves)):
+            if count >= _ALWAYS_FITTED and best is not current and current.value + hope > best.value:
+                break
+            terms = current.terms ^ {term}
+            if self._values.get(terms, -np.inf) >= best.value or (scored := self._tried(terms, term)) is None:
+                continue
+            if scored.fit.x.shape[1] == current.fit.x.shape[1]:  # the other terms already span this one
+                if term in current.terms:
+                    return scored
+            elif scored.value < best.value - _TIE * self._scale(best):
+                best = scored
+        self._values[current.terms] = current.value
+        return None if best is current else best
+
+    def _scale(self, scored: Scored) -> float:
+        return 1.0 if self._price is not None else abs(scored.value)
+
+    def _tried(self, terms: Model, term: Term) -> Scored | None:
+        try:
+            with silenced():
+                scored = self._score(terms)
+        except (InputError, ConvergenceError) as error:
+            self._failures.setdefault(self._candidates.name(term), str(error))
+            self._values[terms] = np.inf
+            return None
+        return scored
+
+    def _by_promise(self, current: Scored, moves: list[Term]) -> Iterator[tuple[float, Term]]:
+        """The moves with the most that each can be hoped to lower the criterion, the most promising first."""
+        if self._price is None or len(moves) <= EXHAUSTIVE:
+            return ((-np.inf, term) for term in moves)
+        hopes = []
+        for term, (change, columns) in zip(moves, self._at_fixed_variances(current, moves), strict=True):
+            adding = term not in current.terms
+            hopes.append(
+                self._price * columns - _SLACK * change if adding else change / _SLACK - self._price * columns
+            )
+        return ((hopes[i], moves[i]) for i in np.argsort(hopes, kind="stable"))
+
+    def _at_fixed_variances(self, current: Scored, moves: list[Term]) -> Iterator[tuple[float, int]]:
+        """For each move, the change in r′V⁻¹r at the current V, and the number of columns that it moves."""
+        fit, candidates = current.fit, self._candidates
+        solve, rows = fit.solver(), slice(None) if candidates.sampled.all() else candidates.sampled
+        x, solved, pulls = generalized_fit(fit.x, fit.y, solve)
+        inside = [term for term in candidates.terms if term in current.terms]
+        coordinates, response = solved.T @ candidates.columns(inside)[rows], solved.T @ fit.y
+        widths = [candidates.own_columns(term).shape[1] for term in inside]
+        owners = np.repeat(np.arange(-1, len(inside)), [candidates.intercepts.shape[1], *widths])
+        for term in moves:
+            if term in current.terms:
+                basis = _basis(coordinates[:, owners != inside.index(term)])
+                yield (
+                    float(((response - basis @ (basis.T @ response)) ** 2).sum()),
+                    x.shape[1] - basis.shape[1],
+                )
+            else:
+                new = candidates.own_columns(term)[rows]
+                new = new / np.maximum(np.linalg.norm(new, axis=0), 1e-300)
+                rest = _basis(new - x @ (solved.T @ new), scaled=True)
+                score = pulls @ rest
+                yield float(score @ np.linalg.solve(rest.T @ solve(rest), score)), rest.shape[1]
+
+
+def _basis(columns: Floats, scaled: bool = False) -> Floats:
+    """An orthonormal basis of the columns' span. Unless they are `scaled` already, each is brought to length 1."""
+    if not scaled:
+        columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, values > 1e-10]
