@@ -22,7 +22,7 @@ _PARAMETERS = {
 }
 
 
-def quantiles(values: pd.Series, name: str, *, named: bool) -> Chart:
+def quantiles(values: pd.Series, name: str, *, named: bool, band: bool = True) -> Chart:
     """A normal Q-Q plot of the values in standard units, with the pointwise 95% band of the order statistics.
 
     Of many values, both tails are drawn whole and the middle at evenly spaced ranks. Only `named` points
@@ -40,7 +40,7 @@ def quantiles(values: pd.Series, name: str, *, named: bool) -> Chart:
         Axis("Expected under a normal distribution"),
         Axis("Observed, in standard deviations"),
         [
-            Band(expected, low, high, GREY, "95% range of each point"),
+            *[Band(expected, low, high, GREY, "95% range of each point")] * band,
             Line(expected[[0, -1]], expected[[0, -1]], GREY, dashed=True, width=1),
             Points(expected, values.iloc[ranks], names=names),
         ],
@@ -69,8 +69,8 @@ def density(values: pd.Series, name: str) -> Chart:
     )
 
 
-def against_prediction(predicted: pd.Series, residuals: pd.Series, name: str, *, named: bool) -> Chart:
-    """Residuals against what the model predicts, with the mean in each tenth of many."""
+def against_regression(predicted: pd.Series, residuals: pd.Series, *, named: bool) -> Chart:
+    """Residuals against the regression x′β̂, with the mean in each tenth of many."""
     marks: list[Mark] = [
         Rule("y", 0),
         Points(predicted, residuals, names=point_names(residuals.index) * named),
@@ -80,8 +80,8 @@ def against_prediction(predicted: pd.Series, residuals: pd.Series, name: str, *,
         x, y = ([values.iloc[rows].mean() for rows in tenths] for values in (predicted, residuals))
         marks.append(Line(x, y, VERMILION, "Mean of each tenth"))
     return Chart(
-        f"{name} against predictions",
-        Axis("Prediction, on the scale of the fit"),
+        "Residuals against the regression",
+        Axis("Regression, on the scale of the fit"),
         Axis("Standardised residual"),
         marks,
         "Look for an even band. A curve suggests a missing term, and a funnel a transformation.",

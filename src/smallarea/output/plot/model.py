@@ -17,6 +17,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def diagnostics(fit: Result) -> "Figure":
+    """Q-Q plots and densities of the residuals and the effects; residuals against the regression; influence.
+
+    The residuals are the standardised ones of `sa.diagnose`. At area level they hold the effects too, and are
+    the ones to judge by: the predicted effects are shrunk unequally, and need not look normal.
+    """
+    from smallarea.output.charts.diagnostics import diagnostic_charts
+    from smallarea.tools.diagnose import diagnose
+
+    drawn = diagnostic_charts(fit, diagnose(fit), raw_effects=True)
+    if not drawn:
+        raise InputError("This fit has too few sampled areas for diagnostic plots.")
+    return figure_of(drawn, size=(5.4, 3.6))
+
+
 def posterior(fit: Result) -> "Figure":
     """The prior and the posterior of the area variance, and of BYM2's mixing, in a Bayesian fit."""
     tables = contents(fit).tables

@@ -3,10 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from smallarea.base.errors import ConvergenceError, InputError, counted
+from smallarea.base.notes import silenced
 from smallarea.output.charts import model as charts
 from smallarea.output.charts.chart import Chart
+from smallarea.output.charts.diagnostics import diagnostic_charts
 from smallarea.output.report.page import Passage
 from smallarea.results.contents import Contents
+from smallarea.results.derived import before_benchmarking
+from smallarea.results.result import Result
+from smallarea.tools.diagnose import diagnose
 
 
 @dataclass(frozen=True)
@@ -19,8 +25,32 @@ class Checks:
 
 def checks(result: Contents) -> Checks:
     """What can be checked of this result's model."""
+    if not result.parameters and not result.bayesian and before_benchmarking(result).model is None:
+        return Checks()
     drawn = _parameter_charts(result)
-    return Checks("", [Passage("Parameters", charts=drawn)] * bool(drawn))
+    parameters = [Passage("Parameters", charts=drawn)] * bool(drawn)
+    try:
+        with silenced():  # The summary has its notes.
+            found = diagnose(Result(result))
+    except (InputError, ConvergenceError) as error:
+        return Checks(
+            "", [Passage(paragraphs=[f"The model could not be checked here. {error}"]), *parameters]
+        )
+    if found.findings:
+        count = counted(len(found.findings), "point")
+        verdict = f"The checks of the model raise {count} to look into: see Checks of the model."
+        opening = Passage(paragraphs=[f"The checks raise {count}."], points=list(map(str, found.findings)))
+    else:
+        verdict = "The checks of the model find no fault."
+        opening = Passage(
+            paragraphs=["None of these checks finds a fault. That does not prove the model right."]
+        )
+    evidence = Passage(
+        paragraphs=found.notes,
+        tables=[section for section in found.summary().sections if section.header],
+        charts=diagnostic_charts(Result(result), found, raw_effects=False),
+    )
+    return Checks(verdict, [opening, evidence, *parameters])
 
 
 def _parameter_charts(result: Contents) -> list[Chart]:

@@ -4,10 +4,11 @@ from smallarea.output.columns import percent
 from smallarea.output.report.page import Passage
 from smallarea.output.views import parts
 from smallarea.results.contents import Contents
+from smallarea.results.derived import before_benchmarking
 from smallarea.results.summary import frame_section, summarize
 
-# These tables are drawn as charts.
-_DRAWN = ("prior_posterior", "lambda_profile")
+# Tables that are drawn as charts, or are too long to read.
+_LEFT_OUT = ("prior_posterior", "lambda_profile", "subarea_effects")
 _DIRECT = (
     "These are direct estimates: each comes from the area's own sample, weighted as the survey was designed. "
     "They need no model, but are imprecise where the sample is small."
@@ -47,7 +48,7 @@ def method(result: Contents) -> list[Passage]:
     further = [
         frame_section(name.replace("_", " ").capitalize(), table)
         for name, table in result.tables.items()
-        if name not in _DRAWN
+        if name not in _LEFT_OUT
     ]
     return [Passage(paragraphs=[_approach(result), _uncertainty(result)], tables=[*sections, *further])]
 
@@ -72,7 +73,7 @@ def _approach(result: Contents) -> str:
 
 
 def _family(result: Contents) -> str:
-    units = getattr(result.model, "units", None)
+    units = getattr(before_benchmarking(result).model, "units", None)
     if units is not None:
         return {"survey_regression": _ASSISTED, "synthetic": _SYNTHETIC}.get(units.method, _UNIT_LEVEL)
     if not result.parameters and not result.bayesian:

@@ -1,0 +1,59 @@
+"""The charts that go with a model's diagnostics."""
+
+import numpy as np
+import pandas as pd
+
+from smallarea.output.charts import model as charts
+from smallarea.output.charts.chart import Chart
+from smallarea.results.result import Result
+from smallarea.tools.diagnose import Diagnostics
+from smallarea.tools.fitted import fitted_model
+
+
+def diagnostic_charts(fit: Result, found: Diagnostics, *, raw_effects: bool) -> list[Chart]:
+    """Normality of the residuals and the effects, residuals against the regression, and influence.
+
+    At area level the standardised residuals hold the effects too. `raw_effects` adds the predicted effects
+    as they are, which need not look normal under a true model, because they are shrunk unequally.
+    """
+    model = fitted_model(fit, "sa.diagnose")
+    residuals, effects = found.standardized_residuals, found.standardized_effects
+    by_area = not hasattr(model.result.model, "units")
+    drawn = []
+    if _varies(residuals):
+        drawn += [
+            charts.quantiles(residuals, "Residuals", named=by_area),
+            charts.density(residuals, "Residuals"),
+        ]
+    if _varies(effects):
+        drawn += [
+            charts.quantiles(effects, "Area effects", named=True),
+            charts.density(effects, "Area effects"),
+        ]
+    one_response = len(model.equations()) == 1
+    if raw_effects and by_area and one_response and model.result.random_effects is not None:
+        predicted, name = (
+            model.result.random_effects["estimate"].reindex(model.cells),
+            "Shrunken area effects",
+        )
+        if _varies(predicted):
+            drawn += [
+                charts.quantiles(predicted, name, named=True, band=False),
+                charts.density(predicted, name),
+            ]
+    if (
+        residuals is not None
+        and one_response
+        and _varies(regression := pd.Series(model.residuals().regression))
+    ):
+        drawn.append(charts.against_regression(regression, residuals, named=by_area))
+    if found.influence.notna().any():
+        drawn.append(charts.influence(found.influence))
+    return drawn
+
+
+def _varies(values: pd.Series | None) -> bool:
+    """Whether there are at least three values, and they differ by more than rounding."""
+    known = np.empty(0) if values is None else values.to_numpy(float)
+    known = known[np.isfinite(known)]
+    return len(known) >= 3 and bool(np.ptp(known) > 1e-10 * np.abs(known).max())
