@@ -30,6 +30,8 @@ def label_codes(
     missing = (codes < 0) | np.isin(codes, blank) if len(blank) else codes < 0
     if missing.any():
         raise _missing_labels(name, source, missing, first)
+    if labels.inferred_type == "string":
+        codes, labels = _one_spelling(codes, labels, source)
     ranks = label_ranks(labels)
     return ranks[codes], labels[np.argsort(ranks)]
 
@@ -196,6 +198,26 @@ def _match_spellings(labels: pd.Index, reference: pd.Index, found: Ints, source:
                 f"{listing(reference[free])} in {other}. Spell each area's label in one way."
             )
     return lost[found[lost] >= 0]
+
+
+def _one_spelling(codes: Ints, labels: pd.Index, source: str) -> tuple[Ints, pd.Index]:
+    """Join labels that are the same text in two Unicode forms, and report those that are nearly the same."""
+    text = labels.astype("str")
+    loose = text
+    if not text.str.isascii().all():
+        merged, distinct = pd.factorize(text.str.normalize("NFC"))
+        if len(distinct) < len(labels):
+            codes, labels = merged[codes], pd.Index(distinct, name=labels.name)
+        loose = labels.astype("str").str.normalize("NFKC")
+    loose = loose.str.strip(" .\t\r\n").str.lower().str.replace(r"^0+([0-9]+)$", r"\1", regex=True)
+    if not loose.is_unique:
+        twins = loose.duplicated(keep=False)
+        alike = [label for _, label in sorted(zip(loose[twins], labels[twins], strict=True))]
+        warn(
+            f"Column {labels.name!r} of {source} has labels that differ only in spelling: {listing(alike)}. "
+            "They count as different; if they are one, spell them in one way."
+        )
+    return codes, labels
 
 
 def _by_spelling(labels: pd.Index, positions: Ints) -> dict[object, list[int]]:

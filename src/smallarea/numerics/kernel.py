@@ -36,6 +36,9 @@ class Normals(Protocol):
     def areas(self) -> Floats:
         """One value per area, shape (n, areas). Without periods or responses the cells are the areas."""
 
+    def plain(self, count: int) -> Floats:
+        """Values for things that have no label, shape (n, count)."""
+
 
 @dataclass(frozen=True)
 class Optimum:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from smallarea.base.arrays import Floats, Ints
+from smallarea.numerics.kernel import Normals
 
 _DRAWN_AT_ONCE = 4096
 
@@ -91,7 +92,7 @@ class Linearized:
         pieces = [columns[:, start : start + step] for start in range(0, max(columns.shape[1], 1), step)]
         return np.hstack([self._collect(self.strata.weigh(self._spread(piece))) for piece in pieces])
 
-    def sample(self, normals: Any) -> Floats:
+    def sample(self, normals: Normals) -> Floats:
         # Clusters take their draws in the order of their totals, which the order of the rows cannot change.
         spread = np.sqrt(self.diagonal())
         probe = np.sqrt(np.arange(2, len(spread) + 2)) / np.where(spread > 0, spread, np.inf)
@@ -170,7 +171,7 @@ class Replicated:
     def times(self, columns: Floats) -> Floats:
         return self.deviations.T @ (self.deviations @ columns)
 
-    def sample(self, normals: Any) -> Floats:
+    def sample(self, normals: Normals) -> Floats:
         return normals.plain(len(self.deviations)) @ self.deviations
 
 

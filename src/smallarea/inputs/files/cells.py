@@ -90,7 +90,9 @@ def _as_labels(text: Any) -> Any:
 
 
 def unescaped(text: Any) -> Any:
-    """Text without the apostrophe that keeps a spreadsheet from running it."""
+    """Text without the apostrophe that keeps a spreadsheet from running it, or the ="007" around a code."""
+    if pc.any(pc.starts_with(text, '="')).as_py():
+        text = pc.replace_substring_regex(text, '^="([^"]*)"$', r"\1")
     if not pc.any(pc.starts_with(text, "'")).as_py():
         return text
     return pc.replace_substring_regex(text, f"^'({FORMULA_START})", r"\1")

@@ -136,6 +136,7 @@ def to_frame(grid: Grid, labels: Collection[Any], context: cells.Context, unit: 
     grid = _without_footnotes(grid.keep(filled > 0), filled[filled > 0], context.where, unit)
     if not len(grid.lines):
         raise InputError(f"{context.where} has no rows below its column names, {listing(grid.names)}.")
+    grid = _without_units(grid, context.where, unit)
     for end in (-1, 0):
         grid = _without_total(grid, end, typed, context.where, unit)
     frame = typed(grid)
@@ -204,6 +205,21 @@ def _without_footnotes(grid: Grid, filled: Ints, where: str, unit: str) -> Grid:
 def report_footnotes(text: str, count: int, place: str, where: str) -> None:
     """Say that the last rows were not taken as data."""
     warn(f"In {where}, {counted(count, 'row')} of footnotes left out, from {place}: {quoted(text)}.")
+
+
+def _without_units(grid: Grid, where: str, unit: str) -> Grid:
+    """Drop a first row that has words, such as EUR or %, above numbers and nothing else, not even a label."""
+    words = grid.words(0)
+    if len(grid.lines) < 3 or any(column[0].is_valid for column in grid.stored.values()):
+        return grid
+    if any(re.match(r"[-+]?[.,]?\d", word) or word in numbers.MISSING_MARKS for word in words):
+        return grid
+    below = [text[1:200] for text in grid.text if text[0].is_valid]
+    has_label = not all(numbers.survey(text).is_numeric for text in below)
+    if has_label or len(words) == len(grid.text):
+        return grid
+    warn(f"In {where}, {unit} {grid.lines[0]} was taken for a row of units and left out: {listing(words)}.")
+    return grid.keep(grid.lines != grid.lines[0])
 
 
 def _without_total(

@@ -80,10 +80,11 @@ class Source:
         with self.open() as stream:
             if hasattr(stream, "raw"):
                 return stream.read()
-            blocks = []
+            blocks, size = [], 0
             while block := stream.read(_BLOCK):
                 blocks.append(block)
-                require_expandable(len(blocks) * _BLOCK, self)
+                size += len(block)
+                require_expandable(size, self)
             return b"".join(blocks)
 
 

@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from smallarea.base.errors import InputError, counted, quoted
+from smallarea.base.notes import warn
 from smallarea.inputs.files import cells, encodings, layout
 from smallarea.inputs.files.dialect import HEAD_BYTES, Dialect, dialect_of
 from smallarea.inputs.files.source import Source
@@ -85,11 +86,24 @@ def _split_irregular(text: str, dialect: Dialect, where: str) -> layout.Grid:
     for line, row in rows:
         if len(row) < named or cells.trim("".join(row[width:])):
             raise _wrong_width(line, row, named, dialect, where)
+    _report_longer(rows, width, dialect, where)
     columns = [
         pa.array([row[j] if j < len(row) else "" for _, row in rows], pa.string()) for j in range(width)
     ]
     lines = np.array([line for line, _ in rows], dtype=int)
     return layout.Grid(dialect.names, [cells.trimmed(column) for column in columns], lines)
+
+
+def _report_longer(rows: list[tuple[int, list[str]]], width: int, dialect: Dialect, where: str) -> None:
+    """A spare field that is empty is harmless, unless a stray separator has pushed an empty cell into it."""
+    usual = max(width, min((len(row) for _, row in rows), default=0))
+    if longer := [(line, row) for line, row in rows if len(row) > usual]:
+        line, row = longer[0]
+        warn(
+            f"In {where}, {counted(len(longer), 'line')} with more fields than the others, from line {line}: "
+            f"{quoted(dialect.separator.join(row))}. The spare fields are empty. If a value there holds "
+            f"{dialect.separator!r}, put it in quotes: otherwise the later values fall in the wrong columns."
+        )
 
 
 def _rows(text: str, dialect: Dialect, where: str) -> Iterator[tuple[int, list[str]]]:

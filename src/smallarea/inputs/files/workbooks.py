@@ -26,6 +26,9 @@ _BLOCK = 1 << 22
 _CELL_BYTES = 32
 _FAR_CELL = re.compile(rb'<c r="([A-Z]{2,3})\d+"[^>/]*>')
 _ROW = re.compile(rb'<row r="(\d+)"[^>/]*><c[^>/]*>')
+_ODS_VALUE = b"office:value-type"
+_ODS_ROWS = re.compile(rb'[^>]*number-rows-repeated="(\d+)"')
+_ODS_COLUMNS = re.compile(rb'number-columns-repeated="(\d+)"')
 _FAULTY_CELLS = {
     "a spreadsheet error": (b't="e"', re.compile(rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f[^v]*)?<v>#(?!N/A)')),
     "a formula that was never calculated": (
@@ -119,6 +122,30 @@ def _inspect(data: bytes, source: Source) -> None:
         for part in archive.infolist():
             with archive.open(part) as stream:
                 _inspect_part(stream, source)
+        if "content.xml" in archive.namelist():
+            _inspect_open_document(archive.read("content.xml"), source)
+
+
+def _inspect_open_document(content: bytes, source: Source) -> None:
+    """OpenDocument stores like rows and cells once, with a count. Empty ones at the end cost nothing."""
+    for sheet in content.split(b"</table:table>"):
+        height, width = 0, 1
+        for row in sheet[: sheet.rfind(_ODS_VALUE) + 1].split(b"<table:table-row")[1:]:
+            repeated = _ODS_ROWS.match(row)
+            height += int(repeated[1]) if repeated else 1
+        for row in sheet.split(b"<table:table-row")[1:]:
+            if (last := row.rfind(_ODS_VALUE)) >= 0:
+                filled = row[: row.find(b">", last)]
+                extra = sum(int(count) - 1 for count in _ODS_COLUMNS.findall(filled))
+                width = max(width, filled.count(b"<table:table-cell") + extra)
+        _require_room(height * width, source)
+    if b'value-type="error"' in content:
+        warn(f"A cell of a sheet in {source} holds a spreadsheet error. It counts as missing.")
+
+
+def _require_room(count: int, source: Source) -> None:
+    remedy = f"A sheet of {source} reaches that far. Delete stray cells outside the table, or save it as CSV."
+    limits.require_within(count, limits.EXPANDED_BYTES // _CELL_BYTES, "cells", remedy)
 
 
 def _inspect_part(stream: Any, source: Source) -> None:
@@ -129,12 +156,7 @@ def _inspect_part(stream: Any, source: Source) -> None:
         height = max([height, *map(int, _ROW.findall(block))])
         for letters in set(_FAR_CELL.findall(block)):
             width = max(width, sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters))))
-        limits.require_within(
-            height * width,
-            limits.EXPANDED_BYTES // _CELL_BYTES,
-            "cells",
-            f"A sheet of {source} reaches that far. Delete stray cells outside the table, or save it as CSV.",
-        )
+        _require_room(height * width, source)
         for fault, (hint, expression) in list(faults.items()):
             if hint in block and (found := expression.search(block)):
                 warn(f"Cell {found[1].decode()} of a sheet in {source} holds {fault}. It counts as missing.")
