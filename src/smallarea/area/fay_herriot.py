@@ -10,6 +10,7 @@ from smallarea.area.estimator import Estimator, LikelihoodEstimator
 from smallarea.area.independent import IndependentEstimator
 from smallarea.area.prepare import Precision, prepare_data
 from smallarea.area.problem import AreaProblem, Effects, Method, Mse, Time
+from smallarea.area.responses import StackedData
 from smallarea.area.transform import Transformation
 from smallarea.base.errors import InputError
 from smallarea.inputs import options
@@ -84,8 +85,7 @@ def fay_herriot(
         progress: Whether long work shows a progress bar.
     """
     method = options.resolve(method, _METHODS, (Robust, MeasurementError, Bayes), "method")
-    if transform is not None:
-        transform = options.resolve(transform, _TRANSFORMS, (Log, Arcsin, Logit), "transform")
+    transform = resolved_transform(transform)
     effects = _checked_effects(effects, time)
     mse = combinations.checked_mse(method, effects, time, resolved_mse(mse))
     combinations.check_transform(method, transform)
@@ -125,6 +125,10 @@ def fit_problem(problem: AreaProblem) -> Contents:
 def estimator_for(problem: AreaProblem) -> Estimator:
     """The estimator of a problem that is not Bayesian."""
     data, method = problem.data, problem.method
+    if isinstance(data, StackedData):
+        from smallarea.area.multivariate import multivariate_estimator
+
+        return multivariate_estimator(data, method == "reml")
     if isinstance(method, MeasurementError):
         from smallarea.area.measurement_error import MeasurementErrorEstimator
 
@@ -147,6 +151,13 @@ def model_title(problem: AreaProblem) -> str:
 def resolved_mse(mse: object) -> Mse:
     """The `mse` argument of an area-level model, with a shorthand replaced by its option."""
     return None if mse is None else options.resolve(mse, _MSES, (options.Bootstrap,), "mse")
+
+
+def resolved_transform(transform: object) -> Log | Arcsin | Logit | None:
+    """The `transform` argument of an area-level model, with a shorthand replaced by its option."""
+    if transform is None:
+        return None
+    return options.resolve(transform, _TRANSFORMS, (Log, Arcsin, Logit), "transform")
 
 
 def _kernel(problem: AreaProblem) -> Kernel:
