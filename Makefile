@@ -19,7 +19,8 @@ lint: setup
 	$(BIN)/lint-imports
 
 docs: setup
-	$(BIN)/zensical build --clean --strict
+	$(BIN)/python scripts/reference.py
+	PYTHONPATH=scripts $(BIN)/zensical build --clean --strict
 
 validate: setup
 	$(BIN)/python validation/run.py

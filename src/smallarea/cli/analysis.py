@@ -142,8 +142,8 @@ def _model(analysis: Analysis, direct: Result | None) -> Result:
     if options.get("smooth_variances") is not None:
         if options["variance"] or options["se"] or options["transform"] == "arcsin":
             raise InputError(
-                "smooth_variances gives the model its variances, so it does not go with variance or se; nor with "
-                "the arcsin transformation, which takes effective sample sizes in their place."
+                "smooth_variances gives the model its variances, so it does not go with variance or se; "
+                "nor with the arcsin transformation, which takes effective sample sizes in their place."
             )
         options["variance"] = _smoothed(options)
     return load_command(options["kind"].replace("_", "-")).estimate(options)

@@ -189,8 +189,8 @@ def _check_files(inputs: Sequence[str], reading: Mapping[str, Options]) -> None:
             folder = Path(path).parent
             names = [entry.name for entry in folder.iterdir()] if folder.is_dir() else []
             raise InputError(
-                f"There is no file {path!r}.{did_you_mean(Path(path).name, names)} Paths lead from the folder "
-                "of the analysis file."
+                f"There is no file {path!r}.{did_you_mean(Path(path).name, names)} Paths lead from the "
+                "folder of the analysis file."
             )
         sources.record(path)
     for path in reading:

@@ -44,8 +44,8 @@ def demo(folder: str, areas: int, seed: int, force: bool) -> None:
         country = simulate(areas, seed=seed)
         _write_inputs(Path(folder).expanduser(), _inputs(country), force)
         click.echo(
-            f"A simulated country has {len(country.truth):,} districts. Its survey has {len(country.sample):,} "
-            f"households in {len(country.direct):,} of them.\n"
+            f"A simulated country has {len(country.truth):,} districts. Its survey has "
+            f"{len(country.sample):,} households in {len(country.direct):,} of them.\n"
         )
         fit = run_file(os.path.join(folder, _ANALYSIS), quiet=False, progress=True)
     click.echo(f"\n{_against_truth(fit.estimates, country.truth['poor'])}")
@@ -116,6 +116,6 @@ def _against_truth(estimates: "pd.DataFrame", truth: "pd.Series") -> str:
     gain = 1 - errors["model"] / errors["direct"]
     return (
         f"{Summary('Against the known truth', [table])}\n\n"
-        f"The model is {abs(gain):.0%} {'closer to' if gain > 0 else 'further from'} the truth than the direct "
-        f"estimates. Its intervals hold the truth in {covered.sum():,} of {len(covered):,} districts."
+        f"The model is {abs(gain):.0%} {'closer to' if gain > 0 else 'further from'} the truth than the "
+        f"direct estimates.\nIts intervals hold the truth in {covered.sum():,} of {len(covered):,} districts."
     )
