@@ -70,7 +70,7 @@ def summarize(result: Contents) -> Summary:
             frame_section("Coefficients", result.coefficients),
             Section("Parameters", parameters),
             Section("Fit", [(name, figure(value, 6)) for name, value in result.statistics.items()]),
-            frame_section("Selection", result.tables.get("selection")),
+            frame_section("Selection", result.tables.get("selection"), digits=6),
             frame_section("Estimates", _overview(result)),
             _precision(result),
             Section("Notes", [("-", note) for note in result.notes]),
@@ -93,7 +93,7 @@ def figure(value: Any, digits: int = 4) -> str:
     return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
 
 
-def frame_section(heading: str, table: pd.DataFrame | None) -> Section:
+def frame_section(heading: str, table: pd.DataFrame | None, digits: int = 4) -> Section:
     """A frame as a section; a long one is cut short."""
     if table is None:
         return Section(heading, [])
@@ -101,7 +101,7 @@ def frame_section(heading: str, table: pd.DataFrame | None) -> Section:
         [
             " ".join(map(str, label)) if isinstance(label, tuple) else str(label),
             *(
-                _p_value(v) if name == "p" else figure(v)
+                _p_value(v) if name == "p" else figure(v, digits)
                 for name, v in zip(table.columns, values, strict=True)
             ),
         ]

@@ -13,7 +13,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import did_you_mean, listing
 from smallarea.base.progress import progress_shown
 from smallarea.numerics.deletion import generalized_fit
-from smallarea.results.contents import Contents, NoSuchPartError
+from smallarea.results.contents import NoSuchPartError
 from smallarea.results.result import Result
 from smallarea.results.summary import Section, Summary, figure
 from smallarea.tools.findings import Evidence, Finding, findings, p_text
@@ -140,7 +140,7 @@ def diagnose(fit: Result, graph: Any = None, *, progress: bool = True) -> Diagno
             **_shape("standardized_effect", residuals.standardized_effects),
             **_shape("residual", residuals.raw),
             **_shape("effect", _sampled_effects(model)),
-            **_against_direct(result),
+            **_against_direct(model, residuals),
             **dict(
                 zip(
                     ("area_effects_statistic", "area_effects_df", "area_effects_p"),
@@ -200,11 +200,12 @@ def _sampled_effects(model: Fitted) -> pd.Series | None:
     return values
 
 
-def _against_direct(result: Contents) -> dict[str, float]:
+def _against_direct(model: Fitted, residuals: Residuals) -> dict[str, float]:
     """Brown et al.'s (2001) statistic, and the regression's correlation with the direct estimates.
 
     Of several responses or indicators, the test pools them all and the correlation is the lowest.
     """
+    result = model.result
     table = result.estimates[result.estimates["in_sample"]]
     table = table.reindex(columns=["estimate", "mse", "direct", "direct_variance", "synthetic"])
     variance = table["direct_variance"] + table["mse"]
@@ -214,6 +215,11 @@ def _against_direct(result: Contents) -> dict[str, float]:
     correlations = pd.Series(
         [_correlation(part["direct"].to_numpy(), part["synthetic"].to_numpy()) for part in parts]
     )
+    if "synthetic" not in result.estimates:  # the areas' sample means, on the scale of the fit
+        means = (
+            np.bincount(model.codes, v) / np.bincount(model.codes) for v in (model.y, residuals.regression)
+        )
+        correlations = pd.Series([_correlation(*means)])
     return {
         "brown_statistic": statistic,
         "brown_df": df,

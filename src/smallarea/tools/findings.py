@@ -96,7 +96,7 @@ def _outlier_limit(values: pd.Series) -> float:
 
 def _outliers(evidence: Evidence) -> Iterator[Finding]:
     residuals, remedies = evidence.residuals, evidence.model.remedies
-    noun = "area" if residuals.standardized_effects is None else "row"
+    noun = "area" if residuals.standardized_effects is None else "unit"
     for values, kind, remedy in (
         (residuals.standardized, noun, "outliers"),
         (residuals.standardized_effects, "area", "area_outliers"),
@@ -105,7 +105,8 @@ def _outliers(evidence: Evidence) -> Iterator[Finding]:
             continue
         far = values.abs()[values.abs() > _outlier_limit(values)].sort_values(ascending=False, kind="stable")
         if len(far):
-            subject = f"{kind.capitalize()}{'s' * (len(far) > 1)} {listing(far.index, most=5)}"
+            subject = f"{kind.capitalize()}{'s' * (len(far) > 1)} {'at index ' * (kind == 'unit')}"
+            subject += listing(far.index, most=5)
             verb = "lie up to" if len(far) > 1 else "lies"
             problem = f"{subject} {verb} {far.iloc[0]:.1f} standard deviations from the regression."
             yield Finding("outliers", problem, f"Check the data there. {remedies[remedy]}")

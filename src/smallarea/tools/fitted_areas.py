@@ -75,7 +75,7 @@ class FittedAreas(Fitted):
             scale = 'Try transform="log".' if direct.min() > 0 else "A covariate may be missing."
         outliers = "method=sa.Robust() limits the pull of outlying areas."
         if robust:
-            outliers = "The robust fit limits their pull on other areas; sa.Robust(correction=1) also limits their own bias."
+            outliers = "The robust fit limits their pull; sa.Robust(correction=1) also limits their bias."
         effects = "sa.BYM2(graph)" if self.bayesian else "sa.SAR(graph)"
         can_be_spatial = (
             not self.spatial
@@ -307,7 +307,7 @@ class FittedAreas(Fitted):
 
 
 def _whitened_errors(data: Any, columns: Floats) -> Floats:
-    """Ψ^-½ @ columns for the sampled cells of several responses, without those that have no sampling error."""
+    """Ψ^-½ @ columns for the sampled cells of several responses, less those without sampling error."""
     count, covariances = len(data.parts), data.sampling_covariances
     noisy = np.diagonal(covariances, axis1=1, axis2=2) > 0
     padded = np.zeros((len(data.index), columns.shape[1]))

@@ -34,7 +34,7 @@ _FIXED = ("synthetic", "survey_regression")
 
 @dataclass(frozen=True, eq=False)
 class _Estimates:
-    """β and its covariance for the design at hand, the three variances, and the `fitted` value of each unit."""
+    """β and its covariance for the design at hand, the three variances, and each unit's `fitted` value."""
 
     beta: Floats
     covariance: Floats
@@ -265,12 +265,7 @@ class FittedUnits(Fitted):
 
     def _lambdas(self) -> int:
         """1 if a parameter of the transformation was estimated."""
-        transform = self.units.call.arguments.get("transform")
-        return int(
-            "lambda" in self.result.parameters
-            and transform != "log"
-            and getattr(transform, "lam", None) is None
-        )
+        return int("lambda_profile" in self.result.tables)
 
     def _kernel(self, rows: Bools) -> NestedKernel:
         units = self.units
@@ -310,7 +305,7 @@ class FittedUnits(Fitted):
     def _bayesian_refit(
         self, gone: Bools, areas: pd.Index
     ) -> tuple[_Estimates, Floats, Floats, Floats | None]:
-        """The posterior without some units; their design, and the mean and variance of their areas' effects."""
+        """The posterior without some units; their design, and their areas' effects with variances."""
         units = self.units
         changes: dict[str, Any] = {"sample": units.table[~gone], "formula": str(units.encoding.formula)}
         again = contents(units.call(**changes))

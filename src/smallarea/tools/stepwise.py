@@ -31,7 +31,7 @@ class Scored:
 
 
 class Stepwise:
-    """The search. `price` is the criterion's charge for a coefficient, if it is −2 loglik plus such charges."""
+    """The search. `price` is the charge for a coefficient, if the criterion is −2 loglik plus such charges."""
 
     def __init__(self, candidates: Candidates, score: Callable[[Model], Scored], price: float | None) -> None:
         self._candidates, self._score, self._price = candidates, score, price
@@ -39,7 +39,7 @@ class Stepwise:
         self._failures: dict[str, str] = {}
 
     def run(self, start: Model, direction: str) -> tuple[Model, pd.DataFrame]:
-        """The chosen model, and the trace: each step with the value and the number of coefficients after it."""
+        """The chosen model, and the trace: each step with the value and the coefficients after it."""
         with silenced():
             current = self._score(start)
         steps = [("start", current.value, current.fit.x.shape[1])]
@@ -135,7 +135,7 @@ class Stepwise:
 
 
 def _basis(columns: Floats, scaled: bool = False) -> Floats:
-    """An orthonormal basis of the columns' span. Unless they are `scaled` already, each is brought to length 1."""
+    """An orthonormal basis of the columns' span. Unless `scaled` already, each gets length 1 first."""
     if not scaled:
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
