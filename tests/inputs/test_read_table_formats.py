@@ -73,7 +73,7 @@ def test_files_saved_by_r(name):
 
 
 def test_several_data_frames_and_the_types_of_r():
-    with pytest.raises(sa.InputError, match="'areas' and 'kinds'. Choose one with sheet="):
+    with pytest.raises(sa.InputError, match=r"'areas' and 'kinds'\. Choose one with sheet="):
         read(FILES / "two.RData")
     with pytest.raises(sa.InputError, match="no data frame"):
         read(FILES / "vector.rds")

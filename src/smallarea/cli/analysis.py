@@ -9,6 +9,7 @@ from smallarea.base.errors import InputError
 from smallarea.base.progress import progress_shown
 from smallarea.cli.analysis_file import Analysis
 from smallarea.cli.common import Options, check_outputs, show_summary, write_outputs
+from smallarea.cli.direct import without_population
 from smallarea.cli.main import load_command
 from smallarea.inputs.files.overrides import overridden
 from smallarea.inputs.formula_guard import guard_formula
@@ -170,7 +171,7 @@ def _benchmark(analysis: Analysis, fit: Result) -> Result:
         result = contents(fit)
         period = result.estimates.index.names[1:] if result.layout == "panel" else []
         groups = (*filter(None, [given.get("by")]), *period)
-        survey = _direct(analysis, area=groups, sizes=None)
+        survey = _direct(analysis, area=groups, **without_population(analysis.sections["direct"]))
         if contents(survey).layout == "stacked" and result.layout != "stacked":
             survey = survey[result.indicator or result.response]
         given |= {key: survey for key in ("target", "target_variance") if given.get(key) == _SURVEY}

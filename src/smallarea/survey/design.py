@@ -17,6 +17,7 @@ from smallarea.inputs.labels import by_area, label_codes
 from smallarea.inputs.options import number, one_of
 from smallarea.inputs.tables import load_table, read_table
 from smallarea.numerics.sampling import Strata, compact
+from smallarea.results.result import call_text
 
 ROWS = Rows("the survey")
 SINGLE_CLUSTER_RULES = ("error", "adjust", "certainty", "average")
@@ -87,6 +88,15 @@ class Survey:
             self._rule, self._lonely = rule, labels[(count == 1) & (self._fraction < 1)]
             self._strata = _apply_rule(of_cluster, count, self._fraction, rule)
         self._notes, self._sources = tuple(said), tuple(read)
+        rest = {
+            "population_size": population_size,
+            "replicates": replicates,
+            "replicate_scale": replicate_scale,
+        }
+        arguments = {"data": data, **self._given, **rest, "single_cluster": None if rule == "error" else rule}
+        self._call = call_text(
+            "Survey", {name: value for name, value in arguments.items() if value is not None}
+        )
 
     @property
     def data(self) -> pd.DataFrame:

@@ -12,10 +12,10 @@ from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numeric_column, require_positive
 from smallarea.inputs.design import build_design
 from smallarea.inputs.formula import ModelFormula, parse_formula, plain_column
-from smallarea.inputs.labels import label_column, require_unique
+from smallarea.inputs.labels import require_unique
 from smallarea.inputs.tables import load_table
 from smallarea.results.result import Result, contents
-from smallarea.survey.domains import area_columns
+from smallarea.survey.domains import area_columns, row_labels
 
 _SOURCE = "the direct estimates"
 
@@ -77,8 +77,7 @@ def _table(direct: Any, area: Any) -> tuple[pd.DataFrame, pd.Index]:
         return load_table(table, "direct"), table.index
     table = load_table(direct, "direct", labels=area_columns(area))
     if area is not None:
-        levels = [label_column(table, name, _SOURCE) for name in area_columns(area)]
-        return table, levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        return table, row_labels(table, area_columns(area), _SOURCE)
     if not isinstance(direct, pd.DataFrame) or (direct.index.dtype.kind == "i" and direct.index.name is None):
         raise InputError("Name the table's column of areas with area=: variances are matched by label.")
     return table, direct.index

@@ -143,8 +143,8 @@ def to_frame(grid: Grid, labels: Collection[Any], context: cells.Context, unit: 
     for end in (-1, 0):
         if len(frame) > 4 and _sums(frame, end) >= 2:
             warn(
-                f"In {context.where}, {unit} {grid.lines[end]} holds the sums of the other rows. It was kept: "
-                "remove it if it is a total and not an area."
+                f"In {context.where}, {unit} {grid.lines[end]} holds the sums of the other rows. "
+                "It was kept: remove it if it is a total and not an area."
             )
     return frame
 
