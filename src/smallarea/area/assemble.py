@@ -41,9 +41,9 @@ def assemble(problem: AreaProblem, estimator: Estimator) -> Contents:
     estimates = estimates_table(
         data.index,
         estimate,
-        errors and errors.mse,
+        errors.mse if errors else None,
         problem.level,
-        interval=errors and errors.interval,
+        interval=errors.interval if errors else None,
         in_sample=data.sampled,
         direct=data.direct,
         direct_variance=data.direct_variance,
@@ -59,7 +59,7 @@ def assemble(problem: AreaProblem, estimator: Estimator) -> Contents:
         statistics=estimator.statistics(fit),
         tables=estimator.tables(fit),
         random_effects=effects_table(data.index, fit.at.effects, _effect_variances(data.x, fit)),
-        model=AreaRecord(problem, estimator, fit, errors and errors.fit_mse),
+        model=AreaRecord(problem, estimator, fit, errors.fit_mse if errors else None),
         **coefficient_tables(
             data.design.terms, basis @ fit.at.beta, basis @ fit.at.beta_covariance @ basis.T, problem.level
         ),

@@ -39,11 +39,12 @@ def check_analysis(analysis: Analysis) -> None:
         ("model", "smooth_variances"),
         ("direct", "formula"),
         ("select", "scope"),
+        ("select", "keep"),
     ]
     for name, key in formulas:
         if (text := sections.get(name, {}).get(key)) is not None:
             with _section(name):
-                guard_formula(text, response=key != "scope")
+                guard_formula(text, response=name != "select")
     with _section("benchmark"):
         _check_targets(analysis)
     with _section("output"):
@@ -159,7 +160,7 @@ def _smoothed(model: Options) -> Any:
         if contents(data).layout == "stacked":
             data = data[parse_formula(model["formula"]).response_name]
         return sa.smooth_variances(model["smooth_variances"], data)
-    area = model["area"] or own_area(data)
+    area: Any = model["area"] or own_area(data)
     return sa.smooth_variances(
         model["smooth_variances"], data, area=[area, model["time"]] if model["time"] else area
     )

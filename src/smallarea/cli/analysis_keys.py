@@ -36,13 +36,14 @@ _FIXED = {
         option("--link", type=FILE, help="For maps: a table from the areas to the ids in the shapes."),
     ],
     "select": [
-        option("--criterion", default="aic", help="aic, bic, kic, or another criterion of sa.criteria."),
+        option("--criterion", help="aic, bic, kic, or another criterion of sa.select."),
         option(
             "--direction",
             type=choice("backward", "forward", "both", "lasso"),
             default="backward",
             help="The search.",
         ),
+        option("--keep", help="Terms that stay in any case."),
         option("--scope", help='Further terms that may enter, as in "a + log(b)".'),
         option("--replicates", type=int, help="The replicates of a bootstrap criterion."),
     ],

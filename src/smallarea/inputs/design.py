@@ -143,8 +143,8 @@ def independent_columns(x: Floats, intercept: bool) -> tuple[Ints, Floats]:
         return np.arange(0), np.zeros((0, 0))
     # A QR in pieces is as stable as one on the whole, and stays in the processor's cache.
     step = max(4096, 8 * x.shape[1])
-    pieces = [np.linalg.qr(x[start : start + step], mode="r") for start in range(0, len(x), step)]
-    r = np.linalg.qr(np.concatenate(pieces), mode="r")
+    pieces = [_triangle(x[start : start + step]) for start in range(0, len(x), step)]
+    r = _triangle(np.concatenate(pieces))
     size = np.abs(r).max(axis=0)
     unit = r / np.where(size > 0, size, 1)
     floor = np.maximum(
@@ -160,9 +160,13 @@ def independent_columns(x: Floats, intercept: bool) -> tuple[Ints, Floats]:
             kept.append(j)
     if not kept:
         return np.arange(0), np.zeros((0, 0))
-    triangle = np.linalg.qr(r[:, kept], mode="r")
+    triangle = _triangle(r[:, kept])
     triangle *= np.sign(np.diag(triangle))[:, None]
     return np.array(kept), solve_triangular(triangle, np.eye(len(kept)), check_finite=False)
+
+
+def _triangle(x: Any) -> Floats:
+    return np.linalg.qr(x, mode="r")
 
 
 _EVALUATION: dict[str, Any] = {"output": "numpy", "na_action": "ignore", "context": FUNCTIONS}
@@ -185,7 +189,7 @@ def _matrix(
             matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
         x = np.asarray(matrix, dtype=float)
     names = [name.replace("`", "") for name in matrix.model_spec.column_names]
-    for j in np.flatnonzero(~np.isfinite(x).all(axis=0)):
+    for j in np.flatnonzero(~np.isfinite(x).all(axis=0)).tolist():
         remedy = "Check the values there: a logarithm, for one, needs positive numbers."
         rows.refuse(~np.isfinite(x[:, j]), f"The term {names[j]}", "is not defined", remedy)
     return x, names, matrix.model_spec

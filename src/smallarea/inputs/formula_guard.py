@@ -53,8 +53,8 @@ def _guard(node: ast.AST, expression: str) -> None:
         allowed = not any(is_sequence(part) for side in sides for part in _operands(side))
         if isinstance(node.op, ast.Pow):
             allowed &= any(isinstance(part, ast.Name) for part in ast.walk(node.left)) or all(
-                isinstance(side, ast.Constant) and abs(side.value) <= 100
-                for side in sides  # type: ignore[arg-type]
+                isinstance(side, ast.Constant) and isinstance(side.value, int | float) and side.value <= 100
+                for side in sides
             )
     elif isinstance(node, ast.Attribute):
         allowed, children = ast.unparse(node) in _DOTTED_CALLS, []

@@ -78,7 +78,7 @@ def match(labels: pd.Index, reference: pd.Index, source: str, other: str) -> Int
     labels, reference = _plain(labels), _plain(reference)
     found = np.array(reference.get_indexer(labels))
     if {labels.dtype.kind, reference.dtype.kind} == {"i", "f"}:
-        respelled = np.flatnonzero(found >= 0)
+        respelled: Ints = np.flatnonzero(found >= 0)
     else:
         respelled = _match_spellings(labels, reference, found, source, other)
     if len(respelled):

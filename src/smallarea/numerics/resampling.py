@@ -72,7 +72,7 @@ def resample(
             done += len(run) if batch.ok is None else int(batch.ok.sum())
             advance(len(run))
     _report_failures(total - done, total, description)
-    means = {name: values / done for name, values in sums.items()}
+    means: dict[str, Floats] = {name: values / done for name, values in sums.items()}
     return Resampled(means, np.concatenate(kept) if kept else None, total - done)
 
 

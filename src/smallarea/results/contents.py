@@ -88,7 +88,7 @@ class Contents:
             "part_fields": {},
             **{key: whole and Part(whole, rows, *self.ranks()) for key, whole in joint.items()},
         }
-        return replace(self, **{**changes, **self.part_fields.get(name, {})})  # type: ignore[arg-type]
+        return replace(self, **{**changes, **self.part_fields.get(name, {})})
 
     def require_errors(self, purpose: str) -> ErrorCovariance:
         """The error covariance, or an error that says why `purpose` (such as "sa.aggregate") cannot have it."""

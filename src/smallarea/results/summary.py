@@ -86,6 +86,7 @@ def figure(value: Any, digits: int = 4) -> str:
             if isinstance(value, int | np.integer) and not isinstance(value, bool)
             else str(value)
         )
+    value = float(value)
     if value == 0 or not math.isfinite(value):
         return "n/a" if math.isnan(value) else f"{abs(value) if value == 0 else value:g}"
     if not 1e-4 <= abs(value) < 1e12:
