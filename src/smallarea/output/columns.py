@@ -118,7 +118,16 @@ def estimate_decimals(table: pd.DataFrame) -> int:
 
 
 def subject(result: Contents) -> str:
-    """What is estimated, for a heading: `income`, or `Gini coefficient of income`."""
+    """What is estimated, for a heading: `income`, `Gini coefficient of income`, `change in income ...`."""
+    return f"change in {_quantity(result)} {result.facts['Change']}" if is_change(result) else _quantity(result)
+
+
+def is_change(result: Contents) -> bool:
+    """Whether the estimates are differences between periods. Those lie near zero, so their CV says little."""
+    return "Change" in result.facts
+
+
+def _quantity(result: Contents) -> str:
     indicator, response = result.indicator, result.response
     if indicator is None or indicator == "mean":
         return response

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.base.errors import InputError, did_you_mean, listing, quoted
-from smallarea.base.notes import silenced
+from smallarea.base.notes import silenced, warn
 from smallarea.inputs.labels import match, mismatch, spelling
 from smallarea.inputs.periods import period_times
 from smallarea.output.columns import decimals, estimate_decimals, known_cv, subject
@@ -129,6 +129,8 @@ def with_direct(result: Contents, direct: object) -> Contents:
         given = given.part(result.indicator or "mean")
     elif result.indicator and given.indicator and result.indicator != given.indicator:
         raise InputError(f"direct= estimates {given.indicator!r}, but the fit {result.indicator!r}.")
+    if not {given.response, given.indicator} & {result.response}:
+        warn(f"direct= estimates {given.response!r} and the fit {result.response!r}. They are compared as given.")
     ours, theirs = result.estimates.index, given.estimates
     if ours.nlevels != theirs.index.nlevels:
         raise InputError(

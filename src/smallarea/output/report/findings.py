@@ -35,7 +35,7 @@ def findings(topic: Topic, cv_limit: float) -> Passage:
         _separated(known, topic.result.level),
         _above_threshold(topic, known),
         _trend(topic),
-        _reliability(known, cv_limit) if topic.result.mse_method else "The uncertainty was not computed.",
+        _certainty(topic, known, cv_limit),
         _gain(known, cv_limit),
         _coverage(table),
     ]
@@ -115,12 +115,14 @@ def _single(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
     row, text, cv = table.iloc[0], topic.units.text, known_cv(table).iloc[0]
     where = f" for {name_of(table.index[0])}" if has_areas(topic.result) else ""
     sentence = f"The estimate of {topic.name}{where} is {text(row['estimate'])}"
-    if np.isnan(cv):
+    if np.isnan(row["lower"]) or row["mse"] == 0:
         return f"{sentence}. Its precision is not known."
+    sentence += f", with a {percent(topic.result.level)} interval from {text(row['lower'])} to {text(row['upper'])}."
+    if np.isnan(cv):
+        return sentence
     return (
-        f"{sentence}, with a {percent(topic.result.level)} interval from {text(row['lower'])} to "
-        f"{text(row['upper'])}. Its coefficient of variation (CV), the standard error as a share of the "
-        f"estimate, is {CV_UNITS.text(cv)}{'.' if cv < cv_limit else ': use it with caution.'}"
+        f"{sentence} Its coefficient of variation (CV), the standard error as a share of the estimate, "
+        f"is {CV_UNITS.text(cv)}{'.' if cv < cv_limit else ': use it with caution.'}"
     )
 
 
@@ -179,6 +181,17 @@ def _trend(topic: Topic) -> str:
     return (
         f"Among the {counted(len(ends), 'area')} estimated in both periods, the median was {first} in "
         f"{name_of(times[0])} and {last} in {name_of(times[-1])}."
+    )
+
+
+def _certainty(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
+    if topic.result.mse_method is None:
+        return "The uncertainty was not computed."
+    if topic.has_cv:
+        return _reliability(table, cv_limit)
+    return (
+        f"The whole {percent(topic.result.level)} interval shows a rise in {_areas((table['lower'] > 0).sum())}, "
+        f"and a fall in {_areas((table['upper'] < 0).sum())}. Elsewhere there may have been no change."
     )
 
 

@@ -80,14 +80,11 @@ def grid_of(topics: Sequence[Topic], cv_limit: float) -> Grid:
         rows += [Row._make([*key, row]) for key, row in zip(keys.tolist(), cells, strict=True)]
     kinds, footnote = {"all": "All"}, ""
     if first.mse_method is not None:
-        kinds |= {
-            "reliable": f"CV under {percent(cv_limit)}",
-            "caution": f"CV of {percent(cv_limit)} or more",
-        }
-        footnote = (
-            f"Lower and upper are the ends of the {percent(first.level)} interval. "
-            f"Shaded rows have a CV of {percent(cv_limit)} or more: use them with caution."
-        )
+        footnote = f"Lower and upper are the ends of the {percent(first.level)} interval."
+    if topics[0].has_cv:
+        limit = percent(cv_limit)
+        kinds |= {"reliable": f"CV under {limit}", "caution": f"CV of {limit} or more"}
+        footnote += f" Shaded rows have a CV of {limit} or more: use them with caution."
     if not all(row.sampled for row in rows):
         kinds["unsampled"] = "No sample"
     names = [[name_of(label) for label in labels] for labels in (areas, () if times is None else times)]
@@ -106,6 +103,7 @@ def _texts(topic: Topic, cv_limit: float) -> dict[Column, list[str]]:
     numbers = {"Estimate": (table["estimate"], units)}
     if topic.result.mse_method is not None:
         numbers |= {"Lower": (table["lower"], units), "Upper": (table["upper"], units)}
+    if topic.has_cv:
         numbers["CV"] = known_cv(table), CV_UNITS
     if has_direct(table):
         numbers["Direct"] = table["direct"], units

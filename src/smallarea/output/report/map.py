@@ -108,7 +108,7 @@ def _layers(topic: Topic, cv_limit: float) -> dict[str, tuple[Layer, str]]:
         "exceedance": (list(_CHANCES), list(map(percent, _CHANCES))),
     }
     measures = {"Estimate": (f"Estimate of {topic.name}", table["estimate"], "estimate")}
-    if topic.result.mse_method is not None:
+    if topic.has_cv:
         measures["CV"] = f"CV of {topic.name}", known_cv(table), "cv"
     if topic.threshold is not None:
         title = f"Chance that {topic.name} is above {units.text(topic.threshold)}"

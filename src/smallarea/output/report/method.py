@@ -1,10 +1,9 @@
 """How the estimates were made, in plain words and then in full."""
 
-from smallarea.output.columns import percent
+from smallarea.output.columns import is_change, percent
 from smallarea.output.report.page import Passage
 from smallarea.output.views import parts
 from smallarea.results.contents import Contents
-from smallarea.results.derived import before_benchmarking
 from smallarea.results.summary import frame_section, summarize
 
 # Tables that are drawn as charts, or are too long to read.
@@ -35,10 +34,13 @@ _UNIT_LEVEL = (
 _SPATIAL = "Neighbouring areas may be alike, so each area also borrows from its neighbours."
 _TEMPORAL = "Each period also borrows from the same area's other periods."
 _JOINT = "The responses are modelled together, so each can borrow from the others."
-_BAYESIAN = "The fit is Bayesian, so its intervals allow for the uncertainty in the model's parameters."
+_ROBUST = "Outlying areas are given less influence on the others."
+_NOISY = "Some covariates are estimates themselves, and the model allows for their errors."
+_BAYESIAN = "The fit is Bayesian: each estimate sums up the posterior distribution of the true value."
 _BENCHMARKED = (
     "The estimates were then adjusted to agree with published figures for larger regions (benchmarking)."
 )
+_CHANGE = "Each figure is the difference between two periods, and its interval allows for the errors they share."
 _AGGREGATED = "The areas' estimates were then combined into those of larger regions."
 
 
@@ -63,22 +65,26 @@ def _approach(result: Contents) -> str:
             _SPATIAL: not joint and any(name in result.parameters for name in ("rho", "phi")),
             _TEMPORAL: result.layout == "panel",
             _JOINT: joint,
+            _ROBUST: result.title.startswith("Robust"),
+            _NOISY: result.title.startswith("Measurement"),
             _BAYESIAN: result.bayesian,
         }
     extras |= {
         _BENCHMARKED: any("Benchmarked" in part.facts for part in parts(result)),
         _AGGREGATED: "Aggregated" in result.facts,
+        _CHANGE: is_change(result),
     }
     return " ".join([base, *(sentence for sentence, holds in extras.items() if holds)])
 
 
 def _family(result: Contents) -> str:
-    units = getattr(before_benchmarking(result).model, "units", None)
-    if units is not None:
-        return {"survey_regression": _ASSISTED, "synthetic": _SYNTHETIC}.get(units.method, _UNIT_LEVEL)
-    if not result.parameters and not result.bayesian:
-        return _ASSISTED if "Formula" in result.facts else _DIRECT
-    return _UNIT_LEVEL if "Units" in result.facts else _AREA_LEVEL
+    """The title and the facts tell, because they outlast aggregation, and the model's record does not."""
+    if result.title.startswith(("Direct", "GREG")):
+        return _DIRECT if result.title.startswith("Direct") else _ASSISTED
+    if result.title.startswith(("Nested error", "Logistic", "Empirical best")):
+        by_method = {"survey regression": _ASSISTED, "synthetic": _SYNTHETIC}
+        return by_method.get(result.facts.get("Method", ""), _UNIT_LEVEL)
+    return _AREA_LEVEL
 
 
 def _uncertainty(result: Contents) -> str:

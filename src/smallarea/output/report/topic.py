@@ -10,7 +10,7 @@ import pandas as pd
 from smallarea.base.errors import InputError, listing
 from smallarea.inputs.labels import by_area
 from smallarea.inputs.options import number
-from smallarea.output.columns import subject
+from smallarea.output.columns import is_change, subject
 from smallarea.output.views import Units, name_of, parts, units_of, with_direct
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result
@@ -31,6 +31,11 @@ class Topic:
         """The estimates."""
         return self.result.estimates
 
+    @property
+    def has_cv(self) -> bool:
+        """Whether the estimates are judged by their CV."""
+        return self.result.mse_method is not None and not is_change(self.result)
+
 
 def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any) -> list[Topic]:
     """The topics of a result. The other arguments are those of `report`."""
@@ -42,6 +47,8 @@ def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any
     for part in parts(result):
         own_truth, own_threshold = (_of_part(given, part, result) for given in (truth, threshold))
         table = with_direct(part, direct).estimates
+        if is_change(part):
+            table = table.assign(cv=np.nan)
         if own_truth is not None:
             table = table.assign(truth=_truth(own_truth, part))
         if own_threshold is not None:
