@@ -138,6 +138,7 @@ def test_shares_of_zero_and_one_are_not_certain():
     kish = groups.w.sum() ** 2 / groups.w.agg(lambda w: w @ w)
     pooled = (found.n * found.estimate * (1 - found.estimate)).sum() / (found.n - 1).sum()
     assert found.estimate[:2].tolist() == [0, 1] and found.mse[:2].tolist() == [0, 0]
+    assert found.cv[:2].isna().all()
     assert_allclose(found.n_eff[:2], kish[:2])
     assert_allclose(found.model_variance, [*pooled / kish[:2], *found.mse[2:]])
     assert_allclose([found.upper["A"], 1 - found.lower["B"]], 3.841459 / (kish[:2] + 3.841459), rtol=1e-6)

@@ -65,7 +65,7 @@ def direct_cv(table: pd.DataFrame) -> pd.Series:
 def label_names(result: Contents) -> list[str]:
     """A column name for each level of the index, unlike any other column's."""
     index = result.estimates.index
-    usual = {"stacked": ["indicator", "area"], "panel": ["area", "time"]}.get(result.layout, ["area"])
+    usual = ["indicator"] * (result.layout == "stacked") + ["area", "time"]
     names: list[str] = []
     for name, default in zip(index.names, usual, strict=False):
         name = default if name is None else str(name)
@@ -80,7 +80,8 @@ def flat_table(result: Contents, cv_limit: float) -> pd.DataFrame:
     table = result.estimates
     labels = {name: table.index.get_level_values(j) for j, name in enumerate(label_names(result))}
     if result.layout == "stacked":
-        labels = dict(reversed(labels.items()))
+        first, *rest = labels.items()
+        labels = dict([*rest, first])
     flat = pd.concat([pd.DataFrame(labels), table.reset_index(drop=True)], axis=1)
     cv = known_cv(table).to_numpy()
     reliable = pd.arrays.BooleanArray(cv < cv_limit, np.isnan(cv))

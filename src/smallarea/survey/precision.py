@@ -95,7 +95,7 @@ def precision_table(
         "n_eff": n_eff,
         "model_variance": model_variance,
     }
-    return estimates_table(
+    table = estimates_table(
         domains.labels,
         found.estimate,
         mse,
@@ -105,6 +105,7 @@ def precision_table(
         **columns,
         **more,
     )
+    return table.assign(cv=table["cv"].mask(repaired & (mse == 0)))
 
 
 def _usable_variance(found: Estimates, domains: Domains, draw: Draw) -> tuple[Floats, Bools]:
