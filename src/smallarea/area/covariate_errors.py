@@ -119,7 +119,7 @@ def _column(name: Any, data: AreaData) -> str:
             return term
     if name in data.formula.covariate_columns:
         raise InputError(
-            f"sa.MeasurementError names {quoted(name)}, which is not a term of its own in the model. Give the "
+            f"sa.MeasurementError names {quoted(name)}, which is not a term of its own. Give the "
             f"error variance of the term itself, one of {listing(terms, most=20)}."
         )
     raise InputError(
@@ -137,7 +137,7 @@ def _require_covariances(errors: CovariateErrors, data: AreaData) -> None:
         _refuse(data, ~np.isfinite(values), f"{subject} is missing or infinite", remedy)
         _refuse(data, values < 0, f"{subject} is negative", "Check how those values were made.")
     subject = "The error covariance matrix"
-    rows.refuse(~np.isfinite(matrices).all(axis=(1, 2)), subject, "has missing entries", "Fill them in.")
+    _refuse(data, ~np.isfinite(matrices).all(axis=(1, 2)), f"{subject} has missing entries", "Fill them in.")
     scale = np.sqrt(variances[:, :, None] * variances[:, None, :])
     uneven = (np.abs(matrices - matrices.mT) > 1e-6 * scale).any(axis=(1, 2))
     rows.refuse(uneven, subject, "is not symmetric", "Check the order of its rows and columns.")
@@ -163,6 +163,6 @@ def _require_related_terms(names: pd.Index, data: AreaData) -> None:
         exact = data.design.terms[list(columns)].difference(names)
         if shared and len(exact):
             raise InputError(
-                f"The errors in {listing(sorted(shared))} are also in {listing(exact)}. Give sa.MeasurementError "
-                "the variances and covariances of those terms too, or leave them out of the formula."
+                f"The errors in {listing(sorted(shared))} are also in {listing(exact)}. Give "
+                "sa.MeasurementError the variances and covariances of those terms too, or leave them out."
             )

@@ -16,7 +16,7 @@ from smallarea.numerics.noisy_covariates import NoisyDesign, NoisyFits
 
 
 class MeasurementErrorEstimator(Estimator):
-    """A fit's `extra` is its `NoisyFits`. The kernel knows the area effects alone, not the covariates' errors."""
+    """A fit's `extra` is its `NoisyFits`. The kernel does not know of the covariates' errors."""
 
     kernel: DiagonalKernel
     title = "Measurement-error Fay-Herriot model"

@@ -139,7 +139,7 @@ class NoisyDesign:
 
 
 class _Sums:
-    """The sums over areas in the two equations, taken about the ordinary fit so that they keep their digits."""
+    """The sums over areas in the two equations, taken about the ordinary fit to keep their digits."""
 
     def __init__(self, design: NoisyDesign, ys: Floats, xs: Floats | None, left_out: Ints | None) -> None:
         self._design, self._xs, self._left_out = design, xs, left_out
@@ -155,6 +155,7 @@ class _Sums:
         ordinary, residuals = self._of(rows)
         if self._left_out is not None:
             weights[np.arange(len(rows)), self._left_out[rows]] = 0
+        gram: Floats
         if self._xs is not None:
             weighted = self._xs[rows].mT * weights[:, None]
             gram, right = weighted @ self._xs[rows], (weighted @ residuals[..., None])[..., 0]

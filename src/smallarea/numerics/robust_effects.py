@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from smallarea.base.arrays import Floats
+from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import ConvergenceError
 from smallarea.numerics.correlated import CorrelatedKernel
 from smallarea.numerics.huber import huber_weights, raised
@@ -129,7 +129,7 @@ class WeightedPredictor:
         """diag M⁻¹(diag(middle) + CK⁻¹C′)M⁻¹ with C = KW.
 
         That matrix times ε² is the corner of the inverse of [[M, εC, −ε² middle], [·, K, εC′], [·, ·, M]],
-        which is sparse. The corner has no term of lower order to cancel, so ε can be tiny and no digit is lost.
+        which is sparse. The corner has no term of lower order to cancel, so a tiny ε loses no digit.
         """
         sar, weights, tiny = self.effects.sar, self.weights.area[:, 0], 1e-15
         if sar is None:
@@ -208,7 +208,7 @@ class _Clip:
         shares = np.divide(gap, steps, out=np.ones(steps.shape), where=self._flat(values) & (steps != 0))
         return shares.min(axis=1, keepdims=True)
 
-    def _flat(self, values: Floats) -> Floats:
+    def _flat(self, values: Floats) -> Bools:
         slack = 1e-9 * self.bound + self.rounding
         return (
             (np.abs(values) > self.bound + slack)
@@ -222,7 +222,7 @@ def _clips(effects: Effects, residuals: Floats, k: float) -> tuple[_Clip, _Clip,
 
     Neighbours can push an area's effect past its bound. If the area's own data cannot hold it back, being
     noisy or absent, the equations have no solution and the effect grows without end. So an effect is clipped
-    only up to the value at which its data pull back with all their force. This changes no solution that exists.
+    only up to the value at which its data pull back with all their force. No solution is changed by this.
     """
     observed = effects.cells.observed
     area, period = k * np.sqrt(effects.area_variances[:, None]), k * np.sqrt(np.diag(effects.sigma))

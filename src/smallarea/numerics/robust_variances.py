@@ -37,7 +37,7 @@ def fit_correlated(
     """Solve the equations: fully, or from a `start`, as in a bootstrap, to 0.001 of a standard error."""
     x, root = kernel.x[kernel.sampled], np.sqrt(consistency(k))
     first = fit_independent(x, kernel.psi, y[None], k)
-    y, beta = y - x @ first.beta[0], np.zeros(x.shape[1])
+    y, beta = y - x @ first.beta[0], np.zeros_like(first.beta[0])
     scale = np.sqrt(first.variance[0] + np.maximum(kernel.psi, np.median(kernel.psi)))
     bound = k * np.sqrt(first.variance[0] + kernel.psi)
     point = np.clip(y, -bound, bound) / scale
