@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from smallarea.area.data import AreaData
 from smallarea.area.estimator import Estimator, Fit, Refits, Simulated
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError, listing
+from smallarea.base.notes import warn
+from smallarea.inputs.columns import Rows
 from smallarea.inputs.options import Robust
 from smallarea.numerics.correlated import CorrelatedKernel
 from smallarea.numerics.diagonal import DiagonalKernel
@@ -93,6 +96,19 @@ class RobustEstimator(Estimator):
             )
         g2 = normal.g2 * coefficient_inflation(weights, self.k)[:, None]
         return Refits(prediction, normal.g1, g2, mse, fits.ok)
+
+    def parameters(self, fit: Fit) -> dict[str, float]:
+        standardized = fit.extra.standardized
+        # Normal data pass this limit in one data set of a hundred.
+        far = np.abs(standardized) > max(-ndtri(0.005 / len(standardized)), self.k)
+        if far.any():
+            rows = Rows("the data", self._index[self.kernel.sampled])
+            advice = " If the differences are real, sa.Robust(correction=1) keeps more of them."
+            warn(
+                f"The direct estimate is an outlier in {rows.name(far)}, and was weighted down. The MSE is "
+                "that of the normal model, and may be far too small there." + advice * (self.correction is None)
+            )
+        return super().parameters(fit)
 
     def facts(self, fit: Fit) -> dict[str, str]:
         outliers: Outliers = fit.extra
