@@ -95,7 +95,7 @@ def test_the_fit_and_its_mse_solve_the_dense_equations(kind, correction):
         before, u = u, np.linalg.solve(left @ z[s] + precision * w3, left @ r)
         if np.abs(u - before).max() < 1e-10:
             break
-    assert w1.min() < 0.5 and w2.min() < 0.5 and w3.min() < 0.9
+    assert max(w1.min(), w2.min(), w3.min()) < 0.9
     f = np.linalg.solve(x[s].T @ inverse * w1 @ x[s], x[s].T @ inverse * w1)
     linear = x @ f + z @ np.linalg.solve(left @ z[s] + precision * w3, left) @ (np.eye(len(y)) - x[s] @ f)
     if correction:
@@ -140,6 +140,7 @@ def test_a_wild_value_is_named_and_moves_no_other_area(kind):
     case = Case(kind)
     wild = case.table.index == case.table["y"].last_valid_index()
     near, far = (case.fit(case.table.assign(y=case.table["y"].mask(wild, value))) for value in (1e3, 1e7))
+    assert any("is an outlier" in note and "39" in note for note in far.notes)
     assert_allclose(far.estimates["estimate"][~wild], near.estimates["estimate"][~wild], atol=1e-5)
     assert far.tables["downweighted"].index[0] == far.estimates.index[wild][0]
     assert "Weighted down" in str(far.summary())

@@ -102,6 +102,15 @@ def test_files_of_shapes_keep_their_codes(tmp_path, suffix):
     assert list(graph.areas) == ["01", "02", "NA", "Köln"] and len(pairs(graph)) == 6
 
 
+def test_geojson_as_a_dict():
+    country = sa.simulate(30, households=40, sample_size=6)
+    assert pairs(sa.Graph.from_shapes(country.shapes, "district")) == pairs(
+        sa.Graph.from_edges(country.neighbors)
+    )
+    with pytest.raises(sa.InputError, match="FeatureCollection"):
+        sa.Graph.from_shapes({"a": 1}, "name")
+
+
 def test_lists_matrices_and_files_agree(tmp_path):
     matrix = np.array([[0, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 0]])
     frame = pd.DataFrame(matrix, index=list("abcd"), columns=list("abcd"))

@@ -106,7 +106,9 @@ class RobustEstimator(Estimator):
             advice = " If the differences are real, sa.Robust(correction=1) keeps more of them."
             warn(
                 f"The direct estimate is an outlier in {rows.name(far)}, and was weighted down. The MSE is "
-                "that of the normal model, and may be far too small there." + advice * (self.correction is None)
+                "that of the normal model, and may be far too small there."
+                + advice
+                * (self.correction is None)
             )
         return super().parameters(fit)
 

@@ -52,7 +52,9 @@ class Graph:
     ) -> "Graph":
         """Areas whose polygons meet, overlap, enclose each other or are parted only by a sliver.
 
-        `shapes` is a GeoDataFrame, or the path of a shapefile, GeoPackage, GeoJSON or GeoParquet file;
+        `shapes` is a GeoDataFrame, a GeoJSON dict, or the path of a shapefile, GeoPackage, GeoJSON or
+        GeoParquet file.
+
         `layer` chooses among a file's layers. `area` is the column of labels, and rows with the same label
         make one area. With `contiguity="queen"` a common corner is enough; `"rook"` needs a common border.
         `link_islands` gives each area without a neighbour its nearest area. `snap` is the widest gap that

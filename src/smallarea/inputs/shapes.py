@@ -1,7 +1,9 @@
 """Boundaries as users hold them, turned into one geometry per area."""
 
+import json
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +21,8 @@ _SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".zip", ".fgb", ".parquet", "
 def read_shapes(shapes: Any, area: Any, *, layer: str | None = None) -> Any:
     """A GeoSeries of valid polygons, indexed by the labels in column `area`, in order of appearance.
 
-    `shapes` is a GeoDataFrame, a GeoSeries indexed by area, or the path of a shapefile (also zipped), a
-    GeoPackage, GeoJSON, FlatGeobuf or GeoParquet. The rows of an area that has several are united.
+    `shapes` is a GeoDataFrame, a GeoSeries indexed by area, a GeoJSON dict, or the path of a shapefile (also
+    zipped), a GeoPackage, GeoJSON, FlatGeobuf or GeoParquet. The rows of an area that has several are united.
     """
     geopandas = extras.require("geopandas", "Reading shapes")
     frame = load_shapes(shapes, layer=layer)
@@ -41,15 +43,31 @@ def load_shapes(shapes: Any, *, layer: str | None = None) -> Any:
         raise InputError("layer= chooses among the layers of a file, but the shapes are already a table.")
     elif isinstance(shapes, geopandas.GeoSeries):
         frame = geopandas.GeoDataFrame(geometry=shapes)
+    elif isinstance(shapes, Mapping):
+        frame = _from_geojson(shapes)
     elif isinstance(shapes, pd.DataFrame):
         frame = shapes
     else:
-        raise InputError(f"shapes must be a GeoDataFrame or the path of a file, not {type(shapes).__name__}.")
+        raise InputError(f"shapes must be a GeoDataFrame, GeoJSON or a path, not {type(shapes).__name__}.")
     if not isinstance(frame, geopandas.GeoDataFrame) or frame.active_geometry_name not in frame.columns:
         raise InputError("The shapes have no geometry column. Give a GeoDataFrame or a file of boundaries.")
     if frame.empty:
         raise InputError("The shapes have no rows.")
     return frame
+
+
+def _from_geojson(collection: Mapping[str, Any]) -> Any:
+    """Read as the same text in a file would be, so that both give the same columns and projection."""
+    pyogrio = extras.require("pyogrio", "Reading shapes")
+    if collection.get("type") != "FeatureCollection":
+        raise InputError("Shapes given as a dict must be GeoJSON, with the type 'FeatureCollection'.")
+    try:
+        text = json.dumps({"type": "FeatureCollection", **collection}, default=lambda value: value.tolist())
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            return pyogrio.read_dataframe(text.encode())
+    except (RuntimeError, ValueError, AttributeError, TypeError) as error:
+        raise InputError(f"The shapes cannot be read as GeoJSON: {error}") from error
 
 
 def _read_file(path: Path, layer: str | None) -> Any:
