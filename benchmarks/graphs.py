@@ -21,7 +21,8 @@ def maps():
     size = AREAS**0.5
     cells = shapely.voronoi_polygons(shapely.multipoints(rng.uniform(0, size, (AREAS, 2))))
     tidy = shapely.intersection(shapely.get_parts(cells), shapely.box(0, 0, size, size))
-    untidy = shapely.transform(tidy, lambda points: points + rng.normal(0, 1e-4, points.shape))
+    shifts = np.repeat(rng.normal(0, 1e-4, (AREAS, 2)), shapely.get_num_coordinates(tidy), axis=0)
+    untidy = shapely.transform(tidy, lambda points: points + shifts)
     kinds = {"tidy": tidy, "50 vertices each": shapely.segmentize(tidy, 0.085), "no vertex shared": untidy}
     return {
         name: geopandas.GeoDataFrame({"area": range(AREAS)}, geometry=g, crs=3035)
