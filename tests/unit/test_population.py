@@ -165,3 +165,8 @@ def test_a_fault_in_a_census_file_names_the_file(tmp_path):
     CENSUS.assign(x=CENSUS["x"].mask(CENSUS.index == 6)).to_parquet(tmp_path / "people.parquet")
     with pytest.raises(sa.InputError, match=r"'x' of the census file .*people.parquet' is missing in row 7"):
         fit(census=tmp_path / "people.parquet")
+
+
+def test_a_category_in_two_spellings_is_noted():
+    sample = SAMPLE.assign(sex=["M", *SAMPLE["sex"][1:]])
+    assert "differ only in spelling: 'M' and 'm'" in fit("y ~ sex", sample, census=CENSUS).notes[0]

@@ -19,7 +19,7 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, covariate, numbers, numeric_column
 from smallarea.inputs.formula import FUNCTIONS, ModelFormula, plain_column, term_factors
-from smallarea.inputs.labels import match
+from smallarea.inputs.labels import match, note_near_twins
 
 # A column is redundant when the others explain all but this share of its spread, or all but rounding.
 _UNEXPLAINED = 1e-7
@@ -83,6 +83,9 @@ def build_design(
         name: values.categories for name, values in columns.items() if isinstance(values, pd.Categorical)
     }
     _require_room(formula, levels, len(table))
+    for name, labels in levels.items():
+        if labels.inferred_type == "string":
+            note_near_twins(labels.rename(name), rows.source)
     if fitted is not None:
         for name, labels in levels.items():
             codes = columns[name].codes

@@ -203,12 +203,19 @@ def _match_spellings(labels: pd.Index, reference: pd.Index, found: Ints, source:
 def _one_spelling(codes: Ints, labels: pd.Index, source: str) -> tuple[Ints, pd.Index]:
     """Join labels that are the same text in two Unicode forms, and report those that are nearly the same."""
     text = labels.astype("str")
-    loose = text
     if not text.str.isascii().all():
         merged, distinct = pd.factorize(text.str.normalize("NFC"))
         if len(distinct) < len(labels):
             codes, labels = merged[codes], pd.Index(distinct, name=labels.name)
-        loose = labels.astype("str").str.normalize("NFKC")
+    note_near_twins(labels, source)
+    return codes, labels
+
+
+def note_near_twins(labels: pd.Index, source: str) -> None:
+    """Report distinct text labels or categories that differ only in spelling."""
+    loose = labels.astype("str")
+    if not loose.str.isascii().all():
+        loose = loose.str.normalize("NFKC")
     loose = loose.str.strip(" .\t\r\n").str.lower().str.replace(r"^0+([0-9]+)$", r"\1", regex=True)
     if not loose.is_unique:
         twins = loose.duplicated(keep=False)
@@ -217,7 +224,6 @@ def _one_spelling(codes: Ints, labels: pd.Index, source: str) -> tuple[Ints, pd.
             f"Column {labels.name!r} of {source} has labels that differ only in spelling: {listing(alike)}. "
             "They count as different; if they are one, spell them in one way."
         )
-    return codes, labels
 
 
 def _by_spelling(labels: pd.Index, positions: Ints) -> dict[object, list[int]]:
