@@ -110,6 +110,7 @@ def _table(value: object, where: str) -> dict[str, Any]:
 def _share_area(tables: dict[str, Any]) -> None:
     """A unit-level model of the survey's records has the area of [direct] unless it names its own."""
     area = _table(tables.get("direct", {}), "[direct]").get("area")
+    area = area[0] if isinstance(area, list) and len(area) == 1 else area
     model = tables.get("model", {})
     if isinstance(area, str) and "data" not in model and model.get("kind", keys.MODELS[0]) != keys.MODELS[0]:
         model.setdefault("area", area)

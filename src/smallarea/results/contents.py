@@ -91,7 +91,7 @@ class Contents:
         return replace(self, **{**changes, **self.part_fields.get(name, {})})
 
     def require_errors(self, purpose: str) -> ErrorCovariance:
-        """The error covariance, or an error that says why `purpose` (such as "sa.aggregate") cannot have it."""
+        """The error covariance, or an error that says why `purpose` ("sa.aggregate") cannot have it."""
         if self.mse_method is None:
             raise InputError(
                 f"{purpose} needs the MSE, and this result has none. Fit again without mse=None."

@@ -142,7 +142,8 @@ def contents(result: object, argument: str = "fit") -> Contents:
     """The inside of a result, for the package's own tools. Anything else is refused."""
     if not isinstance(result, Result):
         raise InputError(
-            f"{argument} must be the result of an estimator such as sa.fay_herriot, not {type(result).__name__}."
+            f"{argument} must be the result of an estimator such as sa.fay_herriot, "
+            f"not {type(result).__name__}."
         )
     return result._contents
 
