@@ -3,7 +3,7 @@
 import glob
 import os
 from collections.abc import Container, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
 from urllib.parse import unquote
@@ -18,7 +18,9 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, no_such_column
 from smallarea.inputs.files.cells import to_series
+from smallarea.inputs.files.encodings import check_encoding
 from smallarea.inputs.files.layout import require_distinct
+from smallarea.inputs.files.overrides import override
 from smallarea.inputs.files.source import explained, format_of, locate
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.tables import load_table, read_table
@@ -84,6 +86,12 @@ def open_census(
     if isinstance(census, str | os.PathLike | list | tuple):
         pieces = [piece for path, keys in _files(census) for piece in _file_pieces(path, keys, wanted)]
         return Census(pieces, untyped=any(piece.untyped for piece in pieces))
+    if hasattr(census, "collect_schema") and hasattr(
+        census, "collect"
+    ):  # polars can then skip the other columns
+        present = census.collect_schema().names()
+        wanted.require(present, "the census")
+        census = census.select(wanted.among(present))
     if hasattr(census, "to_delayed") and hasattr(census, "npartitions"):
         frame = census.reset_index() if census.index.name in set(columns) - set(census.columns) else census
         wanted.require(frame.columns, "the census")
@@ -135,6 +143,7 @@ class _File:
     keys: Mapping[str, str | None] = field(default_factory=dict)
     row_groups: tuple[int, ...] = ()
     first: int = 1
+    options: Mapping[str, Any] = field(default_factory=dict)  # of `read_table`
 
     @property
     def source(self) -> str:
@@ -173,11 +182,15 @@ class _File:
         from smallarea.inputs.files.dialect import sniff
         from smallarea.inputs.files.stream import stream_text
 
-        dialect = sniff(self.path)
+        encoding, decimal = map(self.options.get, ("encoding", "decimal"))
+        dialect = sniff(self.path, encoding=encoding and check_encoding(encoding))
+        if decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+        dialect = replace(dialect, decimal=decimal or dialect.decimal)
         return stream_text(self.path, self.stored(dialect.names), text=self.wanted.labels, dialect=dialect)
 
     def _whole(self) -> Iterator[pd.DataFrame]:
-        frame = read_table(self.path, labels=self.wanted.labels)
+        frame = read_table(self.path, labels=self.wanted.labels, **self.options)
         yield frame[self.stored(list(frame.columns))]
 
 
@@ -234,13 +247,15 @@ def _keys(relative: Path) -> dict[str, str | None]:
 def _file_pieces(path: Path, keys: Mapping[str, str | None], wanted: _Wanted) -> list[_File]:
     file = locate(path)
     sources.record(file.path)
+    # A command's reading options are looked up now, as the piece may be read in another thread or process.
+    options = {name: override(path, name) for name in ("encoding", "decimal", "sheet")}
     with explained(file):
         kind = format_of(file)
         if kind == "text" and len(file.head(WHOLE_TEXT_BYTES + 1)) > WHOLE_TEXT_BYTES:
-            return [_File(path, "stream", wanted, keys)]
+            return [_File(path, "stream", wanted, keys, options=options)]
         with path.open("rb") as raw:
             if kind != "parquet" or raw.read(4) != b"PAR1":
-                return [_File(path, "whole", wanted, keys)]
+                return [_File(path, "whole", wanted, keys, options=options)]
         return _parquet_pieces(path, keys, wanted)
 
 

@@ -49,11 +49,11 @@ class CensusRows:
     so that a result can be aggregated by a region that only the census names.
     """
 
-    def __init__(self, census: Any, area: Hashable | None, size: Any) -> None:
+    def __init__(self, census: Any, area: Hashable | None, size: Any, argument: str = "area") -> None:
         if not isinstance(size, Hashable):
             raise InputError("With census=, size= names the column that counts the units of each row.")
         self._census, self._area, self._size = census, area, size
-        self._keys = {name: role for name, role in ((area, "area"), (size, "size")) if name is not None}
+        self._keys = {name: role for name, role in ((area, argument), (size, "size")) if name is not None}
         self._places: list[Ints] = []
         self._size_repeats_rows = False
         with silenced():
@@ -61,16 +61,16 @@ class CensusRows:
         if head is None:
             raise InputError("The census has no rows.")
         self._columns = head.table.columns
-        self._candidates = _collapsed(head.table, head.codes, head.labels).dtypes
+        self.candidates = collapsed(head.table, head.codes, head.labels).dtypes
 
     def area_columns(self, names: Collection[Hashable]) -> pd.DataFrame:
         """Those of the columns that the census has, by area. Each must be constant within areas."""
         present = [name for name in names if name in self._columns]
         if not present:
             return pd.DataFrame()
-        text = [name for name in present if name in self._candidates and self._candidates[name].kind == "O"]
+        text = [name for name in present if name in self.candidates and self.candidates[name].kind == "O"]
         census = open_census(self._census, self._needing(present), [self._area, *text])
-        constants = _Constants(census)
+        constants = Constants(census)
         for chunk in self._chunks(census):
             constants.add(chunk.table[present], chunk)
         if varying := [name for name in present if name not in constants.table.columns]:
@@ -85,9 +85,9 @@ class CensusRows:
     ) -> tuple[Floats, Floats, dict[Hashable, Floats], pd.DataFrame]:
         """By sorted area: the design's means, the sizes, the means of `averaged`, the constant columns."""
         needed = self._needing(encoding.formula.covariate_columns) | dict.fromkeys(averaged, "error_scale")
-        others = [name for name in self._candidates.index if name not in needed]
+        others = [name for name in self.candidates.index if name not in needed]
         census = open_census(self._census, needed, [self._area, *encoding.levels, *others], others)
-        constants, sums, found = _Constants(census), [], []
+        constants, sums, found = Constants(census), [], []
         with progress_bar("Reading the census", len(census.pieces)) as advance:
             for piece in census.pieces:
                 for chunk in self._chunks(Census([piece])):
@@ -101,7 +101,7 @@ class CensusRows:
             totals[places] += part
         remedy = "Remove those areas, or correct their counts."
         Rows("the census", labels).refuse(totals[:, 1] == 0, f"Column {self._size!r}", "is 0", remedy)
-        table, p = self._typed(constants.table), len(encoding.columns)
+        table, p = self.typed(constants.table), len(encoding.columns)
         means = totals[:, 2:] / totals[:, 1:2]
         sizes = self._area_sizes(totals[:, 0], totals[:, 1], table)
         return means[:, :p], sizes, dict(zip(averaged, means[:, p:].T, strict=True)), table
@@ -139,12 +139,12 @@ class CensusRows:
         require_positive(counts, f"Column {self._size!r}", chunk.rows, zero=True)
         return counts
 
-    def _typed(self, table: pd.DataFrame) -> pd.DataFrame:
+    def typed(self, table: pd.DataFrame) -> pd.DataFrame:
         """Columns that nobody asked for are read as text, so that they cannot fail. Restore their numbers."""
         for name in table.columns:
             if (
-                name in self._candidates
-                and self._candidates[name].kind in "iuf"
+                name in self.candidates
+                and self.candidates[name].kind in "iuf"
                 and table[name].dtype.kind == "O"
             ):
                 values = pd.to_numeric(table[name], errors="coerce")
@@ -165,7 +165,7 @@ class CensusRows:
         return sums
 
 
-class _Constants:
+class Constants:
     """The `table`, by sorted area, of the columns that have been constant within areas in every chunk."""
 
     def __init__(self, census: Census) -> None:
@@ -173,12 +173,18 @@ class _Constants:
         self._found: pd.DataFrame | None = None
 
     def add(self, table: pd.DataFrame, chunk: _Chunk) -> None:
+        if self._found is not None:
+            table = table[self._found.columns.intersection(table.columns)]
+        self.merge(collapsed(table, chunk.codes, chunk.labels))
+
+    def merge(self, new: pd.DataFrame) -> None:
+        """Take in a chunk that has been `collapsed`."""
         if self._found is None:
-            self._found = _collapsed(table, chunk.codes, chunk.labels)
+            self._found = new
             return
-        new = _collapsed(table[self._found.columns.intersection(table.columns)], chunk.codes, chunk.labels)
+        new = new[self._found.columns.intersection(new.columns)]
         places, labels = Census(()).unite([self._found.index, new.index])
-        self._found = _collapsed(pd.concat([self._found[new.columns], new]), np.concatenate(places), labels)
+        self._found = collapsed(pd.concat([self._found[new.columns], new]), np.concatenate(places), labels)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -187,7 +193,8 @@ class _Constants:
         return self._found.iloc[np.argsort(places)].set_axis(labels)
 
 
-def _collapsed(table: pd.DataFrame, codes: Ints, labels: pd.Index) -> pd.DataFrame:
+def collapsed(table: pd.DataFrame, codes: Ints, labels: pd.Index) -> pd.DataFrame:
+    """One row for each area, with the columns that are constant within areas."""
     first = first_rows(codes, len(labels))
     names = [name for name in table.columns if constant_within(table[name], codes, first)]
     return table[names].iloc[first].set_axis(labels)

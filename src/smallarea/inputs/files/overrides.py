@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
 _overrides: ContextVar[Mapping[str, Mapping[str, Any]] | None] = ContextVar("overrides", default=None)
@@ -24,8 +25,8 @@ def override(path: str | os.PathLike[str], name: str, given: Any = None) -> Any:
     known = _overrides.get()
     if given is not None or not known:
         return given
-    key = _key(path)
-    return known.get(key, known.get(os.path.dirname(key), {})).get(name)
+    key = Path(_key(path))
+    return next((known[str(own)] for own in (key, *key.parents) if str(own) in known), {}).get(name)
 
 
 def _key(path: str | os.PathLike[str]) -> str:

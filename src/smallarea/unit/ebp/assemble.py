@@ -43,9 +43,16 @@ class Totals:
 
 
 def estimate_fields(
-    job: Job, totals: Totals, layout: Layout, model: Model, columns: Columns, stacked: bool, level: float
+    job: Job,
+    totals: Totals,
+    layout: Layout,
+    model: Model,
+    columns: Columns,
+    stacked: bool,
+    level: float,
+    constants: pd.DataFrame,
 ) -> dict[str, Any]:
-    """The fields of `Contents` that describe the estimates."""
+    """The fields of `Contents` that describe the estimates. `constants` are the census's columns by group."""
     indicators, sizes, labels = job.indicators, layout.sizes, layout.labels
     # A total is a mean times the size, for its interval too.
     factor = np.where([[indicator.kind == "total"] for indicator in indicators], sizes, 1.0)
@@ -83,8 +90,15 @@ def estimate_fields(
         if stacked
         else {"indicator": names[0], **bounds[names[0]]}
     )
+    repeated = constants.iloc[np.tile(np.arange(len(labels)), len(names))]
     kinds = {indicator.name: indicator.kind for indicator in indicators}
-    return {"estimates": table, "kinds": kinds, "errors": errors, "area_table": table[["size"]], **own}
+    return {
+        "estimates": table,
+        "kinds": kinds,
+        "errors": errors,
+        "area_table": repeated.set_axis(index),
+        **own,
+    }
 
 
 def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str, Any]:
@@ -135,6 +149,31 @@ def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str,
         "residuals": sample.by_row(slope * (inner - fitted), "residual"),
         "model": UnitModel(units),
     }
+
+
+def facts(model: Model, layout: Layout, job: Job, totals: Totals, columns: Columns) -> dict[str, str]:
+    """The lines at the head of the summary."""
+    transform = model.transform
+    name = transform if isinstance(transform, str) else type(transform).__name__
+    name = {"BoxCox": "Box-Cox", "Dual": "dual", "LogShift": "log-shift"}.get(name, name)
+    lines = {
+        "Formula": str(model.sample.formula),
+        "Method": "REML" + (", with survey weights" if model.weights is not None else ""),
+        "Transformation": name + (", λ estimated" if model.estimated else ""),
+        "Convergence": f"converged after {counted(model.fit.evaluations, 'evaluation')}",
+        "Sample": f"{counted(len(model.y), 'unit')} in {counted(len(model.sample.labels), 'area')}",
+        "Census": f"{counted(int(layout.units.sum()), 'unit')} in {counted(len(layout.areas), 'area')}",
+    }
+    if model.subareas is not None:
+        lines["Sample"] += f" and {counted(len(model.subareas.parents), 'subarea')}"
+    if model.ids is not None:
+        lines["Census"] += ", linked to the sample"
+    if columns.threshold is not None:
+        lines["Threshold"] = f"column {columns.threshold!r}"
+    if not all(indicator.is_average for indicator in job.indicators):
+        mixed = f"; the mixture in {counted(totals.mixed, 'large area')}" if totals.mixed else ""
+        lines["Simulation"] = f"{job.draws:,} draws{mixed}"
+    return lines
 
 
 def _group_columns(layout: Layout, model: Model, columns: Columns) -> dict[str, Any]:

@@ -8,11 +8,13 @@ import pandas as pd
 
 from smallarea.base import limits
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import InputError, counted, listing
+from smallarea.base.errors import InputError, listing
 from smallarea.base.indicator import Indicator
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
 from smallarea.inputs.census import Census, open_census
+from smallarea.inputs.census_means import CensusRows
+from smallarea.inputs.formula import parse_formula
 from smallarea.inputs.indicators import (
     Threshold,
     call_threshold,
@@ -21,21 +23,23 @@ from smallarea.inputs.indicators import (
     parse_threshold,
 )
 from smallarea.inputs.options import Bootstrap, check_level, whole_number
+from smallarea.inputs.population import population_source
+from smallarea.inputs.tables import load_table
 from smallarea.numerics.indicators import default_threshold
 from smallarea.numerics.twofold import TwoFoldFit
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
 from smallarea.results.uncertainty import coefficient_factor
 from smallarea.results.units import Call
-from smallarea.unit.ebp.assemble import Totals, estimate_fields, model_fields
+from smallarea.unit.ebp.assemble import Totals, estimate_fields, facts, model_fields
 from smallarea.unit.ebp.comparison import compare_covariates
 from smallarea.unit.ebp.job import Job
 from smallarea.unit.ebp.layout import Layout
 from smallarea.unit.ebp.model import CAP, Model, resolve_transform
 from smallarea.unit.ebp.replicates import refit_replicates
-from smallarea.unit.ebp.scan import Columns, Scanner, Tally
+from smallarea.unit.ebp.scan import Columns, Gathered, Scanner
 from smallarea.unit.ebp.workers import Workers, check_workers, started
-from smallarea.unit.sample import prepare_sample
+from smallarea.unit.sample import UnitSample, prepare_sample
 
 
 @noted
@@ -112,17 +116,16 @@ def ebp(
     )
     _check_columns(columns, weights)
     transformation, count = resolve_transform(transform), check_workers(workers, executor)
+    head = CensusRows(census, columns.group, None, "area" if aggregate_to is None else "aggregate_to")
     with started(count, executor) as (threads, pool):
-        units = prepare_sample(
-            formula, sample, area, weights=weights, labels=[subarea, aggregate_to, unit_id]
-        )
-        pieces = _open(census, columns, units.encoding)
-        model = Model(units, transformation, subarea, unit_id)
+        model = Model(_sample(formula, sample, census, columns, weights), transformation, subarea, unit_id)
         line = _poverty_line(rule, model, wanted)
         _review(model, wanted)
-        x = units.encoding.encode(units.table, units.rows)
-        scanner = _scanner(columns, model, x, wanted, keep_design=bootstrap is not None)
-        layout = Layout(pieces, _scan(pool, scanner, pieces), columns, model)
+        x = model.sample.encoding.encode(model.sample.table, model.sample.rows)
+        scanner = _scanner(columns, model, x, wanted, bootstrap is not None, tuple(head.candidates.index))
+        pieces = _open(census, scanner)
+        gathered = _scan(pool, scanner, pieces)
+        layout = Layout(pieces, gathered, columns, model)
         comparison = compare_covariates(model, x[model.order], scanner.centre, layout)
         replicates = bootstrap and refit_replicates(model, layout, bootstrap, seed, threads)
         root = coefficient_factor(np.eye(x.shape[1]), model.beta_covariance)
@@ -135,11 +138,13 @@ def ebp(
     return Result(
         Contents(
             title="Empirical best prediction",
-            response=units.formula.response_name,
+            response=model.sample.formula.response_name,
             level=level,
             mse_method=bootstrap and bootstrap.describe(),
-            facts=_facts(model, layout, job, totals, columns),
-            **estimate_fields(job, totals, layout, model, columns, stacked, level),
+            facts=facts(model, layout, job, totals, columns),
+            **estimate_fields(
+                job, totals, layout, model, columns, stacked, level, head.typed(gathered.constants.table)
+            ),
             **fit,
         )
     )
@@ -172,15 +177,27 @@ def _check_columns(columns: Columns, weights: Any) -> None:
     if columns.subarea is not None and weights is not None:
         raise InputError(
             "Survey weights are covered for one effect per area, with any transformation, but not for a "
-            "second effect. Leave out weights= or subarea=; the variables of the design can serve as covariates."
+            "second effect. Leave out weights= or subarea=; the design's variables can be covariates."
         )
 
 
-def _open(census: Any, columns: Columns, encoding: Any) -> Census:
-    needed = dict.fromkeys(encoding.formula.covariate_columns, "part of the formula")
+def _sample(formula: str, sample: Any, census: Any, columns: Columns, weights: Any) -> UnitSample:
+    labels = [*columns.keys, columns.unit_id]
+    table = sample if isinstance(sample, pd.DataFrame) else load_table(sample, "sample", labels=labels)
+    present = {*table.columns, *table.index.names}
+    # A covariate that only the census has is looked up there by area, which takes a pass of its own.
+    lacking = any(name not in present for name in parse_formula(formula).covariate_columns)
+    population = population_source(columns.area, census=census) if lacking else None
+    return prepare_sample(formula, table, columns.area, weights=weights, population=population)
+
+
+def _open(census: Any, scanner: Scanner) -> Census:
+    columns, encoding = scanner.columns, scanner.encoding
+    needed: dict[Hashable, str] = dict.fromkeys(encoding.formula.covariate_columns, "part of the formula")
     needed |= {name: argument for argument, name in vars(columns).items() if name is not None}
     text = [name for name, levels in encoding.levels.items() if levels.inferred_type == "string"]
-    return open_census(census, needed, [*columns.keys, columns.unit_id, *text])
+    others = [name for name in scanner.constants if name not in needed]
+    return open_census(census, needed, [*columns.keys, columns.unit_id, *text, *others], others)
 
 
 def _poverty_line(rule: Threshold | None, model: Model, indicators: list[Indicator]) -> float | None:
@@ -228,25 +245,27 @@ def _review(model: Model, indicators: Sequence[Indicator]) -> None:
 
 
 def _scanner(
-    columns: Columns, model: Model, x: Floats, indicators: Sequence[Indicator], keep_design: bool
+    columns: Columns,
+    model: Model,
+    x: Floats,
+    indicators: Sequence[Indicator],
+    keep_design: bool,
+    constants: tuple[Hashable, ...],
 ) -> Scanner:
     encoding = model.sample.encoding
     divides = any(indicator.needs_threshold and indicator.power for indicator in indicators)
     beta, centre = encoding.to_basis @ model.fit.beta, x[model.order].mean(axis=0)
-    return Scanner(columns, encoding, beta, centre, model.ids, keep_design, divides)
+    return Scanner(columns, encoding, beta, centre, model.ids, keep_design, divides, constants)
 
 
-def _scan(pool: Workers, scanner: Scanner, census: Census) -> list[Tally]:
-    tallies: list[Tally] = []
+def _scan(pool: Workers, scanner: Scanner, census: Census) -> Gathered:
+    gathered = Gathered(census)
     with progress_bar("Reading the census", len(census.pieces)) as advance:
-        for found in pool.scan(scanner, census.pieces):
-            tallies += found
+        for chunks in pool.scan(scanner, census.pieces):
+            for found in chunks:
+                gathered.add(found)
             advance(1)
-    # Chunks repeat a note with other counts and rows. The first of each kind is enough.
-    notes = pd.Series([note for tally in tallies for note in tally.notes], dtype="str")
-    for note in notes[~notes.str.replace(r"file '.*?'|[0-9,]+", "", regex=True).duplicated()]:
-        warn(note)
-    return tallies
+    return gathered
 
 
 def _predict(pool: Workers, job: Job, layout: Layout) -> Totals:
@@ -258,27 +277,3 @@ def _predict(pool: Workers, job: Job, layout: Layout) -> Totals:
             totals.add(outcomes)
             advance(work)
     return totals
-
-
-def _facts(model: Model, layout: Layout, job: Job, totals: Totals, columns: Columns) -> dict[str, str]:
-    transform = model.transform
-    name = transform if isinstance(transform, str) else type(transform).__name__
-    name = {"BoxCox": "Box-Cox", "Dual": "dual", "LogShift": "log-shift"}.get(name, name)
-    facts = {
-        "Formula": str(model.sample.formula),
-        "Method": "REML" + (", with survey weights" if model.weights is not None else ""),
-        "Transformation": name + (", λ estimated" if model.estimated else ""),
-        "Convergence": f"converged after {counted(model.fit.evaluations, 'evaluation')}",
-        "Sample": f"{counted(len(model.y), 'unit')} in {counted(len(model.sample.labels), 'area')}",
-        "Census": f"{counted(int(layout.units.sum()), 'unit')} in {counted(len(layout.areas), 'area')}",
-    }
-    if model.subareas is not None:
-        facts["Sample"] += f" and {counted(len(model.subareas.parents), 'subarea')}"
-    if model.ids is not None:
-        facts["Census"] += ", linked to the sample"
-    if columns.threshold is not None:
-        facts["Threshold"] = f"column {columns.threshold!r}"
-    if not all(indicator.is_average for indicator in job.indicators):
-        mixed = f"; the mixture in {counted(totals.mixed, 'large area')}" if totals.mixed else ""
-        facts["Simulation"] = f"{job.draws:,} draws{mixed}"
-    return facts

@@ -5,7 +5,7 @@ subarea, so its units share their effect. A *part* is what a group has of one ar
 predicted in one go: a part if all indicators add up over units, and otherwise a group.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,7 @@ from smallarea.inputs.census import Census
 from smallarea.inputs.labels import match, mismatch
 from smallarea.inputs.population import spelled_as_sample
 from smallarea.unit.ebp.model import Model
-from smallarea.unit.ebp.scan import Columns, Tally, combine
+from smallarea.unit.ebp.scan import Columns, Gathered, combine
 
 BUCKET_ROWS = 500_000
 _SAMPLE, _CENSUS = "the sample", "the census"
@@ -52,33 +52,22 @@ class Bucket:
 
 
 class Layout:
-    """The tallies of all chunks, put together."""
+    """The tallies of all chunks, put together.
 
-    def __init__(self, census: Census, tallies: Sequence[Tally], columns: Columns, model: Model) -> None:
+    `labels` and `sizes` are the groups'. `units` and `weights` are by cell, and `area_sums` by `areas`, the
+    census's labels. `matched` gives each sampled area's place among those, or −1.
+    """
+
+    def __init__(self, census: Census, gathered: Gathered, columns: Columns, model: Model) -> None:
+        tallies = gathered.tallies
         if not any(tally.rows.any() for tally in tallies):
             raise InputError("The census has no rows, or none that stands for a unit.")
         self._tallies, self._columns, self._model = tallies, columns, model
-        names = list(columns.keys)
-        united = [census.unite([tally.labels[k] for tally in tallies]) for k in range(len(names))]
-        self._labels = {name: labels for name, (_, labels) in zip(names, united, strict=True)}
-        group = columns.area if columns.aggregate_to is None else columns.aggregate_to
-        order = list(dict.fromkeys([group, *names]))
-        codes = {
-            name: np.concatenate([own[t.codes[k]] for own, t in zip(places, tallies, strict=True)])
-            for k, (name, (places, _)) in enumerate(zip(names, united, strict=True))
-        }
-        cell, combinations = combine([codes[name] for name in order])
-        self._codes = dict(zip(order, combinations, strict=True))
-        self._chunk_cells = np.split(cell, np.cumsum([len(tally.rows) for tally in tallies])[:-1])
-        self.rows = np.bincount(cell, np.concatenate([tally.rows for tally in tallies]))
-        self.units, self.weights = (
-            np.bincount(cell, values) for values in np.concatenate([t.totals for t in tallies], axis=1)
-        )
+        self._find_cells(census)
+        group = columns.group
         self.areas, self.labels = self._labels[columns.area], self._labels[group]
-        self.area_sums = np.zeros((len(self.areas), tallies[0].sums.shape[1]))
-        for places, tally in zip(united[0][0], tallies, strict=True):
-            np.add.at(self.area_sums, places, tally.sums)
-        self.squares = np.sum([tally.squares for tally in tallies], axis=0)
+        self.area_sums = gathered.sums[np.argsort(census.unite([gathered.areas])[0][0])]
+        self.squares = gathered.squares
         self.matched = self._match_areas()
         self.sample_area_keys = _keys(self.matched, len(self.areas))
         subarea, matched_subareas = self._match_subareas()
@@ -119,6 +108,22 @@ class Layout:
                 if len(mine):
                     runs[chunk] = np.array([starts[chunk][mine], self._tallies[chunk].rows[mine], own[mine]])
             yield Bucket(borders[first : last + 1], runs, (work[last] - work[first]) / work[-1])
+
+    def _find_cells(self, census: Census) -> None:
+        """Number the cells of all chunks alike, by group, area and subarea, and add up what they hold."""
+        tallies, names = self._tallies, list(self._columns.keys)
+        self._labels: dict[Hashable, pd.Index] = {}
+        codes = {}
+        for k, name in enumerate(names):
+            places, self._labels[name] = census.unite([tally.labels[k] for tally in tallies])
+            codes[name] = np.concatenate([own[t.codes[k]] for own, t in zip(places, tallies, strict=True)])
+        order = list(dict.fromkeys([self._columns.group, *names]))
+        cell, combinations = combine([codes[name] for name in order])
+        self._codes = dict(zip(order, combinations, strict=True))
+        self._chunk_cells = np.split(cell, np.cumsum([len(tally.rows) for tally in tallies])[:-1])
+        self.units, self.weights = totals = np.zeros((2, combinations.shape[1]))
+        for own, tally in zip(self._chunk_cells, tallies, strict=True):
+            totals[:, own] += tally.totals
 
     def _match_areas(self) -> Ints:
         """Each sampled area's code in the census, or −1."""

@@ -1,5 +1,6 @@
 """The one pass over the census: each chunk is checked, and reduced to compact records and a tally."""
 
+import re
 import threading
 from collections.abc import Hashable, Iterator
 from contextlib import nullcontext
@@ -10,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.base.notes import collected, silenced
-from smallarea.inputs.census import Piece
+from smallarea.base.notes import collected, silenced, warn
+from smallarea.inputs.census import Census, Piece
+from smallarea.inputs.census_means import Constants, collapsed
 from smallarea.inputs.columns import Rows, numeric_column, require_positive
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.labels import label_codes, label_column, spelling
@@ -33,6 +35,11 @@ class Columns:
     threshold: Hashable | None = None
 
     @property
+    def group(self) -> Hashable:
+        """The column whose labels get estimates."""
+        return self.area if self.aggregate_to is None else self.aggregate_to
+
+    @property
     def keys(self) -> dict[Hashable, str]:
         """The distinct columns whose labels make up a cell, with their arguments. The area comes first."""
         keys: dict[Hashable, str] = {self.area: "area"}
@@ -46,20 +53,56 @@ class Columns:
 class Tally:
     """What a chunk holds, by cell: a combination of labels. Its records are sorted by cell.
 
-    `codes` (keys, cells) index `labels`. `totals` (2, cells) are the units and their weight.
-    `sums` (areas, p) and `squares` (p,) are those of the design less its `centre`. `links` (2, l) pairs
-    sampled units with their cells. Rows that stand for no unit count in nothing but `read`.
+    `codes` (keys, cells) index `labels`. `totals` (2, cells) are the units and their weight. `links` (2, l)
+    pairs sampled units with their cells. Rows that stand for no unit have no record.
     """
 
     labels: list[pd.Index]
     codes: Ints
     rows: Ints
     totals: Floats
+    links: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """A chunk's tally, and what is merged with that of the other chunks as it arrives.
+
+    `sums` (areas, p) and `squares` (p,) are those of the design less its `centre`. `constants` has, by group,
+    the columns that do not vary within groups.
+    """
+
+    tally: Tally
     sums: Floats
     squares: Floats
-    links: Ints
-    read: int
-    notes: tuple[str, ...] = ()
+    constants: pd.DataFrame
+    notes: tuple[str, ...]
+
+
+class Gathered:
+    """The findings of all chunks so far. Row i of `sums` belongs to `areas[i]`."""
+
+    def __init__(self, census: Census) -> None:
+        self.tallies: list[Tally] = []
+        self.constants = Constants(census)
+        self._said: set[str] = set()
+
+    def add(self, found: Findings) -> None:
+        if not self.tallies:
+            self.areas, self.sums, self.squares = found.tally.labels[0], found.sums.copy(), found.squares
+        else:
+            (old, new), self.areas = Census(()).unite([self.areas, found.tally.labels[0]])
+            sums = np.zeros((len(self.areas), len(self.squares)))
+            sums[old] = self.sums
+            sums[new] += found.sums
+            self.sums, self.squares = sums, self.squares + found.squares
+        self.tallies.append(found.tally)
+        self.constants.merge(found.constants)
+        for note in found.notes:
+            # Chunks repeat a note with other files, counts and rows. The first of each kind is enough.
+            if (kind := re.sub(r"'[^']*[/\\][^']*'|(?<!\w)[0-9,]+", "", note)) not in self._said:
+                self._said.add(kind)
+                warn(note)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +121,10 @@ class Scanner:
     ids: pd.Index | None
     keep_design: bool
     positive_line: bool
+    constants: tuple[Hashable, ...]  # the columns that may be constant within groups
 
-    def scan(self, piece: Piece) -> Iterator[tuple[Tally, np.ndarray]]:
-        """A tally and records for each chunk. The notes travel with the tally, as this may run elsewhere."""
+    def scan(self, piece: Piece) -> Iterator[tuple[Findings, np.ndarray]]:
+        """The findings and records of each chunk. Notes travel with the findings: this may run elsewhere."""
         chunks = piece.chunks()
         while True:
             with silenced(), collected() as notes:
@@ -90,7 +134,7 @@ class Scanner:
                 reduced = self._reduce(*chunk, notes)
             yield reduced
 
-    def _reduce(self, frame: pd.DataFrame, rows: Rows, notes: list[str]) -> tuple[Tally, np.ndarray]:
+    def _reduce(self, frame: pd.DataFrame, rows: Rows, notes: list[str]) -> tuple[Findings, np.ndarray]:
         found = [
             label_codes(frame, name, rows.source, argument, first=rows.first)
             for name, argument in self.columns.keys.items()
@@ -113,10 +157,10 @@ class Scanner:
         links = np.array([fields.get("link", cell)[linked], cell[linked]])
         sizes = np.bincount(cell[order], minlength=codes.shape[1]).astype(np.int32)
         labels = [own for _, own in found]
-        tally = Tally(
-            labels, codes.astype(np.int32), sizes, totals, sums, squares, links, len(x), tuple(notes)
-        )
-        return tally, _records(fields, order)
+        tally = Tally(labels, codes.astype(np.int32), sizes, totals, links)
+        groups = found[list(self.columns.keys).index(self.columns.group)]
+        constants = collapsed(frame[[name for name in self.constants if name in frame]], *groups)
+        return Findings(tally, sums, squares, constants, tuple(notes)), _records(fields, order)
 
     def _moments(
         self, x: Floats, area: Ints, areas: int, count: Floats | None

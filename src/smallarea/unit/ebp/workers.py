@@ -20,10 +20,11 @@ import numpy as np
 
 from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError
+from smallarea.base.notes import warn
 from smallarea.inputs.census import Partition, Piece
 from smallarea.inputs.options import whole_number
 from smallarea.unit.ebp.layout import Bucket
-from smallarea.unit.ebp.scan import Scanner, Tally
+from smallarea.unit.ebp.scan import Findings, Scanner
 
 MEMORY_BYTES = 400_000_000  # of records; the rest go to temporary files
 # Threads wait for each other between NumPy's calls, so more than this gain little; a cluster does.
@@ -42,8 +43,8 @@ class Workers(Protocol):
     def count(self) -> int:
         """How many tasks can run at once."""
 
-    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[list[Tally]]:
-        """The tallies of each piece."""
+    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[list[Findings]]:
+        """The findings of each piece."""
 
     def solve(self, function: Solve[T], buckets: Iterable[Bucket]) -> Iterator[tuple[float, T]]:
         """Each bucket's share of the work, and `function(borders, its records, check)`."""
@@ -120,13 +121,13 @@ class Local:
         self._folder: tempfile.TemporaryDirectory[str] | None = None
         self._held, self._lock = 0, threading.Lock()
 
-    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[list[Tally]]:
-        def read(piece: Piece) -> list[tuple[Tally, np.ndarray | Path]]:
-            return [(tally, self._keep(records)) for tally, records in scanner.scan(piece)]
+    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[list[Findings]]:
+        def read(piece: Piece) -> list[tuple[Findings, np.ndarray | Path]]:
+            return [(found, self._keep(records)) for found, records in scanner.scan(piece)]
 
         for chunks in self._threads.map(read, pieces):
             self._chunks += [kept for _, kept in chunks]
-            yield [tally for tally, _ in chunks]
+            yield [found for found, _ in chunks]
 
     def solve(self, function: Solve[T], buckets: Iterable[Bucket]) -> Iterator[tuple[float, T]]:
         def run(bucket: Bucket) -> tuple[float, T]:
@@ -168,14 +169,17 @@ class Cluster:
         self._client, self._futures = client, list[Any]()
         self._chunks: list[tuple[Any, int]] = []
         self.count = max(sum(client.nthreads().values()), 1)
+        if not client.nthreads():
+            warn("The cluster has no worker yet. The work waits until one joins.")
 
-    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[list[Tally]]:
+    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[list[Findings]]:
         shared = self._submit(_same, _Packed(scanner))
         whole = [self._submit(_scan, shared, *self._sent(piece)) for piece in pieces]
-        for piece, future in zip(whole, [self._submit(_tallies, piece) for piece in whole], strict=True):
-            tallies = future.result()
-            self._chunks += [(piece, i) for i in range(len(tallies))]
-            yield tallies
+        waiting = deque(self._submit(_findings, piece, keep=False) for piece in whole)
+        for piece in whole:
+            findings = waiting.popleft().result()
+            self._chunks += [(piece, i) for i in range(len(findings))]
+            yield findings
 
     def solve(self, function: Solve[T], buckets: Iterable[Bucket]) -> Iterator[tuple[float, T]]:
         shared = self._submit(_same, _Packed(function))
@@ -224,15 +228,15 @@ def _same(value: T) -> T:
     return value
 
 
-def _scan(scanner: _Packed, piece: _Packed, frame: Any = None) -> list[tuple[Tally, np.ndarray]]:
+def _scan(scanner: _Packed, piece: _Packed, frame: Any = None) -> list[tuple[Findings, np.ndarray]]:
     return list(scanner.value.scan(piece.value if frame is None else Partition(frame, piece.value.source)))
 
 
-def _tallies(chunks: list[tuple[Tally, np.ndarray]]) -> list[Tally]:
-    return [tally for tally, _ in chunks]
+def _findings(chunks: list[tuple[Findings, np.ndarray]]) -> list[Findings]:
+    return [found for found, _ in chunks]
 
 
-def _take_kept(chunks: list[tuple[Tally, np.ndarray]], place: int, runs: Ints) -> Taken:
+def _take_kept(chunks: list[tuple[Findings, np.ndarray]], place: int, runs: Ints) -> Taken:
     return _take(chunks[place][1], runs)
 
 
