@@ -33,6 +33,11 @@ def as_flags(message: str, names: Collection[str]) -> str:
     return _ARGUMENT.sub(flag, message)
 
 
+def as_keys(message: str) -> str:
+    """Name the boundaries as the analysis file does."""
+    return message.replace("shape_area=", "area in [shapes]").replace(" shapes=", " [shapes]")
+
+
 def printable(text: str) -> str:
     """Text from the user's files must not steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else " " for c in text)

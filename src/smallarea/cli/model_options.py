@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from smallarea.base.errors import InputError
+from smallarea.base.errors import InputError, listing
 from smallarea.cli.common import FILE, Options, choice, given, option, require_unused
 from smallarea.inputs.options import BYM2, PC, SAR, Bayes, Bootstrap, Normal, ScaledInvChi2
 
@@ -144,14 +144,21 @@ def pairs_in(texts: tuple[str, ...], name: str, form: str) -> dict[str, str]:
 
 def _graph(options: Options, area: Any) -> Any:
     from smallarea.inputs.graph import Graph, as_graph
+    from smallarea.inputs.shapes import load_shapes
 
     if given(options, "neighbors"):
         require_unused(options, ["contiguity", "link_islands"], "a graph made from shapes=")
         return as_graph(options["neighbors"])
     if options["shapes"] is None:
         raise InputError("Spatial effects need the neighbours of each area. Give shapes= or neighbors=.")
+    shapes = load_shapes(options["shapes"])
+    if options["shape_area"] is None and area not in shapes.columns:
+        columns = listing([name for name in shapes.columns if name != shapes.active_geometry_name], most=20)
+        raise InputError(
+            f"The shapes have no column {area!r}. Name theirs with shape_area=: they have {columns}."
+        )
     return Graph.from_shapes(
-        options["shapes"],
+        shapes,
         area=options["shape_area"] or area,
         contiguity=options["contiguity"] or "queen",
         link_islands=options["link_islands"],

@@ -8,7 +8,7 @@ import click
 
 from smallarea.base import sources
 from smallarea.base.errors import InputError
-from smallarea.cli.messages import speaking
+from smallarea.cli.messages import as_keys, speaking
 
 if TYPE_CHECKING:
     from smallarea.results.result import Result
@@ -31,7 +31,7 @@ def run(file: str, check: bool, quiet: bool, progress: bool) -> None:
     from smallarea.cli.analysis import check_analysis
     from smallarea.cli.analysis_file import read_analysis
 
-    with speaking(), sources.recorded():
+    with speaking(as_keys), sources.recorded():
         if check:
             check_analysis(read_analysis(file))
             click.echo(f"The keys, inputs and outputs of {file} are in order.")
