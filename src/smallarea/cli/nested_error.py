@@ -1,6 +1,6 @@
 """`smallarea nested-error`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -61,11 +61,12 @@ def nested_error(options: Options) -> "Result":
     latent = effects == "bym2" or options["family"] == "binomial"
     options = {**options, "effects": effects, "method": options["method"] or ("bayes" if latent else "reml")}
     method, mse = shared.bayes_of(options) or options["method"], shared.mse_of(options)
+    spatial: Any = shared.effects_of(options, options["area"])
     return sa.nested_error(
         shared.formula_of(options),
         options["data"],
         method=method,
-        effects=shared.effects_of(options, options["area"]),
+        effects=spatial,
         mse=mse,
         **{name: options[name] for name in _PASSED},
         **shared_arguments(options),
