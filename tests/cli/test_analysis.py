@@ -144,6 +144,7 @@ def test_files_as_windows_saves_them(folder, encoding):
         ("[model]", "[model]\nkind = 'epb'", "Did you mean 'ebp'"),
         ("[model]", "[model]\nreplicates = 'many'", "a whole number"),
         ("[model]", "[model]\nbias_corrected = 'no'", "true or false"),
+        ("[model]", "[model]\nkind = 'ebp'\nscheduler = 'x'", "no key 'scheduler'"),
         ("formula =", "# formula =", "'formula' is missing"),
         ('"districts.csv"', "districts.csv", "not valid TOML"),
         ("districts.csv", "district.csv", "Did you mean 'districts.csv'"),

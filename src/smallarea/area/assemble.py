@@ -104,6 +104,7 @@ def shared_contents(
         "response": data.response,
         "indicator": data.indicator,
         "kinds": data.kinds,
+        "notes": tuple(f"Direct estimates: {note}" for note in data.notes),
         "level": problem.level,
         "layout": data.layout,
         "bounds": data.bounds,

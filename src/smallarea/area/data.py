@@ -67,6 +67,7 @@ class AreaData:
     indicator: str | None = None
     kinds: Mapping[str, str] = field(default_factory=dict)
     counts: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()  # of the direct estimates
 
     @property
     def x(self) -> Floats:

@@ -83,6 +83,7 @@ def prepare_data(
         bounds=transformation.scale.bounds if transformation else source.bounds,
         indicator=source.indicator,
         kinds=source.kinds,
+        notes=source.notes,
         counts=_counts(table.frame) if source.designed else None,
     )
 

@@ -29,6 +29,7 @@ class Source:
     indicator: str | None = None
     kinds: Mapping[str, str] = field(default_factory=dict)
     groupings: pd.DataFrame = field(default_factory=pd.DataFrame)  # survey columns that are constant by area
+    notes: tuple[str, ...] = ()
 
 
 def direct_source(data: Any, formula: ModelFormula, area: Hashable | None, time: Hashable | None) -> Source:
@@ -106,7 +107,9 @@ def _from_result(
     frame = table[[column for column in _TAKEN if column in table]].assign(**{name: table["estimate"]})
     frame = frame.rename_axis([first if area is None else area, *period]).reset_index()
     groupings = pd.DataFrame() if result.area_table is None else result.area_table.reset_index(drop=True)
-    return Source(frame, frame.columns[0], True, result.bounds, result.indicator, result.kinds, groupings)
+    return Source(
+        frame, frame.columns[0], True, result.bounds, result.indicator, result.kinds, groupings, result.notes
+    )
 
 
 def _response_name(formula: ModelFormula) -> str:

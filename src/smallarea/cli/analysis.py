@@ -51,9 +51,11 @@ def check_analysis(analysis: Analysis) -> None:
         _check_output(analysis)
 
 
-def carry_out(analysis: Analysis, quiet: bool, progress: bool) -> Result:
+def carry_out(analysis: Analysis, quiet: bool, progress: bool, scheduler: str | None) -> Result:
     """Run a checked analysis, print the last result's summary, write the outputs, and return that result."""
     sections = analysis.sections
+    if scheduler is not None and sections.get("model", {}).get("kind") != "ebp":
+        raise InputError('--scheduler has no effect without a [model] of kind = "ebp".')
     with overridden(analysis.reading), progress_shown(progress):
         direct = fit = None
         if "direct" in sections:
@@ -61,7 +63,7 @@ def carry_out(analysis: Analysis, quiet: bool, progress: bool) -> Result:
                 direct = fit = _direct(analysis)
         if "model" in sections:
             with _section("model"):
-                fit = _model(analysis, direct)
+                fit = _model(analysis, direct, scheduler)
         assert fit is not None
         if "select" in sections:
             with _section("select"):
@@ -137,8 +139,8 @@ def _direct(analysis: Analysis, **changes: Any) -> Result:
     return load_command("direct").estimate(options)
 
 
-def _model(analysis: Analysis, direct: Result | None) -> Result:
-    options = {**_shared(analysis), **analysis.sections["model"]}
+def _model(analysis: Analysis, direct: Result | None, scheduler: str | None) -> Result:
+    options = {**_shared(analysis), **analysis.sections["model"], "scheduler": scheduler}
     if options["data"] is None:
         options["data"] = direct if options["kind"] == "fay_herriot" else analysis.sections["survey"]["data"]
     if options.get("smooth_variances") is not None:

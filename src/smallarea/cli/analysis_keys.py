@@ -92,7 +92,10 @@ def section_keys(section: str, model: str = MODELS[0]) -> Sequence[click.Paramet
     if section in _FIXED:
         return _FIXED[section]
     if section == "model":
-        own = [key for key in load_command(model.replace("_", "-")).own if key.name != "data"]
+        # A scheduler gets the sample and can run code here, so only the command line may name one.
+        own = [
+            key for key in load_command(model.replace("_", "-")).own if key.name not in ("data", "scheduler")
+        ]
         return [_KIND, _MODEL_DATA, *own, *[_SMOOTH] * (model == "fay_herriot")]
     from smallarea.cli.direct import SURVEY
 

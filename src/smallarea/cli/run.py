@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 @click.option("--check", is_flag=True, help="Only check the file: its keys, inputs and outputs.")
 @click.option("-q", "--quiet", is_flag=True, help="Do not print the summary.")
 @click.option("--progress/--no-progress", default=True, help="Whether long work shows a progress bar.")
-def run(file: str, check: bool, quiet: bool, progress: bool) -> None:
+@click.option(
+    "--scheduler", metavar="ADDRESS", help="A Dask scheduler that you trust, for a model of kind ebp."
+)
+def run(file: str, check: bool, quiet: bool, progress: bool, scheduler: str | None) -> None:
     """Run the analysis that FILE (analysis.toml) describes, from the survey to the report.
 
     \b
@@ -36,10 +39,10 @@ def run(file: str, check: bool, quiet: bool, progress: bool) -> None:
             check_analysis(read_analysis(file))
             click.echo(f"The keys, inputs and outputs of {file} are in order.")
         else:
-            run_file(file, quiet, progress)
+            run_file(file, quiet, progress, scheduler)
 
 
-def run_file(path: str, quiet: bool, progress: bool) -> "Result":
+def run_file(path: str, quiet: bool, progress: bool, scheduler: str | None = None) -> "Result":
     """Read, check and carry out an analysis file."""
     from smallarea.cli.analysis import carry_out, check_analysis
     from smallarea.cli.analysis_file import read_analysis
@@ -47,7 +50,7 @@ def run_file(path: str, quiet: bool, progress: bool) -> "Result":
     with sources.recorded():
         analysis = read_analysis(path)
         check_analysis(analysis)
-        return carry_out(analysis, quiet, progress)
+        return carry_out(analysis, quiet, progress, scheduler)
 
 
 @click.command()
