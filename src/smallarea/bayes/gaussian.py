@@ -13,7 +13,6 @@ from smallarea.bayes.nodes import Grid, Node, Visit, explore, review_coefficient
 from smallarea.bayes.priors import VariancePrior, coefficient_prior, variance_prior
 from smallarea.inputs.options import PC, Bayes, ScaledInvChi2
 from smallarea.numerics import information
-from smallarea.numerics.bym2 import Mixing
 from smallarea.numerics.hierarchy import Hierarchy, UnitRows, integrate_noise
 from smallarea.numerics.latent import LOG_2PI, Quadratic, Target
 from smallarea.numerics.mixture import Mixture
@@ -91,9 +90,9 @@ class _Density:
             self._constant = error.df / 2 * np.log(error.df * error.scale / 2) - gammaln(error.df / 2)
         if model.units and (self._df <= 2 or self._squares <= 1e-26 * (model.y**2 / model.psi).sum()):
             raise InputError(
-                f"The {counted(model.units, 'sampled unit')} leave too little variation within areas, after the "
-                "covariates, for the posterior of the unit variance to be proper with a finite mean. Use fewer "
-                "covariates, or give it a prior: sa.Bayes(error=sa.ScaledInvChi2(df, scale))."
+                f"The {counted(model.units, 'sampled unit')} leave too little variation within areas, after "
+                "the covariates, for the posterior of the unit variance to be proper with a finite mean. "
+                "Use fewer covariates, or give it a prior: sa.Bayes(error=sa.ScaledInvChi2(df, scale))."
             )
 
     def __call__(self, variance: float, phi: float = 0.0, *, fixed: bool = False) -> Visit:
@@ -119,8 +118,8 @@ class _Density:
 def _require_coherent(method: Bayes, model: Hierarchy) -> None:
     if method.error is not None and not model.units:
         raise InputError(
-            "Bayes: error= is the prior of the unit variance in sa.nested_error. An area-level model takes its "
-            "sampling variances as known: leave error= out."
+            "Bayes: error= is the prior of the unit variance in sa.nested_error. An area-level model takes "
+            "its sampling variances as known: leave error= out."
         )
     if method.ratio is not None and model.structure is not None:
         raise InputError(
@@ -146,8 +145,8 @@ def _orders_of_size(model: Hierarchy, rows: UnitRows | None) -> tuple[float, flo
     start = float((residuals**2).mean() + np.median(psi))
     if start <= 1e-26 * (y**2).mean():
         raise InputError(
-            "The covariates fit the direct estimates exactly and most sampling variances are 0, so the posterior "
-            "is improper. Check the variances; sa.smooth_variances replaces zeros."
+            "The covariates fit the direct estimates exactly and most sampling variances are 0, so the "
+            "posterior is improper. Check the variances; sa.smooth_variances replaces zeros."
         )
     varies = np.ptp(y) > 1e-12 * abs(y).max()
     return start, float(np.std(y, ddof=1) if varies else np.sqrt(start))
@@ -158,9 +157,7 @@ def _integrated(density: _Density, request: Request, start: float, tail: float) 
     seen = np.isfinite(model.psi)
     prior.require_proper_posterior(model.between_df(density.coefficients), int(seen.sum()))
     _require_room_at_zero(model, prior, request)
-    mixing = None
-    if model.structure is not None and request.mixing is not None:
-        mixing = Mixing(model.structure, request.mixing.u, request.mixing.alpha)
+    mixing = request.mixing_on(model.structure)
     return explore(density, prior, mixing, start, watched=None if tail > 1.01 else seen)
 
 
@@ -207,7 +204,8 @@ def _plugged_in(density: _Density, method: Bayes, start: float) -> float:
     found = minimize_scalar(deviance, bounds=(best - 1, best + 1), method="bounded", options={"xatol": 1e-9})
     if deviance(scan[0]) <= found.fun + 1e-8 and density.model.psi.all():
         warn(
-            "The REML estimate of the area variance is 0, so the fit has no area effects. ratio=None integrates instead."
+            "The REML estimate of the area variance is 0, so the fit has no area effects. ratio=None "
+            "integrates instead."
         )
         return 0.0
     return start * float(np.exp(found.x))
@@ -226,9 +224,9 @@ def _review_error_prior(model: Hierarchy, error: ScaledInvChi2 | None) -> None:
     df = model.units - int(np.isfinite(model.psi).sum()) - len(model.within.root)
     if error is not None and df >= 3 and error.df >= 1 and not 0.01 < model.rss / df / error.scale < 100:
         warn(
-            f"The scale of the prior on the unit variance, {error.scale:.3g}, is far from the variance within "
-            f"areas, about {model.rss / df:.3g}. It is a variance in the units of the response: change "
-            "sa.ScaledInvChi2's scale."
+            f"The scale of the prior on the unit variance, {error.scale:.3g}, is far from the variance "
+            f"within areas, about {model.rss / df:.3g}. It is a variance in the units of the response: "
+            "change sa.ScaledInvChi2's scale."
         )
 
 
@@ -247,8 +245,9 @@ def _carried_back(
     unsampled = np.isinf(model.psi)
     if isinstance(scale, LogScale) and unsampled.any() and len(weights) > 1:
         warn(
-            f"On the log scale an unsampled area has no posterior mean. For {listing(request.index[unsampled])} "
-            "the estimate is the median, and the MSE is its square times the posterior variance of the logarithm."
+            "On the log scale an unsampled area has no posterior mean. For "
+            f"{listing(request.index[unsampled])} the estimate is the median, and the MSE is its square "
+            "times the posterior variance of the logarithm."
         )
         median = scale.inverse(marginals.quantile(0.5))
         estimate = np.where(unsampled, median, estimate)

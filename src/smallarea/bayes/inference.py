@@ -12,6 +12,7 @@ from smallarea.bayes.nodes import Grid
 from smallarea.bayes.parameters import summarize_parameters
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.options import PC, Bayes
+from smallarea.numerics.bym2 import Mixing, Structure
 from smallarea.numerics.mixture import Mixture
 from smallarea.results.posterior import Posterior
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table
@@ -30,6 +31,12 @@ class Request:
     level: float
     mixing: PC | None = None
     mse: bool = True
+
+    def mixing_on(self, structure: Structure | None) -> Mixing | None:
+        """The prior of φ for a graph's structure; None for independent effects."""
+        if structure is None or self.mixing is None:
+            return None
+        return Mixing(structure, self.mixing.u, self.mixing.alpha)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +87,10 @@ def report(
     beta, coefficients = _coefficients(request, grid, tail)
     if tail <= 1.01:
         warn(
-            f"With so few areas the prior ({grid.prior.description}) leaves the posterior mean of the variance "
-            "infinite, and with it the standard errors of coefficients, effects and unsampled areas. Medians "
-            "and intervals hold. A proper prior, such as sa.Bayes(prior=sa.PC(u, 0.01)), avoids this."
+            f"With so few areas the prior ({grid.prior.description}) leaves the posterior mean of the "
+            "variance infinite, and with it the standard errors of coefficients, effects and unsampled "
+            "areas. Medians and intervals hold. A proper prior, such as sa.Bayes(prior=sa.PC(u, 0.01)), "
+            "avoids this."
         )
     joint = posterior.joint
     if len(joint.nodes) == len(grid.nodes):
@@ -120,7 +128,7 @@ def report(
 
 
 def variance_of(mixture: Mixture, tail: float) -> Floats:
-    """The posterior variances. Where σ²ᵤ has no mean, those that grow with it along the nodes are infinite."""
+    """The posterior variances. Where σ²ᵤ has no mean, those that grow with it are infinite."""
     if tail > 1.01:
         return mixture.variance
     middle = (len(mixture.weights) - 1 + int(mixture.weights.argmax())) // 2

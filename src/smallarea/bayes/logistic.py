@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import InputError, listing
-from smallarea.base.notes import warn
+from smallarea.base.errors import ConvergenceError, InputError, listing
 from smallarea.bayes.inference import Inference, Request, report
 from smallarea.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
 from smallarea.bayes.priors import coefficient_prior, variance_prior
 from smallarea.inputs.options import PC
 from smallarea.numerics import information
-from smallarea.numerics.bym2 import Mixing, Structure
+from smallarea.numerics.bym2 import Structure
 from smallarea.numerics.hierarchy import Goal, Hierarchy
 from smallarea.numerics.latent import Quadratic, Target
 from smallarea.numerics.logistic import Counts, LogisticModel, separating_direction
@@ -23,7 +23,7 @@ from smallarea.numerics.scales import LogitScale
 from smallarea.results.posterior import Joint, Posterior
 
 _SCAN = np.arange(-6.0, 3.0, 2.0)  # σᵤ from 0.05 to 2.7: the logit scale has no units
-_LARGEST = 1e4  # a variance of logits beyond which every probability is 0 or 1
+_LARGEST = 1e3  # a variance of logits beyond which every probability is 0 or 1
 
 
 def infer_logistic(
@@ -41,7 +41,7 @@ def infer_logistic(
     coefficients = coefficient_prior(request.method.coefficients, request.encoding)
     _require_proper(counts, request, coefficients)
     grid = _integrated(counts, request, coefficients, structure)
-    review_coefficient_prior(grid.nodes[grid.top].record[0], coefficients, grid)
+    review_coefficient_prior(grid.nodes[grid.top].record.model, coefficients, grid)
     link: MeanProbability | LogitScale = LogitScale()
     if census is not None:
         basis, (beta, covariance) = request.encoding.to_basis, grid.coefficients()
@@ -49,9 +49,9 @@ def infer_logistic(
         centres, link = tabulate(census, basis @ beta, basis @ covariance @ basis.T, effects)
         means = centres @ basis
     nodes, weights = grid.rule.thinned(len(counts.codes) + len(means))
-    models = [replace(grid.nodes[k].record[0], goal=Goal(means)) for k in nodes]
+    models = [replace(grid.nodes[k].record.model, goal=Goal(means)) for k in nodes]
     kept = _Conditionals(models, coefficients, grid.variances[nodes], grid.phis[nodes])
-    marginals, statistics = _marginals(kept, weights, [grid.nodes[k].record[1] for k in nodes], counts)
+    marginals, statistics = _marginals(kept, weights, [grid.nodes[k].record.skewness for k in nodes], counts)
     return report(
         request,
         grid,
@@ -61,6 +61,15 @@ def infer_logistic(
         statistics=statistics,
         tail=np.inf,
     )
+
+
+@dataclass(frozen=True, eq=False)
+class _Record:
+    """What is kept of a node's `Approximation`: all but its sparse factor."""
+
+    model: Hierarchy
+    skewness: Floats
+    move: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +97,8 @@ def _require_proper(counts: Counts, request: Request, coefficients: Quadratic) -
     )
     if counts.cases.sum() in (0, counts.trials.sum()):
         raise InputError(
-            f"The response is {int(counts.cases.sum() > 0)} for every unit, which leaves the posterior improper. "
-            f"Check how it was coded, or {remedy}."
+            f"The response is {int(counts.cases.sum() > 0)} for every unit, which leaves the posterior "
+            f"improper. Check how it was coded, or {remedy}."
         )
     basis = request.encoding.to_basis
     size = abs(basis @ direction) * np.linalg.norm(np.linalg.inv(basis), axis=0)
@@ -97,16 +106,15 @@ def _require_proper(counts: Counts, request: Request, coefficients: Quadratic) -
         name for name, part in zip(request.encoding.columns, size, strict=True) if part > 1e-3 * size.max()
     ]
     raise InputError(
-        f"Cases are separated from other units by {listing([n for n in names if n != 'Intercept'] or names)}, as "
-        "when a category has no case or only cases. That leaves the posterior improper. Merge such categories, "
-        f"drop the term, or {remedy}."
+        "Cases are separated from other units by "
+        f"{listing([n for n in names if n != 'Intercept'] or names)}, as when a category has no case or only "
+        f"cases. That leaves the posterior improper. Merge such categories, drop the term, or {remedy}."
     )
 
 
 def _integrated(
     counts: Counts, request: Request, coefficients: Quadratic, structure: Structure | None
 ) -> Grid:
-    areas = len(request.index)
     prior = variance_prior(request.method.prior or PC(1, 0.01), "sigma2_u", 1.0, 1.0)
     # Only an area with both outcomes makes the likelihood fall as σᵤ grows; each flat coefficient undoes one.
     cases, trials = (np.bincount(counts.codes, values) for values in (counts.cases, counts.trials))
@@ -114,33 +122,31 @@ def _integrated(
     flat = counts.x.shape[1] - len(coefficients.root)
     if prior.low > 0.2 and prior.tail(mixed - flat) <= 2:
         raise InputError(
-            f"Only {mixed:,} areas have both cases and other units. With so few, the prior ({prior.description}) "
-            "leaves the posterior of the area variance improper or without moments. Use sa.PC(1, 0.01)."
+            f"Only {mixed:,} areas have both cases and other units. With so few, the prior "
+            f"({prior.description}) leaves the posterior of the area variance improper or without moments. "
+            "Use sa.PC(1, 0.01)."
         )
     prior.require_proper_posterior(mixed - flat, mixed)
-    model = LogisticModel(counts, areas, coefficients, structure)
+    model = LogisticModel(counts, len(request.index), coefficients, structure)
 
-    def visit(variance: float, phi: float) -> Visit:
+    def visit(variance: float, phi: float) -> Visit | None:
         if variance > _LARGEST or (log_prior := prior.log_density(variance)) == -np.inf:
-            raise np.linalg.LinAlgError
+            return None
         found = model.fit(variance, phi)
-        target, record = found.latent.target(found.model.x), (found.model, found.skewness, found.converged)
-        # An area without data has no level of its own; its effect is watched in its place.
-        return Visit(
-            found.log_likelihood + log_prior,
-            found.log_likelihood,
-            lambda: Node.of(found.latent, target, record=record),
-        )
+        record = _Record(found.model, found.skewness, found.move)
+        finish = partial(Node.of, found.latent, found.latent.target(found.model.x), record=record)
+        return Visit(found.log_likelihood + log_prior, found.log_likelihood, finish)
 
-    mixing = None
-    if structure is not None and request.mixing is not None:
-        mixing = Mixing(structure, request.mixing.u, request.mixing.alpha)
-    grid = explore(visit, prior, mixing, 1.0, scan=_SCAN, rough=True)
-    doubtful = grid.rule.weights @ [not node.record[2] for node in grid.nodes]
-    if doubtful > 1e-3:
-        warn(
-            f"The approximation to the binomial likelihood did not settle on {doubtful:.1%} of the posterior, so "
-            "the results are rough. A tighter prior on the area variance or the coefficients steadies it."
+    grid = explore(visit, prior, request.mixing_on(structure), 1.0, scan=_SCAN, rough=True)
+    if grid.rule.weights @ (grid.variances > _LARGEST / 4) > 0.005:
+        raise InputError(
+            "The variance of the area effects runs off to infinity: most areas have no case or only cases. "
+            "Check the response and the area column, or use a tighter prior, such as sa.PC(1, 0.01)."
+        )
+    if (unsettled := grid.rule.weights @ [node.record.move for node in grid.nodes]) > 0.02:
+        raise ConvergenceError(
+            f"The approximation to the binomial likelihood still moves by {unsettled:.2g} standard "
+            "deviations. A tighter prior on the area variance or on the coefficients steadies it."
         )
     return grid
 

@@ -91,7 +91,7 @@ class Grid:
 
 
 def explore(
-    visit: Callable[[float, float], Visit],
+    visit: Callable[[float, float], Visit | None],
     prior: VariancePrior,
     mixing: Mixing | None,
     start: float,
@@ -100,7 +100,10 @@ def explore(
     rough: bool = False,
     watched: Bools | None = None,
 ) -> Grid:
-    """Integrate over the variance, which is of the order of `start`, and over φ; see `integrate`."""
+    """Integrate over the variance, which is of the order of `start`, and over φ; see `integrate`.
+
+    `visit` gives None where the density is 0.
+    """
     seen: dict[tuple[float, ...], float] = {}
 
     def evaluate(point: Floats) -> tuple[float, Any]:
@@ -110,6 +113,8 @@ def explore(
         try:
             found = visit(float(np.exp(point[0])), phi)
         except np.linalg.LinAlgError:  # a variance so extreme that rounding hides a coefficient
+            found = None
+        if found is None:
             return -np.inf, None
         seen[tuple(point)] = found.log_likelihood
         return found.log_joint - float((point[1:] ** 2 + LOG_2PI).sum()) / 2, found.finish
@@ -127,8 +132,8 @@ def _review_variance_prior(grid: Grid, seen: dict[tuple[float, ...], float]) -> 
     if seen[best] - seen[top] > _CONFLICT + len(top) - 1 and abs(best[0] - top[0]) > 0.2:
         side, change = ("larger", "Raise") if best[0] > top[0] else ("smaller", "Lower")
         warn(
-            f"The prior ({grid.prior.description}) is at odds with the data, which point to a variance of the "
-            f"area effects about {np.exp(abs(best[0] - top[0])):.2g} times {side} than the posterior's. "
+            f"The prior ({grid.prior.description}) is at odds with the data, which point to a variance of "
+            f"the area effects about {np.exp(abs(best[0] - top[0])):.2g} times {side} than the posterior's. "
             f"{change} the prior's scale, unless that is what you know; it is on the scale of the fit."
         )
 
@@ -145,6 +150,6 @@ def review_coefficient_prior(model: Hierarchy, prior: Quadratic, grid: Grid) -> 
     added /= 1.0 if noise is None else noise.mean
     if added > chdtri(len(prior.root), 1e-3):
         warn(
-            f"The prior of the coefficients is at odds with the data (χ² = {added:.3g} on {len(prior.root)} df). "
-            "Check the order and the units of sa.Normal's mean, or lower its precision."
+            f"The prior of the coefficients is at odds with the data (χ² = {added:.3g} on {len(prior.root)} "
+            "df). Check the order and the units of sa.Normal's mean, or lower its precision."
         )

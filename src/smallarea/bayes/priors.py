@@ -67,9 +67,9 @@ class VariancePrior:
         if self.tail(df) < _SLOWEST:
             more = int(np.ceil(2 * (_SLOWEST - self.tail(df))))
             raise InputError(
-                f"With {counted(areas, 'sampled area')} and {counted(areas - df, 'coefficient')} to fit to them, "
-                f"the prior ({self.description}) leaves the posterior improper: it needs {more:,} more. "
-                f"{remedy}, or drop covariates."
+                f"With {counted(areas, 'sampled area')} and {counted(areas - df, 'coefficient')} to fit to "
+                f"them, the prior ({self.description}) leaves the posterior improper: it needs {more:,} "
+                f"more. {remedy}, or drop covariates."
             )
 
 
@@ -106,7 +106,7 @@ def variance_prior(prior: Any, on: str, start: float, spread: float) -> Variance
 
 
 def coefficient_prior(prior: Normal | None, encoding: Encoding) -> Quadratic:
-    """The prior of the coefficients b of the orthonormal basis, β = Tb. A flat direction of β has density 1."""
+    """The prior of the coefficients b in the basis, β = Tb. A flat direction of β has density 1."""
     names, to_basis = list(encoding.columns), encoding.to_basis
     jacobian = float(np.log(np.abs(np.diag(to_basis))).sum())
     if prior is None:
@@ -136,8 +136,8 @@ def _by_term(given: Any, names: list[str], argument: str, matrix: bool) -> Float
         for name in [*labelled.index, *(labelled.columns if frame else ())]:
             if name not in names:
                 raise InputError(
-                    f"Normal: {argument} names {name!r}, which is not a coefficient.{did_you_mean(name, names)} "
-                    f"They are {listing(names, most=20)}."
+                    f"Normal: {argument} names {name!r}, which is not a "
+                    f"coefficient.{did_you_mean(name, names)} They are {listing(names, most=20)}."
                 )
         given = labelled.reindex(names, fill_value=0)
         given = given.reindex(columns=names, fill_value=0) if frame else given
@@ -185,7 +185,8 @@ def _called_once(function: Callable[[Any], Any], value: float) -> float:
         return np.nan
     except Exception as error:
         raise InputError(
-            f"The prior failed at {value:.4g}: {error!r}. It must take one positive number and return a density."
+            f"The prior failed at {value:.4g}: {error!r}. It must take one positive number and return a "
+            "density."
         ) from error
 
 

@@ -35,8 +35,9 @@ class Structure:
             raise InputError("BYM2 needs neighbours, and no two areas of this graph are neighbours.")
         if abs(weights - weights.T).max() > 1e-10 * weights.max():
             raise InputError(
-                "BYM2 needs a symmetric graph: the weight from one area to another must equal the weight back. "
-                "Build the graph from unweighted neighbours, or from weights that are not row-standardised."
+                "BYM2 needs a symmetric graph: the weight from one area to another must equal the weight "
+                "back. Build the graph from unweighted neighbours, or from weights that are not "
+                "row-standardised."
             )
         degree = weights.sum(axis=1)
         self.part = connected_components(weights, directed=False)[1]

@@ -8,7 +8,7 @@ np(1 − p) and y − np. The same quadrature corrects the marginal likelihood a
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -17,9 +17,11 @@ from scipy.special import expit
 from smallarea.base.arrays import Floats, Ints
 from smallarea.numerics.bym2 import Structure
 from smallarea.numerics.hierarchy import Goal, Hierarchy
-from smallarea.numerics.latent import LOG_2PI, Latent, Quadratic
+from smallarea.numerics.latent import LOG_2PI, Latent, Quadratic, Target
+from smallarea.numerics.mixture import skewness_for_tail
 
 _TOLERANCE = 1e-3  # in posterior standard deviations; the marginal likelihood is off by its square
+_WIDEST = (0.02, 0.25, 1.5, 5.0, 20.0, 80.0)
 _PIECE = 4096  # cells whose quadrature stays in the processor's cache
 
 
@@ -46,14 +48,15 @@ class Counts:
 class Approximation:
     """The Gaussian `model` that stands in for the likelihood, and its posterior `latent`.
 
-    `skewness` (M,) is that of the area's level, whose design is `model.x`.
+    `skewness` (M,) is that of the area's level, whose design is `model.x`. `move` is how far the last
+    step moved the moments, in posterior standard deviations.
     """
 
     model: Hierarchy
     latent: Latent
     skewness: Floats
     log_likelihood: float
-    converged: bool
+    move: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,51 @@ class _Factors:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class _Tilted:
+    """Each area's level under its exact likelihood: `masses` at the distances `t` (M, Q) from the Gaussian mean.
+
+    `eta` (C,) is each cell's mean logit and `p` (C, Q) its probability. `log_ratio` is the sum over areas of
+    the log mean of the exact likelihood over the Gaussian factor.
+    """
+
+    eta: Floats
+    t: Floats
+    p: Floats
+    masses: Floats
+    log_ratio: float
+
+    @cached_property
+    def mean(self) -> Floats:
+        return (self.masses * self.t).sum(axis=1)
+
+    @cached_property
+    def sd(self) -> Floats:
+        return np.sqrt((self.masses * (self.t - self.mean[:, None]) ** 2).sum(axis=1) + 1e-100)
+
+    @cached_property
+    def standard(self) -> Floats:
+        return (self.t - self.mean[:, None]) / self.sd[:, None]
+
+    def move(self, variance: Floats) -> float:
+        """The largest distance of a mean or sd from that of the Gaussian with this `variance`, in its sds."""
+        return float(np.maximum(abs(self.mean) / np.sqrt(variance), abs(self.sd**2 / variance - 1) / 2).max())
+
+    def skewness(self) -> Floats:
+        """Where it is marked, the skewness that gives the short tail its right weight.
+
+        In an area without cases, that tail decides the mean and the variance of the probability.
+        """
+        skewness = (self.masses * self.standard**3).sum(axis=1)
+        rows = np.flatnonzero(abs(skewness) > 0.15)
+        power = -np.sign(skewness[rows]) * np.clip(1.2 * self.sd[rows], 1, 8)
+        wanted = (self.masses[rows] * np.exp(np.minimum(power[:, None] * self.standard[rows], 300))).sum(
+            axis=1
+        )
+        skewness[rows] = skewness_for_tail(power, wanted)
+        return skewness
+
+
 class LogisticModel:
     """logit p = x′β + b for the `counts` in `areas` areas. Each fit starts from the factors of the last."""
 
@@ -81,18 +129,31 @@ class LogisticModel:
         self._last: _Factors | None = None
 
     def fit(self, variance: float, phi: float) -> Approximation:
-        factors = self._last or self._at_mode(variance, phi)
-        share, before = 1.0, np.inf
-        for _ in range(80):
+        """The approximation at given variance parameters."""
+        if self._last is not None and (found := self._iterate(self._last, variance, phi)).move < _TOLERANCE:
+            return found
+        return self._iterate(self._at_mode(variance, phi), variance, phi)
+
+    def _iterate(self, factors: _Factors, variance: float, phi: float) -> Approximation:
+        c, share, before = self._counts, 1.0, np.inf
+        for _ in range(50):
             model = self._gaussian(factors)
             latent = model.latent(variance, phi, self._prior)
-            updated, skewness, log_likelihood, move = self._matched(model, latent, factors)
+            level = latent.target(model.x)
+            tilted = self._tilted(model, latent, level)
+            updated = self._matched(tilted, level)
+            # Small moves of all levels can add up to a large one of β, which the slopes move too.
+            change = updated.linear - factors.linear - (updated.weights - factors.weights) * tilted.eta
+            pull = (tilted.mean / level.variance) @ level.d + change @ (c.x - model.x[c.codes])
+            move = max(tilted.move(level.variance), float(abs(pull @ latent.beta_covariance @ pull)) ** 0.5)
             if move < _TOLERANCE:
                 self._last = updated
                 break
             share = max(share / 2, 0.1) if move > 0.9 * before else min(1.3 * share, 1.0)
             factors, before = factors.towards(updated, share), move
-        return Approximation(model, latent, skewness, log_likelihood, move < 10 * _TOLERANCE)
+        return Approximation(
+            model, latent, tilted.skewness(), self._log_likelihood(model, latent, tilted), move
+        )
 
     def _at_mode(self, variance: float, phi: float) -> _Factors:
         """Newton's method towards the joint mode, as a start."""
@@ -124,53 +185,44 @@ class LogisticModel:
         psi = np.where(seen, 1 / totals, np.inf)
         return Hierarchy(means, y, psi, Goal(means), within, structure=self._structure)
 
-    def _matched(
-        self, model: Hierarchy, latent: Latent, factors: _Factors
-    ) -> tuple[_Factors, Floats, float, float]:
-        """New factors, the skewness, the log marginal likelihood, and how far the moments still move."""
+    def _tilted(self, model: Hierarchy, latent: Latent, level: Target) -> _Tilted:
+        """Put each area's exact likelihood in place of its Gaussian factor."""
         c, seen = self._counts, self._seen
-        level = latent.target(model.x)
         eta, cell_variance = latent.rows(c.x, c.codes)
-        # The rest of a cell's variance comes from the slopes. Under it E expit(η) = expit(η + shift), to first
-        # order in the middle and exactly in both tails.
+        # The rest of a cell's variance comes from the slopes. Under it E expit(η) = expit(η + shift), to
+        # first order in the middle and exactly in both tails.
         excess = np.clip(cell_variance - level.variance[c.codes], -3, 3)
         shift = excess * (0.5 - expit(eta / np.sqrt(1 + 0.35 * cell_variance)))
-        nodes, prior = _hermite(9 if level.variance[seen].max() < 0.3 else 25)
+        nodes, normal = _rule(int(np.searchsorted(_WIDEST, level.variance[seen].max())))
         t = np.sqrt(level.variance)[:, None] * nodes
         p, exact = self._cells(eta, shift, t)
-        # The exact likelihood over its Gaussian factor, at a = Ea + t.
         slope = np.where(seen, (model.y - level.mean) / model.psi, 0.0)
-        logs = exact + t * (t / (2 * model.psi[:, None]) - slope[:, None]) + prior
+        logs = normal + exact + t * (t / (2 * model.psi[:, None]) - slope[:, None])
         top = logs.max(axis=1)
-        tilted = np.exp(logs - top[:, None])
-        total = tilted.sum(axis=1)
-        tilted /= total[:, None]
-        mean = (tilted * t).sum(axis=1)
-        apart = t - mean[:, None]
-        # Where the Gaussian is still far off, all weight falls on an end node; the floor lets it walk on.
-        variance = np.maximum((tilted * apart**2).sum(axis=1), 1e-12 * level.variance)
-        chance = np.einsum("cq,cq->c", p, tilted[c.codes])
-        rise = np.einsum("cq,cq->c", p, (tilted * apart / variance[:, None])[c.codes])
-        weights = c.trials * np.where(
-            (variance > 1e-4 * level.variance)[c.codes], rise, chance * (1 - chance)
+        masses = np.exp(logs - top[:, None])
+        total = masses.sum(axis=1)
+        return _Tilted(eta, t, p, masses / total[:, None], float((top + np.log(total)).sum()))
+
+    def _matched(self, tilted: _Tilted, level: Target) -> _Factors:
+        """The factors that give each level its tilted mean and variance."""
+        c = self._counts
+        chance = np.einsum("cq,cq->c", tilted.p, tilted.masses[c.codes])
+        rise = np.einsum(
+            "cq,cq->c", tilted.p, (tilted.masses * tilted.standard / tilted.sd[:, None])[c.codes]
         )
-        weights = np.maximum(weights, 1e-12)
-        residuals = c.cases - c.trials * chance
-        updated = _Factors(weights, weights * (eta + mean[c.codes]) + residuals)
-        # The gradient in β that the new factors add: the moments of the levels do not show it.
-        pull = (updated.linear - factors.linear - (weights - factors.weights) * eta) @ (
-            c.x - model.x[c.codes]
-        )
-        moves = np.maximum(abs(mean) / np.sqrt(level.variance), abs(variance / level.variance - 1) / 2)
-        common = (mean / level.variance) @ level.d + pull
-        move = max(moves.max(), np.sqrt(max(common @ latent.beta_covariance @ common, 0)))
+        # Where the Gaussian is still far off, all mass falls on an end node: take a Newton step from there.
+        resolved = tilted.sd**2 > 1e-4 * level.variance
+        weights = np.maximum(c.trials * np.where(resolved[c.codes], rise, chance * (1 - chance)), 1e-12)
+        return _Factors(weights, weights * (tilted.eta + tilted.mean[c.codes]) + c.cases - c.trials * chance)
+
+    def _log_likelihood(self, model: Hierarchy, latent: Latent, tilted: _Tilted) -> float:
+        """The Gaussian integral with each factor scaled to 1 at the mean, times the exact over the Gaussian."""
         penalty = latent.effect_mean @ latent.scores + self._prior.squares(latent.beta)
-        normalisers = (LOG_2PI + np.log(model.psi[seen])).sum()
-        log_likelihood = latent.log_constant + (normalisers - penalty) / 2 + (top + np.log(total)).sum()
-        return updated, (tilted * apart**3).sum(axis=1) / variance**1.5, float(log_likelihood), float(move)
+        normalisers = (LOG_2PI + np.log(model.psi[self._seen])).sum()
+        return float(latent.log_constant + (normalisers - penalty) / 2 + tilted.log_ratio)
 
     def _cells(self, eta: Floats, shift: Floats, t: Floats) -> tuple[Floats, Floats]:
-        """Each cell's probability (C, Q), and each area's log-likelihood (M, Q), when its level moves by t."""
+        """Each cell's probability (C, Q), and each area's log-likelihood (M, Q), at a level of Ea + t."""
         c = self._counts
         centre = eta + shift
         growth, odds = np.exp(np.clip(t, -300, 300)), np.exp(np.clip(centre, -300, 300))
@@ -186,9 +238,17 @@ class LogisticModel:
 
 
 @cache
-def _hermite(count: int) -> tuple[Floats, Floats]:
-    """The nodes and the log weights of the Gauss rule for a standard normal."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+def _rule(rank: int) -> tuple[Floats, Floats]:
+    """Nodes and log weights for a standard normal, fine enough for a level of variance `_WIDEST[rank]`.
+
+    An area without cases has a posterior with a cliff of width 1 on one side. When the other side is wide,
+    the trapezoid rule resolves both with fewer nodes than Gauss-Hermite.
+    """
+    if rank < 3:
+        nodes, weights = np.polynomial.hermite_e.hermegauss((5, 9, 19)[rank])
+    else:
+        nodes = np.linspace(-9, 9, 1 + 40 * 2 ** (rank - 3))
+        weights = np.exp(-(nodes**2) / 2)
     return nodes, np.log(weights / weights.sum())
 
 

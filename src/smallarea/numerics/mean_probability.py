@@ -2,8 +2,8 @@
 
 With x̃ the area's mean of x under the weights p(1 − p), a unit has logit p = t + (x − x̃)′β for t = x̃′β + b.
 That choice makes the mean probability insensitive, to first order, to β in the second term. So the term is
-taken at the posterior mean of β, widened by its posterior variance, and the mean probability becomes a function
-F(t) for each area. It is tabulated once, and then serves as a back-transformation does.
+taken at the posterior mean of β, widened by its posterior variance, and the mean probability becomes a
+function F(t) for each area. It is tabulated once, and then serves as a back-transformation does.
 """
 
 from collections.abc import Callable, Iterable

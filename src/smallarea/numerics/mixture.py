@@ -127,6 +127,18 @@ def bends_for(skewness: Floats) -> Floats:
     return np.copysign(np.maximum(np.sqrt(np.log1p(w**2)), 1e-8), skewness)
 
 
+def skewness_for_tail(power: Floats, wanted: Floats) -> Floats:
+    """The skewness, against the sign of `power`, at which a bent normal x has E exp(`power` x) = `wanted`."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    low, high = np.zeros(len(power)), np.full(len(power), 0.7)
+    for _ in range(14):
+        middle = (low + high) / 2
+        reached = np.exp(abs(power) * bend(nodes[:, None], -middle)).T @ weights / weights.sum()
+        low, high = np.where(reached > wanted, middle, low), np.where(reached > wanted, high, middle)
+    w = _spread((low + high) / 2)
+    return -np.sign(power) * (w**2 + 3) * w
+
+
 def _spread(bends: Floats) -> Floats:
     return np.copysign(np.sqrt(np.expm1(bends**2)), bends)
 

@@ -119,12 +119,16 @@ def integrate(
     with progress_bar("Integrating", None) as advance:
         lattice = _Lattice(evaluate, depth, advance)
         lattice.lay(_modes(lattice.log_density, np.asarray(start, dtype=float), scan, depth), step)
-        while (errors := lattice.errors(watched)).max() > tolerance and len(lattice.kept) < most:
+        for attempt in range(16, -1, -1):
+            errors = lattice.errors(watched)
+            if errors.max() <= tolerance or len(lattice.kept) >= most or not attempt:
+                break
             lattice.halve(int(errors.argmax()))
     if errors.max() > LARGE_ERROR:
         notes.warn(
-            f"The integration over the variance parameters is rough: results may be off by {errors.max():.2g} "
-            "posterior standard deviations. A smooth prior, such as sa.PC, is integrated more exactly."
+            "The integration over the variance parameters is rough: results may be off by "
+            f"{errors.max():.2g} posterior standard deviations. A smooth prior, such as sa.PC, is integrated "
+            "more exactly."
         )
     lattice.kept = dict(sorted(lattice.kept.items()))
     return lattice.rule(float(errors.max())), list(lattice.kept.values())
