@@ -1,6 +1,7 @@
 """Direct and GREG results as the data of a model and of the tools."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from survey_samples import area_figures, records, survey
 
@@ -54,3 +55,26 @@ def test_aggregated_areas_are_the_direct_estimates_of_their_regions():
     assert_allclose(
         sa.aggregate(areas, by="region").estimates[columns], regions.estimates[columns], rtol=1e-8
     )
+
+
+def test_probabilities_do_not_take_a_share_of_zero_as_certain():
+    design = survey(TABLE.assign(poor=TABLE.poor.mask(TABLE.area == "A", 0)))
+    alone, both = (
+        sa.direct("poor", design, area="area", indicators=names) for names in ("mean", ["mean", "median"])
+    )
+    spread = np.sqrt(alone.estimates.model_variance["A"])
+    for chances in (
+        sa.exceedance(alone, spread),
+        sa.exceedance(both["mean"], spread),
+        sa.exceedance(both, spread)["mean"],
+    ):
+        assert_allclose(chances["A"], 0.158655, rtol=1e-5)
+    assert_allclose(sa.draws(both["mean"], 2000)["A"].std(), spread, rtol=0.06)
+
+
+def test_the_periods_of_several_indicators_are_never_pooled():
+    panel = sa.direct("income", survey(TABLE), area=["area", "year"], indicators=["mean", "total"])
+    with pytest.raises(sa.InputError, match="one at a time"):
+        sa.aggregate(panel, sizes=area_figures().set_index("area").N)
+    assert list(sa.aggregate(panel["total"]).estimates.index) == [("all", 2020), ("all", 2021)]
+    assert sa.ranks(panel).max(axis=None) == 5

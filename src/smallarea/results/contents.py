@@ -96,6 +96,10 @@ class Contents:
             raise InputError(
                 f"{purpose} needs the MSE, and this result has none. Fit again without mse=None."
             )
+        if self.errors is None and any(own.get("errors") for own in self.part_fields.values()):
+            raise InputError(
+                f"{purpose} takes this result's parts one at a time: fit[{self.part_names[0]!r}]."
+            )
         if self.errors is None:
             raise InputError(
                 f"{purpose} needs the covariance of the errors between areas, which is not defined for this "

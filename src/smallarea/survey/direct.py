@@ -1,7 +1,7 @@
 """Direct estimates: each area's indicators from its own rows of the survey."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -15,7 +15,7 @@ from smallarea.base.indicator import Indicator
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numbers, numeric_column, require_positive
 from smallarea.inputs.indicators import Threshold, check_line, parse_indicators, parse_threshold
-from smallarea.inputs.labels import by_area, label_ranks
+from smallarea.inputs.labels import by_area
 from smallarea.inputs.options import Bootstrap, check_level, number, whole_number
 from smallarea.numerics.indicators import Distribution
 from smallarea.numerics.kernel import CovarianceOperator
@@ -23,7 +23,7 @@ from smallarea.numerics.sampling import Linearized
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
 from smallarea.results.summary import figure
-from smallarea.results.uncertainty import Part
+from smallarea.survey.assemble import Group, assemble
 from smallarea.survey.design import (
     ROWS,
     Survey,
@@ -42,9 +42,9 @@ from smallarea.survey.domains import (
     check_sizes,
     find_domains,
 )
-from smallarea.survey.precision import DesignErrors, Estimates, Spread, is_binary, note_gaps, precision_table
+from smallarea.survey.precision import Estimates, Spread, is_binary, note_gaps, precision_table
 from smallarea.survey.statistics import Statistics
-from smallarea.survey.variance import LINEAR, Draw, Method, check_method, describe_method, draw_of, replicate
+from smallarea.survey.variance import LINEAR, Draw, Method, check_method, draw_of, replicate
 
 _MEAN = Indicator("mean", "mean")
 
@@ -115,17 +115,7 @@ def direct(
         area_table=area_table(table, codes, labels, [y, *names]),
         notes=survey._notes,
     )
-    return Result(_assemble(common, groups, [indicator.name for indicator in asked], stacked))
-
-
-@dataclass(frozen=True, eq=False)
-class _Group:
-    """The indicators that share a variance method: their tables and bounds by name, and their errors."""
-
-    method: Method
-    tables: dict[str, pd.DataFrame]
-    bounds: dict[str, tuple[float, float]]
-    errors: DesignErrors
+    return Result(assemble(common, groups, [indicator.name for indicator in asked], stacked))
 
 
 def _methods(asked: list[Indicator], line: Threshold | None, method: Method) -> dict[Method, list[Indicator]]:
@@ -151,7 +141,7 @@ def _methods(asked: list[Indicator], line: Threshold | None, method: Method) -> 
 
 def _estimate(
     statistics: Statistics, asked: list[Indicator], method: Method, y: str, level: float, seed: int
-) -> _Group:
+) -> Group:
     domains, draw = statistics.domains, draw_of(statistics.domains, method)
     spreads = [Spread.of(statistics.values(indicator), domains) for indicator in asked]
     points = [statistics.estimate(*pair) for pair in zip(asked, spreads, strict=True)]
@@ -172,8 +162,7 @@ def _estimate(
         if statistics.sizes is not None and indicator.is_average and indicator.kind != "total":
             table = table.assign(total=point * statistics.sizes, total_se=table["se"] * statistics.sizes)
         tables[indicator.name], bounds[indicator.name] = table, found.bounds
-    mse = np.concatenate([table["mse"].to_numpy() for table in tables.values()])
-    return _Group(method, tables, bounds, DesignErrors(mse, covariance))
+    return Group(method, tables, bounds, covariance)
 
 
 def _covariance(
@@ -219,45 +208,6 @@ def _is_share(indicator: Indicator, y: Floats, estimate: Floats) -> bool:
     # Negative incomes can take a gap or a Gini past 1.
     is_count = indicator.kind == "poverty" and indicator.power == 0
     return is_count or (indicator.is_share and (y.min() >= 0 or not (estimate > 1).any()))
-
-
-def _assemble(common: Contents, groups: list[_Group], order: list[str], stacked: bool) -> Contents:
-    first = groups[0]
-    if not stacked:
-        return replace(
-            common,
-            estimates=first.tables[order[0]],
-            mse_method=describe_method(first.method),
-            indicator=order[0],
-            bounds=first.bounds[order[0]],
-            errors=first.errors,
-        )
-    tables, fields = {}, {}
-    for group in groups:
-        count = len(group.errors.mse) // len(group.tables)
-        ranks = label_ranks(pd.MultiIndex.from_product([list(group.tables), range(count)]))
-        for place, (name, table) in enumerate(group.tables.items()):
-            tables[name] = table
-            fields[name] = {
-                "layout": common.layout,
-                "mse_method": describe_method(group.method),
-                "bounds": group.bounds[name],
-                "errors": Part(group.errors, place * count + np.arange(count), ranks, np.arange(count)),
-            }
-    estimates = pd.concat({name: tables[name] for name in order}, names=["indicator"])
-    if common.layout == "none":
-        estimates = estimates.droplevel(1)
-    methods = [f"{describe_method(group.method)} ({', '.join(group.tables)})" for group in groups]
-    return replace(
-        common,
-        estimates=estimates,
-        layout="stacked",
-        mse_method=describe_method(first.method) if len(groups) == 1 else "; ".join(methods),
-        area_table=pd.concat([common.area_table] * len(order)).set_axis(estimates.index),
-        # The covariance between a linearised and a bootstrapped indicator is not estimated.
-        errors=first.errors if len(groups) == 1 else None,
-        part_fields=fields,
-    )
 
 
 def _sizes(sizes: Any, table: pd.DataFrame, codes: Ints, domains: Domains) -> Floats | None:

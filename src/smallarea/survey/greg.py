@@ -25,7 +25,8 @@ from smallarea.results.tables import coefficient_tables, normal_quantile
 from smallarea.survey.calibration import Calibration
 from smallarea.survey.design import ROWS, Survey, describe, require_survey, with_labels
 from smallarea.survey.domains import LAYOUTS, Domains, area_codes, area_columns, check_sizes, find_domains
-from smallarea.survey.precision import DesignErrors, Estimates, Spread, is_binary, note_gaps, precision_table
+from smallarea.survey.errors import DesignErrors, predictive_of
+from smallarea.survey.precision import Estimates, Spread, is_binary, note_gaps, precision_table
 from smallarea.survey.variance import LINEAR, Draw, Method, check_method, describe_method, draw_of, replicate
 
 
@@ -109,6 +110,7 @@ def greg(
             bounds=found.bounds,
             area_table=data.population.table,
             errors=DesignErrors(table["mse"].to_numpy(), covariance),
+            predictive=predictive_of(table, covariance),
             model=Calibration(data.regression, domains.weights, rows, domains.labels),
             notes=survey._notes,
         )

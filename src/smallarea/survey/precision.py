@@ -10,10 +10,7 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.notes import warn
 from smallarea.numerics.indicators import ratio
-from smallarea.numerics.kernel import CovarianceOperator
-from smallarea.numerics.random import LabelledDraws
 from smallarea.results.tables import estimates_table, normal_quantile
-from smallarea.results.uncertainty import FactoredErrors
 from smallarea.survey.domains import Domains
 from smallarea.survey.variance import Draw
 
@@ -155,24 +152,6 @@ def _share_interval(
     reach = np.sqrt(step * p * (1 - p) + step**2 / 4)
     lower, upper = (p + step / 2 - reach) / (1 + step), (p + step / 2 + reach) / (1 + step)
     return np.clip(lower, 0, p), np.clip(upper, p, 1)
-
-
-@dataclass(frozen=True, eq=False)
-class DesignErrors:
-    """The covariance of sampling errors. Only what involves an area without a variance is NaN."""
-
-    mse: Floats
-    covariance: CovarianceOperator
-
-    def times(self, columns: Floats) -> Floats:
-        unknown = np.isnan(self.mse)[:, None] & (columns != 0)
-        return np.where(unknown, np.nan, self._known().times(columns))
-
-    def sample(self, draws: LabelledDraws) -> Floats:
-        return np.where(np.isnan(self.mse), np.nan, self._known().sample(draws))
-
-    def _known(self) -> FactoredErrors:
-        return FactoredErrors(np.nan_to_num(self.mse), correlated=self.covariance)
 
 
 def note_gaps(gaps: Bools, domains: Domains, draw: Draw) -> None:

@@ -55,6 +55,10 @@ def require_areas(fit: Contents, tool: str) -> None:
     """Refuse a result that is for the population as a whole."""
     if fit.layout == "none" or (fit.layout == "stacked" and fit.estimates.index.nlevels == 1):
         raise InputError(f"{tool} needs estimates by area, and this result is for the whole population.")
+    if fit.estimates.index.nlevels > 2:
+        raise InputError(
+            f"{tool} takes a panel's indicators one at a time, as in fit[{fit.part_names[0]!r}]."
+        )
 
 
 def kind_of(fit: Contents, name: str | None) -> str:

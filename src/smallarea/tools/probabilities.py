@@ -186,6 +186,8 @@ def _rivals(result: Contents) -> Iterator[Ints]:
     index = result.estimates.index
     level = {"panel": 1, "stacked": 0}.get(result.layout)
     groups = np.zeros(len(index)) if level is None else pd.factorize(index.get_level_values(level))[0]
+    if index.nlevels > 2:  # a panel of several indicators
+        groups = pd.factorize(index.droplevel(1))[0]
     known = _known(result)
     for group in np.unique(groups[known]):
         yield np.flatnonzero((groups == group) & known)
