@@ -105,7 +105,7 @@ def multivariate_fay_herriot(
     problem = AreaProblem(
         data=stacked, method=method, transformation=transformation, mse=mse, level=level, seed=seed
     )
-    return Result(_by_response(assemble(problem, multivariate_estimator(stacked, method == "reml")), stacked))
+    return Result(by_response(assemble(problem, multivariate_estimator(stacked, method == "reml")), stacked))
 
 
 def multivariate_estimator(data: StackedData, restricted: bool) -> LikelihoodEstimator:
@@ -153,7 +153,7 @@ def _checked_mse(mse: object) -> Mse:
     )
 
 
-def _by_response(whole: Contents, data: StackedData) -> Contents:
+def by_response(whole: Contents, data: StackedData) -> Contents:
     """Add Σ, and what `result[response]` shows in place of the whole model's tables."""
     facts = {**whole.facts, "Effects": data.structure.replace("_", " ")}
     fields = {}

@@ -15,7 +15,7 @@ from smallarea.inputs.options import number
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 from smallarea.results.summary import RELIABLE_CV, Section, Summary, figure
-from smallarea.tools.grouping import kind_of
+from smallarea.tools.grouping import estimate_alike
 from smallarea.tools.shown import Shown, percent
 
 _COLUMNS = ["estimate", "mse", "se", "cv", "lower", "upper"]
@@ -126,9 +126,8 @@ def _on_common_ground(fits: dict[str, Contents]) -> dict[str, Contents]:
             f"{name!r} by {listing(list(fit.estimates.index.names))}" for name, fit in fits.items()
         )
         raise InputError(f"The results are not indexed alike: {layouts}. Compare results for the same rows.")
-    kinds = {kind_of(fit, fit.indicator) for fit in fits.values()}
-    # A model of a 0/1 column has a mean where the survey has a head count.
-    if len({fit.indicator for fit in fits.values()} - {None}) > 1 and kinds != {"mean"}:
+    first, *others = fits.values()
+    if single is not None and not all(estimate_alike(first, other) for other in others):
         which = ", ".join(f"{name} ({fit.indicator or fit.response})" for name, fit in fits.items())
         notes.warn(f"The results seem to estimate different indicators: {which}.")
     if len({fit.level for fit in fits.values()}) > 1:

@@ -1,7 +1,6 @@
 """An area-level fit, as the tools that check and choose models see it."""
 
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,9 @@ from smallarea.area.data import AreaData
 from smallarea.area.estimator import Estimator, Fit
 from smallarea.area.fay_herriot import estimator_for, fit_problem
 from smallarea.area.independent import IndependentEstimator
+from smallarea.area.multivariate import by_response
 from smallarea.area.problem import AreaProblem
+from smallarea.area.responses import StackedData
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import ConvergenceError, InputError
 from smallarea.base.notes import warn
@@ -175,7 +176,7 @@ class FittedAreas(Fitted):
     def area_effects(self) -> tuple[float, float, float]:
         """Σ(y − x′β̂₀)²/ψ against χ² (Datta, Hall and Mandal 2011); with Ψ⁻¹ where errors are correlated."""
         columns, psi = np.column_stack([self.x, self.y - self.regression]), self.data.psi
-        if self.data.layout == "stacked":
+        if isinstance(self.data, StackedData):
             columns = _whitened_errors(self.data, columns)
         else:
             if isinstance(self.problem.method, MeasurementError):
@@ -214,11 +215,8 @@ class FittedAreas(Fitted):
 
     def refit(self, formulas: list[ModelFormula], quick: bool = False) -> Contents:
         mse = self._plain_mse() if quick else self.problem.mse
-        if not (self.data.layout == "stacked"):
+        if not isinstance(self.data, StackedData):
             return fit_problem(replace(self.problem, data=self.data.with_formula(formulas[0]), mse=mse))
-        from smallarea.area.multivariate import _by_response as by_response
-        from smallarea.area.responses import StackedData
-
         parts = [part.with_formula(formula) for part, formula in zip(self.data.parts, formulas, strict=True)]
         data = StackedData.of(parts, self.data.correlations, self.data.structure)
         return by_response(fit_problem(replace(self.problem, data=data, mse=mse)), data)
@@ -306,7 +304,7 @@ class FittedAreas(Fitted):
         return Batch(asdict(divergence.Terms(*np.array(terms)[:, None])))
 
 
-def _whitened_errors(data: Any, columns: Floats) -> Floats:
+def _whitened_errors(data: StackedData, columns: Floats) -> Floats:
     """Ψ^-½ @ columns for the sampled cells of several responses, less those without sampling error."""
     count, covariances = len(data.parts), data.sampling_covariances
     noisy = np.diagonal(covariances, axis1=1, axis2=2) > 0

@@ -70,6 +70,14 @@ def kind_of(fit: Contents, name: str | None) -> str:
     return "quantile" if name.startswith("quantile_") else name if name in NAMES else "mean"
 
 
+def estimate_alike(first: Contents, second: Contents) -> bool:
+    """Whether two results of one indicator each may well be for the same one."""
+    kinds = {kind_of(fit, fit.indicator) for fit in (first, second)}
+    if kinds in ({"mean", "poverty"}, {"mean", "own"}):  # a head count is the mean of another column
+        return first.response != second.response
+    return len(kinds) == 1 and (kinds <= {"mean", "total", "gini"} or first.indicator == second.indicator)
+
+
 def summed_rows(fit: Contents, tool: str, only: list[str] | None = None) -> Bools:
     """The rows that are totals. Indicators (of `only`, if given) that do not combine linearly are refused."""
     names: list[Any] = fit.part_names or [fit.indicator]

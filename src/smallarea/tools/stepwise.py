@@ -31,7 +31,7 @@ class Scored:
 
 
 class Stepwise:
-    """The search. `price` is the charge for a coefficient, if the criterion is −2 loglik plus such charges."""
+    """The search. If the criterion is −2 loglik plus a charge for each coefficient, that is the `price`."""
 
     def __init__(self, candidates: Candidates, score: Callable[[Model], Scored], price: float | None) -> None:
         self._candidates, self._score, self._price = candidates, score, price

@@ -17,7 +17,15 @@ from smallarea.inputs.labels import require_unique
 from smallarea.numerics.reconcile import RANK_TOLERANCE
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
-from smallarea.tools.grouping import WHOLE, Grouping, group_rows, match_groups, row_sizes, summed_rows
+from smallarea.tools.grouping import (
+    WHOLE,
+    Grouping,
+    estimate_alike,
+    group_rows,
+    match_groups,
+    row_sizes,
+    summed_rows,
+)
 
 AGREEMENT = 1e-8  # between targets, relative to their size
 
@@ -162,8 +170,7 @@ def _result_by_part(fit: Contents, value: Result, argument: str) -> dict[Any, An
         if found or given.response in fit.part_names:
             return {name: value[name] for name in found} or {given.response: value}
     elif given.layout != "stacked":
-        # A model of a 0/1 column has a mean where the survey has a head count; a total is never either.
-        if (fit.indicator == "total") == (given.indicator == "total"):
+        if estimate_alike(fit, given):
             return {None: value}
     elif fit.indicator in theirs or len(theirs) == 1:
         return _result_by_part(
