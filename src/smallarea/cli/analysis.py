@@ -6,6 +6,7 @@ from typing import Any
 
 import smallarea as sa
 from smallarea.base.errors import InputError
+from smallarea.base.notes import warn
 from smallarea.base.progress import progress_shown
 from smallarea.cli.analysis_file import Analysis
 from smallarea.cli.common import Options, check_outputs, show_summary, write_outputs
@@ -181,13 +182,21 @@ def _benchmark(analysis: Analysis, fit: Result) -> Result:
     return sa.benchmark(fit, **given)
 
 
+def _quantities(fit: Result) -> set[tuple[str, str]]:
+    result = contents(fit)
+    return {(result.response, name) for name in result.part_names or [result.indicator or "mean"]}
+
+
 def _write(analysis: Analysis, fit: Result, direct: Result | None) -> None:
     output, shared = analysis.sections.get("output", {}), _shared(analysis)
     if direct is not None:
         write_outputs(direct, output.get("direct", ()), None, shared)
     more = {key: output.get(key) for key in ("names", "threshold", "truth", "text")}
-    if direct is not None and direct is not fit and "direct" not in fit.estimates:
-        more["direct"] = direct
+    if direct is not None and direct is not fit and "direct" not in fit.estimates and output.get("report"):
+        if _quantities(direct) & _quantities(fit):
+            more["direct"] = direct
+        else:
+            warn("The report does not compare the model with [direct], which estimates something else.")
     title = analysis.top["title"]
     write_outputs(
         fit,
