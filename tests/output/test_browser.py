@@ -112,3 +112,4 @@ def test_paper_gets_every_row_and_every_indicators_map(tmp_path):
     assert "36 of 36 rows shown" in text
     assert "CV of Gini coefficient of income" in text
     assert "Find an area" not in text
+    assert all("Lower" in sheet for sheet in text.split("\f") if "caution\n" in sheet)

@@ -195,3 +195,45 @@ def test_bad_requests_leave_no_figure(fit, shapes, draw, message):
     with pytest.raises(sa.InputError, match=message):
         draw(fit, shapes)
     assert not pyplot.get_fignums()
+
+
+def test_diagnostics_show_the_standardised_residuals(fit):
+    found, axes = sa.diagnose(fit), sa.plot.diagnostics(fit).axes
+    residuals = found.standardized_residuals
+    assert_allclose(markers(axes[0])[0][:, 1], np.sort((residuals - residuals.mean()) / residuals.std()))
+    assert np.trapezoid(*axes[1].lines[0].get_xydata().T[::-1]) == pytest.approx(1, abs=0.01)
+    assert_allclose(markers(axes[4])[0], np.column_stack([fit.estimates["synthetic"][:10], residuals]))
+    assert_array_equal(by_name(axes[5], markers(axes[5])[0]), found.influence.sort_index())
+
+
+def test_posterior_draws_the_fits_densities():
+    bayes = area_fit(method="bayes")
+    (axes,) = sa.plot.posterior(bayes).axes
+    assert_array_equal(axes.lines[0].get_xydata(), bayes.tables["prior_posterior"][["value", "posterior"]])
+    assert "improper" in axes.get_legend().get_texts()[1].get_text()
+
+
+def test_the_likelihood_curve_agrees_with_the_likelihood_between_the_values_tried():
+    sample = households()
+    options = {"area": "district", "indicators": "head_count", "mse": None}
+    free = sa.ebp("income ~ x", sample, sample, transform="box_cox", **options)
+    x, y = sa.plot.likelihood(free).axes[0].lines[0].get_xydata().T
+    x, y = x[np.isfinite(x)], y[np.isfinite(x)]
+
+    def restricted(lam):
+        """The REML log-likelihood of the scaled response, from dense matrices."""
+        income, design = sample["income"].to_numpy(), np.column_stack([np.ones(len(sample)), sample["x"]])
+        z = (income**lam - 1) / lam / np.exp(np.log(income).mean()) ** (lam - 1)
+        held = sa.nested_error(
+            "z ~ x", sample.assign(z=z), area="district", census=sample, mse=None
+        ).parameters
+        same = sample["district"].to_numpy()[:, None] == sample["district"].to_numpy()
+        v = held["sigma2_e"] * np.eye(len(z)) + held["sigma2_u"] * same
+        solved = np.linalg.solve(v, design)
+        rest = z - design @ np.linalg.solve(design.T @ solved, solved.T @ z)
+        logs = np.linalg.slogdet(v)[1] + np.linalg.slogdet(design.T @ solved)[1]
+        return -(logs + rest @ np.linalg.solve(v, rest)) / 2
+
+    best = free.parameters["lambda"]
+    for lam in (best - 0.17, best + 0.21):
+        assert np.interp(lam, x, y) == pytest.approx(restricted(lam) - restricted(best), rel=0.02)

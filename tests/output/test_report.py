@@ -235,3 +235,60 @@ def test_no_extra_is_needed(tmp_path):
 def test_many_points_make_a_small_picture():
     x, y = np.random.default_rng(0).normal(size=(2, 200_000))
     assert len(chart_svg(Chart("", Axis(), Axis(), [Points(x, y)]))) < 200_000
+
+
+def test_what_the_checks_find_reaches_the_findings(fit, page):
+    assert "The checks of the model find no fault." in words(page(fit))
+    frame = area_table(40)
+    frame.loc[4, "y"] += 90
+    faulty = sa.fay_herriot("y ~ x", frame, area="district", variance="variance")
+    text, found = words(page(faulty)), sa.diagnose(faulty).findings
+    assert f"raise {len(found)} points to look into" in text
+    assert all(finding.problem in text for finding in found)
+    assert "Brown" not in text
+    assert "Checks of the model" not in words(page(direct()))
+
+
+def unit_fit(**options):
+    return sa.nested_error("income ~ x", households(), area="district", census=households(size=90), **options)
+
+
+def panel_fit():
+    frame = pd.concat(
+        area_table(15, seed=k).assign(year=2018 + k, y=lambda t, k=k: t["y"] + 3 * k) for k in range(4)
+    )
+    return sa.fay_herriot("y ~ x", frame, area="district", variance="variance", time=sa.AR1("year"))
+
+
+def joint_fit():
+    frame = area_table(30, unsampled=0).assign(z=area_table(30, unsampled=0, seed=1)["y"])
+    variance = {"y": "variance", "z": "variance"}
+    return sa.multivariate_fay_herriot(["y ~ x", "z ~ 1"], frame, area="district", variance=variance)
+
+
+@pytest.mark.parametrize(
+    ("make", "phrases"),
+    [
+        (direct, ["These are direct estimates"]),
+        (unit_fit, ["each respondent's value", "Area effects: normal Q-Q plot"]),
+        (lambda: unit_fit(method="synthetic"), ["takes no account of what sets an area apart"]),
+        (lambda: unit_fit(method="survey_regression"), ["corrected by the residuals"]),
+        (lambda: sa.aggregate(unit_fit()), ["each respondent's value", "combined into"]),
+        (lambda: sa.benchmark(unit_fit(), 1e4), ["each respondent's value", "(benchmarking)", "Influence"]),
+        (lambda: area_fit(method="bayes"), ["combines each direct estimate", "Prior and posterior"]),
+        (lambda: area_fit(method=sa.Robust()), ["Outlying areas"]),
+        (panel_fit, ["other periods", "All areas over time"]),
+        (joint_fit, ["modelled together", "estimates of y range", "estimates of z range"]),
+    ],
+)
+def test_the_method_is_that_of_the_result(page, make, phrases):
+    text = words(page(make()))
+    assert [phrase for phrase in phrases if phrase not in text] == []
+
+
+def test_a_change_is_judged_by_its_interval(page):
+    change = sa.change(panel_fit(), 2018, 2021)
+    text = words(page(change, shapes=squares(change.estimates.index)))
+    assert "Estimates of change in y from 2018 to 2021" in text
+    assert f"shows a rise in {(change.estimates['lower'] > 0).sum()} areas" in text
+    assert "CV" not in text

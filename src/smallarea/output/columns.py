@@ -120,7 +120,9 @@ def estimate_decimals(table: pd.DataFrame) -> int:
 
 def subject(result: Contents) -> str:
     """What is estimated, for a heading: `income`, `Gini coefficient of income`, `change in income ...`."""
-    return f"change in {_quantity(result)} {result.facts['Change']}" if is_change(result) else _quantity(result)
+    return (
+        f"change in {_quantity(result)} {result.facts['Change']}" if is_change(result) else _quantity(result)
+    )
 
 
 def is_change(result: Contents) -> bool:

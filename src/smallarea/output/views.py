@@ -130,7 +130,7 @@ def with_direct(result: Contents, direct: object) -> Contents:
     elif result.indicator and given.indicator and result.indicator != given.indicator:
         raise InputError(f"direct= estimates {given.indicator!r}, but the fit {result.indicator!r}.")
     if not {given.response, given.indicator} & {result.response}:
-        warn(f"direct= estimates {given.response!r} and the fit {result.response!r}. They are compared as given.")
+        warn(f"direct= estimates {given.response!r} and the fit {result.response!r}. Check that they agree.")
     ours, theirs = result.estimates.index, given.estimates
     if ours.nlevels != theirs.index.nlevels:
         raise InputError(

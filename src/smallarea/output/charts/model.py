@@ -14,6 +14,8 @@ from smallarea.output.views import short_name
 
 _TAIL, _MIDDLE = 100, 600
 _MOST_INFLUENTIAL = 15
+_LIKELIHOOD_DEPTH = 5
+_UNEQUAL = "Unequal shrinkage bends this plot even if the model holds"
 _PARAMETERS = {
     "sigma_u": "standard deviation of the area effects",
     "sigma2_u": "variance of the area effects",
@@ -41,7 +43,7 @@ def quantiles(values: pd.Series, name: str, *, named: bool, band: bool = True) -
         Axis("Observed, in standard deviations"),
         [
             *[Band(expected, low, high, GREY, "95% range of each point")] * band,
-            Line(expected[[0, -1]], expected[[0, -1]], GREY, dashed=True, width=1),
+            Line(expected[[0, -1]], expected[[0, -1]], GREY, "" if band else _UNEQUAL, dashed=True, width=1),
             Points(expected, values.iloc[ranks], names=names),
         ],
         "Normal values follow the line. A bend is skewness, and ends that leave the band are outliers.",
@@ -125,16 +127,25 @@ def posteriors(table: pd.DataFrame) -> list[Chart]:
 
 
 def lambda_likelihood(profile: pd.DataFrame, estimate: float, level: float) -> Chart:
-    """The log-likelihood of the transformation's λ, with the limit of its likelihood-ratio interval."""
-    profile = profile if "lambda" in profile else profile.reset_index()
-    loglik = profile["loglik"].where(np.isfinite(profile["loglik"]))
-    cut = float(ndtri((1 + level) / 2) ** 2 / 2)
+    """The log-likelihood of λ near its maximum, with the limit of the likelihood-ratio interval.
+
+    Between the values that were tried, the signed root of the deviance is interpolated: it is nearly linear.
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    tried = profile[np.isfinite(profile["loglik"])].groupby("lambda")["loglik"].max()
+    lambdas, below = tried.index.to_numpy(), tried.to_numpy() - tried.max()
+    root = PchipInterpolator(lambdas, np.sign(lambdas - tried.idxmax()) * np.sqrt(-2 * below))
+    grid = np.interp(np.linspace(0, len(lambdas) - 1, 60 * len(lambdas)), np.arange(len(lambdas)), lambdas)
+    curve, cut = -(root(grid) ** 2) / 2, float(ndtri((1 + level) / 2) ** 2 / 2)
+    depth = _LIKELIHOOD_DEPTH * cut
     return Chart(
         "Likelihood of the transformation's λ",
         Axis("λ"),
         Axis("Log-likelihood below its maximum"),
         [
-            Line(profile["lambda"], loglik - loglik.max()),
+            Line(np.where(curve > -depth, grid, np.nan), np.where(curve > -depth, curve, np.nan)),
+            Points(lambdas[below > -depth], below[below > -depth], label="Tried"),
             Rule("x", estimate, f"λ = {estimate:.4g}", VERMILION),
             Rule("y", -cut, f"{100 * level:g}% limit"),
         ],

@@ -5,8 +5,12 @@ from typing import Any
 
 from smallarea.base import extras, sources
 from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.base.progress import progress_bar, progress_shown
 from smallarea.output.columns import check_cv_limit, flat_table, meanings
+from smallarea.output.export.ods import write_ods
+from smallarea.output.export.sheets import result_sheets
 from smallarea.output.export.tables import write_csv, write_parquet, write_stata
+from smallarea.output.export.xlsx import write_xlsx
 from smallarea.output.writing import PathLike, check_output, whole_file
 from smallarea.results.result import Result, contents
 
@@ -22,6 +26,7 @@ def export(
     shape_area: str | None = None,
     link: Any = None,
     cv_limit: float = 0.2,
+    progress: bool = True,
 ) -> Path:
     """Write a result to a file, in the format that the file's name ends in, and return its path.
 
@@ -36,6 +41,7 @@ def export(
         shape_area: The column of the shapes that names the areas. By default it is found from the labels.
         link: A table of two columns, or a mapping, from the result's areas to the ids in the shapes.
         cv_limit: An estimate is `reliable` when its CV is under this fraction.
+        progress: Whether long work shows a progress bar.
     """
     result, cv_limit = contents(fit), check_cv_limit(cv_limit)
     kind = check_export(path, has_shapes=shapes is not None)
@@ -62,11 +68,9 @@ def export(
 
             write_spatial(table, draft)
         else:
-            from smallarea.output.export.ods import write_ods
-            from smallarea.output.export.sheets import result_sheets
-            from smallarea.output.export.xlsx import write_xlsx
-
-            (write_xlsx if kind == ".xlsx" else write_ods)(result_sheets(result, table, cv_limit), draft)
+            with progress_shown(progress), progress_bar("Writing", len(table)) as advance:
+                sheets = result_sheets(result, table, cv_limit, advance)
+                (write_xlsx if kind == ".xlsx" else write_ods)(sheets, draft)
     return Path(path).expanduser()
 
 

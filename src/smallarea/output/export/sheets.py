@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -58,18 +58,22 @@ class Sheet:
     table_rows: int = 0
 
 
-def result_sheets(result: Contents, table: pd.DataFrame, cv_limit: float) -> list[Sheet]:
-    """The estimates, the model and the notes."""
+def result_sheets(
+    result: Contents, table: pd.DataFrame, cv_limit: float, advance: Callable[[float], None]
+) -> list[Sheet]:
+    """The estimates, the model and the notes. `advance` is told of each row of estimates that is taken."""
     limits.require_within(len(table), _SHEET_ROWS, "rows on a sheet", "Write a .csv or .parquet file.")
     estimates, model, notes = RESULT_SHEETS
     return [
-        Sheet(estimates, [_width(table[name]) for name in table], _estimates(result, table), len(table)),
+        Sheet(
+            estimates, [_width(table[name]) for name in table], _estimates(result, table, advance), len(table)
+        ),
         Sheet(model, [34, *[14] * 8], _model(result)),
         Sheet(notes, [18, _TEXT_WIDTH], _notes(result, cv_limit)),
     ]
 
 
-def _estimates(result: Contents, table: pd.DataFrame) -> Iterator[Row]:
+def _estimates(result: Contents, table: pd.DataFrame, advance: Callable[[float], None]) -> Iterator[Row]:
     levels = result.estimates.index.nlevels
     yield [
         (str(name), _HEADER if j < levels else replace(_HEADER, align="right"))
@@ -89,6 +93,7 @@ def _estimates(result: Contents, table: pd.DataFrame) -> Iterator[Row]:
     columns = [map(_value, column.tolist()) for _, column in table.items()]
     for part, flag, *values in zip(parts.tolist(), unreliable, *columns, strict=True):
         yield list(zip(values, styles[part][flag], strict=True))
+        advance(1)
 
 
 def _column_style(table: pd.DataFrame, name: str) -> Style:

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import xlsxwriter
-
 from smallarea.output.export.sheets import Sheet, Style, Value
 
 
 def write_xlsx(sheets: Sequence[Sheet], path: Path) -> None:
     """Write the sheets. Text is always written as text, never as a formula or a link."""
+    import xlsxwriter
+
     with path.open("wb") as file, xlsxwriter.Workbook(file, {"tmpdir": str(path.parent)}) as book:
         format_of = functools.cache(lambda style: book.add_format(_properties(style)))
         for sheet in sheets:

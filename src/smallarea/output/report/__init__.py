@@ -7,11 +7,12 @@ from typing import Any
 
 from smallarea.base import notes, sources
 from smallarea.base.errors import InputError, counted
+from smallarea.base.progress import progress_bar, progress_shown
 from smallarea.output.columns import check_cv_limit, subject
 from smallarea.output.geography import outlines
 from smallarea.output.report import findings
 from smallarea.output.report.checks import checks
-from smallarea.output.report.grid import areas_of, grid_of
+from smallarea.output.report.grid import Grid, areas_of, grid_of
 from smallarea.output.report.map import map_of
 from smallarea.output.report.method import method
 from smallarea.output.report.page import Chapter, Passage, render
@@ -38,6 +39,7 @@ def report(
     threshold: Any = None,
     truth: Any = None,
     recipe: str | None = None,
+    progress: bool = True,
 ) -> Path:
     """Write a report that can be sent as it is, and return its path.
 
@@ -59,28 +61,30 @@ def report(
         truth: The true values by area, as in a simulation. Adds a section on the errors.
             With several indicators, `threshold` and `truth` are dicts by indicator.
         recipe: The command or the analysis file that made the fit, shown in place of the Python calls.
+        progress: Whether long work shows a progress bar.
     """
     result, cv_limit = contents(fit), check_cv_limit(cv_limit)
     check_report(path)
     _check_words(title, recipe, text)
     if shapes is None and (shape_area is not None or link is not None):
         raise InputError("shape_area= and link= apply to the boundaries of a map. Give shapes= as well.")
-    found = topics(result, direct, truth, threshold, names)
-    grid, drawn = grid_of(found, cv_limit), None
-    with sources.recorded() as read, notes.collected() as said:
-        if shapes is not None:
-            require_areas(result, "A map")
-            areas = areas_of([part.area_labels for part in parts(result)])
-            drawn = map_of(outlines(shapes, areas, shape_area, link), found, grid, cv_limit, said)
-    files = [*result.sources, *(() if direct is None else contents(direct).sources), *read]
-    chapters = [
-        *_chapters(result, found, cv_limit, text, drawn is not None),
-        reproduction(result, files, recipe),
-    ]
-    scope = [counted(len(grid.areas), "area")] * has_areas(result)
-    scope += [counted(len(grid.periods), "period")] * bool(grid.periods)
-    subtitle = " · ".join([result.title, *scope, datetime.date.today().isoformat()])
-    page = render(title or f"Estimates of {subject(result)}", subtitle, chapters, grid, drawn)
+    with progress_shown(progress), progress_bar("Writing the report", 3) as advance:
+        found = topics(result, direct, truth, threshold, names)
+        grid, drawn = grid_of(found, cv_limit), None
+        advance(1)
+        with sources.recorded() as read, notes.collected() as said:
+            if shapes is not None:
+                require_areas(result, "A map")
+                areas = areas_of([part.area_labels for part in parts(result)])
+                drawn = map_of(outlines(shapes, areas, shape_area, link), found, grid, cv_limit, said)
+        advance(1)
+        files = [*result.sources, *(() if direct is None else contents(direct).sources), *read]
+        chapters = _chapters(result, found, cv_limit, text, drawn is not None)
+        chapters.append(reproduction(result, files, recipe))
+        advance(1)
+        page = render(
+            title or f"Estimates of {subject(result)}", _subtitle(result, grid), chapters, grid, drawn
+        )
     with whole_file(path, files) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace", newline="")
     return Path(path).expanduser()
@@ -107,15 +111,19 @@ def _check_words(title: object, recipe: object, text: object) -> None:
         raise InputError('text= must be a dict of headings and their text, such as {"The data": "..."}.')
 
 
+def _subtitle(result: Contents, grid: Grid) -> str:
+    scope = [counted(len(grid.areas), "area")] * has_areas(result)
+    scope += [counted(len(grid.periods), "period")] * bool(grid.periods)
+    return " · ".join([result.title, *scope, datetime.date.today().isoformat()])
+
+
 def _chapters(
     result: Contents, found: Sequence[Topic], cv_limit: float, text: Mapping[str, str] | None, has_map: bool
 ) -> list[Chapter]:
     examined = checks(result)
     pointers = [examined.verdict] if examined.verdict else []
     if result.notes:
-        pointers.append(
-            f"The analysis left {counted(len(result.notes), 'note')}: see Notes before you publish."
-        )
+        pointers.append(f"The analysis left {counted(len(result.notes), 'note')}: see Notes.")
     summary = [*(findings.findings(topic, cv_limit) for topic in found), Passage(paragraphs=pointers)]
     own = [
         Chapter(f"text-{k}", heading, [Passage(paragraphs=body.strip().split("\n\n"))])

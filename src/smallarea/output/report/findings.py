@@ -117,7 +117,9 @@ def _single(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
     sentence = f"The estimate of {topic.name}{where} is {text(row['estimate'])}"
     if np.isnan(row["lower"]) or row["mse"] == 0:
         return f"{sentence}. Its precision is not known."
-    sentence += f", with a {percent(topic.result.level)} interval from {text(row['lower'])} to {text(row['upper'])}."
+    sentence += (
+        f", with a {percent(topic.result.level)} interval from {text(row['lower'])} to {text(row['upper'])}."
+    )
     if np.isnan(cv):
         return sentence
     return (
@@ -190,8 +192,9 @@ def _certainty(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
     if topic.has_cv:
         return _reliability(table, cv_limit)
     return (
-        f"The whole {percent(topic.result.level)} interval shows a rise in {_areas((table['lower'] > 0).sum())}, "
-        f"and a fall in {_areas((table['upper'] < 0).sum())}. Elsewhere there may have been no change."
+        f"The whole {percent(topic.result.level)} interval shows a rise in "
+        f"{_areas((table['lower'] > 0).sum())}, and a fall in {_areas((table['upper'] < 0).sum())}. "
+        "Elsewhere there may have been no change."
     )
 
 

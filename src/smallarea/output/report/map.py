@@ -41,7 +41,6 @@ class Map:
     classes: list[str]
     spare_names: list[str]
     view: str
-    is_tall: bool
     stroke: float
     hatches: dict[str, str]
     title: str
@@ -78,7 +77,6 @@ def map_of(
         classes=classes,
         spare_names=[name_of(label) for label in outlines.labels[len(grid.areas) :]],
         view=f"{-_MARGIN} {-_MARGIN} {width + 2 * _MARGIN} {height + 2 * _MARGIN}",
-        is_tall=height > 0.8 * width,
         stroke=round(min(0.7, 10 / len(paths) ** 0.5), 2),
         hatches={colour: hatch_on(colour) for own in layers for layer in own for colour in layer.colours},
         title=", ".join([first.title, *grid.periods[-1:]]),

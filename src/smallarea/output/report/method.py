@@ -40,7 +40,9 @@ _BAYESIAN = "The fit is Bayesian: each estimate sums up the posterior distributi
 _BENCHMARKED = (
     "The estimates were then adjusted to agree with published figures for larger regions (benchmarking)."
 )
-_CHANGE = "Each figure is the difference between two periods, and its interval allows for the errors they share."
+_CHANGE = (
+    "Each figure is the difference between two periods, and its interval allows for the errors they share."
+)
 _AGGREGATED = "The areas' estimates were then combined into those of larger regions."
 
 

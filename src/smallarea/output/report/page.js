@@ -62,8 +62,16 @@ function setUpTable() {
   }
 
   headers.forEach((header, j) => {
-    const button = element("button", header.textContent);
+    // With a real button in it, Chromium would not repeat the header on each printed page.
+    const button = element("span", header.textContent);
+    button.setAttribute("role", "button");
+    button.tabIndex = 0;
     button.addEventListener("click", () => sortBy(j));
+    button.addEventListener("keydown", (event) => {
+      if (event.key !== "Enter" && event.key !== " ") return;
+      event.preventDefault();
+      sortBy(j);
+    });
     header.replaceChildren(button);
   });
   byId("table-controls").addEventListener("input", () => draw(shown = PAGE));

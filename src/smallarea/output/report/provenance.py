@@ -25,7 +25,8 @@ def reproduction(result: Contents, files: Iterable[str], recipe: str | None) -> 
     versions = [f"{name} {metadata.version(name)}" for name in _PACKAGES]
     said = [
         f"Made with smallarea {__version__}, Python {platform.python_version()}, {', '.join(versions)}.",
-        "A name in angle brackets stands for data held in memory. " * (recipe is None and "<" in result.call)
+        "A name in angle brackets stands for an earlier result, or for data held in memory. "
+        * (recipe is None and "<" in result.call)
         + "Random draws use the seed that is shown, or else 0, so the same inputs give the same result.",
     ]
     passage = Passage(

@@ -9,10 +9,12 @@ import numpy as np
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.output.charts.chart import Band, Chart, Line, Mark, Points, Rule, dot_look
+from smallarea.output.views import short_name
 
 WIDTH, HEIGHT = 460, 320
 _CHARACTER = 6.6  # The mean width of a character at the size of the ticks.
-_ROW = 15
+_ROW = 13
+_LONGEST_NAME = 24
 _DASHES = ' stroke-dasharray="5 3"'
 _SINGLE_POINTS = 500
 
@@ -22,7 +24,8 @@ class _Frame:
 
     def __init__(self, chart: Chart) -> None:
         self.chart = chart
-        longest = max((len(text) for _, text in chart.ticks("y")), default=0)
+        self.y_ticks = [(place, short_name(text, _LONGEST_NAME)) for place, text in chart.ticks("y")]
+        longest = max((len(text) for _, text in self.y_ticks), default=0)
         self.left = round(_CHARACTER * longest) + (30 if chart.y.label else 12)
         self.right, self.top = WIDTH - 20, 6
         self.height = max(_ROW * len(chart.y.names) + 55, 160) if chart.y.names else HEIGHT
@@ -74,7 +77,7 @@ def _axes(frame: _Frame) -> Iterator[str]:
         x = frame.pixels("x", place)
         yield f'<path class="grid" d="M{x:.1f} {top}V{bottom}"/>'
         yield f'<text x="{x:.1f}" y="{bottom + 16}" text-anchor="middle">{escape(text)}</text>'
-    for place, text in chart.ticks("y"):
+    for place, text in frame.y_ticks:
         y = frame.pixels("y", place)
         yield f'<path class="grid" d="M{left} {y:.1f}H{right}"/>'
         yield f'<text x="{left - 6}" y="{y + 4:.1f}" text-anchor="end">{escape(text)}</text>'

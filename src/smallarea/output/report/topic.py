@@ -48,7 +48,7 @@ def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any
         own_truth, own_threshold = (_of_part(given, part, result) for given in (truth, threshold))
         table = with_direct(part, direct).estimates
         if is_change(part):
-            table = table.assign(cv=np.nan)
+            table = table.assign(cv=np.nan, direct_variance=np.nan)
         if own_truth is not None:
             table = table.assign(truth=_truth(own_truth, part))
         if own_threshold is not None:
