@@ -184,3 +184,10 @@ def test_areas_on_one_side_only_are_named_with_near_matches():
     table = panel()[0].replace({"area": {"a07": "a07x"}})
     with pytest.raises(sa.InputError, match="'a07x' and 'a07'"):
         fit(table, effects=sa.SAR(neighbors(30)[0]), time=sa.AR1("year"))
+
+
+def test_a_g3_above_the_sampling_variance_is_a_warning():
+    table, options, _ = case("sar")
+    table = table.assign(y=table.x + table.y / 1e3, v=table.v.mask(table.index == table.y.idxmax(), 1e-3))
+    with pytest.warns(sa.SmallAreaWarning, match="breaks down for 1 estimate"):
+        fit(table, **options)

@@ -130,6 +130,11 @@ class LikelihoodEstimator(Estimator):
         terms = self.kernel.second_order(fit.theta, fit.at, self.restricted)
         corrected = fit.at.g1 + terms.g3 - terms.bias
         warn_if_floored(corrected < -1e-9 * fit.at.g1)
+        if broken := int((terms.g3[self.kernel.sampled] > self.kernel.psi).sum()):
+            warn(
+                f"The analytic MSE breaks down for {counted(broken, 'estimate')}: its term g3 exceeds the "
+                "sampling variance, so it is too large there. Use mse='bootstrap'."
+            )
         return np.maximum(corrected, 0) + fit.at.g2 + terms.g3
 
     def statistics(self, fit: Fit) -> dict[str, float]:

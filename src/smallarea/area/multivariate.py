@@ -113,7 +113,7 @@ def multivariate_estimator(data: StackedData, restricted: bool) -> LikelihoodEst
     names = [part.response for part in data.parts]
     slot, area = np.divmod(np.arange(len(data.index)), len(data.areas))
     cells = Cells(area, slot, data.sampled, data.sampling_covariances)
-    together = cells.pairs.any(axis=0)
+    together = cells.pairs.sum(axis=0) > 0
     apart = [(names[r], names[s]) for r, s in combinations(range(len(names)), 2) if not together[r, s]]
     if data.structure != "diagonal" and (
         apart if data.structure == "unstructured" else not np.diag(together, 1).any()

@@ -47,7 +47,10 @@ class StackedData(AreaData):
             block_diag(*(part.design.to_basis for part in parts)),
             tuple(part.encoding for part in parts),
         )
-        arrays = ("sampled", "direct", "direct_variance", "y", "psi")
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in ("sampled", "direct", "direct_variance", "y", "psi")
+        }
         counts = [part.counts for part in parts if part.counts is not None]
         return cls(
             index=pd.MultiIndex.from_product([names, areas], names=[level, areas.name]),
@@ -61,7 +64,7 @@ class StackedData(AreaData):
             parts=tuple(parts),
             correlations=correlations,
             structure=structure,
-            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays},
+            **arrays,
         )
 
     @property

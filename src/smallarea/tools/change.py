@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -76,13 +77,20 @@ def change(
 
 
 @dataclass(frozen=True, eq=False)
-class DifferenceErrors(CombinedErrors):
-    """The errors of differences between rows, with their `variances`."""
+class DifferenceErrors:
+    """The errors of differences between rows, with their `variances`, as a `CovarianceOperator`."""
 
+    combined: CombinedErrors
     variances: Floats
 
     def diagonal(self) -> Floats:
         return self.variances
+
+    def times(self, columns: Floats) -> Floats:
+        return self.combined.times(columns)
+
+    def sample(self, normals: Any) -> Floats:
+        return self.combined.sample(normals)
 
 
 def _paired_rows(source: Contents, start: Hashable, end: Hashable) -> tuple[pd.Index, Ints, Ints]:
@@ -140,9 +148,10 @@ def _errors(source: Contents, first: Ints, second: Ints) -> tuple[Floats, ErrorC
     if not np.isfinite(mse).all():
         areas = source.area_labels[first][~np.isfinite(mse)]
         warn(f"There is no MSE for the change in {listing(areas)}, because one of the periods has none.")
-    if not by_likelihood:
-        return mse, CombinedErrors(whole, contrasts, source.ranks())
-    return mse, FactoredErrors(mse, None, DifferenceErrors(whole, contrasts, source.ranks(), variances))
+    combined = CombinedErrors(whole, contrasts, source.ranks())
+    return mse, FactoredErrors(
+        mse, None, DifferenceErrors(combined, variances)
+    ) if by_likelihood else combined
 
 
 def _model_terms(record: AreaRecord, first: Ints, second: Ints) -> tuple[Floats, Floats]:
