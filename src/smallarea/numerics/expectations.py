@@ -16,7 +16,7 @@ from smallarea.base.indicator import Indicator
 from smallarea.numerics.transformations import UnitScale
 
 # Nodes, and the reach in standard deviations. The rough rule serves bootstrap replicates.
-_RULES = {True: (48, 7.0), False: (18, 5.0)}
+_RULES = {True: (64, 7.0), False: (18, 5.0)}
 
 
 def has_closed_form(scale: UnitScale, indicator: Indicator) -> bool:
@@ -105,4 +105,8 @@ def _nodes(
 
 @cache
 def _legendre(count: int) -> tuple[Floats, Floats]:
-    return np.polynomial.legendre.leggauss(count)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    if count < _RULES[True][0]:
+        return nodes, weights
+    # Box-Cox starts like a root at its lower end. Squaring the nodes makes that smooth.
+    return (nodes + 1) ** 2 / 2 - 1, weights * (nodes + 1)

@@ -29,8 +29,13 @@ class Mixture:
     width: Floats
     mass: Floats
 
-    def evaluate(self, indicators: Sequence[Indicator], scale: UnitScale) -> Floats:
-        """The indicators on the original scale, shape (R, indicators)."""
+    def evaluate(
+        self, indicators: Sequence[Indicator], scale: UnitScale, fifths: Sequence[float] = (0.2, 0.8)
+    ) -> Floats:
+        """The indicators on the original scale, shape (R, indicators).
+
+        `fifths` are the shares of the weight at which the quintile share's bottom ends and its top starts.
+        """
         needs_income = any(indicator.kind != "quantile" for indicator in indicators)
         spread = Distribution(scale.inverse(self.t) if needs_income else self.t, self.mass)
         columns = []
@@ -42,7 +47,7 @@ class Mixture:
                 t = np.take_along_axis(self.t, place, 1) + (0.5 - beyond) * self.width
                 columns.append(scale.inverse(t)[:, 0])
             else:
-                bottom, lower_four = (self._income_below(spread, p) for p in (0.2, 0.8))
+                bottom, lower_four = (self._income_below(spread, p) for p in fifths)
                 columns.append(ratio(spread.total - lower_four, bottom))
         return np.column_stack(columns)
 
@@ -65,17 +70,16 @@ def mix(
 
     `step` is the grid's, in units of `sigma`. None if the values lie too far apart.
     """
-    low = np.minimum(means.min(axis=1), known.min(axis=1, initial=np.inf))[:, None]
     width = step * sigma
+    low = np.minimum(means.min(axis=1), known.min(axis=1, initial=np.inf))[:, None] - width
     places, known_places = (means - low) / width, (known - low) / width
     span = max(places.max(), known_places.max(initial=0))
     if not span * step <= WIDEST:
         return None
     # Under the log, income is centred σₑ standard deviations above the units.
-    size, below, above = int(span) + 2, int(_TAIL / step), int((_TAIL + 3) / step)
-    # Sharing a unit between two points adds step²/6 to its variance, on average.
+    size, below, above = int(span) + 3, int(_TAIL / step), int((_TAIL + 3) / step)
     distance = np.abs(np.arange(-below - size + 1, size + above)) * step
-    narrowed = np.sqrt(1 - step**2 / 6)
+    narrowed = np.sqrt(1 - step**2 / 4)  # by what the histogram adds
     kernel = ndtr((step / 2 - distance) / narrowed) - ndtr((-step / 2 - distance) / narrowed)
     kernel[distance > _TAIL + 3] = 0
     blur = np.ascontiguousarray(sliding_window_view(kernel, below + size + above)[::-1])
@@ -85,12 +89,26 @@ def mix(
     return Mixture(low + width * np.arange(-below, size + above), width, mass)
 
 
+def overshoot(p: float, size: float, equal: bool) -> float:
+    """The share of the weight by which the units up to the p quantile exceed p, for an effective `size`.
+
+    The unit that straddles p counts whole. Among unequal weights, on average half of it lies beyond.
+    """
+    if not equal:
+        return 0.5 / size
+    return max(np.ceil(p * size - 1e-6) / size - p, 0.0)
+
+
 def _histogram(places: Floats, weights: Floats, size: int) -> Floats:
-    """Each weight shared between the two nearest of `size` points, keeping the mean; shape (R, size)."""
-    whole = places.astype(np.intp)
-    upper = (places - whole) * weights
-    whole += size * np.arange(len(places))[:, None]
-    cells = len(places) * size
-    mass = np.bincount(whole.ravel(), (weights - upper).ravel(), cells)
-    mass[1:] += np.bincount(whole.ravel(), upper.ravel(), cells)[:-1]
+    """Each weight shared between the three nearest of `size` points, shape (R, size).
+
+    Wherever a place lies, this keeps its mean and adds a variance of exactly 1/4.
+    """
+    nearest = np.rint(places)
+    off, cells = places - nearest, len(places) * size
+    index = (nearest.astype(np.intp) + size * np.arange(len(places))[:, None]).ravel()
+    down, up = (weights / 2 * (0.5 + sign * off) ** 2 for sign in (-1, 1))
+    mass = np.bincount(index, (weights - down - up).ravel(), cells)
+    mass[:-1] += np.bincount(index, down.ravel(), cells)[1:]
+    mass[1:] += np.bincount(index, up.ravel(), cells)[:-1]
     return mass.reshape(-1, size)

@@ -80,7 +80,7 @@ class UnitScale:
         if self.family != "box_cox":
             return -np.inf, np.inf
         lam = self._lam
-        top = np.expm1(np.minimum(lam, 0) * np.log(self.cap)) / lam
+        top = np.expm1(-np.abs(lam) * np.log(self.cap)) / lam
         return np.where(lam > 0, -1 / lam, -np.inf), np.where(lam < 0, top, np.inf)
 
     def log_slope(self, y: Floats) -> Floats:

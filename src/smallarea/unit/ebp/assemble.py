@@ -142,7 +142,7 @@ def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str,
     return {
         **coefficient_tables(sample.encoding.columns, beta, covariance, level),
         "parameters": parameters,
-        "statistics": {"loglik": fit.loglik - len(inner) * np.log(slope)},
+        "statistics": {"loglik": fit.loglik + float(scale.log_slope(sample.y).sum())},
         "tables": tables,
         "random_effects": effects_table(sample.labels, slope * fit.effects, slope**2 * fit.effect_variance),
         "fitted": sample.by_row(slope * fitted + offset, "fitted"),

@@ -78,6 +78,10 @@ class Domain:
     links: Ints
 
     @cached_property
+    def equal_weights(self) -> bool:
+        return bool(np.ptp(np.append(self.free.weight, self.linked.weight)) == 0)
+
+    @cached_property
     def effective_size(self) -> float:
         """(Σw)²/Σw² over all units."""
         total = self.free.mass.sum() + self.linked.mass.sum()

@@ -22,7 +22,7 @@ LARGE, LARGE_PER_DRAW = 1000, 10
 FOLLOWS = 30
 MOST_LINKED = 0.25  # share of the weight
 _FINE_BINS, _ROUGH_BINS = 0.03, 0.4  # widths, in units of σₑ
-_FINE_STEP, _ROUGH_STEP = 1 / 32, 1 / 4
+_FINE_STEP, _ROUGH_STEP = 1 / 40, 1 / 4
 _LEVERAGE = 0.3  # a row whose x′β moves this many σₑ against the others is not binned
 
 

@@ -9,7 +9,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.indicator import Indicator
 from smallarea.numerics.expectations import expected_values
 from smallarea.numerics.indicators import Distribution, unit_values
-from smallarea.numerics.large_area import mix
+from smallarea.numerics.large_area import mix, overshoot
 from smallarea.numerics.random import generator
 from smallarea.unit.ebp.domain import Bins, Domain, Rows, blocks
 from smallarea.unit.ebp.layout import Cells
@@ -93,6 +93,7 @@ class Predictor:
         """The mixture's indicators in each scenario, shape (B, S, indicators); None if it cannot serve."""
         fits, count = self.fits, len(first)
         values = np.empty((len(fits), count, len(indicators)))
+        fifths = [p + overshoot(p, self.domain.effective_size, self.domain.equal_weights) for p in (0.2, 0.8)]
         width = len(nodes) + self.known.shape[1] + int(24 / step)
         for block in blocks(len(fits), count * width):
             self._check()
@@ -112,7 +113,7 @@ class Predictor:
                 )
                 if mixture is None:
                     return None
-                found = mixture.evaluate(indicators, fits.scale.take(rows, 1))
+                found = mixture.evaluate(indicators, fits.scale.take(rows, 1), fifths)
                 values[block, some] = found.reshape(*effects.shape[:2], -1)
         return values if np.isfinite(values).all() else None
 
@@ -140,16 +141,15 @@ class Predictor:
         """Indicators that do not add up, from the free units' values and the linked ones' (last axis)."""
         if known.size:
             y = np.concatenate([y, np.broadcast_to(known, (*y.shape[:-1], known.shape[-1]))], axis=-1)
-        weights, equal = self._weights
+        weights, equal = self._weights, self.domain.equal_weights
         unsorted = ranked = Distribution(y, weights)
         if any(indicator.function is None for indicator in indicators):
             ranked = Distribution.of(y, None if equal else weights)
         return np.stack([(unsorted if i.function else ranked).evaluate(i) for i in indicators], axis=-1)
 
     @cached_property
-    def _weights(self) -> tuple[Floats, bool]:
-        weights = np.append(self.domain.free.units.weight, self.domain.linked.weight)
-        return weights, bool(weights.min() == weights.max())
+    def _weights(self) -> Floats:
+        return np.append(self.domain.free.units.weight, self.domain.linked.weight)
 
     def _normals(self, draws: int) -> tuple[Floats, Floats]:
         areas = self._area[-1] + 1

@@ -1,0 +1,100 @@
+"""`sa.ebp` on a real Dask cluster of two processes, bound to 127.0.0.1."""
+
+import os
+import signal
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from ebp_data import CENSUS, SAMPLE, ebp, same
+
+import smallarea as sa
+from smallarea.cli.main import cli
+
+distributed = pytest.importorskip("distributed")
+OPTIONS = {"indicators": ["mean", "poverty_gap", "gini"], "mse": sa.Bootstrap(5), "draws": 5, "unit_id": "id"}
+
+
+@pytest.fixture(scope="module")
+def client():
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, distributed.Client(cluster, set_as_default=False) as connected:
+        yield connected
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("census")
+    for i in range(6):
+        CENSUS[i::6].to_parquet(path / f"{i}.parquet")
+    return path
+
+
+@pytest.mark.parametrize("kind", ["files", "frame", "dask"])
+def test_a_cluster_gives_the_same_numbers(kind, client, folder):
+    census = {"files": folder, "frame": CENSUS}.get(kind)
+    if kind == "dask":
+        census = pytest.importorskip("dask.dataframe").read_parquet(folder)
+    same(ebp(census=census, executor=client, **OPTIONS), ebp(**OPTIONS), rtol=1e-12)
+
+
+def test_a_workers_refusal_reaches_the_user(client):
+    with pytest.raises(sa.InputError, match="'camp'"):
+        ebp(census=CENSUS.replace({"city": "camp"}), executor=client)
+    with pytest.raises(sa.InputError, match="Give one of them"):
+        sa.ebp("y ~ x", SAMPLE, CENSUS, area="area", executor=client, workers=2)
+
+
+def test_the_command_uses_a_scheduler(client, folder, tmp_path):
+    SAMPLE.to_parquet(tmp_path / "s.parquet")
+    flags = ["--area", "area", "--formula", "y ~ x", "--replicates", "5", "--census", str(folder), "-o"]
+    for name, more in {
+        "local": ["--workers", "2"],
+        "cluster": ["--scheduler", client.scheduler.address],
+    }.items():
+        done = CliRunner().invoke(
+            cli, ["ebp", str(tmp_path / "s.parquet"), *flags, f"{tmp_path}/{name}.csv", *more]
+        )
+        assert done.exit_code == 0, done.output
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "local.csv"), pd.read_csv(tmp_path / "cluster.csv"))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_a_worker_may_be_stopped_midway(client, folder, tmp_path):
+    place = str(tmp_path)
+
+    def held(y, weights):
+        """Shows which processes are predicting, and holds them there until one has been stopped."""
+        if not Path(place, "go").exists():
+            Path(place, f"{os.getpid()}.pid").touch()
+            while not Path(place, "go").exists():
+                time.sleep(0.02)
+        return y.max()
+
+    options = {**OPTIONS, "indicators": ["mean", "gini", {"richest": held}]}
+    ours = set(client.run(os.getpid).values())
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(ebp, census=folder, executor=client, **options)
+        try:
+            deadline = time.monotonic() + 120
+            while not (busy := list(tmp_path.glob("*.pid"))) and not running.done():
+                assert time.monotonic() < deadline
+                time.sleep(0.02)
+            stopped = int(busy[0].stem)
+            assert stopped in ours
+            os.kill(stopped, signal.SIGKILL)
+        finally:
+            (tmp_path / "go").touch()
+        same(running.result(timeout=120), ebp(**options), rtol=1e-12)
+    assert stopped not in client.run(os.getpid).values()
