@@ -158,9 +158,8 @@ def test_an_exact_estimate_is_kept(kind):
 @pytest.mark.parametrize("variance", [np.nan, 1e6])
 def test_neighbours_may_push_an_area_without_information_past_its_bound(variance):
     """There the equations have no solution, and reweighting would send the effect to infinity."""
-    case = Case("sar", areas=150, rho=0.85)
+    case = Case("sar", seed=2, areas=150, rho=0.9)
     table, around = case.table, case.adjacency[20] > 0
-    table.loc[case.adjacency @ around > 0, ["y", "v"]] = -30.0, 0.01
     table.loc[around, ["y", "v"]] = 40.0, 0.01
     table.loc[20, ["y", "v"]] = 5.0, variance
     fit = case.fit()

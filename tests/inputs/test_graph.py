@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+import shapely.affinity
 from scipy import sparse
 from scipy.spatial import Delaunay
 from shapely import box
@@ -65,6 +66,17 @@ def test_voronoi_cells_have_the_neighbours_of_the_triangulation():
     graph = sa.Graph.from_shapes(shapes(*enumerate(cells.geoms)), "name", contiguity="rook", snap=0)
     starts, neighbors = Delaunay(points).vertex_neighbor_vertices
     assert (graph.matrix != sparse.csr_array((np.ones(len(neighbors)), neighbors, starts))).nnz == 0
+
+
+def test_shifting_each_polygon_a_little_changes_no_clear_border():
+    rng = np.random.default_rng(0)
+    cells = shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(rng.random((200, 2)))))
+    moved = [shapely.affinity.translate(cell, *rng.normal(0, 3e-6, 2)) for cell in cells]
+    tidy, untidy = (
+        pairs(sa.Graph.from_shapes(shapes(*enumerate(g)), "name", contiguity="rook")) for g in (cells, moved)
+    )
+    assert untidy <= tidy
+    assert all(cells[i].intersection(cells[j]).length < 0.003 for i, j in tidy - untidy)
 
 
 def test_islands_components_and_areas_of_several_rows():

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import shapely
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from smallarea.base.arrays import Bools, Floats, Ints
 
@@ -36,6 +37,9 @@ def bordering(polygons: Any, *, rook: bool, snap: float | None) -> tuple[Ints, I
 
     shared = _sharing(polygons, segments=rook)
     meet = np.isin(first * count + second, shared.row.astype(np.int64) * count + shared.col)
+    # In a tidy file few pairs are left, and most of those are apart, so measuring them is the quicker way.
+    if rook and 2 * meet.sum() < len(meet):
+        meet |= np.isin(first * count + second, _parallel(polygons, reach) @ [count, 1])
     i, j = first[~meet], second[~meet]
     small, large = np.where(size[i] <= size[j], [i, j], [j, i])
     near = _within(polygons[large], polygons[small], reach[small])
@@ -83,6 +87,24 @@ def _sharing(polygons: Any, *, segments: bool) -> sparse.coo_array:
     shape = (len(polygons), len(points))
     incidence = sparse.csr_array((np.ones(len(keys), dtype=bool), (owner[line], keys)), shape=shape)
     return sparse.coo_array(incidence @ incidence.T)
+
+
+def _parallel(polygons: Any, reach: Floats) -> Ints:
+    """Pairs i < j, shape (n, 2), that have a long segment in common but for a shift within their reach."""
+    lines, owner = shapely.get_parts(shapely.boundary(polygons), return_index=True)
+    points, line = shapely.get_coordinates(lines, return_index=True)
+    points, owner = points.view(np.complex128).ravel(), owner[line]
+    at = np.flatnonzero(
+        (np.diff(line) == 0) & (np.abs(np.diff(points)) > 2 * _BORDER_IN_GAPS * reach[owner[1:]])
+    )
+    if len(at) < 2:
+        return np.empty((0, 2), dtype=np.intp)
+    middles = ((points[at] + points[at + 1]) / 2).view(float).reshape(-1, 2)
+    a, b = at[KDTree(middles).query(middles, k=2)[1].T]
+    along = np.maximum(np.abs(points[a] - points[b]), np.abs(points[a + 1] - points[b + 1]))
+    against = np.maximum(np.abs(points[a] - points[b + 1]), np.abs(points[a + 1] - points[b]))
+    close = np.minimum(along, against) <= np.minimum(reach[owner[a]], reach[owner[b]])
+    return np.sort(np.column_stack([owner[a], owner[b]])[close], axis=1)
 
 
 def _within(large: Any, small: Any, gap: Floats) -> Bools:
