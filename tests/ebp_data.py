@@ -51,7 +51,7 @@ def design(table):
 
 
 def conditional(fit, sample, census):
-    """The mean and the covariance of the census units' transformed values given the sample, by dense algebra."""
+    """The mean and the covariance of the census units' transformed values given the sample."""
     p = fit.parameters
 
     def shared(a, b):

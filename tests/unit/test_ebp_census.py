@@ -11,7 +11,7 @@ from ebp_data import CENSUS, SAMPLE, ebp, same
 
 import smallarea as sa
 from smallarea.inputs import census as census_module
-from smallarea.unit.ebp import domain, layout, workers
+from smallarea.unit.ebp import domain, layout, predict, workers
 
 OPTIONS = {
     "indicators": ["mean", "poverty_gap", "gini"],
@@ -26,6 +26,7 @@ SHUFFLED = CENSUS.sample(frac=1, random_state=1)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(census_module, "CHUNK_ROWS", 170)
     monkeypatch.setattr(census_module, "WHOLE_TEXT_BYTES", 1000)
+    monkeypatch.setattr(census_module, "_BLOCK_BYTES", 3000)
     monkeypatch.setattr(layout, "BUCKET_ROWS", 100)
 
 
@@ -87,6 +88,7 @@ def test_order_blocks_and_temporary_files_change_nothing(options, tmp_path, monk
     before = ebp(sample, **{**OPTIONS, **options})
     request.getfixturevalue("small_chunks")
     monkeypatch.setattr(domain, "BLOCK", 200)
+    monkeypatch.setattr(predict, "_HELD", 30)
     monkeypatch.setattr(workers, "MEMORY_BYTES", 9000)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     after = ebp(sample.sample(frac=1, random_state=2), SHUFFLED, **{**OPTIONS, **options}, workers=3)

@@ -84,7 +84,9 @@ def ebp(options: Options) -> "Result":
     import smallarea as sa
 
     names = [name.strip() for text in options["indicators"] for name in text.split(",") if name.strip()]
-    chosen = {"indicators": names[0] if len(names) == 1 else names} if options["indicators"] else {}
+    passed = {name: options[name] for name in _PASSED}
+    if options["indicators"]:
+        passed["indicators"] = names[0] if len(names) == 1 else names
     formula, transform, mse = shared.formula_of(options), _transform(options), shared.mse_of(options)
     if options["scheduler"] is not None and options["workers"] is not None:
         raise InputError("workers= counts local cores, and scheduler= names a cluster. Give one of them.")
@@ -97,8 +99,7 @@ def ebp(options: Options) -> "Result":
             transform=transform,
             mse=mse,
             executor=client,
-            **chosen,
-            **{name: options[name] for name in _PASSED},
+            **passed,
             **shared_arguments(options),
         )
 

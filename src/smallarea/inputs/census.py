@@ -28,6 +28,7 @@ from smallarea.inputs.tables import load_table, read_table
 CHUNK_ROWS = 250_000
 # A smaller text file is read whole, which forgives more: footnotes, padding, rows of unequal width.
 WHOLE_TEXT_BYTES = 1 << 24
+_BLOCK_BYTES = 1 << 22  # Arrow reads dozens of blocks ahead
 _DATA_SUFFIXES = {
     ".parquet", ".parq", ".pq", ".csv", ".tsv", ".feather", ".arrow", ".dta", ".sav", ".sas7bdat", ".xlsx",
     ".rds", ".gz", ".bz2", ".xz", ".zip", ".part", "",
@@ -39,6 +40,10 @@ Chunks = Iterator[tuple[pd.DataFrame, Rows]]
 
 class Piece(Protocol):
     """A part of a census that one worker reads. It pickles."""
+
+    @property
+    def size(self) -> float:
+        """Its rows, or a guess at them: for progress bars only."""
 
     def chunks(self) -> Chunks:
         """Frames of bounded size with the wanted columns, each with how messages name its rows."""
@@ -112,6 +117,10 @@ class Partition:
     source: str
     first: int = 1
 
+    @property
+    def size(self) -> float:
+        return len(self.frame) if isinstance(self.frame, pd.DataFrame) else CHUNK_ROWS
+
     def chunks(self) -> Chunks:
         frame = self.frame if isinstance(self.frame, pd.DataFrame) else self.frame.compute()
         return _sliced(frame, self.source, self.first)
@@ -144,6 +153,7 @@ class _File:
     row_groups: tuple[int, ...] = ()
     first: int = 1
     options: Mapping[str, Any] = field(default_factory=dict)  # of `read_table`
+    size: float = 1.0
 
     @property
     def source(self) -> str:
@@ -170,7 +180,12 @@ class _File:
     def _parquet(self) -> Iterator[pd.DataFrame]:
         from pyarrow import parquet
 
-        with explained(locate(self.path)), parquet.ParquetFile(pa.OSFile(str(self.path))) as file:
+        # Without a buffer, Arrow would hold a whole row group, and that may be the whole file.
+        with (
+            explained(locate(self.path)),
+            pa.OSFile(str(self.path)) as raw,
+            parquet.ParquetFile(raw, buffer_size=1 << 20, pre_buffer=False) as file,
+        ):
             names = self.stored(file.schema_arrow.names)
             for batch in file.iter_batches(CHUNK_ROWS, self.row_groups, names, use_threads=False):
                 yield pd.DataFrame(
@@ -187,7 +202,15 @@ class _File:
         if decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
         dialect = replace(dialect, decimal=decimal or dialect.decimal)
-        return stream_text(self.path, self.stored(dialect.names), text=self.wanted.labels, dialect=dialect)
+        held: list[pd.DataFrame] = []
+        columns, labels = self.stored(dialect.names), self.wanted.labels
+        for block in stream_text(self.path, columns, text=labels, dialect=dialect, block_bytes=_BLOCK_BYTES):
+            if held and sum(map(len, held)) + len(block) > CHUNK_ROWS:
+                yield pd.concat(held, ignore_index=True)
+                held = []
+            held.append(block)
+        if held:
+            yield pd.concat(held, ignore_index=True)
 
     def _whole(self) -> Iterator[pd.DataFrame]:
         frame = read_table(self.path, labels=self.wanted.labels, **self.options)
@@ -251,11 +274,13 @@ def _file_pieces(path: Path, keys: Mapping[str, str | None], wanted: _Wanted) ->
     options = {name: override(path, name) for name in ("encoding", "decimal", "sheet")}
     with explained(file):
         kind = format_of(file)
-        if kind == "text" and len(file.head(WHOLE_TEXT_BYTES + 1)) > WHOLE_TEXT_BYTES:
-            return [_File(path, "stream", wanted, keys, options=options)]
+        head = file.head(WHOLE_TEXT_BYTES + 1) if kind == "text" else b""
+        size = path.stat().st_size * (head.count(b"\n") / len(head) if head else 0.01)
+        if len(head) > WHOLE_TEXT_BYTES:
+            return [_File(path, "stream", wanted, keys, options=options, size=size)]
         with path.open("rb") as raw:
             if kind != "parquet" or raw.read(4) != b"PAR1":
-                return [_File(path, "whole", wanted, keys, options=options)]
+                return [_File(path, "whole", wanted, keys, options=options, size=size)]
         return _parquet_pieces(path, keys, wanted)
 
 
@@ -263,7 +288,7 @@ def _parquet_pieces(path: Path, keys: Mapping[str, str | None], wanted: _Wanted)
     """Runs of row groups that hold about a chunk of rows each."""
     from pyarrow import parquet
 
-    with parquet.ParquetFile(pa.OSFile(str(path))) as file:
+    with pa.OSFile(str(path)) as raw, parquet.ParquetFile(raw) as file:
         schema, metadata = file.schema_arrow, file.metadata
     require_distinct(schema.names, repr(str(path)))
     indexes = (schema.pandas_metadata or {}).get("index_columns", ())
@@ -274,7 +299,9 @@ def _parquet_pieces(path: Path, keys: Mapping[str, str | None], wanted: _Wanted)
     before = np.cumsum(sizes) - sizes
     runs = np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(before // CHUNK_ROWS)) + 1)
     return [
-        _File(path, "parquet", wanted, keys, tuple(run.tolist()), int(before[run[0]]) + 1)
+        _File(
+            path, "parquet", wanted, keys, tuple(run.tolist()), int(before[run[0]]) + 1, size=sizes[run].sum()
+        )
         for run in runs
         if len(run)
     ]

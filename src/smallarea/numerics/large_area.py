@@ -108,7 +108,7 @@ def _histogram(places: Floats, weights: Floats, size: int) -> Floats:
     off, cells = places - nearest, len(places) * size
     index = (nearest.astype(np.intp) + size * np.arange(len(places))[:, None]).ravel()
     down, up = (weights / 2 * (0.5 + sign * off) ** 2 for sign in (-1, 1))
-    mass = np.bincount(index, (weights - down - up).ravel(), cells)
+    mass = np.bincount(index, (weights - down - up).ravel(), cells).astype(float, copy=False)
     mass[:-1] += np.bincount(index, down.ravel(), cells)[1:]
     mass[1:] += np.bincount(index, up.ravel(), cells)[:-1]
     return mass.reshape(-1, size)

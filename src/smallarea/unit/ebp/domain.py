@@ -94,6 +94,7 @@ def split_domains(
     """The domains of a bucket that have any weight, with their rows in an order that the values decide."""
     # As plain bytes the records are copied whole, not field by field.
     kind = taken[0][0].dtype
+    names = kind.names or ()
     records = np.concatenate([own.view(f"V{kind.itemsize}") for own, _ in taken]).view(kind)
     cells = np.concatenate([own for _, own in taken]) - borders[0]
     order = stable_order(cells)
@@ -102,10 +103,10 @@ def split_domains(
     for first, last, start, stop in zip(borders, borders[1:], ends, ends[1:], strict=False):
         own, cell = records.take(order[start:stop]), cells[start:stop] - (first - borders[0])
         place = _by_value(own, cell)
-        if "weight" in kind.fields:
+        if "weight" in names:
             place = place[own["weight"][place] > 0]
         if len(place):
-            known = own["link"][place] >= 0 if "link" in kind.fields else np.zeros(len(place), dtype=bool)
+            known = own["link"][place] >= 0 if "link" in names else np.zeros(len(place), dtype=bool)
             free, linked = (_rows(own.take(at), cell[at], line) for at in (place[~known], place[known]))
             links = own["link"][place[known]] if known.any() else np.arange(0)
             yield Domain(slice(first, last), free, linked, links)

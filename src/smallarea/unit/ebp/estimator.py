@@ -41,6 +41,9 @@ from smallarea.unit.ebp.scan import Columns, Gathered, Scanner
 from smallarea.unit.ebp.workers import Workers, check_workers, started
 from smallarea.unit.sample import UnitSample, prepare_sample
 
+_FAR = 5  # σₑ beyond the sample's x′β̂, and at least their range: such a census unit is reported
+_HUGE = 1e50  # times the largest response: a prediction whose square would soon overflow
+
 
 @noted
 def ebp(
@@ -127,7 +130,7 @@ def ebp(
         gathered = _scan(pool, scanner, pieces)
         layout = Layout(pieces, gathered, columns, model)
         comparison = compare_covariates(model, x[model.order], scanner.centre, layout)
-        replicates = bootstrap and refit_replicates(model, layout, bootstrap, seed, threads)
+        replicates = refit_replicates(model, layout, bootstrap, seed, threads) if bootstrap else None
         root = coefficient_factor(np.eye(x.shape[1]), model.beta_covariance)
         job = Job(wanted, line, draws, seed, layout.cells, model.parameters(), root, replicates)
         totals = _predict(pool, job, layout)
@@ -140,7 +143,7 @@ def ebp(
             title="Empirical best prediction",
             response=model.sample.formula.response_name,
             level=level,
-            mse_method=bootstrap and bootstrap.describe(),
+            mse_method=bootstrap.describe() if bootstrap else None,
             facts=facts(model, layout, job, totals, columns),
             **estimate_fields(
                 job, totals, layout, model, columns, stacked, level, head.typed(gathered.constants.table)
@@ -255,16 +258,25 @@ def _scanner(
     encoding = model.sample.encoding
     divides = any(indicator.needs_threshold and indicator.power for indicator in indicators)
     beta, centre = encoding.to_basis @ model.fit.beta, x[model.order].mean(axis=0)
-    return Scanner(columns, encoding, beta, centre, model.ids, keep_design, divides, constants)
+    synthetic, scale = model.x @ model.fit.beta, model.scale
+    margin = max(np.ptp(synthetic), _FAR * model.fit.sigma2_e**0.5)
+    usual = synthetic.min() - margin, synthetic.max() + margin
+    ceiling = np.inf if scale.lam < 0 else float(scale.forward(np.array(_HUGE * np.abs(model.y).max())))
+    return Scanner(
+        columns, encoding, beta, centre, model.ids, keep_design, divides, constants, usual, ceiling
+    )
 
 
 def _scan(pool: Workers, scanner: Scanner, census: Census) -> Gathered:
     gathered = Gathered(census)
-    with progress_bar("Reading the census", len(census.pieces)) as advance:
-        for chunks in pool.scan(scanner, census.pieces):
+    with progress_bar("Reading the census", sum(piece.size for piece in census.pieces)) as advance:
+        for piece, chunks in zip(census.pieces, pool.scan(scanner, census.pieces), strict=True):
+            left = piece.size
             for found in chunks:
                 gathered.add(found)
-            advance(1)
+                advance(step := min(float(found.tally.rows.sum()), left))
+                left -= step
+            advance(left)
     return gathered
 
 

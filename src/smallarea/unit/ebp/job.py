@@ -89,7 +89,8 @@ class _Work:
                 [part[0] for _, part in self.fitted.simulated(self._at(drawn), job.draws)]
             )
             self._record_draws(drawn, values)
-        predicted = true = np.zeros((0, len(job.indicators)))
+        predicted: Floats = np.zeros((0, len(job.indicators)))
+        true = predicted
         variance = self.fitted.relative_variance()
         if job.replicates is not None:
             refitted = Predictor(self.domain, job.cells, job.replicates.fits, job.seed, self.check)

@@ -81,7 +81,7 @@ class Layout:
             _inverted(self.matched, len(self.areas))[area],
             _inverted(matched_subareas, int(subarea.max()) + 1)[subarea],
         )
-        self.sizes = np.bincount(self.cells.group, self.weights)
+        self.sizes = np.bincount(self.cells.group, self.weights).astype(float)
         self._require_units()
         if model.ids is not None:
             self._check_links(model.ids)
@@ -104,7 +104,7 @@ class Layout:
         for first, last in zip(cuts, [*cuts[1:], len(borders) - 1], strict=True):
             runs = {}
             for chunk, (own, order) in enumerate(zip(self._chunk_cells, orders, strict=True)):
-                mine = order[slice(*np.searchsorted(own, borders[[first, last]], sorter=order))]
+                mine = order[slice(*np.searchsorted(own, [borders[first], borders[last]], sorter=order))]
                 if len(mine):
                     runs[chunk] = np.array([starts[chunk][mine], self._tallies[chunk].rows[mine], own[mine]])
             yield Bucket(borders[first : last + 1], runs, (work[last] - work[first]) / work[-1])

@@ -93,7 +93,7 @@ class Model:
             require_unique(ids, f"column {unit_id!r} of the sample", "unit_id must tell all units apart.")
         self.order = _canonical_order(sample, self.subareas, ids)
         self.ids = None if ids is None else ids[self.order]
-        self.y, self.x, self.codes = (values[self.order] for values in (sample.y, sample.x, sample.codes))
+        self.y, self.x, self.codes = sample.y[self.order], sample.x[self.order], sample.codes[self.order]
         self.weights = None if sample.weights is None else sample.weights[self.order]
         self.subarea_codes = None if self.subareas is None else self.subareas.codes[self.order]
         self.kernel = self._kernel()

@@ -16,6 +16,8 @@ from smallarea.unit.ebp.layout import Cells
 from smallarea.unit.ebp.model import Parameters
 from smallarea.unit.ebp.replicates import Stream
 
+_HELD = 4_000_000
+
 
 class Nodes:
     """Rows or bins, with their x′β under each of B fits."""
@@ -23,13 +25,19 @@ class Nodes:
     def __init__(self, source: Rows | Bins, delta: Floats) -> None:
         self.mass, self.cell, self.line = source.mass, source.cell, source.line
         self._source, self._delta = source, delta
-        self._all = source.at(delta) if isinstance(source, Bins) else None
+        self._held: Floats = np.empty((0, len(source)))
+        self._window = range(0)
 
     def __len__(self) -> int:
         return len(self.mass)
 
     def __getitem__(self, fits: slice) -> Floats:
-        return self._source.at(self._delta[fits]) if self._all is None else self._all[fits]
+        if fits.start not in self._window or fits.stop > self._window.stop:
+            # Bins cost a pass over the rows for each call, so they are placed for many fits at once.
+            ahead = _HELD // len(self) if isinstance(self._source, Bins) else 0
+            self._window = range(fits.start, max(fits.stop, fits.start + ahead))
+            self._held = self._source.at(self._delta[self._window.start : self._window.stop])
+        return self._held[fits.start - self._window.start : fits.stop - self._window.start]
 
 
 class Predictor:

@@ -100,7 +100,9 @@ class Gathered:
         self.constants.merge(found.constants)
         for note in found.notes:
             # Chunks repeat a note with other files, counts and rows. The first of each kind is enough.
-            if (kind := re.sub(r"'[^']*[/\\][^']*'|(?<!\w)[0-9,]+", "", note)) not in self._said:
+            if (
+                kind := re.sub(r"'[^']*[/\\][^']*'|rows? [0-9, and]+(more )?|(?<!\w)[0-9,]+", "", note)
+            ) not in self._said:
                 self._said.add(kind)
                 warn(note)
 
@@ -122,6 +124,8 @@ class Scanner:
     keep_design: bool
     positive_line: bool
     constants: tuple[Hashable, ...]  # the columns that may be constant within groups
+    usual: tuple[float, float]  # x′β̂ outside these is reported
+    ceiling: float  # and above this refused
 
     def scan(self, piece: Piece) -> Iterator[tuple[Findings, np.ndarray]]:
         """The findings and records of each chunk. Notes travel with the findings: this may run elsewhere."""
@@ -144,6 +148,7 @@ class Scanner:
         fields = self._fields(frame, rows)
         count = fields.get("count")
         fields["mu"], sums, squares = self._moments(x, found[0][0], len(found[0][1]), count)
+        self._review(fields["mu"], rows)
         if self.keep_design:
             fields["x"] = (x @ self.encoding.to_basis).astype(np.float32)
         cell, codes = combine([own for own, _ in found])
@@ -179,6 +184,16 @@ class Scanner:
             centred *= self.beta[j]
             mu += centred
         return mu, sums, squares
+
+    def _review(self, mu: Floats, rows: Rows) -> None:
+        """One unit with a wild covariate can ruin its area's mean, and need not move the census's."""
+        remedy = "Look there for typing errors, other units, or a code for missing values such as 99999."
+        rows.refuse(mu > self.ceiling, "The prediction for a unit", "is too large to compute", remedy)
+        if (far := (mu < self.usual[0]) | (mu > self.usual[1])).any():
+            warn(
+                f"In {rows.source}, the covariates put {rows.name(far)} far outside the range of the sample, "
+                f"which can distort means and inequality. {remedy}"
+            )
 
     def _fields(self, frame: pd.DataFrame, rows: Rows) -> dict[str, Any]:
         fields: dict[str, Any] = {}

@@ -136,7 +136,7 @@ def _block_root(rest: Floats, block: Ints) -> sparse.csr_array:
     root = sparse.csr_array((len(block), len(block)))
     for size in np.unique(sizes[sizes > 0]):
         members = order[starts[sizes == size, None] + np.arange(size)]
-        r = np.linalg.qr(rest.T[members].transpose(0, 2, 1), mode="r")
+        r = np.asarray(np.linalg.qr(rest.T[members].transpose(0, 2, 1), mode="r"))
         r *= np.where(np.einsum("bii->bi", r[:, :, : r.shape[1]]) < 0, -1, 1)[:, :, None]
         i, j = np.triu_indices(r.shape[1], m=size)
         root += sparse.csr_array(

@@ -13,7 +13,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from itertools import starmap
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -43,7 +45,7 @@ class Workers(Protocol):
     def count(self) -> int:
         """How many tasks can run at once."""
 
-    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[list[Findings]]:
+    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[Iterable[Findings]]:
         """The findings of each piece."""
 
     def solve(self, function: Solve[T], buckets: Iterable[Bucket]) -> Iterator[tuple[float, T]]:
@@ -102,6 +104,30 @@ class Threads:
         while waiting:
             yield waiting.popleft().result()
 
+    def streams(self, function: Callable[[T], Iterator[U]], tasks: Iterable[T]) -> Iterable[Iterator[U]]:
+        """For tasks that give their results bit by bit: those of each task, as soon as they are there."""
+        if self.count == 1:
+            return map(function, tasks)
+
+        def start(task: T) -> Iterator[U]:
+            queue: SimpleQueue[tuple[U] | None] = SimpleQueue()
+            future = self._pool.submit(fill, task, queue)
+            return drain(queue, future)
+
+        def fill(task: T, queue: SimpleQueue[tuple[U] | None]) -> None:
+            try:
+                for item in function(task):
+                    queue.put((item,))
+            finally:
+                queue.put(None)
+
+        def drain(queue: SimpleQueue[tuple[U] | None], future: Future[None]) -> Iterator[U]:
+            while (item := queue.get()) is not None:
+                yield item[0]
+            future.result()
+
+        return [start(task) for task in tasks]
+
     def check(self) -> None:
         """End a task whose run has been interrupted, or has failed elsewhere."""
         if self._stopped.is_set():
@@ -121,13 +147,15 @@ class Local:
         self._folder: tempfile.TemporaryDirectory[str] | None = None
         self._held, self._lock = 0, threading.Lock()
 
-    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[list[Findings]]:
-        def read(piece: Piece) -> list[tuple[Findings, np.ndarray | Path]]:
-            return [(found, self._keep(records)) for found, records in scanner.scan(piece)]
+    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[Iterable[Findings]]:
+        def read(piece: Piece) -> Iterator[tuple[Findings, np.ndarray | Path]]:
+            return ((found, self._keep(records)) for found, records in scanner.scan(piece))
 
-        for chunks in self._threads.map(read, pieces):
-            self._chunks += [kept for _, kept in chunks]
-            yield [found for found, _ in chunks]
+        def register(found: Findings, kept: np.ndarray | Path) -> Findings:
+            self._chunks.append(kept)
+            return found
+
+        return (starmap(register, chunks) for chunks in self._threads.streams(read, pieces))
 
     def solve(self, function: Solve[T], buckets: Iterable[Bucket]) -> Iterator[tuple[float, T]]:
         def run(bucket: Bucket) -> tuple[float, T]:
@@ -172,7 +200,7 @@ class Cluster:
         if not client.nthreads():
             warn("The cluster has no worker yet. The work waits until one joins.")
 
-    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[list[Findings]]:
+    def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[Iterable[Findings]]:
         shared = self._submit(_same, _Packed(scanner))
         whole = [self._submit(_scan, shared, *self._sent(piece)) for piece in pieces]
         waiting = deque(self._submit(_findings, piece, keep=False) for piece in whole)
