@@ -127,6 +127,10 @@ def test_a_panel():
     assert fit.estimates.index.names == ["indicator", "area", "year"]
     assert contents(fit["mean"]).layout == "panel"
     assert_allclose(fit["mean"].covariance(), joined.covariance())
+    assert (
+        by_area(area=["area", "year"], sizes=SIZES[::-1]).estimates["size"].tolist()
+        == SIZES.repeat(2).tolist()
+    )
     assert "5 sampled" in fit.summary()
 
 
@@ -253,6 +257,7 @@ def test_columns_that_are_constant_within_areas_are_kept_for_the_tools():
 
 def test_weights_that_do_not_fit_the_sizes_are_reported():
     assert said(by_area(table=records().assign(w=1.0), sizes=SIZES), "weights sum to 288")
+    assert said(by_area(table=records().assign(w=1.0), variance="poisson"), "full count")
     assert said(by_area(design={"weights": None}, indicators="total"), "no weights")
     assert said(by_area("poor", records().assign(poor=1), sizes=SIZES * 0.8), "outside [0, 1]")
 

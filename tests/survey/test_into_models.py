@@ -69,7 +69,7 @@ def test_probabilities_do_not_take_a_share_of_zero_as_certain():
         sa.exceedance(both, spread)["mean"],
     ):
         assert_allclose(chances["A"], 0.158655, rtol=1e-5)
-    assert_allclose(sa.draws(both["mean"], 2000)["A"].std(), spread, rtol=0.06)
+    assert_allclose(sa.draws(both["mean"], 2000)["A"].quantile(0.8413), spread, rtol=0.1)
 
 
 def test_the_periods_of_several_indicators_are_never_pooled():
@@ -78,3 +78,13 @@ def test_the_periods_of_several_indicators_are_never_pooled():
         sa.aggregate(panel, sizes=area_figures().set_index("area").N)
     assert list(sa.aggregate(panel["total"]).estimates.index) == [("all", 2020), ("all", 2021)]
     assert sa.ranks(panel).max(axis=None) == 5
+
+
+def test_a_response_that_varies_within_no_area():
+    design = survey(TABLE.assign(one=1, poor=TABLE.area < "C"))
+    count = sa.direct("one", design, area="area", indicators="total").estimates
+    assert_allclose(count.upper, count.estimate + 1.959964 * count.se)
+    shares = sa.direct("poor", design, area="area")
+    assert (shares.estimates.upper > shares.estimates.lower).all() and "within any area" in shares.notes[0]
+    with pytest.raises(sa.InputError):
+        sa.fay_herriot("poor ~ 1", shares)

@@ -140,6 +140,7 @@ def _given_variance(table: AreaTable, source: Source, precision: Precision, give
         return variance
     repaired = numeric_column(table.frame, "model_variance", table.rows, missing=True)
     own = numeric_column(table.frame, "mse", table.rows, missing=True)
+    variance = np.where(np.isnan(repaired) & (variance == 0), np.nan, variance)  # a zero beyond repair
     meaningless = given & (repaired > own) & ((variance == 0) | (variance == own))
     if meaningless.any():
         warn(

@@ -99,6 +99,8 @@ def _from_result(
             f"{did_you_mean(name, known)} Write one of {listing(known)} to the left of '~'."
         )
     first, *period = table.index.names
+    if clashing := [label for label in (first, *period) if label in _TAKEN and label in table]:
+        raise InputError(f"The column {clashing[0]!r} has the name of a column of the estimates. Rename it.")
     if period and time != period[0]:
         raise InputError(
             f"data has a row for each {first!r} and {period[0]!r}. Give time=sa.AR1({period[0]!r})."

@@ -15,7 +15,7 @@ from smallarea.base.indicator import Indicator
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numbers, numeric_column, require_positive
 from smallarea.inputs.indicators import Threshold, check_line, parse_indicators, parse_threshold
-from smallarea.inputs.labels import by_area
+from smallarea.inputs.labels import by_area, labelled_series
 from smallarea.inputs.options import Bootstrap, check_level, number, whole_number
 from smallarea.numerics.indicators import Distribution
 from smallarea.numerics.kernel import CovarianceOperator
@@ -149,7 +149,7 @@ def _estimate(
     variances = covariance.diagonal().reshape(len(asked), -1)
     tables, bounds, mean_variance = {}, {}, None
     for indicator, spread, point, variance in zip(asked, spreads, points, variances, strict=True):
-        name = y if indicator.name == "mean" else indicator.name
+        name = y if indicator.name in ("mean", "total") else indicator.name
         is_share = _is_share(indicator, domains.y, point)
         found = Estimates(name, point, variance, spread, is_share)
         if indicator.kind == "total":
@@ -218,6 +218,9 @@ def _sizes(sizes: Any, table: pd.DataFrame, codes: Ints, domains: Domains) -> Fl
         known = one_per_group(table, sizes, codes, labels, "sizes")
     elif isinstance(sizes, Real) and len(labels) == 1:
         known = np.array([number(sizes, "sizes", above=0)])
+    elif labels.nlevels > labelled_series(sizes, "sizes").index.nlevels:  # the same in every period
+        areas = labels.get_level_values(0)
+        known = numbers(by_area(sizes, areas.unique(), None, "sizes").loc[areas], "The population", rows)
     else:
         known = numbers(by_area(sizes, labels, None, "sizes"), "The population", rows)
         if len(sizes) > len(labels):

@@ -51,7 +51,7 @@ class RepairedNormal:
 
 
 def predictive_of(table: pd.DataFrame, covariance: CovarianceOperator | None) -> RepairedNormal | None:
-    """The distribution of the true values; None where no variance was repaired, so that it is the usual one."""
+    """The distribution of the true values; None, for the usual one, where no variance was repaired."""
     if not (table["model_variance"] > table["mse"]).any():
         return None
     variance = np.fmax(table["mse"], table["model_variance"]).to_numpy()

@@ -79,7 +79,8 @@ def precision_table(
     n_eff = np.where(repaired, domains.kish_size, ratio(found.spread.variance, of_mean))
     n_eff = np.where(draw.exact, np.inf, np.where(np.isnan(mse), np.nan, n_eff))
     # With known sizes, equal responses still have the variance of the estimated size: keep the larger.
-    pooled = np.maximum(found.spread.pooled / domains.kish_size * found.multiple**2, mse)
+    own = np.where(mse > (_NO_VARIANCE * found.estimate) ** 2, mse, np.nan)
+    pooled = np.fmax(found.spread.pooled / domains.kish_size * found.multiple**2, own)
     model_variance = np.where(repaired, pooled, mse)
     if found.is_share:
         interval = _share_interval(found, np.where(repaired, np.nan, mse), n_eff, level, domains)
@@ -123,6 +124,9 @@ def _usable_variance(found: Estimates, domains: Domains, draw: Draw) -> tuple[Fl
             f"All rows have the same value for {found.name!r} in {domains.name(repaired)}, so the estimated "
             "variance means nothing there. The intervals allow for that, and so does model_variance, which "
             "models use: the pooled variance within areas over n_eff."
+            if found.spread.pooled > 0
+            else f"{found.name!r} does not vary within any area, so the sample cannot show how it varies in "
+            "the population. A variance of 0 does not make an estimate certain; no model takes it so."
         )
     plain = found.spread.variance / np.maximum(domains.n, 1) * found.multiple**2
     floor = _NO_VARIANCE * plain if is_average else (_NO_VARIANCE * found.estimate) ** 2

@@ -37,6 +37,8 @@ def check_method(variance: object, survey: Survey) -> Method:
     if method == "replicates" and not survey._replicates:
         raise InputError("variance='replicates' needs replicate weights: give sa.Survey(replicates=...).")
     if survey._replicates and method in ("auto", "replicates"):
+        if survey._fraction.any():
+            warn("population_size= does not enter a variance from replicates. Put it into replicate_scale=.")
         return "replicates"
     unused = ["replicates"] * bool(survey._replicates)
     if method == "poisson":
@@ -81,7 +83,9 @@ def draw_of(domains: Domains, method: Method) -> Draw:
     if method == "poisson":
         cluster = np.arange(len(domains.y))
         strata = Strata.independent(1 - 1 / domains.weights)
-        exact = domains.sums(strata.correction) == 0
+        exact = (domains.sums(strata.correction) == 0) & (domains.n > 0)
+        if exact.any():
+            warn(f"All weights are 1 in {domains.name(exact)}: the Poisson form takes that for a full count.")
     else:
         cluster = domains.take(survey._cluster)
         strata = survey._strata if method == "replicates" else variance_strata(survey)
