@@ -155,9 +155,9 @@ def test_an_exact_estimate_is_kept(kind):
     assert (estimates["mse"][exact] == 0).all() and (estimates["mse"][~exact] > 0).all()
 
 
-@pytest.mark.parametrize("variance", [np.nan, 1e6])
+@pytest.mark.parametrize("variance", [np.nan, 100, 1e6])
 def test_neighbours_may_push_an_area_without_information_past_its_bound(variance):
-    """There the equations have no solution, and reweighting would send the effect to infinity."""
+    """Reweighting would send its effect to infinity."""
     case = Case("sar", seed=2, areas=150, rho=0.9)
     table, around = case.table, case.adjacency[20] > 0
     table.loc[around, ["y", "v"]] = 40.0, 0.01
@@ -165,8 +165,7 @@ def test_neighbours_may_push_an_area_without_information_past_its_bound(variance
     fit = case.fit()
     bound = 1.345 * np.sqrt(case.structure(fit.parameters)[1][20, 20])
     effect = fit.random_effects.loc[20, "estimate"]
-    assert effect > bound
-    assert effect < (3 * bound if np.isnan(variance) else 40)
+    assert bound < effect < 2 * bound
 
 
 def test_the_correction_keeps_predictions_near_the_direct_estimates():

@@ -23,6 +23,7 @@ from smallarea.numerics.sparse import SparsePattern
 _ITERATIONS = 400
 # The slope that stands for 0 where φ is flat, so that the linear equations can always be solved.
 _FLAT = 1e-5
+_WEAK = 0.5
 
 
 class Effects:
@@ -220,16 +221,19 @@ class _Clip:
 def _clips(effects: Effects, residuals: Floats, k: float) -> tuple[_Clip, _Clip, _Clip]:
     """D^½φ(D^-½ ·) for the area effects, the effects of the periods and the errors.
 
-    Neighbours can push an area's effect past its bound. If the area's own data cannot hold it back, being
-    noisy or absent, the equations have no solution and the effect grows without end. So an effect is clipped
-    only up to the value at which its data pull back with all their force. No solution is changed by this.
+    Neighbours can push an area's effect past its bound. The equations then move it on, in steps of its
+    sampling variance, until the area's own data hold it back: very far if they are noisy, and without end if
+    they never do. So an effect is clipped only up to the value at which its data pull back with all their
+    force, and not at all if that force is under `_WEAK` of what holds an independent effect at its bound.
     """
     observed = effects.cells.observed
     area, period = k * np.sqrt(effects.area_variances[:, None]), k * np.sqrt(np.diag(effects.sigma))
     error = k * np.sqrt(effects.psi)
+    force = np.divide(area, error, out=np.zeros(error.shape), where=observed).sum(axis=1, keepdims=True)
+    holding = observed & (force > _WEAK)
     top, depth = (
-        np.maximum(np.where(observed, sign * residuals + error + period, 0).max(axis=1, keepdims=True), area)
+        np.maximum(np.where(holding, sign * residuals + error + period, 0).max(axis=1, keepdims=True), area)
         for sign in (1, -1)
     )
-    rounding = 1e-14 * np.maximum(top, depth)
+    rounding = 1e-14 * np.abs(residuals).max(axis=1, keepdims=True)
     return _Clip(area, rounding, -depth, top), _Clip(period, rounding), _Clip(error, rounding)
