@@ -158,3 +158,23 @@ def exact_logistic(sample, shares, u, points=21):
         "sigma2_u": np.exp(logs) @ [row[0] for row in rows] / total,
         "log_evidence": np.log(total),
     }
+
+
+def tempered_sample(log_likelihood, dimension, particles, seed=0):
+    """Sequential Monte Carlo from a standard normal prior: equally weighted draws, and the log evidence."""
+    rng, log_evidence = np.random.default_rng(seed), 0.0
+    z = rng.normal(size=(particles, dimension))
+    logs, powers = log_likelihood(z), np.linspace(0, 1, 9) ** 2
+    for power, rise in zip(powers[1:], np.diff(powers), strict=True):
+        total = logsumexp(rise * logs)
+        log_evidence += total - np.log(particles)
+        kept = np.searchsorted(
+            np.cumsum(np.exp(rise * logs - total)), (np.arange(particles) + 0.5) / particles
+        )
+        z, logs = z[kept], logs[kept]
+        for _ in range(120 if power == 1 else 12):
+            proposed = np.sqrt(0.84) * z + 0.4 * rng.normal(size=z.shape)
+            new = log_likelihood(proposed)
+            taken = np.log(rng.random(particles)) < power * (new - logs)
+            z[taken], logs[taken] = proposed[taken], new[taken]
+    return z, log_evidence

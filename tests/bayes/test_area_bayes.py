@@ -120,7 +120,7 @@ def test_moments_are_those_on_the_original_scale(transform):
     table = TABLE.assign(y=inverse(t), psi=psi * slope**2, n=1 / (4 * psi))
     result = fit(table, transform=sa.Arcsin("n") if transform == "arcsin" else transform, prior=sa.PC(0.5))
     exact, z = dense(lambda z: ref.pc_log_density(z, 0.5), t, psi), np.linspace(-7, 7, 141)
-    values = inverse(exact.means[..., None] + exact.sds[..., None] * z)
+    values = inverse(np.minimum(exact.means[..., None] + exact.sds[..., None] * z, 100))
     mean, square = (exact.weights @ (values**k @ (0.1 * stats.norm.pdf(z))) for k in (1, 2))
     rows, found = SEEN | (transform != "log"), result.estimates
     assert_allclose(found["estimate"][rows], mean[rows], rtol=1e-4)
@@ -164,6 +164,13 @@ def test_units_row_order_and_pickling_do_not_matter(spatial):
     assert_allclose(second.estimates.sort_index()[columns], 1e6 * first.estimates[columns], rtol=1e-6)
     assert_allclose(sa.draws(second, 20).sort_index(axis=1), 1e6 * sa.draws(first, 20), rtol=1e-6)
     assert not [note for note in second.notes if "prior" in note]
+
+
+def test_the_default_prior_of_bym2():
+    effects, shares = sa.BYM2(ref.graph()), TABLE.assign(y=expit(TABLE["y"] - 9), psi=TABLE["psi"] / 100)
+    for table, transform, u in ((TABLE, None, TABLE["y"].std()), (shares, "logit", 1)):
+        default, given = (fit(table, "y ~ 1", effects, transform, prior=p) for p in (None, sa.PC(u, 0.01)))
+        assert_allclose(default.estimates["mse"], given.estimates["mse"])
 
 
 def test_areas_that_only_the_graph_has_are_predicted():
@@ -247,6 +254,7 @@ def test_a_prior_with_steps():
 
 def test_a_thinned_rule_keeps_the_covariance(monkeypatch):
     effects = sa.BYM2(ref.graph())
+    monkeypatch.setattr("smallarea.bayes.nodes._AFFORDABLE", np.inf)
     whole = fit(effects=effects).covariance()
-    monkeypatch.setattr("smallarea.numerics.quadrature._AFFORDABLE", 0)
+    monkeypatch.setattr("smallarea.bayes.nodes._AFFORDABLE", 0)
     pd.testing.assert_frame_equal(fit(effects=effects).covariance(), whole, atol=2e-3)

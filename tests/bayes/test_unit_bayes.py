@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import expit
+from scipy.interpolate import CubicSpline
+from scipy.special import expit, ndtr
 
 import smallarea as sa
 
@@ -31,7 +32,7 @@ def test_gaussian_bym2_gives_the_dense_posterior(pc):
     options = {"means": means, "error_scale": "k", "effects": sa.BYM2(ref.graph())}
     result = sa.nested_error("y ~ x", sample, area="area", method=method, **options)
     phis, chances = ref.mixing_prior(STRUCTURE, step=1.0)
-    axes = np.arange(-9, 3.5, 0.5), np.arange(-2.1, 2, 0.3), np.arange(len(phis))
+    axes = np.arange(-12, 3.5, 0.5), np.arange(-2.7, 2, 0.3), np.arange(len(phis))
     u, e, j = (values.ravel() for values in np.meshgrid(*axes))
     log_prior = ref.pc_log_density(u, 3) if pc else u - e + stats.invgamma(2, scale=3).logpdf(np.exp(e)) + e
     cases = (
@@ -56,11 +57,14 @@ def test_gaussian_bym2_gives_the_dense_posterior(pc):
         assert summary.loc[name, "sd"] == pytest.approx(
             np.sqrt(exact.weights @ np.exp(2 * logs) - mean**2), rel=0.03
         )
-    for name, logs, half in (("sigma2_u", u, 0.25), ("sigma2_e", e, 0.15)):
+    for name, logs in (("sigma2_u", u), ("sigma2_e", e)):
         knots, group = np.unique(logs, return_inverse=True)
-        scores = stats.norm.ppf(np.cumsum(np.bincount(group, exact.weights))[:-1])
-        found = np.interp(np.log(summary.loc[name, ["lower", "median", "upper"]]), knots[:-1] + half, scores)
-        assert_allclose(found, [-1.96, 0, 1.96], atol=0.1)
+        fine = np.linspace(knots[0], knots[-1], 5000)
+        density = np.exp(CubicSpline(knots, np.log(np.bincount(group, exact.weights)))(fine))
+        found = np.log(summary.loc[name, ["lower", "median", "upper"]])
+        assert_allclose(
+            np.interp(found, fine, np.cumsum(density) / density.sum()), [0.025, 0.5, 0.975], atol=0.004
+        )
     drawn = sa.draws(result, 4000)
     assert_allclose(drawn.std(), result.estimates["se"], rtol=0.06)
 
@@ -116,32 +120,33 @@ def test_few_cases_against_brute_force(size, intercept, sd, u, tolerance):
     assert result.statistics["log_marginal_likelihood"] == pytest.approx(exact["log_evidence"], abs=0.2)
 
 
-def test_binomial_bym2_against_importance_sampling():
+def test_binomial_bym2_against_monte_carlo():
     sample = ref.binary_sample(5, 18, 6, -1.6, 0, 0.8)
     method = sa.Bayes(sa.PC(1.5), sa.Normal(-1.5, 4))
     result = sa.nested_error(
         "y ~ 1", sample, area="area", family="binomial", effects=sa.BYM2(ref.graph()), method=method
     )
-    rng, n = np.random.default_rng(0), 200_000
     phis, chances = ref.mixing_prior(STRUCTURE)
-    phi, sd = rng.choice(phis, (n, 1), p=chances), rng.exponential(1.5 / np.log(100), (n, 1))
-    field = rng.multivariate_normal(np.zeros(19), STRUCTURE, n)
-    eta = rng.normal(-1.5, 0.5, (n, 1)) + sd * (
-        np.sqrt(1 - phi) * rng.normal(size=(n, 19)) + np.sqrt(phi) * field
-    )
-    cases, other = sample.groupby("area")["y"].sum().to_numpy(), -np.logaddexp(0, eta[:, :18])
-    weights = np.exp(eta[:, :18] @ cases + 6 * other.sum(axis=1))
-    assert result.statistics["log_marginal_likelihood"] == pytest.approx(np.log(weights.mean()), abs=0.05)
-    weights /= weights.sum()
-    mean = weights @ expit(eta)
-    assert_allclose(result.estimates["estimate"], mean, rtol=0.02)
-    assert_allclose(result.estimates["se"], np.sqrt(weights @ expit(eta) ** 2 - mean**2), rtol=0.06)
-    logs, units = np.hstack([eta[:, :18] + other, other]), np.concatenate([cases, 6 - cases])
-    waic = -2 * units @ (np.log(weights @ np.exp(logs)) - weights @ logs**2 + (weights @ logs) ** 2)
-    assert result.statistics["waic"] == pytest.approx(waic, abs=0.3)
-    centre = weights @ eta[:, :18]
-    dic = -4 * units @ (weights @ logs) + 2 * (centre @ cases - 6 * np.logaddexp(0, centre).sum())
-    assert result.statistics["dic"] == pytest.approx(dic, abs=0.3)
+    values, vectors = np.linalg.eigh(STRUCTURE)
+    cases = sample.groupby("area")["y"].sum().to_numpy()
+
+    def logits(z):
+        phi = phis[np.searchsorted(np.cumsum(chances)[:-1], ndtr(z[:, :1]))]
+        sd = -np.log(ndtr(-z[:, 1:2])) * 1.5 / np.log(100)
+        return -1.5 + 0.5 * z[:, 2:3] + sd * (np.sqrt(1 - phi + phi * values) * z[:, 3:]) @ vectors.T
+
+    def log_likelihood(eta):
+        return eta[..., :18] @ cases - 6 * np.log1p(np.exp(eta[..., :18])).sum(axis=-1)
+
+    z, log_evidence = ref.tempered_sample(lambda z: log_likelihood(logits(z)), 22, 10_000)
+    eta, found = logits(z), result.statistics
+    assert_allclose(result.estimates["estimate"], expit(eta).mean(axis=0), rtol=0.015)
+    assert_allclose(result.estimates["se"], expit(eta).std(axis=0), rtol=0.05)
+    assert found["log_marginal_likelihood"] == pytest.approx(log_evidence, abs=0.05)
+    logs, units = -np.logaddexp(0, np.hstack([-eta[:, :18], eta[:, :18]])), np.concatenate([cases, 6 - cases])
+    assert found["waic"] == pytest.approx(-2 * units @ (np.log(np.exp(logs).mean(0)) - logs.var(0)), abs=0.3)
+    dic = -4 * log_likelihood(eta).mean() + 2 * log_likelihood(eta.mean(axis=0))
+    assert found["dic"] == pytest.approx(dic, abs=0.3)
 
 
 def test_a_census_equals_its_cells_in_any_order_and_units():
@@ -161,7 +166,7 @@ def test_binomial_draws_agree_with_the_table():
     assert_allclose(drawn.mean(), table["estimate"], rtol=0.03)
     assert_allclose((drawn > table["upper"]).mean(), 0.025, atol=0.008)
     assert_allclose(sa.exceedance(result, table["lower"]), 0.975, atol=1e-6)
-    assert sa.exceedance(result, 0).eq(1).all()
+    assert_allclose(sa.exceedance(result, 0), 1)
     assert sa.exceedance(result, 1).eq(0).all()
     assert_allclose(np.sqrt(result.covariance().sum(axis=None)), drawn.sum(axis=1).std(), rtol=0.08)
 

@@ -17,7 +17,7 @@ from smallarea.numerics.hierarchy import Hierarchy, UnitRows, integrate_noise
 from smallarea.numerics.latent import LOG_2PI, Quadratic, Target
 from smallarea.numerics.mixture import Mixture
 from smallarea.numerics.quadrature import Rule
-from smallarea.numerics.scales import IdentityScale, LogScale, Scale
+from smallarea.numerics.scales import IdentityScale, LogitScale, LogScale, Scale
 from smallarea.results.posterior import Joint, Posterior
 
 
@@ -32,7 +32,9 @@ def infer(
     _require_coherent(method, model)
     coefficients = coefficient_prior(method.coefficients, request.encoding)
     start, spread = _orders_of_size(model, rows)
-    given = PC(spread, 0.01) if method.prior is None and model.structure is not None else method.prior
+    given = method.prior
+    if given is None and model.structure is not None:
+        given = PC(1.0 if isinstance(scale, LogitScale) else spread, 0.01)
     prior = variance_prior(given, "ratio" if model.units else "sigma2_u", start, spread)
     density = _Density(model, coefficients, prior, method.error)
     tail = np.inf
@@ -202,7 +204,7 @@ def _plugged_in(density: _Density, method: Bayes, start: float) -> float:
     scan = np.arange(-20.0, 21.0)
     best = scan[np.argmin([deviance(point) for point in scan])]
     found = minimize_scalar(deviance, bounds=(best - 1, best + 1), method="bounded", options={"xatol": 1e-9})
-    if deviance(scan[0]) <= found.fun + 1e-8 and density.model.psi.all():
+    if (best == scan[0] or deviance(scan[0]) <= found.fun + 1e-8) and density.model.psi.all():
         warn(
             "The REML estimate of the area variance is 0, so the fit has no area effects. ratio=None "
             "integrates instead."
@@ -284,7 +286,7 @@ def _unit_criteria(kept: _Conditionals, grid: Grid, rows: UnitRows) -> dict[str,
             (rows.y - mean) ** 2 / (unit * scale), variance / scale, noise.shape, noise.rate / unit
         )
 
-    nodes, shares = grid.rule.thinned(len(rows.y))
+    nodes, shares, _ = grid.thinned(len(rows.y))
     logdet = float(np.log(unit * scale).sum())
     found = information.criteria(shares, map(points, nodes), log_factor=-logdet / 2)
     beta = grid.coefficients()[0]

@@ -10,6 +10,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.notes import warn
 from smallarea.bayes.nodes import Grid
 from smallarea.bayes.parameters import summarize_parameters
+from smallarea.bayes.priors import coefficient_prior
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.options import PC, Bayes
 from smallarea.numerics.bym2 import Mixing, Structure
@@ -94,7 +95,7 @@ def report(
         )
     joint = posterior.joint
     if len(joint.nodes) == len(grid.nodes):
-        joint = joint.thinned(*grid.rule.thinned(len(estimate)))
+        joint = joint.thinned(*grid.thinned(len(estimate))[:2])
     known = request.mse and np.isfinite(mse).all()
     if grid.rule.marginals:
         statistics = {
@@ -173,8 +174,14 @@ def _facts(request: Request, grid: Grid) -> dict[str, str]:
         )
         name = "variance" if grid.nodes[0].noise is None else "ratio"
         return {"Method": f"Bayes, with the {name} fixed at {source}", "Priors": "; ".join(priors)}
+    flat = method.coefficients is None or len(
+        coefficient_prior(method.coefficients, request.encoding).root
+    ) < len(request.encoding.columns)
+    shared = ["terms, in the same units"] * flat + ["prior of the variance"] * (not grid.prior.proper)
+    caution = f"an improper prior leaves it comparable only between fits with the same {', and the same '.join(shared)}"
     return {
         "Method": "hierarchical Bayes, by quadrature",
         "Priors": "; ".join(priors),
         "Convergence": f"{len(grid.nodes):,} nodes, {rule.evaluations:,} evaluations",
+        **({"Marginal likelihood": caution} if shared else {}),
     }

@@ -48,7 +48,7 @@ def infer_logistic(
         effects = grid.rule.weights @ np.array([node.effect_mean for node in grid.nodes])
         centres, link = tabulate(census, basis @ beta, basis @ covariance @ basis.T, effects)
         means = centres @ basis
-    nodes, weights = grid.rule.thinned(len(counts.codes) + len(means))
+    nodes, weights, error = grid.thinned(len(counts.codes) + len(means))
     models = [replace(grid.nodes[k].record.model, goal=Goal(means)) for k in nodes]
     kept = _Conditionals(models, coefficients, grid.variances[nodes], grid.phis[nodes])
     marginals, statistics = _marginals(kept, weights, [grid.nodes[k].record.skewness for k in nodes], counts)
@@ -58,7 +58,7 @@ def infer_logistic(
         Posterior(Joint(marginals, kept, np.arange(len(nodes))), link),
         marginals.carried(link.inverse),
         slope=link.slope(marginals.mean),
-        statistics=statistics,
+        statistics={"integration_error": max(grid.rule.error, error), **statistics},
         tail=np.inf,
     )
 
@@ -128,21 +128,24 @@ def _integrated(
         )
     prior.require_proper_posterior(mixed - flat, mixed)
     model = LogisticModel(counts, len(request.index), coefficients, structure)
+    heights: list[float] = []
 
     def visit(variance: float, phi: float) -> Visit | None:
         if variance > _LARGEST or (log_prior := prior.log_density(variance)) == -np.inf:
             return None
         found = model.fit(variance, phi)
+        heights.append(found.log_likelihood + log_prior)
+        if variance > _LARGEST / 4 and heights[-1] > max(heights) - 4:
+            raise InputError(
+                "The variance of the area effects runs off to infinity: most areas have no case or only "
+                "cases. Check the response and the area column, or use a tighter prior, such as sa.PC(1, "
+                "0.01)."
+            )
         record = _Record(found.model, found.skewness, found.move)
         finish = partial(Node.of, found.latent, found.latent.target(found.model.x), record=record)
-        return Visit(found.log_likelihood + log_prior, found.log_likelihood, finish)
+        return Visit(heights[-1], found.log_likelihood, finish)
 
     grid = explore(visit, prior, request.mixing_on(structure), 1.0, scan=_SCAN, rough=True)
-    if grid.rule.weights @ (grid.variances > _LARGEST / 4) > 0.005:
-        raise InputError(
-            "The variance of the area effects runs off to infinity: most areas have no case or only cases. "
-            "Check the response and the area column, or use a tighter prior, such as sa.PC(1, 0.01)."
-        )
     if (unsettled := grid.rule.weights @ [node.record.move for node in grid.nodes]) > 0.02:
         raise ConvergenceError(
             f"The approximation to the binomial likelihood still moves by {unsettled:.2g} standard "

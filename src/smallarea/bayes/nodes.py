@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from smallarea.base.arrays import Bools, Floats
+from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.notes import warn
 from smallarea.bayes.priors import VariancePrior
 from smallarea.numerics.bym2 import Mixing
 from smallarea.numerics.hierarchy import Hierarchy, Noise
 from smallarea.numerics.latent import LOG_2PI, Latent, Quadratic, Target
 from smallarea.numerics.mixture import Mixture
-from smallarea.numerics.quadrature import SCAN, Rule, integrate
+from smallarea.numerics.quadrature import SCAN, Rule, integrate, thin
 
+_FEW = 20
+_AFFORDABLE = 3_000
 _CONFLICT = 4.5  # a fall in the log-likelihood that is worth three standard deviations
 
 
@@ -81,6 +83,14 @@ class Grid:
         apart = betas - weights @ betas
         within = np.tensordot(weights, [node.beta_covariance for node in self.nodes], 1)
         return weights @ betas, within + apart.T @ (weights[:, None] * apart)
+
+    def thinned(self, cost: int) -> tuple[Ints, Floats, float]:
+        """Nodes and weights for work that takes `cost` array elements at each, and the added error."""
+        if len(self.nodes) <= _FEW or len(self.nodes) * cost <= _AFFORDABLE:
+            return np.arange(len(self.nodes)), self.rule.weights, 0.0
+        means = np.array([np.append(node.mean, node.beta) for node in self.nodes])
+        variances = np.array([np.append(node.variance, np.diag(node.beta_covariance)) for node in self.nodes])
+        return thin(self.rule.weights, means, variances, _FEW)
 
     def mixture(self, moments: Callable[[Node], tuple[Floats, Floats]]) -> Mixture:
         """The marginal posteriors of the quantities whose means and variances `moments` takes from a node."""

@@ -75,7 +75,7 @@ class _Factors:
 
 @dataclass(frozen=True, eq=False)
 class _Tilted:
-    """Each area's level under its exact likelihood: `masses` at the distances `t` (M, Q) from the Gaussian mean.
+    """Each area's level under its exact likelihood: `masses` at `t` (M, Q) from the Gaussian's mean.
 
     `eta` (C,) is each cell's mean logit and `p` (C, Q) its probability. `log_ratio` is the sum over areas of
     the log mean of the exact likelihood over the Gaussian factor.
@@ -216,7 +216,7 @@ class LogisticModel:
         return _Factors(weights, weights * (tilted.eta + tilted.mean[c.codes]) + c.cases - c.trials * chance)
 
     def _log_likelihood(self, model: Hierarchy, latent: Latent, tilted: _Tilted) -> float:
-        """The Gaussian integral with each factor scaled to 1 at the mean, times the exact over the Gaussian."""
+        """The Gaussian integral, with each factor scaled to 1 at the mean, and then corrected."""
         penalty = latent.effect_mean @ latent.scores + self._prior.squares(latent.beta)
         normalisers = (LOG_2PI + np.log(model.psi[self._seen])).sum()
         return float(latent.log_constant + (normalisers - penalty) / 2 + tilted.log_ratio)

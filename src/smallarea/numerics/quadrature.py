@@ -21,7 +21,6 @@ from smallarea.base.progress import progress_bar
 LARGE_ERROR = 0.02
 _STRETCH = 5.0  # the lattice is nearly even within this many standard deviations of the mode
 _REACH = 150.0  # a parameter is the logarithm of a variance, or the like: nothing real lies further out
-_AFFORDABLE = 30_000
 SCAN = np.arange(-20.0, 11.0, 2.0)
 
 
@@ -76,27 +75,6 @@ class Rule:
         grid, values = self.density(axis)
         return grid, np.concatenate([[0], np.cumsum(np.diff(grid) * (values[1:] + values[:-1]) / 2)])
 
-    def thinned(self, cost: int) -> tuple[Ints, Floats]:
-        """A few of the nodes, with new weights, for work that takes `cost` array elements at each node.
-
-        Where all nodes are affordable, they are all kept. Otherwise the new rule integrates the same
-        polynomials of the (squashed) parameters; by Carathéodory's theorem it needs one node for each.
-        """
-        from scipy.optimize import nnls
-
-        count, axes = self.points.shape
-        degree = 10 if axes == 1 else 5
-        powers = np.array([p for p in product(range(degree + 1), repeat=axes) if sum(p) <= degree])
-        if count <= len(powers) or count * cost <= _AFFORDABLE:
-            return np.arange(count), self.weights
-        centred = self.points - self.weights @ self.points
-        squashed = np.tanh(centred / np.sqrt(9 * self.weights @ centred**2))
-        root = np.sqrt(self.weights)
-        basis = np.linalg.qr(root[:, None] * (squashed[:, None] ** powers).prod(axis=2))[0].T
-        weights = root * nnls(basis, basis @ root, maxiter=50 * count)[0]
-        nodes = np.flatnonzero(weights > 0)
-        return nodes, weights[nodes] / weights.sum()
-
 
 def integrate(
     evaluate: Evaluate[T],
@@ -132,6 +110,28 @@ def integrate(
         )
     lattice.kept = dict(sorted(lattice.kept.items()))
     return lattice.rule(float(errors.max())), list(lattice.kept.values())
+
+
+def thin(weights: Floats, means: Floats, variances: Floats, most: int) -> tuple[Ints, Floats, float]:
+    """At most `most` of the nodes, with new weights that keep the moments (K, M) of a mixture; and the error.
+
+    The moments vary over the nodes along a few principal directions. By Carathéodory's theorem one node for
+    each keeps its integral exactly, and non-negative least squares finds such nodes.
+    """
+    from scipy.optimize import nnls
+
+    apart = means - weights @ means
+    squares = variances + apart**2
+    total = weights @ squares
+    total[total <= 1e-20 * total.max()] = np.inf
+    features = np.hstack([apart / np.sqrt(total), (squares - weights @ squares) / (2 * total)])
+    root = np.sqrt(weights)
+    values, vectors = np.linalg.eigh(root[:, None] * (features @ features.T) * root)
+    basis = np.vstack([root, vectors[:, values > 1e-10 * values[-1]].T[::-1][: most - 1]])
+    thinned = root * nnls(basis, basis @ root, maxiter=50 * len(root))[0]
+    thinned /= thinned.sum()
+    nodes = np.flatnonzero(thinned > 1e-14)
+    return nodes, thinned[nodes], float(abs(thinned @ features).max())
 
 
 def _modes(log_density: Callable[[Floats], float], start: Floats, scan: Floats, depth: float) -> list[Floats]:

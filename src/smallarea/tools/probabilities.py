@@ -22,7 +22,7 @@ from smallarea.inputs.options import check_level, number, whole_number
 from smallarea.numerics.random import LabelledDraws
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
-from smallarea.results.uncertainty import normal_exceedance
+from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors, normal_exceedance
 
 _BATCH_CELLS = 10_000_000
 
@@ -35,9 +35,10 @@ def draws(fit: Result, n: int = 1000, *, seed: int = 0, progress: bool = True) -
     draws for any row order, and a larger `n` only adds rows.
     """
     result = contents(fit)
+    _check_draws(n, seed)
     with progress_shown(progress):
         values = _drawn(result, n, seed, "sa.draws")
-    np.clip(values, *result.bounds, out=values)
+    np.clip(values, *_bounds(result), out=values)
     table = pd.DataFrame(values, pd.RangeIndex(n, name="draw"), result.estimates.index, copy=False)
     return _marked(table, result)
 
@@ -56,7 +57,8 @@ def exceedance(fit: Result, threshold: Any) -> pd.Series:
         chances = result.predictive.exceedance(cut)
     else:
         chances = normal_exceedance(table["estimate"].to_numpy(), table["mse"].to_numpy(), cut)
-        chances = np.where(cut < result.bounds[0], 1.0, np.where(cut >= result.bounds[1], 0.0, chances))
+    lowest, highest = _bounds(result)
+    chances = np.where(cut < lowest, 1.0, np.where(cut >= highest, 0.0, chances))
     chances = np.where(_known(result), chances, np.nan)
     return _marked(pd.Series(chances, index=table.index, name="exceedance"), result)
 
@@ -75,6 +77,7 @@ def pairwise(
         raise InputError(
             f"sa.pairwise compares one quantity: pass a part, such as fit[{result.part_names[0]!r}]."
         )
+    _check_draws(n, seed)
     rows = _chosen_rows(result, areas)
     limits.require_within(len(rows), limits.DENSE_AREAS, "areas to compare", "Choose some with areas=.")
     with progress_shown(progress):
@@ -107,6 +110,7 @@ def ranks(
     from scipy.stats import rankdata
 
     result = contents(fit)
+    _check_draws(n, seed)
     tail = (1 - (result.level if level is None else check_level(level))) / 2
     with progress_shown(progress):
         values = _drawn(result, n, seed, "sa.ranks")
@@ -120,14 +124,29 @@ def ranks(
     return _marked(pd.DataFrame(table, index=result.estimates.index, columns=columns), result)
 
 
+def _check_draws(n: int, seed: int) -> None:
+    whole_number(seed, "seed")
+    count = whole_number(n, "n", least=1)
+    limits.require_within(count, limits.REPLICATES, "draws", "A few thousand are plenty.")
+
+
+def _errors(result: Contents, purpose: str) -> ErrorCovariance:
+    """The error covariance; where only its diagonal is known, that alone, with a warning."""
+    if result.errors is not None or result.mse_method is None:
+        return result.require_errors(purpose)
+    warn(
+        f"The covariance of this result's errors is not known, so {purpose} takes its rows as independent. "
+        "Errors that areas share then count twice in a difference, and too little in a sum."
+    )
+    return FactoredErrors(result.estimates["mse"].to_numpy())
+
+
 def _drawn(result: Contents, n: int, seed: int, purpose: str, rows: Ints | None = None) -> Floats:
     """Draws of some rows (default: all), shape (n, rows)."""
-    n, seed = whole_number(n, "n", least=1), whole_number(seed, "seed")
     estimate, label_order = result.estimates["estimate"].to_numpy(), result.ranks()
     rows = np.arange(len(estimate)) if rows is None else rows
-    limits.require_within(n, limits.REPLICATES, "draws", "A few thousand are plenty.")
     limits.require_within(n * len(rows), limits.ARRAY_CELLS, "drawn values", "Lower n.")
-    source = result.predictive if result.mse_method and result.predictive else result.require_errors(purpose)
+    source = result.predictive if result.mse_method and result.predictive else _errors(result, purpose)
     centre = np.where(_known(result), 0.0 if source is result.predictive else estimate, np.nan)
     values, step = np.empty((n, len(rows))), max(_BATCH_CELLS // len(estimate), 1)
     with progress_bar("Drawing", n) as advance:
@@ -137,6 +156,15 @@ def _drawn(result: Contents, n: int, seed: int, purpose: str, rows: Ints | None 
             values[start : batch.stop] = (centre + drawn)[:, rows]
             advance(len(batch))
     return values
+
+
+def _bounds(result: Contents) -> tuple[Floats, Floats]:
+    """The least and the greatest possible value of each row."""
+    index = result.estimates.index
+    bounds = np.tile(np.array(result.bounds, dtype=float), (len(index), 1))
+    for name in result.part_names:
+        bounds[index.get_level_values(0) == name] = result.part(name).bounds
+    return bounds[:, 0], bounds[:, 1]
 
 
 def _known(result: Contents) -> Any:
@@ -194,7 +222,7 @@ def _rivals(result: Contents) -> Iterator[Ints]:
 
 
 def _normal_pairs(result: Contents, rows: Ints) -> Floats:
-    errors = result.require_errors("sa.pairwise")
+    errors = _errors(result, "sa.pairwise")
     estimate, mse = (result.estimates[name].to_numpy()[rows] for name in ("estimate", "mse"))
     chances = np.empty((len(rows), len(rows)))
     for start in range(0, len(rows), 500):
