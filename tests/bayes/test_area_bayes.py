@@ -132,6 +132,13 @@ def test_moments_are_those_on_the_original_scale(transform):
         assert "no posterior mean" in " ".join(result.notes)
 
 
+def test_shares_with_very_wide_posteriors():
+    result = fit(TABLE[:6].assign(y=expit(TABLE["y"] - 8), psi=TABLE["psi"] / 100), transform="logit")
+    drawn = sa.draws(result, 20_000)
+    assert_allclose(result.estimates["estimate"], drawn.mean(), atol=0.01)
+    assert_allclose(result.estimates["se"], drawn.std(), rtol=0.03)
+
+
 def test_dic_and_waic_are_those_of_the_draws():
     result = fit()
     logs = stats.norm.logpdf(
@@ -154,15 +161,16 @@ def test_plug_in_variants():
 
 
 @pytest.mark.parametrize("spatial", [False, True])
-def test_units_row_order_and_pickling_do_not_matter(spatial):
+@pytest.mark.parametrize("unit", [1e6, 1e-100, 1e100])
+def test_units_row_order_and_pickling_do_not_matter(spatial, unit):
     effects = sa.BYM2(ref.graph()) if spatial else None
-    other = TABLE.assign(y=TABLE["y"] * 1e6, psi=TABLE["psi"] * 1e12, x=TABLE["x"] * 1e-9).sample(
+    other = TABLE.assign(y=TABLE["y"] * unit, psi=TABLE["psi"] * unit**2, x=TABLE["x"] * 1e-9).sample(
         frac=1, random_state=1
     )
     first, second = fit(effects=effects), pickle.loads(pickle.dumps(fit(other, effects=effects)))
     columns = ["estimate", "se", "lower", "median"]
-    assert_allclose(second.estimates.sort_index()[columns], 1e6 * first.estimates[columns], rtol=1e-6)
-    assert_allclose(sa.draws(second, 20).sort_index(axis=1), 1e6 * sa.draws(first, 20), rtol=1e-6)
+    assert_allclose(second.estimates.sort_index()[columns], unit * first.estimates[columns], rtol=1e-6)
+    assert_allclose(sa.draws(second, 20).sort_index(axis=1), unit * sa.draws(first, 20), rtol=1e-6)
     assert not [note for note in second.notes if "prior" in note]
 
 

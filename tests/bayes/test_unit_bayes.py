@@ -199,3 +199,13 @@ def test_a_proper_prior_mends_separation():
     sample = BINARY.assign(y=BINARY["y"] * (1 - BINARY["x"]))
     result = binomial(sample, cells(SHARES), coefficients=sa.Normal(0, precision=0.1))
     assert -8 < result.coefficients["estimate"]["x"] < -2
+    assert "only roughly approximated" in " ".join(result.notes)
+    assert "roughly" not in " ".join(binomial(BINARY, cells(SHARES)).notes)
+
+
+def test_a_ratio_of_zero_leaves_no_area_effects():
+    result = sa.nested_error("y ~ 1", gaussian_sample()[0], area="area", method=sa.Bayes(ratio=0))
+    y, summary = gaussian_sample()[0]["y"], result.tables["parameter_posterior"]
+    assert_allclose(result.estimates["upper"], y.mean() + stats.t.ppf(0.975, 33) * y.sem())
+    assert_allclose(summary.loc[["sigma2_u", "ratio"]], 0)
+    assert summary.loc["sigma2_e", "median"] == pytest.approx(33 * y.var() / stats.chi2.median(33), rel=1e-3)

@@ -239,9 +239,14 @@ def _carried_back(
     if isinstance(scale, IdentityScale):
         return marginals.mean, variance_of(marginals, tail)
     weights, means, variances = marginals.weights, marginals.means, marginals.variances
+    # The cost of a scale's quadrature is set by the widest normal, so nodes of like width go together.
+    width = np.searchsorted([1, 9, 64], variances.max(axis=1))
+    groups = [width == rank for rank in np.unique(width)]
     with np.errstate(over="ignore", invalid="ignore"):
-        estimate = weights @ scale.mean(means, variances)
-        mse = weights @ scale.squared_error(means, variances, estimate)
+        estimate = np.sum([weights[k] @ scale.mean(means[k], variances[k]) for k in groups], axis=0)
+        mse = np.sum(
+            [weights[k] @ scale.squared_error(means[k], variances[k], estimate) for k in groups], axis=0
+        )
     exact = (variances == 0).all(axis=0)
     estimate, mse = np.where(exact, scale.inverse(marginals.mean), estimate), np.where(exact, 0.0, mse)
     unsampled = np.isinf(model.psi)

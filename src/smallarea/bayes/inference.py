@@ -174,14 +174,20 @@ def _facts(request: Request, grid: Grid) -> dict[str, str]:
         )
         name = "variance" if grid.nodes[0].noise is None else "ratio"
         return {"Method": f"Bayes, with the {name} fixed at {source}", "Priors": "; ".join(priors)}
-    flat = method.coefficients is None or len(
-        coefficient_prior(method.coefficients, request.encoding).root
-    ) < len(request.encoding.columns)
-    shared = ["terms, in the same units"] * flat + ["prior of the variance"] * (not grid.prior.proper)
-    caution = f"an improper prior leaves it comparable only between fits with the same {', and the same '.join(shared)}"
     return {
         "Method": "hierarchical Bayes, by quadrature",
         "Priors": "; ".join(priors),
         "Convergence": f"{len(grid.nodes):,} nodes, {rule.evaluations:,} evaluations",
-        **({"Marginal likelihood": caution} if shared else {}),
+        **_comparability(request, grid),
     }
+
+
+def _comparability(request: Request, grid: Grid) -> dict[str, str]:
+    """An improper prior puts an arbitrary factor in the marginal likelihood."""
+    held = len(coefficient_prior(request.method.coefficients, request.encoding).root)
+    shared = ["flat terms"] * (held < len(request.encoding.columns))
+    shared += [f"prior on {grid.prior.on}"] * (not grid.prior.proper)
+    if grid.nodes[0].noise is not None and request.method.error is None:
+        shared.append("prior on sigma2_e")
+    caution = f"comparable only between fits with the same {' and '.join(shared)} (improper priors)"
+    return {"Marginal likelihood": caution} if shared else {}

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.special import expit
 
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import ConvergenceError, InputError, listing
+from smallarea.base.errors import ConvergenceError, InputError, counted, listing
+from smallarea.base.notes import warn
 from smallarea.bayes.inference import Inference, Request, report
 from smallarea.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
 from smallarea.bayes.priors import coefficient_prior, variance_prior
@@ -42,6 +44,7 @@ def infer_logistic(
     _require_proper(counts, request, coefficients)
     grid = _integrated(counts, request, coefficients, structure)
     review_coefficient_prior(grid.nodes[grid.top].record.model, coefficients, grid)
+    _review_cases(counts, grid, coefficients)
     link: MeanProbability | LogitScale = LogitScale()
     if census is not None:
         basis, (beta, covariance) = request.encoding.to_basis, grid.coefficients()
@@ -103,7 +106,7 @@ def _require_proper(counts: Counts, request: Request, coefficients: Quadratic) -
     basis = request.encoding.to_basis
     size = abs(basis @ direction) * np.linalg.norm(np.linalg.inv(basis), axis=0)
     names = [
-        name for name, part in zip(request.encoding.columns, size, strict=True) if part > 1e-3 * size.max()
+        name for name, part in zip(request.encoding.columns, size, strict=True) if part > 0.05 * size.max()
     ]
     raise InputError(
         "Cases are separated from other units by "
@@ -152,6 +155,28 @@ def _integrated(
             "deviations. A tighter prior on the area variance or on the coefficients steadies it."
         )
     return grid
+
+
+def _review_cases(counts: Counts, grid: Grid, coefficients: Quadratic) -> None:
+    """Warn where the coefficients are far from normal, which a correction by area cannot mend."""
+    model = grid.nodes[grid.top].record.model
+    latent = model.latent(grid.variances[grid.top], grid.phis[grid.top], coefficients)
+    eta, variance = latent.rows(counts.x, counts.codes)
+    excess = variance - latent.target(model.x).variance[counts.codes]
+    # A category with k cases adds 1/k to the variance of its logits, and has a leverage of about 1.
+    p = expit(eta / np.sqrt(1 + 0.35 * variance))
+    leverage = (counts.trials * p * (1 - p) * excess)[excess > 0.4].sum()
+    rarer = min(counts.cases.sum(), (counts.trials - counts.cases).sum())
+    if rarer < 5 or leverage > 0.3:
+        cause = (
+            f"The rarer outcome occurs {counted(int(rarer), 'time')}"
+            if rarer < 5
+            else "A coefficient rests on one or two units of the rarer outcome, or on none"
+        )
+        warn(
+            f"{cause}, so the posterior is only roughly approximated, and so are the intervals. Merge "
+            "rare categories, drop terms, or give the coefficients a prior with sa.Normal."
+        )
 
 
 def _marginals(

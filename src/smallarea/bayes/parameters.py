@@ -57,12 +57,11 @@ def _marginals(grid: Grid, tail: float) -> dict[str, _Marginal]:
     noises = [node.noise for node in grid.nodes if node.noise is not None]
     if noises:
         mean, shape = np.array([[noise.mean, noise.shape] for noise in noises]).T
-        spread = np.divide(mean**2, shape - 2, out=np.full(len(mean), np.inf), where=shape > 2)
+        cv2 = np.divide(1, shape - 2, out=np.full(len(mean), np.inf), where=shape > 2)
         for name, power, limit in (("sigma2_u", 1, tail), ("sigma2_e", 0, np.inf)):
-            moments = _moments(
-                rule.weights, variances**power * mean, variances ** (2 * power) * spread, limit
-            )
-            found[name] = _Marginal(*moments, *_scaled_noise(grid, noises, logs, below, power))
+            if power == 0 or variances.any():
+                moments = _moments(rule.weights, variances**power * mean, cv2, limit)
+                found[name] = _Marginal(*moments, *_scaled_noise(grid, noises, logs, below, power))
         found["ratio"] = first
     if grid.mixing is not None:
         scores, below = rule.distribution(1)
@@ -72,9 +71,12 @@ def _marginals(grid: Grid, tail: float) -> dict[str, _Marginal]:
     return found
 
 
-def _moments(weights: Floats, means: Floats, variances: Floats | float, tail: float) -> tuple[float, float]:
+def _moments(weights: Floats, means: Floats, cv2: Floats | float, tail: float) -> tuple[float, float]:
+    """A mixture's mean and sd, from its components' means and squared coefficients of variation."""
     mean = float(weights @ means)
-    sd = float(np.sqrt(weights @ (variances + (means - mean) ** 2)))
+    if mean == 0:
+        return 0.0, 0.0
+    sd = mean * float(np.sqrt(weights @ (cv2 * (means / mean) ** 2 + (means / mean - 1) ** 2)))
     return mean if tail > 1.01 else np.inf, sd if tail > 2.01 else np.inf
 
 
@@ -115,8 +117,8 @@ def _densities(grid: Grid, marginals: dict[str, _Marginal]) -> pd.DataFrame:
     low, middle, high = one.quantiles([0.0005, 0.5, 0.999]) ** power
     edges = np.linspace(0.0 if low < high / 4 else low, min(high, 8 * middle), _BINS + 1)
     points = (edges[1:] + edges[:-1]) / 2
-    smooth = PchipInterpolator(one.values**power, one.below)
-    posterior = np.diff(smooth(np.clip(edges, *smooth.x[[0, -1]]))) / np.diff(edges)
+    smooth = PchipInterpolator(one.values**power / middle, one.below)
+    posterior = np.diff(smooth(np.clip(edges / middle, *smooth.x[[0, -1]]))) / np.diff(edges)
     before = prior.density(points)
     if not prior.proper:
         before = before * posterior.mean() / before.mean()

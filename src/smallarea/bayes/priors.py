@@ -132,7 +132,7 @@ def _by_term(given: Any, names: list[str], argument: str, matrix: bool) -> Float
     """A number for all terms, values in their order or by name (0 for the others), or a `matrix`."""
     if isinstance(given, pd.Series | pd.DataFrame | Mapping):
         frame = isinstance(given, pd.DataFrame)
-        labelled = given if frame else pd.Series(dict(given))
+        labelled: Any = given if frame else pd.Series(dict(given))
         for name in [*labelled.index, *(labelled.columns if frame else ())]:
             if name not in names:
                 raise InputError(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import expit, logit, ndtr
@@ -148,7 +149,7 @@ def _arcsin_expectation(of: Callable[[Floats], Floats], t: Floats, sd: Floats) -
 
 def _logistic_expectation(of: Callable[[Floats], Floats], t: Floats, sd: Floats) -> Floats:
     """The trapezoid rule, which converges geometrically for any sd; Gauss-Hermite does not for a large one."""
-    widest = float(np.nanmax(sd, initial=0))
+    widest = min(float(np.nanmax(sd, initial=0)), _REACH)
     step = 0.7 / max(widest, 1)
     count = int((_REACH + min(2 * widest, _REACH)) / step)
     nodes = step * np.arange(-count, count + 1)
@@ -156,4 +157,13 @@ def _logistic_expectation(of: Callable[[Floats], Floats], t: Floats, sd: Floats)
     total = np.zeros(np.broadcast_shapes(t.shape, sd.shape))
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         total += weight * of(expit(t + sd * node))
-    return total
+    if widest < _REACH:
+        return total
+    # A wider normal is the smoother of the two factors, so integrate by parts, over the logistic curve.
+    edges = np.arange(-30, 30.1, 0.25)
+    before = by_parts = of(np.zeros(total.shape))
+    for left, right in pairwise(edges):
+        after = of(np.full(total.shape, expit(right)))
+        by_parts = by_parts + (after - before) * ndtr((t - (left + right) / 2) / np.maximum(sd, _REACH))
+        before = after
+    return np.where(sd > _REACH, by_parts, total)

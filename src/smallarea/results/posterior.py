@@ -58,7 +58,7 @@ class Joint:
         values = np.empty((len(chosen), len(mixture.mean)))
         for k in np.unique(chosen):
             rows = np.flatnonzero(chosen == k)
-            target, factor = self.model.target(self.nodes[k])
+            target, factor = self.model.target(int(self.nodes[k]))
             drawn = np.sqrt(factor) * target.sample(draws.subset(rows))
             if mixture.df is not None:
                 drawn *= np.sqrt((mixture.df[k] - 2) / chdtri(mixture.df[k], spread[rows]))[:, None]
