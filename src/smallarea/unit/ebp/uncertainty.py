@@ -74,7 +74,7 @@ def _link(indicator: Indicator, scale: UnitScale) -> tuple[Map, Map]:
     if indicator.is_share:
         return lambda p: np.sqrt(np.maximum(p, 0)), lambda t: np.maximum(t, 0) ** 2
     if indicator.kind == "quintile_share":
-        return np.log, np.exp
+        return np.log1p, lambda t: np.expm1(np.maximum(t, 0))  # among very few units the share can be 0
     if indicator.kind == "own":
         return np.asarray, np.asarray
     return scale.forward, scale.inverse
