@@ -243,7 +243,7 @@ def _review(model: Model, indicators: Sequence[Indicator]) -> None:
         warn(
             f"λ = {scale.lam:.3g} is negative, so the model's mean is infinite. For {listing(unbounded)} a "
             f"unit's value was capped at {scale.cap * scale.unit - scale.shift:.4g}, {CAP} times the largest "
-            "in the sample. transform='log' or 'log_shift' needs no cap."
+            "in the sample. transform='log' needs no cap."
         )
 
 

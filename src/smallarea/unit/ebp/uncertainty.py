@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.special import stdtrit
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.indicator import Indicator
@@ -13,7 +14,6 @@ from smallarea.numerics.indicators import ratio
 from smallarea.numerics.kernel import Normals
 from smallarea.numerics.resampling import pivot_interval
 from smallarea.numerics.transformations import UnitScale
-from smallarea.results.tables import normal_quantile
 from smallarea.results.uncertainty import FactoredErrors
 from smallarea.unit.ebp.layout import Cells
 from smallarea.unit.ebp.model import Parameters
@@ -53,14 +53,14 @@ def interval(
 
     `spreads` (1 + B, groups) is √G for the fit and for each replicate. Dividing by it carries the error in
     the variances into the interval (Chatterjee, Lahiri and Li 2008). Measures of inequality hardly
-    depend on the effects, and are not divided. Too few replicates for quantiles give a normal interval.
+    depend on the effects, and are not divided. Too few replicates for quantiles give Student's interval.
     """
     forward, back = _link(indicator, scale)
     if not (indicator.is_average or indicator.kind == "quantile"):
         spreads = np.ones(spreads.shape)
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         centre, errors = forward(estimate), forward(predicted) - forward(true)
-        reach = normal_quantile(level) * np.sqrt(mean_square(errors))
+        reach = stdtrit(len(errors), (1 + level) / 2) * np.sqrt(mean_square(errors))
         low, high = centre - reach, centre + reach
         if (ends := pivot_interval(centre, spreads[0], errors / spreads[1:], level)) is not None:
             placed = np.isfinite(ends).all(axis=0)
