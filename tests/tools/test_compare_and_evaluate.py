@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from tool_fits import area_model, areas, country, fit
 
 import smallarea as sa
@@ -88,18 +89,12 @@ def test_the_figures_are_those_of_the_samples_drawn():
     assert_allclose(
         overall[["coverage", "mse_bias"]], [covered.mean(), runs["mse"].mean() / squares.mean() - 1]
     )
-    assert overall["coverage_se"] == pytest.approx(
-        stats_error(covered.to_numpy().reshape(150, 6).mean(axis=1))
-    )
+    assert overall["coverage_se"] == pytest.approx(stats.sem(covered.to_numpy().reshape(150, 6).mean(axis=1)))
     # Sampling theory: the mean is unbiased, and so is its variance estimate.
     assert (by_area["bias"].abs() < 4 * by_area["bias_se"]).all()
     assert abs(overall["mse_bias"]) < 3 * overall["mse_bias_se"]
     assert_allclose(by_area["rmse"] ** 2, population().groupby("area")["y"].var() * 0.075, rtol=0.35)
     assert "bias of MSE" in repr(pickle.loads(pickle.dumps(found)))
-
-
-def stats_error(values):
-    return values.std(ddof=1) / np.sqrt(len(values))
 
 
 def test_samples_follow_the_seed_and_not_the_row_order():

@@ -181,6 +181,7 @@ def test_an_interval_keeps_its_shape():
     after = sa.benchmark(fit("log"), 1700, sizes="population", mse="keep").estimates
     assert_allclose(after["upper"] - after["estimate"], before["upper"] - before["estimate"])
     narrow = sa.benchmark(fit("log"), 1700, sizes="population", mse="keep", level=0.5)
+    assert_allclose(narrow.coefficients, area_model(transform="log", level=0.5).coefficients)
     assert narrow.level == 0.5 and (narrow.estimates["upper"] < after["upper"]).all()
 
 
@@ -261,3 +262,8 @@ def test_a_group_without_error_cannot_be_moved_by_its_errors():
         sa.benchmark(
             area_model(table), {**REGIONAL, "Counted": 1100}, by="region", sizes="population", method="mse"
         )
+
+
+def test_areas_without_an_estimate_are_not_left_out_in_silence():
+    with pytest.warns(sa.SmallAreaWarning, match="no estimate for .* of sizes="):
+        sa.benchmark(fit("direct"), 1500, sizes=sizes())

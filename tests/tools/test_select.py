@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from tool_fits import country, fit, unit_model
+from tool_fits import country, fit, survey, unit_model
 
 import smallarea as sa
 from smallarea.numerics.lasso import _Problem
@@ -201,3 +201,21 @@ def test_a_stored_result_can_be_selected_unless_its_census_was_too_large(monkeyp
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(sa.InputError, match=message):
         sa.select(model(["x0"]), **arguments)
+
+
+def test_the_scope_reaches_the_columns_of_the_second_table():
+    direct = sa.direct("income", survey(), area="district")
+    area = sa.fay_herriot("income ~ 1", direct, covariates=country().covariates)
+    unit = sa.nested_error(
+        "income ~ education", country().sample, area="district", means=country().covariates
+    )
+    for start in (area, unit):
+        found = sa.select(start, direction="forward", scope="benefits + night_lights", keep="benefits")
+        assert found.tables["selection"]["aic"].iloc[-1] == pytest.approx(sa.criteria(found)["aic"])
+
+
+def test_notes_on_the_data_stay_and_those_on_the_old_model_go():
+    table = simulated().assign(twice=lambda t: 2 * t["x0"], v=lambda t: t["v"].mask(t["id"] == 3))
+    start = model(["x0", "twice", "x9"], table)
+    assert len(start.notes) == 2
+    assert [note for note in start.notes if "unsampled" in note] == list(sa.select(start).notes)

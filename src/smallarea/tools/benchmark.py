@@ -265,6 +265,14 @@ def _table(source: Contents, adjustment: Floats, mse: Floats, level: float) -> p
     return table.drop(columns=["model_variance"], errors="ignore")
 
 
+def _at_level(table: pd.DataFrame | None, old: float, new: float) -> pd.DataFrame | None:
+    """The coefficients, with intervals that are stretched as those of the estimates are."""
+    if table is None or old == new:
+        return table
+    stretch, estimate = normal_quantile(new) / normal_quantile(old), table["estimate"]
+    return table.assign(**{end: estimate + stretch * (table[end] - estimate) for end in ("lower", "upper")})
+
+
 def _report_range(source: Contents, table: pd.DataFrame, targets: Targets, method: str) -> None:
     """Warn of estimates that have left their range. Values that all lay in [0, 1] count as shares."""
     lowest, highest = row_bounds(source, table.index)
@@ -324,8 +332,11 @@ def _assemble(
         for key, more in (("facts", facts), ("tables", tables)):
             if key in fields:
                 parts[name][key] = {**fields[key], **more}
+        if "coefficients" in fields:
+            parts[name]["coefficients"] = _at_level(fields["coefficients"], source.level, level)
     return replace(
         source,
+        coefficients=_at_level(source.coefficients, source.level, level),
         estimates=table,
         level=level,
         facts={**source.facts, **facts},

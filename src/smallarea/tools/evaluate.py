@@ -21,6 +21,7 @@ from smallarea.results.result import Result, contents
 from smallarea.results.summary import Section, Summary, figure
 from smallarea.tools.repeated_samples import AreaSampler, Sampler, in_fixed_order, true_values
 from smallarea.tools.shown import Shown, percent
+from smallarea.tools.simulate import Country
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +92,7 @@ def evaluate(
     areas: judge it by the overall figures, and expect single areas to be covered too often or too seldom.
 
     Args:
-        population: A table with one row for each unit.
+        population: A table with one row for each unit, or the country that `simulate` returns.
         estimators: Functions by name. Each takes a sample and returns a result; or a frame by area with the
             column `estimate`, and optionally `mse`, `lower` and `upper`. All get the same samples. One that
             raises `InputError` or `ConvergenceError` on some of them is scored on the rest, with a warning.
@@ -113,6 +114,8 @@ def evaluate(
     _check_arguments(estimators, y, truth, threshold, n, sampler)
     replicates, seed = whole_number(replicates, "replicates", least=2), whole_number(seed, "seed")
     limits.require_within(replicates, limits.REPLICATES, "replicates", "A few thousand are plenty.")
+    if isinstance(population, Country):
+        population, area = population.population, area or "district"
     with notes.collected() as said, progress_shown(progress):
         table = load_table(population, "population", labels=[area])
         codes, areas = label_codes(table, area, "the population")

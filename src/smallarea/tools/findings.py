@@ -65,6 +65,10 @@ def _normality(evidence: Evidence) -> Iterator[Finding]:
         # Without a p-value the sample is so large that the least departures are all significant.
         if p >= LEVEL or not (abs(skewness) > _LEAST_SKEWNESS or abs(kurtosis - 3) > _LEAST_EXCESS):
             continue
+        count = evidence.residuals.independent_count
+        # Shapiro and Wilk's test assumes independence, and rejects correlated residuals too often.
+        if count and max(abs(skewness), abs(kurtosis - 3) / 2) < -ndtri(LEVEL / 2) * np.sqrt(6 / count):
+            continue
         test = "" if np.isnan(p) else f", Shapiro-Wilk {_p(p)}"
         figures = f"(skewness {skewness:.2f}, kurtosis {kurtosis:.2f}{test})"
         values = (
@@ -169,8 +173,9 @@ def _effects(evidence: Evidence) -> Iterator[Finding]:
     if statistics["synthetic_correlation"] < WEAK_CORRELATION and p < LEVEL:
         yield Finding(
             "weak_covariates",
-            f"The covariates explain little: the regression's correlation with the direct estimates is "
-            f"{statistics['synthetic_correlation']:.2f}. Unsampled areas will be predicted poorly.",
+            "The covariates explain little of how areas differ: the regression's correlation with the "
+            f"direct estimates is {statistics['synthetic_correlation']:.2f}. Unsampled areas will be "
+            "predicted poorly.",
             "Look for better ones with sa.select(fit, scope=...).",
         )
 

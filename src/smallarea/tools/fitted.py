@@ -43,6 +43,7 @@ class Residuals:
     by_area: pd.Series  # what the model leaves unexplained in each area, for spatial autocorrelation
     regression: Floats  # x′β̂ of each observation
     sampling_variance: Floats | None = None  # ψ, at area level
+    independent_count: float | None = None  # where `standardized` are correlated, how many they are worth
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +116,10 @@ class Fitted(ABC):
     @abstractmethod
     def remedies(self) -> dict[str, str]:
         """What to do for "scale", "spread", "outliers", "area_outliers", "spatial", "zero_variance"."""
+
+    def notes_on_data(self) -> tuple[str, ...]:
+        """The notes of the result that hold for any formula, and that `refit` does not give again."""
+        return ()
 
     @property
     def bounded_y(self) -> Floats:

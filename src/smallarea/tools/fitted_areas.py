@@ -15,7 +15,7 @@ from smallarea.area.problem import AreaProblem
 from smallarea.area.responses import StackedData
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import ConvergenceError, InputError
-from smallarea.base.notes import warn
+from smallarea.base.notes import collected, silenced, warn
 from smallarea.inputs.formula import ModelFormula
 from smallarea.inputs.options import Bayes, Bootstrap, MeasurementError, Robust
 from smallarea.numerics import divergence
@@ -149,6 +149,8 @@ class FittedAreas(Fitted):
     def residuals(self) -> Residuals:
         index, deviation = self.cells, np.sqrt(self.variance)
         marginal, psi = self.y - self.regression, self.data.psi
+        if np.abs(marginal).max() < 1e-12 * np.abs(self.y).max():  # an exact fit leaves only rounding
+            marginal = np.zeros(len(marginal))
         assert self.result.residuals is not None
         conditional = (
             self.y - self.fit.prediction[self.data.sampled] if self.fit else self.result.residuals.to_numpy()
@@ -167,6 +169,7 @@ class FittedAreas(Fitted):
             ),
             regression=self.regression,
             sampling_variance=psi,
+            independent_count=None if self._diagonal else self._independent_count(),
         )
 
     def influence(self) -> Floats:
@@ -220,6 +223,24 @@ class FittedAreas(Fitted):
         parts = [part.with_formula(formula) for part, formula in zip(self.data.parts, formulas, strict=True)]
         data = StackedData.of(parts, self.data.correlations, self.data.structure)
         return by_response(fit_problem(replace(self.problem, data=data, mse=mse)), data)
+
+    def notes_on_data(self) -> tuple[str, ...]:
+        if not self.result.notes:
+            return ()
+        with silenced(), collected() as said:
+            self.refit([equation.encoding.formula for equation in self.equations()])
+        return tuple(note for note in self.result.notes if not any(note.endswith(own) for own in said))
+
+    def _independent_count(self) -> float:
+        """The n for which the skewness of independent residuals, of variance 6/n, varies as these do."""
+        assert self.estimator is not None and self.fit is not None
+        skewness = []
+        for run in batches(200, len(self.data.index)):
+            draws = LabelledDraws(0, run, *self.data.ranks)
+            z = (self.estimator.simulate(self.fit, draws, draws).y - self.regression) / np.sqrt(self.variance)
+            z -= z.mean(axis=1, keepdims=True)
+            skewness.append(np.vecdot(z * z, z) * np.sqrt(len(self.y)) / np.vecdot(z, z) ** 1.5)
+        return float(6 / np.mean(np.concatenate(skewness) ** 2))
 
     def _plain_mse(self) -> str | Bootstrap:
         """The model's own MSE that needs no bootstrap."""

@@ -189,18 +189,23 @@ class FittedUnits(Fitted):
         return Predictions(self.areas[left_out], direct, np.bincount(codes, shares * values), variance)
 
     def equations(self) -> list[Equation]:
-        rows = np.arange(len(self.y))
-        return [
-            Equation(
-                self.units.encoding, self.units.table, Rows("the sample"), rows, np.ones(len(rows), bool)
-            )
-        ]
+        units, rows = self.units, np.arange(len(self.y))
+        return [Equation(units.encoding, self._table, Rows("the sample"), rows, np.ones(len(rows), bool))]
 
     def with_design(self, x: Floats, to_predict: bool = False) -> "FittedUnits | None":
         return None if self.bayesian else FittedUnits(self.result, x)
 
     def refit(self, formulas: list[ModelFormula], quick: bool = False) -> Contents:
         return contents(self.units.call(formula=str(formulas[0]), **({"mse": None} if quick else {})))
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        """The sample, with the columns that `nested_error` would take from its table of area means."""
+        units, known = self.units, self.result.area_table
+        if known is None or units.call.arguments.get("means") is None:
+            return units.table
+        more = known.drop(columns=units.table.columns, errors="ignore").iloc[units.codes]
+        return pd.concat([units.table, more.set_axis(units.table.index)], axis=1)
 
     @cached_property
     def _precision(self) -> NestedPrecision:

@@ -12,7 +12,7 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, no_such_column, numbers, require_positive
 from smallarea.inputs.indicators import NAMES
-from smallarea.inputs.labels import by_area, label_codes, match_all
+from smallarea.inputs.labels import label_codes, labelled_series, match_all
 from smallarea.results.contents import Contents
 
 WHOLE = "all"
@@ -134,10 +134,18 @@ def row_values(fit: Contents, values: Any, argument: str) -> pd.Series:
         columns = list(dict.fromkeys(name for table in tables for name in table.columns))
         error = no_such_column(values, columns, "the fit's area table", argument)
         raise InputError(f"{error} Or give a Series indexed by area.")
-    if index.nlevels == 1 or (isinstance(values, pd.Series) and values.index.nlevels == index.nlevels):
-        return by_area(values, index, None, argument)
-    codes, areas = pd.factorize(fit.area_labels)
-    return by_area(values, areas, None, argument).iloc[codes].set_axis(index)
+    given = labelled_series(values, argument)
+    if given.index.nlevels == index.nlevels:
+        codes, labels = np.arange(len(index)), index
+    else:
+        codes, labels = pd.factorize(fit.area_labels)
+    found = match_all(labels, given.index, "the result", f"{argument}=")
+    if len(given) > len(labels):
+        warn(
+            f"The result has no estimate for {listing(given.index.delete(found))} of {argument}=. The "
+            "groups' values are for the other areas alone."
+        )
+    return given.iloc[found[codes]].set_axis(index)
 
 
 def group_rows(fit: Contents, by: Any, sizes: Floats | None, summed: Bools) -> Grouping:

@@ -31,7 +31,8 @@ def select_by_lasso(
 
     most = (len(model.y) - np.bincount(fold_of[model.codes]).max()) * 2 // 3
     path = lasso_path(data.T @ model.solver()(data), trainings, groups, complete, max(most, fixed.shape[1]))
-    models = [chosen(active) for active in path.active[: np.argmin(path.score) + 1]]
+    # Whitened squares have no units, so rounding them settles ties for the smaller model at any scale.
+    models = [chosen(active) for active in path.active[: np.argmin(path.score.round(9)) + 1]]
     names, at = _steps(candidates, models, path.score)
     table = {
         "value": path.score[at] / len(model.y),

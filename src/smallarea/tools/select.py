@@ -105,6 +105,7 @@ def select(
         if criterion in _HIGHER_IS_BETTER:
             trace[["value", "change"]] *= -1
     result = model.refit(candidates.formulas(chosen))
+    result = replace(result, notes=(*model.notes_on_data(), *result.notes))
     fact = f"{len(chosen)} of {counted(len(candidates.terms), 'term')}, {direction} by {criterion}"
     result = _with_trace(result, trace.rename(columns={"value": criterion}), fact)
     is_part = result.layout == "stacked" and model.result.layout != "stacked"
