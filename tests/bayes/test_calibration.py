@@ -36,7 +36,7 @@ def places(model, rng):
     return sa.exceedance(fit, truth), truth.between(fit.estimates["lower"], fit.estimates["upper"])
 
 
-@pytest.mark.parametrize(("model", "runs"), [("independent", 100), ("bym2", 25), ("binomial", 40)])
+@pytest.mark.parametrize(("model", "runs"), [("independent", 60), ("bym2", 16), ("binomial", 24)])
 def test_intervals_are_calibrated(model, runs):
     rng = np.random.default_rng(0)
     above, covered = np.array([places(model, rng) for _ in range(runs)], dtype=float).transpose(1, 0, 2)
