@@ -74,7 +74,7 @@ def test_no_mse_is_neither_reliable_nor_unreliable(tmp_path):
 def test_equal_responses_are_not_called_reliable(tmp_path):
     sample = pd.DataFrame({"a": list("xxxyyyy"), "poor": [1, 1, 1, 0, 1, 0, 1], "w": 2.0})
     result = sa.direct("poor", sa.Survey(sample, weights="w"), area="a")
-    assert result.estimates.loc["x", "cv"] == 0
+    assert result.estimates.loc["x", "mse"] == 0
     assert sa.read_table(sa.export(result, tmp_path / "a.csv"))["reliable"].isna().tolist() == [True, False]
 
 

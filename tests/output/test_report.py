@@ -292,3 +292,16 @@ def test_a_change_is_judged_by_its_interval(page):
     assert "Estimates of change in y from 2018 to 2021" in text
     assert f"shows a rise in {(change.estimates['lower'] > 0).sum()} areas" in text
     assert "CV" not in text
+
+
+def test_direct_estimates_serve_the_indicators_that_they_have(page):
+    sample = households()
+    fit = sa.ebp("income ~ x", sample, sample, area="district", threshold=6000, transform="log", mse=None)
+    with pytest.warns(sa.SmallAreaWarning, match="poverty line 6,000 and the direct estimates 5,000"):
+        written = page(fit, direct=direct(indicators=["head_count", "gini"], threshold=5000))
+    compared = table(written).query("Direct != ''")["Indicator"]
+    assert compared.tolist() == ["poverty rate by income"] * 12
+    assert "not comparable" in words(written)
+    assert "not comparable" not in words(page(fit, direct=direct(indicators="head_count", threshold=6000)))
+    with pytest.raises(sa.InputError, match="none of these but 'gini'"):
+        page(fit, direct=direct(indicators="gini"))

@@ -28,7 +28,15 @@ _MEANINGS = {
     "deff": "The design effect: the variance over that of a simple random sample",
     "n_eff": "The effective sample size",
     "model_variance": "The sampling variance for an area-level model to use",
+    "adjustment": "What benchmarking added to the estimate",
+    "simulation_error": "The standard error that comes from the finite number of draws",
+    "areas": "The number of areas that were combined",
+    "start": "The estimate for the period from which the change is measured",
+    "end": "The estimate for the period to which the change is measured",
+    "p": "The two-sided p-value for no change",
 }
+# Grids for charts, and effects by subarea, which no reader wants as a table.
+_UNREAD_TABLES = ("prior_posterior", "lambda_profile", "subarea_effects")
 _SUBJECTS = {
     "total": "total",
     "median": "median",
@@ -48,13 +56,6 @@ def check_cv_limit(cv_limit: object) -> float:
 def percent(fraction: float) -> str:
     """A limit or a level as the user gave it: 20%, 16.5%."""
     return f"{100 * fraction:g}%"
-
-
-def known_cv(table: pd.DataFrame) -> pd.Series:
-    """The CVs, without the zeros that only say that all of an area's responses were equal."""
-    if "model_variance" not in table:
-        return table["cv"]
-    return table["cv"].mask((table["mse"] == 0) & (table["model_variance"] != 0))
 
 
 def direct_cv(table: pd.DataFrame) -> pd.Series:
@@ -83,7 +84,7 @@ def flat_table(result: Contents, cv_limit: float) -> pd.DataFrame:
         first, *rest = labels.items()
         labels = dict([*rest, first])
     flat = pd.concat([pd.DataFrame(labels), table.reset_index(drop=True)], axis=1)
-    cv = known_cv(table).to_numpy()
+    cv = table["cv"].to_numpy()
     reliable = pd.arrays.BooleanArray(cv < cv_limit, np.isnan(cv))
     flat.insert(flat.columns.get_loc("upper") + 1, "reliable", reliable)
     return flat
@@ -103,6 +104,14 @@ def meanings(result: Contents, cv_limit: float) -> dict[str, str]:
     names = list(result.estimates.columns)
     names.insert(names.index("upper") + 1, "reliable")
     return {name: known[name] for name in names if name in known}
+
+
+def further_tables(result: Contents) -> dict[str, pd.DataFrame]:
+    """The result's further tables that are worth reading, by heading."""
+    tables = result.tables.items()
+    return {
+        name.replace("_", " ").capitalize(): table for name, table in tables if name not in _UNREAD_TABLES
+    }
 
 
 def decimals(values: Any, digits: int = 3) -> int:

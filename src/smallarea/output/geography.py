@@ -29,7 +29,7 @@ class Rings:
     @property
     def starts(self) -> Ints:
         """The position of each ring's first point."""
-        return np.concatenate([[0], np.cumsum(self.sizes[:-1])])
+        return (np.cumsum(self.sizes) - self.sizes).astype(np.intp)
 
     def neighbours(self, step: int) -> Ints:
         """The position of each point's successor (1) or predecessor (−1) on its ring."""

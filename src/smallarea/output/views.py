@@ -11,7 +11,7 @@ from smallarea.base.errors import InputError, did_you_mean, listing, quoted
 from smallarea.base.notes import silenced, warn
 from smallarea.inputs.labels import match, mismatch, spelling
 from smallarea.inputs.periods import period_times
-from smallarea.output.columns import decimals, estimate_decimals, known_cv, subject
+from smallarea.output.columns import decimals, estimate_decimals, subject
 from smallarea.results.contents import Contents
 from smallarea.results.result import contents
 
@@ -131,6 +131,7 @@ def with_direct(result: Contents, direct: object) -> Contents:
         raise InputError(f"direct= estimates {given.indicator!r}, but the fit {result.indicator!r}.")
     if not {given.response, given.indicator} & {result.response}:
         warn(f"direct= estimates {given.response!r} and the fit {result.response!r}. Check that they agree.")
+    _compare_poverty_lines(result, given)
     ours, theirs = result.estimates.index, given.estimates
     if ours.nlevels != theirs.index.nlevels:
         raise InputError(
@@ -139,9 +140,20 @@ def with_direct(result: Contents, direct: object) -> Contents:
     found = match(ours, theirs.index, "the fit", "direct=")
     if (found < 0).all():
         raise InputError(f"No area is in both. {mismatch(ours, theirs.index, found, 'the fit', 'direct=')}")
-    columns = {"direct": theirs["estimate"], "direct_variance": theirs["mse"].mask(known_cv(theirs).isna())}
+    columns = {"direct": theirs["estimate"], "direct_variance": theirs["mse"].where(theirs["mse"] > 0)}
     added = {name: np.where(found < 0, np.nan, values.to_numpy()[found]) for name, values in columns.items()}
     return replace(result, estimates=result.estimates.assign(**added))
+
+
+def _compare_poverty_lines(result: Contents, direct: Contents) -> None:
+    ours, theirs = (side.statistics.get("threshold") for side in (result, direct))
+    if direct.kinds.get(str(direct.indicator)) != "poverty" or ours is None or theirs is None:
+        return
+    if not math.isclose(ours, theirs, rel_tol=1e-9):
+        warn(
+            f"The fit has the poverty line {ours:,.10g} and the direct estimates {theirs:,.10g}, so their "
+            "poverty indicators are not comparable. Give both the same threshold=."
+        )
 
 
 def has_direct(table: pd.DataFrame, column: str = "direct") -> bool:

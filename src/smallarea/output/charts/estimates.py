@@ -9,7 +9,7 @@ import pandas as pd
 from smallarea.base.arrays import Floats, Ints
 from smallarea.output.charts.chart import Axis, Band, Chart, Line, Mark, Points, Rule, spans
 from smallarea.output.colours import BLUE, GREY, INK, ORANGE, PURPLE, SERIES
-from smallarea.output.columns import direct_cv, known_cv, percent
+from smallarea.output.columns import direct_cv, percent
 from smallarea.output.views import Units, has_direct, name_of, short_name, timeline
 
 NAMED_AREAS = 50
@@ -110,7 +110,7 @@ def intervals(tables: Mapping[str, pd.DataFrame], units: Units, name: str, level
 
 def precision(table: pd.DataFrame, measure: str, cv_limit: float) -> Chart:
     """The "cv" or the "mse" of each area, and that of its direct estimate where the table has it."""
-    after = known_cv(table) if measure == "cv" else table["mse"]
+    after = table[measure]
     compared = has_direct(table, "direct_variance")
     before = after if not compared else direct_cv(table) if measure == "cv" else table["direct_variance"]
     before, after = before.where(np.isfinite(before)), after.where(np.isfinite(after))

@@ -12,7 +12,7 @@ import pandas as pd
 from smallarea import __version__
 from smallarea.base import limits
 from smallarea.inputs.files.workbooks import RESULT_SHEETS
-from smallarea.output.columns import decimals, estimate_decimals, meanings, percent, subject
+from smallarea.output.columns import decimals, estimate_decimals, further_tables, meanings, percent, subject
 from smallarea.output.export.tables import label_text
 from smallarea.results.contents import Contents
 from smallarea.results.summary import summarize
@@ -143,7 +143,7 @@ def _model(result: Contents) -> Iterator[Row]:
         "Coefficients": result.coefficients,
         "Parameters": pd.DataFrame({"estimate": pd.Series(dict(result.parameters), dtype=float)}),
         "Fit": pd.DataFrame({"value": pd.Series(dict(result.statistics), dtype=float)}),
-        **{name.replace("_", " ").capitalize(): frame for name, frame in result.tables.items()},
+        **further_tables(result),
     }
     for heading, frame in frames.items():
         if frame is not None and len(frame):

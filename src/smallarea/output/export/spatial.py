@@ -1,7 +1,6 @@
 """GeoPackage and GeoJSON: the estimates attached to their boundaries."""
 
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ import pandas as pd
 from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
 from smallarea.inputs.shapes import load_shapes, read_shapes
-from smallarea.output import geojson
 from smallarea.output.export.tables import with_one_type
 from smallarea.output.geography import could_be_degrees, frame_attributes
 from smallarea.output.linking import link_shapes
@@ -24,7 +22,7 @@ def with_shapes(table: pd.DataFrame, result: Contents, shapes: Any, shape_area: 
     import geopandas
 
     require_areas(result, "A file with boundaries")
-    frame = _from_dict(shapes) if isinstance(shapes, Mapping) else load_shapes(shapes)
+    frame = load_shapes(shapes)
     rows, areas = pd.factorize(result.area_labels)
     codes, labels = link_shapes(
         frame_attributes(frame), areas.rename(result.area_labels.name), shape_area, link
@@ -65,16 +63,3 @@ def write_spatial(frame: Any, path: Path) -> None:
             pyogrio.write_dataframe(frame, path, layer="estimates", **options)
         except RuntimeError as error:
             raise InputError(f"Cannot write {path.name!r}: {error}") from error
-
-
-def _from_dict(shapes: Mapping[str, Any]) -> Any:
-    import geopandas
-    from shapely.geometry import shape
-
-    collection = geojson.load_collection(shapes)
-    points = np.concatenate([np.empty((0, 2)), *(ring for _, _, ring in geojson.rings(collection))])
-    crs = geojson.crs_name(collection) or (4326 if could_be_degrees(points) else None)
-    geometry = [
-        shape(found) if (found := feature.get("geometry")) else None for feature in collection["features"]
-    ]
-    return geopandas.GeoDataFrame(geojson.attributes(collection), geometry=geometry, crs=crs)

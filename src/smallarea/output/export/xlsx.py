@@ -1,11 +1,14 @@
 """Excel workbooks."""
 
 import functools
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from smallarea.output.export.sheets import Sheet, Style, Value
+
+_LINE_HEIGHT = 15
 
 
 def write_xlsx(sheets: Sequence[Sheet], path: Path) -> None:
@@ -23,6 +26,10 @@ def write_xlsx(sheets: Sequence[Sheet], path: Path) -> None:
             for i, row in enumerate(sheet.rows):
                 for j, (value, style) in enumerate(row):
                     _write(page, i, j, value, format_of(style))
+                    if style.wrap:  # Not every program fits a row to its text on opening.
+                        page.set_row(
+                            i, _LINE_HEIGHT * len(textwrap.wrap(str(value), int(sheet.widths[j])) or [""])
+                        )
             if sheet.table_rows:
                 page.freeze_panes(1, 1)
                 page.repeat_rows(0)

@@ -13,7 +13,6 @@ from smallarea.base.errors import InputError
 from smallarea.inputs.options import number, one_of
 from smallarea.output.charts.chart import tick_text
 from smallarea.output.colours import INK, NO_VALUE, RAMPS
-from smallarea.output.columns import known_cv
 from smallarea.output.geography import Outlines, outlines
 from smallarea.output.plot.choices import aligned, cross_sections, require_mse, several
 from smallarea.output.plot.draw import VECTOR_LIMIT, literal, new_figure
@@ -89,7 +88,7 @@ def _with_value(result: Contents, value: str, threshold: float | None) -> Conten
     if value == "estimate":
         return replace(result, estimates=table.assign(value=table["estimate"]))
     require_mse(result, f"A map of {value}")
-    column = known_cv(table) if value == "cv" else exceedance(Result(result), number(threshold, "threshold"))
+    column = table["cv"] if value == "cv" else exceedance(Result(result), number(threshold, "threshold"))
     return replace(result, estimates=table.assign(value=column.to_numpy()))
 
 

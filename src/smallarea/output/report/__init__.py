@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +70,9 @@ def report(
     if shapes is None and (shape_area is not None or link is not None):
         raise InputError("shape_area= and link= apply to the boundaries of a map. Give shapes= as well.")
     with progress_shown(progress), progress_bar("Writing the report", 3) as advance:
-        found = topics(result, direct, truth, threshold, names)
+        with notes.collected() as remarks:
+            found = topics(result, direct, truth, threshold, names)
+        result = replace(result, notes=tuple(dict.fromkeys([*result.notes, *remarks])))
         grid, drawn = grid_of(found, cv_limit), None
         advance(1)
         with sources.recorded() as read, notes.collected() as said:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from smallarea.base.errors import counted
 from smallarea.output.charts import estimates as charts
-from smallarea.output.columns import direct_cv, known_cv, percent
+from smallarea.output.columns import direct_cv, percent
 from smallarea.output.report.page import Passage
 from smallarea.output.report.topic import Topic
 from smallarea.output.views import CV_UNITS, Units, at_period, has_areas, has_direct, name_of, periods
@@ -22,7 +22,7 @@ def findings(topic: Topic, cv_limit: float) -> Passage:
         return Passage(topic.heading, points=[f"There is no estimate of {topic.name}. See the notes."])
     if len(table) == 1:
         return Passage(topic.heading, points=[_single(topic, table, cv_limit)])
-    units, estimate, cv = topic.units, known["estimate"], known_cv(known)
+    units, estimate, cv = topic.units, known["estimate"], known["cv"]
     tiles = [
         (f"{len(known):,}", "areas estimated" + (f" for {name_of(time)}" if time is not None else "")),
         (units.text(estimate.median()), "in the median area"),
@@ -50,7 +50,7 @@ def precision(topic: Topic, cv_limit: float) -> Passage:
         drawn.append(
             charts.intervals({"": table[table["estimate"].notna()]}, units, topic.name, topic.result.level)
         )
-        if np.isfinite(known_cv(table)).any():
+        if np.isfinite(table["cv"]).any():
             drawn.append(charts.precision(table, "cv", cv_limit))
         if has_direct(table):
             drawn += [charts.by_area(table, units, topic.name), charts.against_direct(table, units)]
@@ -112,7 +112,7 @@ def _error_table(errors: dict[str, pd.Series], units: Units, noun: str) -> Secti
 
 
 def _single(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
-    row, text, cv = table.iloc[0], topic.units.text, known_cv(table).iloc[0]
+    row, text, cv = table.iloc[0], topic.units.text, table["cv"].iloc[0]
     where = f" for {name_of(table.index[0])}" if has_areas(topic.result) else ""
     sentence = f"The estimate of {topic.name}{where} is {text(row['estimate'])}"
     if np.isnan(row["lower"]) or row["mse"] == 0:
@@ -148,7 +148,7 @@ def _spread(topic: Topic, estimate: pd.Series, when: str) -> str:
 
 def _separated(table: pd.DataFrame, level: float) -> str:
     middle = table["estimate"].median()
-    table = table[known_cv(table).notna() & table["lower"].notna()]
+    table = table[table["cv"].notna() & table["lower"].notna()]
     if len(table) < 3:
         return ""
     above, below = (table["lower"] > middle).sum(), (table["upper"] < middle).sum()
@@ -199,7 +199,7 @@ def _certainty(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
 
 
 def _reliability(table: pd.DataFrame, cv_limit: float) -> str:
-    cv = known_cv(table)
+    cv = table["cv"]
     good, weak, unknown = (cv < cv_limit).sum(), (cv >= cv_limit).sum(), cv.isna().sum()
     many = "All" if good == len(cv) else f"{good:,} of the" if good else "None of the"
     return (
@@ -213,7 +213,7 @@ def _reliability(table: pd.DataFrame, cv_limit: float) -> str:
 def _gain(table: pd.DataFrame, cv_limit: float) -> str:
     if not has_direct(table, "direct_variance"):
         return ""
-    both = pd.DataFrame({"direct": direct_cv(table), "model": known_cv(table)}).dropna()
+    both = pd.DataFrame({"direct": direct_cv(table), "model": table["cv"]}).dropna()
     if both.empty:
         return ""
     (before, after), (few, many) = map(CV_UNITS.text, both.median()), (both < cv_limit).sum()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from smallarea.output.columns import direct_cv, known_cv, percent
+from smallarea.output.columns import direct_cv, percent
 from smallarea.output.report.topic import Topic
 from smallarea.output.views import CV_UNITS, Units, has_areas, has_direct, name_of, periods
 
@@ -63,7 +63,7 @@ def grid_of(topics: Sequence[Topic], cv_limit: float) -> Grid:
     columns.sort(key=lambda column: column == _REMARK)
     rows: list[Row] = []
     for part, (topic, text) in enumerate(zip(topics, texts, strict=True)):
-        table, cv = topic.table, known_cv(topic.table)
+        table, cv = topic.table, topic.table["cv"]
         period = (
             np.zeros(len(table), int) if times is None else times.get_indexer(table.index.get_level_values(1))
         )
@@ -104,7 +104,7 @@ def _texts(topic: Topic, cv_limit: float) -> dict[Column, list[str]]:
     if topic.result.mse_method is not None:
         numbers |= {"Lower": (table["lower"], units), "Upper": (table["upper"], units)}
     if topic.has_cv:
-        numbers["CV"] = known_cv(table), CV_UNITS
+        numbers["CV"] = table["cv"], CV_UNITS
     if has_direct(table):
         numbers["Direct"] = table["direct"], units
     if has_direct(table, "direct_variance"):
@@ -118,7 +118,7 @@ def _texts(topic: Topic, cv_limit: float) -> dict[Column, list[str]]:
     if topic.threshold is not None:
         above = "the threshold" if topic.heading else units.text(topic.threshold)
         texts[Column(f"Chance above {above}")] = list(map(_chance, table["exceedance"].tolist()))
-    remarks = zip((known_cv(table) >= cv_limit).tolist(), table["in_sample"].tolist(), strict=True)
+    remarks = zip((table["cv"] >= cv_limit).tolist(), table["in_sample"].tolist(), strict=True)
     words = ["; ".join(["caution"] * weak + ["no sample"] * (not sampled)) for weak, sampled in remarks]
     if any(words):
         texts[_REMARK] = words

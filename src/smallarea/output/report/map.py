@@ -8,7 +8,7 @@ import numpy as np
 
 from smallarea.base.arrays import Floats
 from smallarea.output.colours import NO_VALUE, RAMPS, class_breaks, hatch_on, shades
-from smallarea.output.columns import direct_cv, known_cv, percent
+from smallarea.output.columns import direct_cv, percent
 from smallarea.output.geography import Outlines
 from smallarea.output.report.grid import Grid
 from smallarea.output.report.svg import shape_path
@@ -107,7 +107,7 @@ def _layers(topic: Topic, cv_limit: float) -> dict[str, tuple[Layer, str]]:
     }
     measures = {"Estimate": (f"Estimate of {topic.name}", table["estimate"], "estimate")}
     if topic.has_cv:
-        measures["CV"] = f"CV of {topic.name}", known_cv(table), "cv"
+        measures["CV"] = f"CV of {topic.name}", table["cv"], "cv"
     if topic.threshold is not None:
         title = f"Chance that {topic.name} is above {units.text(topic.threshold)}"
         measures["Chance above the threshold"] = title, table["exceedance"], "exceedance"

@@ -1,13 +1,11 @@
 """How the estimates were made, in plain words and then in full."""
 
-from smallarea.output.columns import is_change, percent
+from smallarea.output.columns import further_tables, is_change, percent
 from smallarea.output.report.page import Passage
 from smallarea.output.views import parts
 from smallarea.results.contents import Contents
 from smallarea.results.summary import frame_section, summarize
 
-# Tables that are drawn as charts, or are too long to read.
-_LEFT_OUT = ("prior_posterior", "lambda_profile", "subarea_effects")
 _DIRECT = (
     "These are direct estimates: each comes from the area's own sample, weighted as the survey was designed. "
     "They need no model, but are imprecise where the sample is small."
@@ -49,11 +47,7 @@ _AGGREGATED = "The areas' estimates were then combined into those of larger regi
 def method(result: Contents) -> list[Passage]:
     """The method in words, the specification, and the tables of the fit."""
     sections = [s for s in summarize(result).sections if s.heading not in ("Estimates", "Precision", "Notes")]
-    further = [
-        frame_section(name.replace("_", " ").capitalize(), table)
-        for name, table in result.tables.items()
-        if name not in _LEFT_OUT
-    ]
+    further = [frame_section(heading, table) for heading, table in further_tables(result).items()]
     return [Passage(paragraphs=[_approach(result), _uncertainty(result)], tables=[*sections, *further])]
 
 

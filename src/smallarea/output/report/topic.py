@@ -13,7 +13,7 @@ from smallarea.inputs.options import number
 from smallarea.output.columns import is_change, subject
 from smallarea.output.views import Units, name_of, parts, units_of, with_direct
 from smallarea.results.contents import Contents
-from smallarea.results.result import Result
+from smallarea.results.result import Result, contents
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,9 @@ def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any
     for argument, given in (("truth", truth), ("threshold", threshold)):
         if several and given is not None:
             _require_by_part(given, result.part_names, argument)
-    for part in parts(result):
+    for part, own_direct in zip(parts(result), _directs(result, direct), strict=True):
         own_truth, own_threshold = (_of_part(given, part, result) for given in (truth, threshold))
-        table = with_direct(part, direct).estimates
+        table = with_direct(part, own_direct).estimates
         if is_change(part):
             table = table.assign(cv=np.nan, direct_variance=np.nan)
         if own_truth is not None:
@@ -63,6 +63,19 @@ def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any
             Topic(replace(part, estimates=table), name, name * several, units_of(part), own_threshold)
         )
     return found
+
+
+def _directs(result: Contents, direct: Any) -> list[Any]:
+    """`direct` for each part that it estimates too, and None for the others."""
+    if direct is None or len(result.part_names) < 2:
+        return [direct] * len(parts(result))
+    given = contents(direct, "direct")
+    theirs = given.part_names or [given.indicator or given.response]
+    if not set(theirs) & set(result.part_names):
+        raise InputError(
+            f"The fit holds {listing(result.part_names)}, and direct= none of these but {listing(theirs)}."
+        )
+    return [direct if name in theirs else None for name in result.part_names]
 
 
 def _require_by_part(given: Any, names: list[str], argument: str) -> None:
