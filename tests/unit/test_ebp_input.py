@@ -67,6 +67,7 @@ def test_refusals(options, message):
         ({"census": CENSUS.assign(x=CENSUS["x"] + 1)}, "covariates differ.*x has mean"),
         ({"census": CENSUS.assign(x=CENSUS["x"] / 1000)}, "covariates differ.*x has mean"),
         ({"census": CENSUS.assign(x=CENSUS["x"].mask(FIRST, 20))}, "row 1 far outside the range"),
+        ({"census": CENSUS.assign(area=CENSUS["area"].mask(FIRST, "A00"))}, "spelling.*'A00' and 'a00'"),
         ({"threshold": 0.6}, "outside the sample"),
         ({"indicators": "gini"}, "threshold= was not used"),
         ({"sample": SAMPLE.assign(y=np.tile(np.arange(10, 22), 9)), "formula": "y ~ 1"}, "estimated at zero"),

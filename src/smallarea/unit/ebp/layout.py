@@ -15,7 +15,7 @@ from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.census import Census
-from smallarea.inputs.labels import match, mismatch
+from smallarea.inputs.labels import match, mismatch, spelling
 from smallarea.inputs.population import spelled_as_sample
 from smallarea.unit.ebp.model import Model
 from smallarea.unit.ebp.scan import Columns, Gathered, combine
@@ -116,6 +116,7 @@ class Layout:
         codes = {}
         for k, name in enumerate(names):
             places, self._labels[name] = census.unite([tally.labels[k] for tally in tallies])
+            _report_spellings(name, self._labels[name])
             codes[name] = np.concatenate([own[t.codes[k]] for own, t in zip(places, tallies, strict=True)])
         order = list(dict.fromkeys([self._columns.group, *names]))
         cell, combinations = combine([codes[name] for name in order])
@@ -209,6 +210,14 @@ class Layout:
                     f"Column {name!r} of the census has the sampled {listing(which)} {fault}. Correct the "
                     "identifiers, or leave out unit_id= to predict every row of the census."
                 )
+
+
+def _report_spellings(name: Hashable, labels: pd.Index) -> None:
+    if labels.dtype.kind not in "iuf" and (alike := labels.map(spelling).duplicated(keep=False)).any():
+        warn(
+            f"Column {name!r} of the census has labels that differ only in spelling, and count as different: "
+            f"{listing(sorted(labels[alike], key=lambda label: str(spelling(label))))}."
+        )
 
 
 def _keys(found: Ints, count: int) -> Ints:
