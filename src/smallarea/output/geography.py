@@ -29,12 +29,13 @@ class Rings:
     @property
     def starts(self) -> Ints:
         """The position of each ring's first point."""
-        return (np.cumsum(self.sizes) - self.sizes).astype(np.intp)
+        return np.cumsum(self.sizes) - self.sizes
 
     def neighbours(self, step: int) -> Ints:
         """The position of each point's successor (1) or predecessor (−1) on its ring."""
         starts, sizes = np.repeat(self.starts, self.sizes), np.repeat(self.sizes, self.sizes)
-        return starts + (np.arange(len(starts)) - starts + step) % sizes
+        positions: Ints = np.arange(len(starts))
+        return starts + np.mod(positions - starts + step, sizes)
 
     def signed_areas(self) -> Floats:
         """The area within each ring by the shoelace formula; positive when it runs anticlockwise."""
