@@ -129,6 +129,7 @@ def test_reading_options_go_to_the_file_that_they_name():
     found = written(
         *BASE, "--covariates", "covariates.xlsx", "--encoding", "cp1250", "--sheet", "covariates.xlsx=new"
     )
+    assert "--sheet covariates.xlsx=VALUE" in run(*BASE, "--covariates", "covariates.xlsx").stderr
     assert found["area"][0] == "ŁódźA000"
     assert_allclose(found["estimate"], fit(TABLE).estimates["estimate"])
 

@@ -76,7 +76,7 @@ class EstimatorCommand(click.Command):
         from smallarea.inputs.files.overrides import overridden
 
         files = input_files([*self.own, *SHARED], options)
-        with speaking(lambda message: as_flags(message, options)), sources.recorded():
+        with speaking(lambda message: as_flags(_for_its_file(message, files), options)), sources.recorded():
             for path in files:
                 sources.record(path)
             spatial = options.get("effects") in ("sar", "bym2") and not options.get("neighbors")
@@ -169,6 +169,15 @@ def require_unused(options: Options, names: Iterable[str], needed: str) -> None:
     for name in names:
         if given(options, name):
             raise InputError(f"{name}= has no effect without {needed}. Give both, or neither.")
+
+
+def _for_its_file(message: str, files: list[str]) -> str:
+    """Advice on how to read a file other than the first must say how to aim the option at it."""
+    advised = [name for name in READING if f"{name}=" in message]
+    named = [path for path in files[1:] if os.path.basename(path) in message and path != files[0]]
+    if not advised or not named:
+        return message
+    return f"{message} For this file, write --{advised[0]} {shlex.quote(named[0] + '=VALUE')}."
 
 
 def _reading_options(options: Options, files: list[str]) -> dict[str, dict[str, str]]:
