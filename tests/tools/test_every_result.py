@@ -78,7 +78,7 @@ def test_criteria(name):
     found = sa.criteria(fit(name))
     assert len(found) >= 2 and np.isfinite(found).all()
     for key, value in fit(name).statistics.items():
-        assert key not in found or name in ("ebp", "twofold") or found[key] == pytest.approx(value, rel=1e-9)
+        assert key not in found or found[key] == pytest.approx(value, rel=1e-9)
 
 
 @models
