@@ -163,7 +163,7 @@ def test_indicators_with_separate_errors_keep_them_part_by_part():
     found, expected = (sa.aggregate(one, regions(), sizes=sizes()) for one in (separate, result))
     assert_allclose(found["mean"].covariance(), expected["mean"].covariance())
     assert sa.draws(found["total"], 2).shape == (2, 6)
-    with pytest.raises(sa.InputError, match="not defined"):
+    with pytest.raises(sa.InputError, match="one at a time"):
         found.covariance()
 
 
