@@ -168,6 +168,12 @@ def test_neighbours_may_push_an_area_without_information_past_its_bound(variance
     assert bound < effect < 2 * bound
 
 
+def test_rounds_that_swing_back_and_forth_settle():
+    case = Case("sar", seed=37, areas=25, rho=0.97)
+    fit = case.fit(case.table.eval("v = v / 1e6"), sa.Robust(k=0.7))
+    assert 0.72 < fit.parameters["rho"] < 0.79
+
+
 def test_the_correction_keeps_predictions_near_the_direct_estimates():
     fit = Case("independent").fit(method=sa.Robust(correction=0.5))
     estimates = fit.estimates.query("in_sample")

@@ -123,6 +123,35 @@ def test_geojson_as_a_dict():
         sa.Graph.from_shapes({"a": 1}, "name")
 
 
+def test_geojson_as_it_is_saved(tmp_path):
+    path, text = tmp_path / "s.geojson", squares().assign(name=["Köln", *"bcd"]).to_json(ensure_ascii=False)
+    for encoding in ("utf-8-sig", "utf-16"):
+        path.write_text(text, encoding)
+        assert sa.Graph.from_shapes(path, "name").areas[0] == "Köln"
+    for faulty, encoding, message in (
+        (text, "cp1252", "not UTF-8"),
+        (text.replace('"Feature"', '"feature"', 1), "utf-8", "1 feature without"),
+        (text.replace("[[[1.0", "[[[0.5", 1), "utf-8", "closed"),
+        ("name,x", "utf-8", "starts with"),
+    ):
+        path.write_text(faulty, encoding)
+        with pytest.raises(sa.InputError, match=message):
+            sa.Graph.from_shapes(path, "name")
+
+
+def test_layers_and_the_parts_of_a_shapefile(tmp_path):
+    frame = squares().set_crs(3035)
+    frame.to_file(tmp_path / "s.gpkg", layer="all")
+    frame[:2].to_file(tmp_path / "s.gpkg", layer="south")
+    assert len(sa.Graph.from_shapes(tmp_path / "s.gpkg", "name", layer="south")) == 2
+    with pytest.raises(sa.InputError, match="'all' and 'south'"):
+        sa.Graph.from_shapes(tmp_path / "s.gpkg", "name")
+    frame.to_file(tmp_path / "s.shp")
+    (tmp_path / "s.dbf").unlink()
+    with pytest.raises(sa.InputError, match="dbf' is missing"):
+        sa.Graph.from_shapes(tmp_path / "s.shp", "name")
+
+
 def test_lists_matrices_and_files_agree(tmp_path):
     matrix = np.array([[0, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 0]])
     frame = pd.DataFrame(matrix, index=list("abcd"), columns=list("abcd"))

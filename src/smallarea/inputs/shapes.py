@@ -1,9 +1,11 @@
 """Boundaries as users hold them, turned into one geometry per area."""
 
+import codecs
 import json
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -58,16 +60,50 @@ def load_shapes(shapes: Any, *, layer: str | None = None) -> Any:
 
 def _from_geojson(collection: Mapping[str, Any]) -> Any:
     """Read as the same text in a file would be, so that both give the same columns and projection."""
-    pyogrio = extras.require("pyogrio", "Reading shapes")
     if collection.get("type") != "FeatureCollection":
         raise InputError("Shapes given as a dict must be GeoJSON, with the type 'FeatureCollection'.")
+    with _reading("The dict"):
+        return _parse_geojson(json.dumps({"type": None, **collection}, default=_listed).encode(), None)
+
+
+def _listed(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _parse_geojson(text: bytes, layer: str | None) -> Any:
+    pyogrio = extras.require("pyogrio", "Reading shapes")
+    if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = text.decode("utf-16").encode()
+    text = text.removeprefix(codecs.BOM_UTF8).lstrip()
+    if not text.startswith(b"{"):
+        raise ValueError("GeoJSON starts with '{'.")
+    frame = pyogrio.read_dataframe(text, layer=layer)
+    # GDAL passes over a feature that it does not recognise. Counting first spares most files a second parse.
+    if text.count(b'"geometry"') != len(frame):
+        lost = len(json.loads(text).get("features", ())) - len(frame)
+        if lost > 0:
+            raise ValueError(f"it has {counted(lost, 'feature')} without the type 'Feature'.")
+    return frame
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    """Turn the faults that the readers find into an `InputError`."""
+    shapely = extras.require("shapely", "Reading shapes")
     try:
-        text = json.dumps({"type": "FeatureCollection", **collection}, default=lambda value: value.tolist())
         with warnings.catch_warnings():
+            # GDAL reports the rings and identifiers that it has repaired as runtime warnings.
             warnings.simplefilter("ignore", RuntimeWarning)
-            return pyogrio.read_dataframe(text.encode())
-    except (RuntimeError, ValueError, AttributeError, TypeError) as error:
-        raise InputError(f"The shapes cannot be read as GeoJSON: {error}") from error
+            yield
+    except InputError:
+        raise
+    except UnicodeError as error:
+        raise InputError(
+            f"{name} has text that is not UTF-8. Save it as UTF-8; for a shapefile, name the encoding in its "
+            ".cpg file."
+        ) from error
+    except (RuntimeError, ValueError, OSError, shapely.errors.ShapelyError) as error:
+        raise InputError(f"{name} cannot be read as shapes: {error}") from error
 
 
 def _read_file(path: Path, layer: str | None) -> Any:
@@ -82,20 +118,15 @@ def _read_file(path: Path, layer: str | None) -> Any:
     sources.record(path)
     if suffix == ".shp":
         _check_companions(path)
-    try:
+    with _reading(repr(path.name)):
+        if suffix.endswith("json"):
+            return _parse_geojson(path.read_bytes(), layer)
         if suffix.endswith("parquet"):
             if layer is not None:
                 raise InputError(f"{path.name!r} has no layers. Leave layer= out.")
             return geopandas.read_parquet(path)
-        with warnings.catch_warnings():
-            # GDAL reports the rings and identifiers that it has repaired as runtime warnings.
-            warnings.simplefilter("ignore", RuntimeWarning)
-            layers = [name for name, kind in pyogrio.list_layers(path.resolve()) if kind is not None]
-            return pyogrio.read_dataframe(path.resolve(), layer=_layer(path, layers, layer))
-    except InputError:
-        raise
-    except (RuntimeError, ValueError, OSError) as error:
-        raise InputError(f"{path.name!r} cannot be read as shapes: {error}") from error
+        layers = [name for name, kind in pyogrio.list_layers(path.resolve()) if kind is not None]
+        return pyogrio.read_dataframe(path.resolve(), layer=_layer(path, layers, layer))
 
 
 def _check_companions(path: Path) -> None:

@@ -43,15 +43,18 @@ def fit_correlated(
     point = np.clip(y, -bound, bound) / scale
     theta = kernel.maximize(point * scale / root, False, start).theta
     history: list[tuple[Floats, Floats]] = []
+    length = 1.0
     with progress_bar("Fitting the robust model", None) as tick:
         for iteration in range(1, _ITERATIONS + 1):
             beta, clipped = _coefficients(kernel, theta, y, beta, k)
-            change = float(np.linalg.norm(clipped / scale - point))
+            step = clipped / scale - point
+            change = float(np.linalg.norm(step))
             if change < (1e-7 if start is None else 1e-3):
                 return RobustParameters(first.beta[0] + beta, theta, iteration)
             if history and change > np.linalg.norm(history[-1][1]):
-                history = []
-            history = [*history[-_MEMORY:], (clipped / scale, clipped / scale - point)]
+                # Steps that grow as they swing back and forth are shortened from here on.
+                length, history = max(length / 2, 0.1) if step @ history[-1][1] < 0 else length, []
+            history = [*history[-_MEMORY:], (point + length * step, step)]
             point = _extrapolated(history)
             surface = MarginalLikelihood(Likelihood(kernel, point * scale / root, False))
             tolerance = float(np.clip(1e-5 * change**2, 1e-17, 1e-4))
@@ -64,7 +67,7 @@ def _extrapolated(history: list[tuple[Floats, Floats]]) -> Floats:
     images, steps = np.array(history).transpose(1, 2, 0)
     mixture = np.linalg.lstsq(np.diff(steps), steps[:, -1], rcond=1e-4)[0]
     leap = np.diff(images) @ mixture
-    # The map contracts, so a leap against its step, or far beyond it, comes from a kink or from rounding.
+    # A leap that reverses the step, or goes far beyond it, comes from a kink or from rounding.
     wild = (
         leap @ steps[:, -1] > steps[:, -1] @ steps[:, -1] or leap @ leap > 2500 * steps[:, -1] @ steps[:, -1]
     )
