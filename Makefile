@@ -1,10 +1,11 @@
 # Each target sets up what it needs in .venv. PYTHON chooses the interpreter: make test PYTHON=python3.13
 PYTHON ?= python3
 VENV ?= .venv
+PYTHONS ?= python3.11 python3.13
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint docs validate benchmark setup
+.PHONY: demo test lint docs validate benchmark packaging setup
 
 demo: $(VENV)/.core
 	$(BIN)/smallarea demo
@@ -27,6 +28,9 @@ validate: setup
 
 benchmark: setup
 	$(BIN)/python benchmarks/run.py
+
+packaging:
+	$(PYTHON) scripts/check_packaging.py $(PYTHONS)
 
 setup: $(VENV)/.dev
 
