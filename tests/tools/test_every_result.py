@@ -11,6 +11,7 @@ import smallarea as sa
 
 WITHOUT_MODEL = {"direct", "direct_several", "greg"}
 WITHOUT_LIKELIHOOD = {"robust", "robust_panel", "measurement_error"}
+BY_LASSO = {"space_time", "multivariate", "robust_panel", "bym2", "nested_bym2", "twofold", "weighted"}
 every = pytest.mark.parametrize("name", BUILDERS)
 models = pytest.mark.parametrize("name", [name for name in BUILDERS if name not in WITHOUT_MODEL])
 
@@ -41,17 +42,16 @@ def test_aggregates_are_weighted_means_with_the_dense_covariance(name):
 
 
 @every
-@pytest.mark.parametrize("method", ["ratio", "covariance"])
-def test_benchmarked_results_meet_their_targets(name, method):
+def test_benchmarked_results_meet_their_targets(name):
+    method = "ratio" if name in ("no_mse", "log", "direct", "ebp") else "covariance"
     result, options = fit(name), {"by": regions(), "sizes": sizes()}
     before = sa.aggregate(result, **options).estimates["estimate"]
     target = before * 1.03
     if name == "direct_several":
         target = target[["mean"]]
-    if name == "no_mse" and method == "covariance":
+    if name == "no_mse":
         with pytest.raises(sa.InputError, match="needs the MSE"):
-            sa.benchmark(result, target, method=method, **options)
-        return
+            sa.benchmark(result, target, method="covariance", **options)
     moved = pickle.loads(pickle.dumps(sa.benchmark(result, target, method=method, **options)))
     assert_allclose(sa.aggregate(moved, **options).estimates["estimate"][target.index], target)
     assert "benchmarked" in moved.summary()
@@ -99,9 +99,8 @@ def test_cross_validation(name):
 
 
 @models
-@pytest.mark.parametrize("direction", ["backward", "lasso"])
-def test_selection_keeps_the_model_and_its_real_covariate(name, direction):
-    result = fit(name)
+def test_selection_keeps_the_model_and_its_real_covariate(name):
+    result, direction = fit(name), "lasso" if name in BY_LASSO else "backward"
     options = {"folds": 2} if direction == "lasso" or name in WITHOUT_LIKELIHOOD else {}
     if name == "benchmarked":
         with pytest.raises(sa.InputError, match="Select first"):

@@ -32,7 +32,10 @@ def bootstrap_criteria(mean: dict[str, Floats], loglik: float, squares: float) -
         "b1": mean["original"] - mean["own"],
         "b2": 2 * (mean["log_ratio"] + mean["original"] - squares),
     }
-    symmetric = {"aic": 0.0, "kic": mean["backward"] - mean["log_ratio"] - mean["own"]}
+    symmetric: dict[str, Floats | float] = {
+        "aic": 0.0,
+        "kic": mean["backward"] - mean["log_ratio"] - mean["own"],
+    }
     return {name: float(-2 * loglik + penalties[name[3:]] + symmetric[name[:3]]) for name in NAMES}
 
 
@@ -70,7 +73,7 @@ def kernel_terms(
     ]
     mean, mean_star = x @ at.beta, x @ at_star.beta
     columns = np.vstack([mean - mean_star, y - mean, y - mean_star, y_star - mean_star, *noise]).T
-    plain, star = (np.vecdot(columns, kernel.solve(value, columns), axis=0) for value in (theta, theta_star))
+    plain, star = ((columns * kernel.solve(value, columns)).sum(axis=0) for value in (theta, theta_star))
     excess = (star - plain)[4:].reshape(2, -1).mean(axis=1)
     log_ratio = 2 * (at.loglik - at_star.loglik) + plain[1] - star[3]
     return [star[3], star[2], log_ratio, len(y) + excess[0] + star[0], len(y) - excess[1] + plain[0]]

@@ -53,7 +53,7 @@ def with_joint_errors(result: Contents) -> Contents:
     if any(part.errors is None for part in parts):
         return result
     names = result.estimates.index.get_level_values(0)
-    rows = [np.flatnonzero(names == name) for name in result.part_names]
+    rows: list[Ints] = [np.flatnonzero(names == name) for name in result.part_names]
     return replace(result, errors=SeparateErrors(rows, parts))
 
 

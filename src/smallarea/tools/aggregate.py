@@ -118,7 +118,7 @@ def _table(
         mse,
         level,
         in_sample=groups.sums(old["in_sample"].to_numpy(dtype=float)) > 0,
-        areas=groups.sums(None),
+        areas=np.bincount(groups.codes),
         n=groups.sums(old["n"].fillna(0)).astype(int) if "n" in old else None,
         size=None if size is None else groups.sums(size),
     )

@@ -29,7 +29,7 @@ from smallarea.results.result import Result, contents, noted
 from smallarea.results.tables import estimates_table, normal_quantile
 from smallarea.results.uncertainty import ErrorCovariance
 from smallarea.tools.aggregate import row_bounds
-from smallarea.tools.grouping import kind_of, require_areas, total_rows
+from smallarea.tools.grouping import indicator_names, kind_of, require_areas, total_rows
 from smallarea.tools.targets import AGREEMENT, Targets, gather_targets, require_few
 
 METHODS = ("ratio", "difference", "mse", "covariance")
@@ -277,7 +277,7 @@ def _report_range(source: Contents, table: pd.DataFrame, targets: Targets, metho
     """Warn of estimates that have left their range. Values that all lay in [0, 1] count as shares."""
     lowest, highest = row_bounds(source, table.index)
     before, after = source.estimates["estimate"].to_numpy(), table["estimate"].to_numpy()
-    for name in source.part_names or [source.indicator]:
+    for name in indicator_names(source):
         rows = table.index.get_level_values(0) == name if source.part_names else np.ones(len(table), bool)
         own = targets.values[targets.shares.T @ rows > 0]
         low, high = lowest[rows].min(), highest[rows].max()

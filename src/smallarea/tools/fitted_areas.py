@@ -186,7 +186,10 @@ class FittedAreas(Fitted):
                 psi = self.variance - self.result.parameters["sigma2_u"]
             columns = columns[psi > 0] / np.sqrt(psi[psi > 0, None])
         beta, _, rank, _ = np.linalg.lstsq(columns[:, :-1], columns[:, -1])
-        statistic, df = float(((columns[:, -1] - columns[:, :-1] @ beta) ** 2).sum()), len(columns) - rank
+        statistic, df = (
+            float(((columns[:, -1] - columns[:, :-1] @ beta) ** 2).sum()),
+            len(columns) - int(rank),
+        )
         return statistic, df, float(chdtrc(df, statistic)) if df else np.nan
 
     def predict(self, left_out: Bools) -> Predictions:

@@ -185,8 +185,8 @@ class FittedUnits(Fitted):
         if units.subarea_codes is not None:
             subarea_shares = np.bincount(units.subarea_codes[gone], shares)[units.subarea_codes[gone]]
             variance += at.sigma2_subarea * np.bincount(codes, shares * subarea_shares)
-        direct = np.bincount(codes, shares * units.y[gone])
-        return Predictions(self.areas[left_out], direct, np.bincount(codes, shares * values), variance)
+        direct, predicted = (np.bincount(codes, shares * v).astype(float) for v in (units.y[gone], values))
+        return Predictions(self.areas[left_out], direct, predicted, variance)
 
     def equations(self) -> list[Equation]:
         units, rows = self.units, np.arange(len(self.y))

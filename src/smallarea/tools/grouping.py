@@ -48,7 +48,7 @@ class Grouping:
 
     def sums(self, values: Any) -> Floats:
         """The plain sum of `values` in each group."""
-        return np.bincount(self.codes, values, len(self.index))
+        return np.bincount(self.codes, values, len(self.index)).astype(float)
 
 
 def require_areas(fit: Contents, tool: str) -> None:
@@ -59,6 +59,11 @@ def require_areas(fit: Contents, tool: str) -> None:
         raise InputError(
             f"{tool} takes a panel's indicators one at a time, as in fit[{fit.part_names[0]!r}]."
         )
+
+
+def indicator_names(fit: Contents) -> list[Any]:
+    """The indicators or responses of a result; None for a single one without a name."""
+    return list(fit.part_names) if fit.layout == "stacked" else [fit.indicator]
 
 
 def kind_of(fit: Contents, name: str | None) -> str:
@@ -80,7 +85,7 @@ def estimate_alike(first: Contents, second: Contents) -> bool:
 
 def summed_rows(fit: Contents, tool: str, only: list[str] | None = None) -> Bools:
     """The rows that are totals. Indicators (of `only`, if given) that do not combine linearly are refused."""
-    names: list[Any] = fit.part_names or [fit.indicator]
+    names = indicator_names(fit)
     kinds = {name: kind_of(fit, name) for name in names if only is None or name in only}
     if refused := [name for name, kind in kinds.items() if kind in _NOT_AVERAGES]:
         others = [name for name in names if kind_of(fit, name) not in _NOT_AVERAGES]
@@ -96,7 +101,7 @@ def summed_rows(fit: Contents, tool: str, only: list[str] | None = None) -> Bool
 
 def total_rows(fit: Contents) -> Bools:
     """The rows that are totals, not means."""
-    names: list[Any] = fit.part_names or [fit.indicator]
+    names = indicator_names(fit)
     totals = [name for name in names if kind_of(fit, name) == "total"]
     if fit.layout == "stacked":
         return np.asarray(fit.estimates.index.get_level_values(0).isin(totals))
@@ -155,7 +160,7 @@ def group_rows(fit: Contents, by: Any, sizes: Floats | None, summed: Bools) -> G
     if index.nlevels > 1:
         codes, groups = _within_levels(fit, codes, groups)
     weights = np.ones(len(index)) if sizes is None else np.where(summed, 1.0, sizes)
-    divisors = np.bincount(codes, weights, len(groups))
+    divisors = np.bincount(codes, weights, len(groups)).astype(float)
     divisors[codes[summed]] = 1.0
     if (divisors == 0).any():
         raise InputError(f"All sizes are zero in {listing(groups[divisors == 0])}. Check sizes=.")

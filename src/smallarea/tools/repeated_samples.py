@@ -57,7 +57,7 @@ def true_values(
         check_line(line, indicators)
     if not wanted.is_average:
         return ByArea(values, codes, count).evaluate(indicators, ones)[0], wanted.name
-    sums = np.bincount(codes, unit_values(wanted, values, line), count)
+    sums = np.bincount(codes, unit_values(wanted, values, line), count).astype(float)
     return (sums if wanted.kind == "total" else sums / np.bincount(codes, minlength=count)), wanted.name
 
 

@@ -186,4 +186,5 @@ def _with_trace(result: Contents, trace: pd.DataFrame, fact: str) -> Contents:
         name: {key: {**value, **more[key]} if key in more else value for key, value in fields.items()}
         for name, fields in result.part_fields.items()
     }
-    return replace(result, part_fields=parts, **{key: {**getattr(result, key), **more[key]} for key in more})
+    facts, tables = {**result.facts, **more["facts"]}, {**result.tables, **more["tables"]}
+    return replace(result, facts=facts, tables=tables, part_fields=parts)

@@ -22,6 +22,7 @@ from smallarea.tools.grouping import (
     Grouping,
     estimate_alike,
     group_rows,
+    indicator_names,
     match_groups,
     row_sizes,
     summed_rows,
@@ -164,7 +165,7 @@ def _by_part(fit: Contents, value: Any, argument: str) -> dict[Any, Any]:
 
 def _result_by_part(fit: Contents, value: Result, argument: str) -> dict[Any, Any]:
     given = contents(value)
-    theirs = given.part_names or [given.indicator]
+    theirs = indicator_names(given)
     if fit.layout == "stacked":
         found = [name for name in fit.part_names if name in theirs]
         if found or given.response in fit.part_names:
@@ -187,7 +188,7 @@ def _target_set(fit: Contents, grouping: Grouping, parts: dict[Any, Any], varian
     alike = isinstance(variance, Real)
     variances = dict.fromkeys(parts, variance) if alike else _by_part(fit, variance, "target_variance")
     chosen, values, spreads = [], [], []
-    for name in [name for name in fit.part_names or [None] if name in parts]:
+    for name in [name for name in (*fit.part_names, None) if name in parts]:
         places, groups = np.arange(len(grouping.index)), grouping.index
         if name is not None:
             places = np.flatnonzero(groups.get_level_values(0) == name)
