@@ -1,4 +1,4 @@
-"""The robust and measurement-error models at the size of the US counties. `--full` adds larger maps."""
+"""The robust and measurement-error models at the size of the US counties. `--full` adds a larger map."""
 
 import sys
 import tracemalloc
@@ -85,8 +85,8 @@ def main():
             unit="bytes",
         )
     if "--full" in sys.argv:
-        table, graph = country(85_000)
-        report("Robust SAR with its MSE, 85,000 areas", seconds(fit(table, robust, effects=sa.SAR(graph))))
+        table, graph = country(20_000)
+        report("Robust SAR with its MSE, 20,000 areas", seconds(fit(table, robust, effects=sa.SAR(graph))))
         report("Peak memory", peak_megabytes(), unit="MB")
 
 
