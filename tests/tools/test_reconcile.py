@@ -267,3 +267,7 @@ def test_a_group_without_error_cannot_be_moved_by_its_errors():
 def test_areas_without_an_estimate_are_not_left_out_in_silence():
     with pytest.warns(sa.SmallAreaWarning, match="no estimate for .* of sizes="):
         sa.benchmark(fit("direct"), 1500, sizes=sizes())
+
+
+def test_a_benchmarked_result_keeps_the_sizes_that_it_was_given():
+    assert_allclose(sa.aggregate(fit("benchmarked")).estimates["estimate"], 1700)

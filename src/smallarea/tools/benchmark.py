@@ -76,8 +76,8 @@ def benchmark(
         progress: Whether long work shows a progress bar.
 
     Returns:
-        A result with the further column `adjustment`. Its `tables["benchmarks"]` has each target, with the
-        group's value before and after.
+        A result with the further column `adjustment`, and with `size` if the fit had none. Its
+        `tables["benchmarks"]` has each target, with the group's value before and after.
     """
     source = with_joint_errors(contents(fit))
     require_areas(source, "sa.benchmark")
@@ -93,6 +93,8 @@ def benchmark(
     _require_met(targets, estimate, adjustment, method)
     new_mse, new_errors = _uncertainty(source, targets, gain, between, adjustment, mse)
     table = _table(source, adjustment, new_mse, level)
+    if targets.sizes is not None and "size" not in table:
+        table["size"] = targets.sizes
     _report_range(source, table, targets, method)
     return Result(with_errors_like(source, _assemble(source, table, targets, method, mse, level, new_errors)))
 

@@ -95,11 +95,11 @@ class Diagnostics(Shown):
 
     def _checks(self) -> list[list[str]]:
         names = {
-            "area_effects": "area effects are present",
-            "curvature": "the regression is curved",
-            "spread": "the spread changes with the level",
-            "variance_link": "residuals follow the sampling variances",
-            "moran": "neighbours have like residuals (Moran's I)",
+            "area_effects": "test for area effects",
+            "curvature": "test for curvature",
+            "spread": "test for a changing spread",
+            "variance_link": "test for a link to the sampling variances",
+            "moran": "test for spatial dependence (Moran's I)",
         }
         rows = [
             [label, figure(self[f"{key}_statistic"], 3), p_text(self[f"{key}_p"])]

@@ -54,6 +54,7 @@ class Targets:
     values: Floats
     variance: Floats
     from_survey: bool
+    sizes: Floats | None
 
     @property
     def labels(self) -> pd.MultiIndex:
@@ -101,6 +102,7 @@ def gather_targets(fit: Contents, target: Any, by: Any, sizes: Any, target_varia
         np.concatenate([one.values for one in sets]),
         np.concatenate([one.variance for one in sets]),
         any(isinstance(t, Result) for _, parts, _, _ in requests for t in parts.values()),
+        size,
     )
     if len(sets) > 1:
         require_few(targets)
