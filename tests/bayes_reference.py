@@ -68,28 +68,26 @@ def area_table(count=19, seed=1, unsampled=(3, 16)):
 
 
 class DensePosterior:
-    """y = Xβ + Zb + e, and the targets Tβ + b. `cases` yields (log prior weight, G, Var e, precision of β)."""
+    """y = Xβ + Zb + e, and the targets Tβ + b. `cases` yields (log weight, G, Var e, precision of β)."""
 
     def __init__(self, x, z, y, targets, cases, mean=None):
-        p, rows = x.shape[1], []
-        mean = np.zeros(p) if mean is None else mean
-        for log_weight, g, noise, precision in cases:
-            inverse = np.linalg.inv(z @ g @ z.T + np.diag(noise))
-            q = np.linalg.inv(x.T @ inverse @ x + precision)
-            beta = q @ (x.T @ inverse @ y + precision @ mean)
-            r, smoother = y - x @ beta, g @ z.T @ inverse
-            values = np.linalg.eigvalsh(precision)
-            values = values[values > 1e-12]
-            logdet = np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(q)[1] + np.log(values).sum()
-            squares = r @ inverse @ r + (beta - mean) @ precision @ (beta - mean)
-            log_weight += (logdet - squares - (len(y) - p + len(values)) * np.log(2 * np.pi)) / 2
-            d = targets - smoother @ x
-            rows.append(
-                (log_weight, targets @ beta + smoother @ r, d @ q @ d.T + g - smoother @ z @ g, beta, q)
-            )
-        logs, self.means, self.covariances, self.betas, self.beta_covariances = map(
-            np.array, zip(*rows, strict=True)
-        )
+        p = x.shape[1]
+        mean = (np.zeros(p) if mean is None else mean)[:, None]
+        logs, g, noise, precision = map(np.array, zip(*cases, strict=True))
+        total = z @ g @ z.T + noise[:, None] * np.eye(len(y))
+        inverse = np.linalg.inv(total)
+        q = np.linalg.inv(x.T @ inverse @ x + precision)
+        beta = q @ (x.T @ inverse @ y[:, None] + precision @ mean)
+        r, smoother = y[:, None] - x @ beta, g @ z.T @ inverse
+        values = np.linalg.eigvalsh(precision)
+        proper = np.log(np.where(values > 1e-12, values, 2 * np.pi) / (2 * np.pi)).sum(axis=1)
+        logdet = np.linalg.slogdet(q)[1] - np.linalg.slogdet(total)[1] + proper
+        squares = r.mT @ inverse @ r + (beta - mean).mT @ precision @ (beta - mean)
+        logs += (logdet - squares.ravel() - (len(y) - p) * np.log(2 * np.pi)) / 2
+        d = targets - smoother @ x
+        self.means = (targets @ beta + smoother @ r)[..., 0]
+        self.covariances = d @ q @ d.mT + g - smoother @ z @ g
+        self.betas, self.beta_covariances = beta[..., 0], q
         self.log_integral = logsumexp(logs)
         self.weights = np.exp(logs - self.log_integral)
         self.mean = self.weights @ self.means
@@ -110,9 +108,9 @@ def binary_sample(seed, areas, size, intercept, slope, sd, share=0.5):
 
 
 def exact_logistic(sample, shares, u, points=21):
-    """The posterior of y ~ x, for x of 0 and 1, by brute force. `shares` is each area's population share of x = 1.
+    """The posterior of y ~ x, for x of 0 and 1, by brute force. `shares` of each area have x = 1.
 
-    Gives each area's mean and sd, a function for the probability below given values, E σ² and the log evidence.
+    Gives each area's mean and sd, its distribution function, E σ² and the log evidence.
     """
     cells = (
         sample.groupby(["area", "x"])["y"]

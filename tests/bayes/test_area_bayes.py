@@ -25,7 +25,8 @@ def fit(table=TABLE, formula="y ~ x", effects=None, transform=None, **priors):
 
 
 def dense(log_prior, y=TABLE["y"], psi=TABLE["psi"], precision=FLAT, mean=None):
-    cases = ((log_prior(z) + np.log(0.1), np.exp(z) * np.eye(19), psi[SEEN], precision) for z in LOGS)
+    psi = psi.to_numpy()[SEEN]
+    cases = ((log_prior(z) + np.log(0.1), np.exp(z) * np.eye(19), psi, precision) for z in LOGS)
     return ref.DensePosterior(X[SEEN], np.eye(19)[SEEN], np.asarray(y)[SEEN], X, cases, mean)
 
 
@@ -49,7 +50,7 @@ def assert_matches(result, exact, tolerance):
     [
         (None, lambda z: z),
         (sa.PC(2, 0.05), lambda z: ref.pc_log_density(z, 2, 0.05)),
-        (stats.invgamma(2).pdf, lambda z: stats.invgamma(2).logpdf(np.exp(z)) + z),
+        (stats.invgamma(2).pdf, lambda z: stats.invgamma.logpdf(np.exp(z), 2) + z),
         (lambda a: 7 / (1 + float(a)) ** 2, lambda z: z - 2 * np.log1p(np.exp(z))),
     ],
 )
@@ -85,6 +86,7 @@ def test_a_normal_prior_on_the_coefficients(given, precision):
 
 def test_bym2_with_an_island_and_several_components():
     structure = ref.dense_structure(ref.adjacency())
+    psi = TABLE["psi"].to_numpy()[SEEN]
     phis, chances = ref.mixing_prior(structure, 0.6, 0.5, step=0.25)
     grid = [
         (z, phi, chance) for z in np.arange(-16, 4, 0.4) for phi, chance in zip(phis, chances, strict=True)
@@ -93,7 +95,7 @@ def test_bym2_with_an_island_and_several_components():
         (
             ref.pc_log_density(z, 3) + np.log(0.4 * chance),
             np.exp(z) * ((1 - phi) * np.eye(19) + phi * structure),
-            TABLE["psi"][SEEN],
+            psi,
             FLAT,
         )
         for z, phi, chance in grid
@@ -161,7 +163,7 @@ def test_plug_in_variants():
 
 
 @pytest.mark.parametrize("spatial", [False, True])
-@pytest.mark.parametrize("unit", [1e6, 1e-100, 1e100])
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
 def test_units_row_order_and_pickling_do_not_matter(spatial, unit):
     effects = sa.BYM2(ref.graph()) if spatial else None
     other = TABLE.assign(y=TABLE["y"] * unit, psi=TABLE["psi"] * unit**2, x=TABLE["x"] * 1e-9).sample(

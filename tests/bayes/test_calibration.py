@@ -1,4 +1,4 @@
-"""When the truth is drawn from the prior, its place in the posterior is uniform (Cook, Gelman and Rubin 2006)."""
+"""A truth drawn from the prior has a uniform place in the posterior (Cook, Gelman and Rubin 2006)."""
 
 import bayes_reference as ref
 import numpy as np
@@ -16,7 +16,7 @@ METHOD = sa.Bayes(sa.PC(3, 0.01), sa.Normal(-1, precision=2))
 
 
 def places(model, rng):
-    """One simulation: the posterior probability above each true value, and whether its 80% interval covers."""
+    """One run: the posterior probability above each true value, and whether its 80% interval covers."""
     phi = rng.choice(PHIS, p=CHANCES) if model == "bym2" else 0
     covariance = rng.exponential(3 / np.log(100)) ** 2 * ((1 - phi) * np.eye(19) + phi * STRUCTURE)
     truth = rng.normal(-1, 0.5**0.5) + rng.multivariate_normal(np.zeros(19), covariance)
@@ -36,7 +36,7 @@ def places(model, rng):
     return sa.exceedance(fit, truth), truth.between(fit.estimates["lower"], fit.estimates["upper"])
 
 
-@pytest.mark.parametrize(("model", "runs"), [("independent", 60), ("bym2", 16), ("binomial", 24)])
+@pytest.mark.parametrize(("model", "runs"), [("independent", 60), ("bym2", 25), ("binomial", 24)])
 def test_intervals_are_calibrated(model, runs):
     rng = np.random.default_rng(0)
     above, covered = np.array([places(model, rng) for _ in range(runs)], dtype=float).transpose(1, 0, 2)

@@ -35,11 +35,12 @@ def test_gaussian_bym2_gives_the_dense_posterior(pc):
     axes = np.arange(-12, 3.5, 0.5), np.arange(-2.7, 2, 0.3), np.arange(len(phis))
     u, e, j = (values.ravel() for values in np.meshgrid(*axes))
     log_prior = ref.pc_log_density(u, 3) if pc else u - e + stats.invgamma(2, scale=3).logpdf(np.exp(e)) + e
+    k = sample["k"].to_numpy()
     cases = (
         (
             log_prior[i] + np.log(0.15 * chances[j[i]]),
             np.exp(u[i]) * ((1 - phis[j[i]]) * np.eye(19) + phis[j[i]] * STRUCTURE),
-            np.exp(e[i]) * sample["k"].to_numpy(),
+            np.exp(e[i]) * k,
             np.diag([0, 0 if pc else 4 / np.exp(e[i])]),
         )
         for i in range(len(u))

@@ -8,7 +8,6 @@ it moves the results.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import product
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np

@@ -148,7 +148,7 @@ def _arcsin_expectation(of: Callable[[Floats], Floats], t: Floats, sd: Floats) -
 
 
 def _logistic_expectation(of: Callable[[Floats], Floats], t: Floats, sd: Floats) -> Floats:
-    """The trapezoid rule, which converges geometrically for any sd; Gauss-Hermite does not for a large one."""
+    """The trapezoid rule, which converges geometrically for any sd, as Gauss-Hermite does not."""
     widest = min(float(np.nanmax(sd, initial=0)), _REACH)
     step = 0.7 / max(widest, 1)
     count = int((_REACH + min(2 * widest, _REACH)) / step)
