@@ -1,0 +1,105 @@
+"""The order of the race: for each job, smallarea at both sizes, and then each peer."""
+
+import math
+import os
+import sys
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from race import inputs, table
+from race.agreement import Agreement, compare
+from race.jobs import COMPILING, JOBS, OURS
+from race.process import Outcome, Runner
+
+WARM_UP, SIZES = 40, (314, 3143)
+# A peer is stopped once it has shown the aim of 100 times, with a margin; but within these CPU seconds.
+AIM, SHORTEST, LONGEST = 120, 5, 30
+OUR_LIMIT = 300
+
+
+@dataclass(frozen=True)
+class Lane:
+    """One peer on one job, with an outcome for each size."""
+
+    name: str
+    peer: str
+    ours: list[Outcome]
+    theirs: list[Outcome]
+    agreement: Agreement | None
+
+    @property
+    def unexplained(self):
+        differs = self.agreement is not None and not self.agreement.close
+        failed = any(outcome.status == "failed" for outcome in self.theirs)
+        return (differs or failed) and self.peer not in JOBS[self.name].differences
+
+
+def add_arguments(parser):
+    peers = sorted({peer for job in JOBS.values() for peer in job.peers.split()})
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS, metavar="JOB", help=", ".join(JOBS))
+    parser.add_argument("--peers", nargs="+", choices=peers, default=peers, help="only these")
+    parser.add_argument(
+        "--peer-python",
+        default=os.environ.get("SMALLAREA_PEER_PYTHON", sys.executable),
+        help="the interpreter that has svy-sae and samplics (default: $SMALLAREA_PEER_PYTHON, or this one)",
+    )
+    parser.add_argument(
+        "--limit", type=float, help=f"CPU seconds for a run (default: {SHORTEST} to {LONGEST})"
+    )
+    parser.add_argument("--memory", type=float, default=4, help="gigabytes for a run (default: 4)")
+
+
+def run(arguments):
+    """Race and print the tables. Return whether every disagreement and failure has a known cause."""
+    if sys.platform != "linux":
+        print("Skipped: the race reads CPU time and memory from /proc, so it needs Linux.")
+        return True
+    with tempfile.TemporaryDirectory() as root:
+        folders = {areas: Path(root) / str(areas) for areas in (WARM_UP, *SIZES)}
+        runner = Runner(arguments.peer_python, 1e3 * arguments.memory, folders[WARM_UP])
+        versions = {peer: runner.version(peer) for peer in arguments.peers}
+        for peer, version in versions.items():
+            print(f"- {peer} {version}" if version else f"- {peer} is not installed: skipped", flush=True)
+        for areas, folder in folders.items():
+            inputs.write(folder, areas)
+        lanes = []
+        for name in arguments.jobs:
+            if peers := [peer for peer in JOBS[name].peers.split() if versions.get(peer)]:
+                lanes += race(name, peers, runner, folders, arguments.limit)
+    if lanes:
+        print(f"\n{table.summary(lanes, SIZES)}\n\n{table.details(lanes, SIZES)}\n\n{table.remarks(lanes)}")
+    return not any(lane.unexplained for lane in lanes)
+
+
+def race(name, peers, runner, folders, limit):
+    job = JOBS[name]
+    ours = [runner.run(OURS, name, folders[areas], OUR_LIMIT) for areas in SIZES]
+    for outcome in ours:
+        if outcome.status != "done":
+            sys.exit(f"{OURS} did not finish {name} ({outcome.status}). {outcome.message}")
+    for peer in peers:
+        enough = math.ceil(AIM * ours[-1].cpu / job.scale_of(peer))
+        seconds = limit or min(max(enough, SHORTEST), LONGEST)
+        theirs = []
+        for areas in SIZES:
+            if theirs and theirs[-1].status in ("time", "memory"):
+                theirs.append(replace(theirs[-1], message="not tried"))
+            else:
+                theirs.append(runner.run(peer, name, folders[areas], seconds))
+        lane = Lane(name, peer, ours, theirs, agreement(job, peer, ours, theirs))
+        print(table.detail(lane), file=sys.stderr, flush=True)
+        yield lane
+
+
+def agreement(job, peer, ours, theirs):
+    """Compare at every size that the peer finished, or else on the warm-up; give the worst or the largest."""
+    pairs = [
+        (areas, mine.result, other.result)
+        for areas, mine, other in zip(SIZES, ours, theirs, strict=True)
+        if other.status == "done"
+    ]
+    if not pairs and theirs[0].warm is not None and peer not in COMPILING:
+        pairs = [(WARM_UP, ours[0].warm, theirs[0].warm)]
+    found = [compare(job, peer, *pair) for pair in pairs]
+    return max(found, key=lambda one: (not one.close, one.areas), default=None)

@@ -1,0 +1,69 @@
+"""What is raced. Each entrant's file under entrants/ has a function of the job's name."""
+
+from dataclasses import dataclass, field
+
+OURS = "smallarea"
+R_PEERS = ("sae", "emdi", "hbsae", "saeRobust", "survey")
+PYTHON_PEERS = ("svy-sae", "svy", "samplics")
+# These compile for each shape of input, and run their replicates as one batch.
+COMPILING = ("svy-sae",)
+
+
+@dataclass(frozen=True)
+class Job:
+    """`tolerance` bounds the largest difference in an estimate, in standard deviations between areas.
+
+    A peer runs `few` of the job's `replicates`. `differences` says why a peer is known to disagree.
+    """
+
+    title: str
+    peers: str
+    tables: str = "areas"
+    replicates: int = 0
+    few: int = 2
+    tolerance: float = 1e-3
+    differences: dict[str, str] = field(default_factory=dict)
+
+    def replicates_of(self, entrant):
+        return self.replicates if entrant in (OURS, *COMPILING) else min(self.few, self.replicates)
+
+    def scale_of(self, entrant):
+        """From an entrant's time to that of the whole job. The first fit counts as one replicate."""
+        return (self.replicates + 1) / (self.replicates_of(entrant) + 1)
+
+
+MAP, PANEL, MEANS, CENSUS = "areas edges", "panel edges", "sample means", "sample census"
+DRAWN = 0.5  # the peers average 50 drawn populations, where most of our figures are exact
+
+JOBS = {
+    "reml": Job("Fay-Herriot, REML", "sae emdi hbsae svy-sae samplics"),
+    "ml": Job("Fay-Herriot, ML", "sae emdi svy-sae samplics"),
+    "moments": Job("Fay-Herriot, moments", "sae samplics"),
+    "adjusted": Job("Adjusted REML", "emdi"),
+    "log": Job("Log, crude", "emdi"),
+    "slud_maiti": Job("Log, Slud-Maiti", "emdi"),
+    "bootstrap": Job("Fay-Herriot, bootstrap", "svy-sae", replicates=200),
+    "arcsin": Job("Arcsine, bootstrap", "emdi", replicates=200),
+    "logit": Job("Logit, bootstrap", "emdi", replicates=200),
+    "jackknife": Job("Arcsine, jackknife", "emdi"),
+    "weighted_jackknife": Job("Arcsine, weighted jackknife", "emdi"),
+    "measurement_error": Job("Measurement error, jackknife", "emdi"),
+    "robust": Job("Robust, pseudolinear MSE", "saeRobust"),
+    "robust_bootstrap": Job("Robust, bootstrap", "saeRobust", replicates=50),
+    "robust_sar": Job("Robust SAR, no MSE", "saeRobust", MAP),
+    "sar": Job("SAR", "sae emdi", MAP),
+    "sar_bootstrap": Job("SAR, bootstrap", "sae", MAP, replicates=20),
+    "space_time": Job("Space-time, 4 years, no MSE", "sae", PANEL),
+    "bayes": Job("Hierarchical Bayes", "hbsae"),
+    "stepwise": Job("Backward selection from 8 terms", "emdi"),
+    "moran": Job("Moran's I and Geary's C", "emdi", MAP),
+    "nested": Job("Nested error", "sae hbsae svy-sae samplics", MEANS),
+    "nested_bootstrap": Job("Nested error, bootstrap", "sae svy-sae samplics", MEANS, replicates=200),
+    "nested_bayes": Job("Nested error, Bayes", "hbsae", MEANS),
+    "ebp": Job("EBP, head count, no MSE", "sae emdi svy-sae samplics", CENSUS, tolerance=DRAWN),
+    "ebp_gini": Job("EBP, Box-Cox, Gini, no MSE", "emdi svy-sae", CENSUS, tolerance=DRAWN),
+    "ebp_bootstrap": Job("EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN),
+    "direct": Job("Direct means, strata and clusters", "survey svy samplics", "sample"),
+    "direct_poisson": Job("Direct means, Poisson variance", "sae", MEANS),
+    "direct_bootstrap": Job("Direct, 10 indicators, bootstrap", "emdi", "sample", replicates=50),
+}
