@@ -43,3 +43,8 @@ def test_ranks_follow_the_labels(labels):
     order = np.array([2, 0, 3, 1])
     assert list(label_ranks(labels[order])) == list(label_ranks(labels)[order])
     assert sorted(label_ranks(labels)) == [0, 1, 2, 3]
+
+
+def test_a_second_spelling_is_reported_in_words_that_suit_categories_too():
+    with pytest.warns(sa.SmallAreaWarning, match=r"'Male' .* count as different\.$"):
+        assert list(match(pd.Index(["male", "Male"]), pd.Index(["male"]), "ours", "theirs")) == [0, -1]

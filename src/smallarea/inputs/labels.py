@@ -188,14 +188,14 @@ def _match_spellings(labels: pd.Index, reference: pd.Index, found: Ints, source:
         if not free:
             warn(
                 f"{listing(labels[mine])} in {source} differs from {listing(reference[theirs[key]])} only "
-                "in spelling. As both spellings occur there, they count as different areas."
+                "in spelling. As both spellings occur there, they count as different."
             )
         elif len(mine) == len(free) == 1:
             found[mine[0]] = free[0]
         else:
             raise InputError(
                 f"Cannot match {listing(labels[mine])} in {source} one to one with "
-                f"{listing(reference[free])} in {other}. Spell each area's label in one way."
+                f"{listing(reference[free])} in {other}. Spell each label in one way."
             )
     return lost[found[lost] >= 0]
 
