@@ -1,21 +1,42 @@
 """Which areas are neighbours: the graph, the ways to make one, and its alignment with a table."""
 
+import functools
+import inspect
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from smallarea.base import extras
+from smallarea.base import extras, sources
+from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.inputs import edges as lists
 from smallarea.inputs.gal import read_gal
 from smallarea.inputs.options import number, one_of
 from smallarea.inputs.shapes import read_shapes
+
+P = ParamSpec("P")
+
+
+def _remembered(make: Callable[P, "Graph"]) -> Callable[P, "Graph"]:
+    """Decorate a constructor, so that the graph keeps the call and the files read for the results to come."""
+    signature = inspect.signature(make)
+
+    @functools.wraps(make)
+    def call(*args: P.args, **kwargs: P.kwargs) -> "Graph":
+        with sources.recorded() as read:
+            graph = make(*args, **kwargs)
+        _, *given = signature.bind(*args, **kwargs).arguments.items()
+        graph._call, graph._sources = call_text(f"Graph.{make.__name__}", dict(given)), tuple(read)
+        return graph
+
+    return call
 
 
 class Graph:
@@ -28,10 +49,11 @@ class Graph:
 
     _areas: pd.Index
     _matrix: sparse.csr_array
+    _call = ""
+    _sources: tuple[str, ...] = ()
 
     def __init__(self, source: Any) -> None:
-        other = as_graph(source)
-        self._areas, self._matrix = other._areas, other._matrix
+        vars(self).update(vars(as_graph(source)))
 
     @classmethod
     def _of(cls, areas: pd.Index, matrix: Any) -> "Graph":
@@ -40,6 +62,7 @@ class Graph:
         return graph
 
     @classmethod
+    @_remembered
     def from_shapes(
         cls,
         shapes: Any,
@@ -80,6 +103,7 @@ class Graph:
         return cls._of(series.index, links)
 
     @classmethod
+    @_remembered
     def from_edges(cls, table: Any, areas: Any = None) -> "Graph":
         """A table, or the path of one, with a row per pair: the area, its neighbour and optionally a weight.
 
@@ -89,6 +113,7 @@ class Graph:
         return cls._of(*lists.from_table(table, areas))
 
     @classmethod
+    @_remembered
     def from_matrix(cls, matrix: Any, areas: Any = None) -> "Graph":
         """A square matrix of weights, dense or sparse, that is zero for areas that are not neighbours.
 
@@ -97,6 +122,7 @@ class Graph:
         return cls._of(*lists.from_square(matrix, areas))
 
     @classmethod
+    @_remembered
     def from_gal(cls, path: str | os.PathLike[str], *, encoding: str | None = None) -> "Graph":
         """The GAL file at `path`, as GeoDa, spdep and libpysal write it. `encoding` defaults to UTF-8."""
         records = read_gal(Path(path).expanduser(), encoding)
@@ -104,6 +130,7 @@ class Graph:
         return cls.from_edges(pd.DataFrame(pairs, columns=["area", "neighbor"]), [a for a, _ in records])
 
     @classmethod
+    @_remembered
     def from_libpysal(cls, graph: Any) -> "Graph":
         """A libpysal `graph`, of class `Graph` or `W`, with its labels and weights."""
         labels = getattr(graph, "unique_ids", getattr(graph, "id_order", None))
@@ -154,6 +181,8 @@ class Graph:
 def as_graph(source: Any) -> Graph:
     """A `Graph` from itself, the path of a GAL file or an edge list, or a libpysal graph."""
     if isinstance(source, Graph):
+        for path in source._sources:
+            sources.record(path)
         return source
     if isinstance(source, str | os.PathLike):
         suffix = Path(source).suffix.lower()

@@ -2,16 +2,16 @@
 
 import functools
 import inspect
-import os
 import pickle
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, replace
 from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base import limits, notes, sources
+from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError
 from smallarea.base.progress import progress_shown
 from smallarea.results.contents import Contents
@@ -110,6 +110,12 @@ class Result:
         """The model, its fit and the precision gained, as text that also displays in a notebook."""
         return summarize(self._contents)
 
+    @property
+    def _call(self) -> str:
+        """How this result shows as the argument of a later call."""
+        last = self._contents.call.rpartition("\n")[2]
+        return last and f"<result of {last.partition('(')[0]}>"
+
     def __getitem__(self, name: str) -> "Result":
         return Result(self._contents.part(name))
 
@@ -178,27 +184,6 @@ def noted(function: Callable[P, Result]) -> Callable[P, Result]:
         )
 
     return call
-
-
-def call_text(name: str, arguments: dict[str, Any]) -> str:
-    """A call of `sa.name`, with tables abbreviated. An object that keeps it as `_call` is shown by it."""
-    return f"sa.{name}({', '.join(f'{key}={_abbreviated(value)}' for key, value in arguments.items())})"
-
-
-def _abbreviated(value: Any) -> str:
-    if type(value).__module__.startswith("smallarea.") and "_call" in getattr(value, "__dict__", ()):
-        return value._call
-    if isinstance(value, os.PathLike):
-        return repr(os.fspath(value))
-    if value is None or isinstance(value, str | int | float):
-        return repr(value.item() if isinstance(value, np.generic) else value)
-    if isinstance(value, list | tuple) and len(value) <= 30:
-        return f"[{', '.join(map(_abbreviated, value))}]"
-    if isinstance(value, dict) and len(value) <= 30:
-        return "{" + ", ".join(f"{key!r}: {_abbreviated(item)}" for key, item in value.items()) + "}"
-    if type(value).__module__ == "smallarea.inputs.options" and is_dataclass(value):
-        return call_text(type(value).__name__, {f.name: getattr(value, f.name) for f in fields(value)})
-    return f"<{type(value).__name__}>"
 
 
 def _copy(table: Any) -> Any:

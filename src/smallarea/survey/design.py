@@ -11,13 +11,13 @@ import pandas as pd
 
 from smallarea.base import notes, sources
 from smallarea.base.arrays import Floats, Ints
+from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.inputs.columns import Rows, numbers, numeric_column, require_positive
 from smallarea.inputs.labels import by_area, label_codes
 from smallarea.inputs.options import number, one_of
 from smallarea.inputs.tables import load_table, read_table
 from smallarea.numerics.sampling import Strata, compact
-from smallarea.results.result import call_text
 
 ROWS = Rows("the survey")
 SINGLE_CLUSTER_RULES = ("error", "adjust", "certainty", "average")
