@@ -115,3 +115,15 @@ def test_periods_that_cannot_be_compared(start, end, message):
 def test_a_result_without_periods_is_refused():
     with pytest.raises(sa.InputError, match="by area and period"):
         sa.change(fit(TABLE[TABLE.year == 2015]), 2015, 2016)
+
+
+def test_the_summary_and_the_exports_judge_a_change_by_its_interval(tmp_path):
+    change = sa.change(fit(TABLE, time=SERIES), 2019, 2020)
+    table, summary = change.estimates, " ".join(change.summary().split())
+    assert "CV" not in summary
+    assert f"above zero {(table.lower > 0).sum()} of {len(table)}" in summary
+    assert f"including zero {(table.lower * table.upper <= 0).sum()} of {len(table)}" in summary
+    for name in ("change.csv", "change.xlsx", "change.ods"):
+        assert list(sa.read_table(sa.export(change, tmp_path / name))) == ["area", *table]
+    notes = pd.read_excel(tmp_path / "change.xlsx", "Notes", engine="calamine").to_string()
+    assert "excludes zero" in notes and "shaded" not in notes

@@ -77,13 +77,18 @@ def label_names(result: Contents) -> list[str]:
 
 
 def flat_table(result: Contents, cv_limit: float) -> pd.DataFrame:
-    """The area first, then any period or indicator, then the estimates with `reliable` after the interval."""
+    """The area first, then any period or indicator, then the estimates with `reliable` after the interval.
+
+    A change has no `reliable`.
+    """
     table = result.estimates
     labels = {name: table.index.get_level_values(j) for j, name in enumerate(label_names(result))}
     if result.layout == "stacked":
         first, *rest = labels.items()
         labels = dict([*rest, first])
     flat = pd.concat([pd.DataFrame(labels), table.reset_index(drop=True)], axis=1)
+    if result.is_change:
+        return flat
     cv = table["cv"].to_numpy()
     reliable = pd.arrays.BooleanArray(cv < cv_limit, np.isnan(cv))
     flat.insert(flat.columns.get_loc("upper") + 1, "reliable", reliable)
@@ -102,7 +107,10 @@ def meanings(result: Contents, cv_limit: float) -> dict[str, str]:
     if result.bayesian:
         known["mse"] = "Its posterior variance"
     names = list(result.estimates.columns)
-    names.insert(names.index("upper") + 1, "reliable")
+    if result.is_change:
+        known["cv"] += ". It is large whenever the change is small: judge a change by its interval"
+    else:
+        names.insert(names.index("upper") + 1, "reliable")
     return {name: known[name] for name in names if name in known}
 
 
@@ -130,13 +138,8 @@ def estimate_decimals(table: pd.DataFrame) -> int:
 def subject(result: Contents) -> str:
     """What is estimated, for a heading: `income`, `Gini coefficient of income`, `change in income ...`."""
     return (
-        f"change in {_quantity(result)} {result.facts['Change']}" if is_change(result) else _quantity(result)
+        f"change in {_quantity(result)} {result.facts['Change']}" if result.is_change else _quantity(result)
     )
-
-
-def is_change(result: Contents) -> bool:
-    """Whether the estimates are differences between periods. Those lie near zero, so their CV says little."""
-    return "Change" in result.facts
 
 
 def _quantity(result: Contents) -> str:

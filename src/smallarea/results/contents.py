@@ -62,6 +62,11 @@ class Contents:
         index = self.estimates.index
         return index.get_level_values(int(self.layout == "stacked" and index.nlevels > 1))
 
+    @property
+    def is_change(self) -> bool:
+        """Whether the estimates are differences between periods. Near zero, their CV says nothing."""
+        return "Change" in self.facts
+
     def ranks(self) -> tuple[Ints, Ints]:
         """The ranks of the rows, and of the areas in order of appearance, as `LabelledDraws` takes them."""
         return label_ranks(self.estimates.index), label_ranks(self.area_labels.unique())

@@ -72,7 +72,7 @@ def summarize(result: Contents) -> Summary:
             Section("Fit", [(name, figure(value, 6)) for name, value in result.statistics.items()]),
             frame_section("Selection", result.tables.get("selection"), digits=6),
             frame_section("Estimates", _overview(result)),
-            _precision(result),
+            _changes(result) if result.is_change else _precision(result),
             Section("Notes", [("-", note) for note in result.notes]),
         ],
     )
@@ -116,11 +116,12 @@ def frame_section(heading: str, table: pd.DataFrame | None, digits: int = 4) -> 
 def _facts(result: Contents) -> list[tuple[str, str]]:
     facts = dict(result.facts)
     table = result.estimates
-    if result.layout != "none" and (result.layout != "stacked" or table.index.nlevels > 1):
+    if result.layout != "none" and table.index.nlevels > (result.layout == "stacked") and len(table) > 1:
         sampled = table["in_sample"].groupby(result.area_labels, sort=False).any()
         facts["Areas"] = f"{len(sampled):,}: {sampled.sum():,} sampled, {(~sampled).sum():,} unsampled"
     facts["MSE"] = result.mse_method or "not computed"
-    facts["Intervals"] = f"{100 * result.level:g}%"
+    if result.mse_method:
+        facts["Intervals"] = f"{100 * result.level:g}%"
     return list(facts.items())
 
 
@@ -133,7 +134,7 @@ def _parts(result: Contents) -> dict[str, pd.DataFrame]:
 def _overview(result: Contents) -> pd.DataFrame:
     parts = _parts(result)
     if all(len(table) == 1 for table in parts.values()):
-        return result.estimates[["estimate", "se", "cv", "lower", "upper"]]
+        return result.estimates[["estimate", "se", *["cv"] * (not result.is_change), "lower", "upper"]]
     rows = {}
     for name, table in parts.items():
         if "direct" in table and not name:
@@ -158,6 +159,14 @@ def _precision(result: Contents) -> Section:
         else:
             rows.append(_reliability(name or "estimate", table["cv"]))
     return Section("Precision", rows, ["", f"CV under {RELIABLE_CV:.0%}", "median CV", "largest CV"])
+
+
+def _changes(result: Contents) -> Section:
+    table = result.estimates.dropna(subset=["lower", "upper"])
+    risen, fallen = (table["lower"] > 0).sum(), (table["upper"] < 0).sum()
+    counts = {"above zero": risen, "below zero": fallen, "including zero": len(table) - risen - fallen}
+    rows = [(where, f"{count:,} of {len(table):,}") for where, count in counts.items()]
+    return Section("Intervals of the change", rows if len(table) > 1 else [])
 
 
 def _reliability(name: str, cv: pd.Series) -> list[str]:

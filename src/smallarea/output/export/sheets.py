@@ -89,7 +89,7 @@ def _estimates(result: Contents, table: pd.DataFrame, advance: Callable[[float],
             for name, style in zip(table, plain, strict=True)
         ]
         styles[part] = plain, flagged
-    unreliable = (~table["reliable"]).fillna(False).tolist()
+    unreliable = [False] * len(table) if result.is_change else (~table["reliable"]).fillna(False).tolist()
     columns = [map(_value, column.tolist()) for _, column in table.items()]
     for part, flag, *values in zip(parts.tolist(), unreliable, *columns, strict=True):
         yield list(zip(values, styles[part][flag], strict=True))
@@ -168,9 +168,13 @@ def _figure(raw: Any) -> tuple[Value, Style]:
 
 
 def _notes(result: Contents, cv_limit: float) -> Iterator[Row]:
-    shading = f"Estimates with a CV of {percent(cv_limit)} or more are shaded. Use them with caution."
+    reading = (
+        "A change is established where its interval excludes zero. Elsewhere there may have been none."
+        if result.is_change
+        else f"Estimates with a CV of {percent(cv_limit)} or more are shaded. Use them with caution."
+    )
     blocks = {
-        "Notes": [(str(i + 1), note) for i, note in enumerate([shading, *result.notes])],
+        "Notes": [(str(i + 1), note) for i, note in enumerate([reading, *result.notes])],
         "Columns": list(meanings(result, cv_limit).items()),
         "Made with": [("smallarea", __version__), *(("Call", line) for line in result.call.splitlines())],
     }

@@ -1,6 +1,6 @@
 """How the estimates were made, in plain words and then in full."""
 
-from smallarea.output.columns import further_tables, is_change, percent
+from smallarea.output.columns import further_tables, percent
 from smallarea.output.report.page import Passage
 from smallarea.output.views import parts
 from smallarea.results.contents import Contents
@@ -68,7 +68,7 @@ def _approach(result: Contents) -> str:
     extras |= {
         _BENCHMARKED: any("Benchmarked" in part.facts for part in parts(result)),
         _AGGREGATED: "Aggregated" in result.facts,
-        _CHANGE: is_change(result),
+        _CHANGE: result.is_change,
     }
     return " ".join([base, *(sentence for sentence, holds in extras.items() if holds)])
 

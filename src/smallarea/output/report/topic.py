@@ -10,7 +10,7 @@ import pandas as pd
 from smallarea.base.errors import InputError, listing
 from smallarea.inputs.labels import by_area
 from smallarea.inputs.options import number
-from smallarea.output.columns import is_change, subject
+from smallarea.output.columns import subject
 from smallarea.output.views import Units, name_of, parts, units_of, with_direct
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
@@ -34,7 +34,7 @@ class Topic:
     @property
     def has_cv(self) -> bool:
         """Whether the estimates are judged by their CV."""
-        return self.result.mse_method is not None and not is_change(self.result)
+        return self.result.mse_method is not None and not self.result.is_change
 
 
 def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any) -> list[Topic]:
@@ -47,7 +47,7 @@ def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any
     for part, own_direct in zip(parts(result), _directs(result, direct), strict=True):
         own_truth, own_threshold = (_of_part(given, part, result) for given in (truth, threshold))
         table = with_direct(part, own_direct).estimates
-        if is_change(part):
+        if part.is_change:
             table = table.assign(cv=np.nan, direct_variance=np.nan)
         if own_truth is not None:
             table = table.assign(truth=_truth(own_truth, part))
