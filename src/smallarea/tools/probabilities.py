@@ -179,7 +179,7 @@ def _marked(answer: Any, result: Contents) -> Any:
     if not posterior:
         warn(
             "This result has no posterior, so its predictive distribution was used: normal on the scale of "
-            'the fit, with the estimated covariance of the errors. A fit with method="bayes" has a posterior.'
+            "the fit, with the estimated covariance of the errors."
         )
     if unknown := int((~_known(result)).sum()):
         warn(f"Rows without an estimate or an MSE ({unknown:,}) get NaN, and are compared with no other.")
