@@ -59,14 +59,16 @@ def estimate_fields(
     estimate = totals.estimate / totals.divisor
     mse = ends = errors = None
     if job.replicates is not None:
-        predicted, true = totals.predicted / totals.divisor, totals.true / totals.divisor
+        # In place: these are the largest arrays left.
+        predicted, true = (np.divide(own, totals.divisor, out=own) for own in (totals.predicted, totals.true))
         spreads = np.sqrt(totals.variance / sizes**2 + 1 / len(model.y))
         found = [
             interval(indicator, model.scale, estimate[k], predicted[:, k], true[:, k], spreads, level)
             for k, indicator in enumerate(indicators)
         ]
         low, high = ((np.array(side) * factor).ravel() for side in zip(*found, strict=True))
-        misses = (predicted - true) * factor
+        misses = np.subtract(predicted, true, out=predicted)
+        misses *= factor
         ends, mse = (low, high), mean_square(misses).ravel()
         errors = error_covariance(misses, job.replicates.fits, layout.cells)
         _report_undefined(indicators, labels, ~np.isfinite(misses).all(axis=0), "bootstrap replicates")

@@ -24,7 +24,7 @@ Map = Callable[[Floats], Floats]
 def mean_square(errors: Floats) -> Floats:
     """The mean of the squares along the first axis, leaving out those that are not defined."""
     defined = np.isfinite(errors)
-    return ratio((np.where(defined, errors, 0) ** 2).sum(axis=0), defined.sum(axis=0))
+    return ratio(np.square(errors).sum(axis=0, where=defined), defined.sum(axis=0))
 
 
 def indicator_bounds(indicator: Indicator, scale: UnitScale) -> tuple[float, float]:
@@ -106,10 +106,11 @@ def error_covariance(errors: Floats, fits: Parameters, cells: Cells) -> Factored
     count, kinds, groups = errors.shape
     flat = errors.reshape(count, -1)
     mse = mean_square(flat)
-    flat = np.where(np.isfinite(flat), flat, 0) / np.sqrt(count)
+    rest = np.where(np.isfinite(flat), flat, 0)
+    rest /= np.sqrt(count)
     basis = _parameter_basis(fits)
-    factor = flat.T @ basis
-    rest = flat - basis @ factor.T
+    factor = rest.T @ basis
+    rest -= basis @ factor.T
     block = np.tile(_linked_groups(cells, groups), kinds)
     return FactoredErrors(mse, factor, BlockCovariance(_block_root(rest, block)))
 

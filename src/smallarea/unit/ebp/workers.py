@@ -165,6 +165,7 @@ class Local:
         return self._threads.map(run, buckets)
 
     def close(self) -> None:
+        self._chunks.clear()
         if self._folder is not None:
             self._folder.cleanup()
 
