@@ -43,9 +43,9 @@ def test_a_fit_is_tested_by_its_standardized_residuals():
     data = table().assign(y=lambda t: t["y"].mask(t["area"] == 4))
     fit = sa.fay_herriot("y ~ x", data, area="area", variance="v")
     residuals = (data["y"] - fit.estimates["synthetic"]) / np.sqrt(fit.parameters["sigma2_u"] + data["v"])
+    found = sa.spatial_autocorrelation(fit, RING)
     with pytest.warns(sa.SmallAreaWarning, match="1 area without a value: 4"):
-        found = sa.spatial_autocorrelation(fit, RING)
-    assert_frame_equal(found, sa.spatial_autocorrelation(residuals.dropna(), RING))
+        assert_frame_equal(found, sa.spatial_autocorrelation(residuals.dropna(), RING))
     assert (found["p"] > 0.05).all() and (found["areas"] == 59).all()
 
 
@@ -80,3 +80,14 @@ def test_unit_level_fits_direct_estimates_and_panels():
 def test_bad_input(values, message):
     with pytest.raises(sa.InputError, match=message):
         sa.spatial_autocorrelation(values, RING)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_unsampled_areas_of_a_model_are_left_out_without_a_warning():
+    areas = table()
+    areas.loc[:4, ["y", "v"]] = np.nan
+    fit = sa.fay_herriot("y ~ x", areas, area="area", variance="v")
+    assert list(sa.spatial_autocorrelation(fit, RING)["areas"]) == [55, 55]
+    assert sa.diagnose(fit, RING)["moran_p"] == pytest.approx(
+        sa.spatial_autocorrelation(fit, RING)["p"].iloc[0]
+    )

@@ -11,7 +11,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numbers
-from smallarea.inputs.graph import as_graph
+from smallarea.inputs.graph import Graph, as_graph
 from smallarea.inputs.labels import labelled_series, match_all, unmatched
 from smallarea.inputs.options import SAR
 from smallarea.numerics.autocorrelation import moran_and_geary
@@ -25,7 +25,7 @@ def spatial_autocorrelation(values: Any, graph: Any) -> pd.DataFrame:
     """Moran's I and Geary's C, with tests of whether neighbours are more alike than chance would make them.
 
     The weights are row-standardised and the variances are those under randomisation. Areas without a value
-    are left out with their links, and a warning names them.
+    are left out with their links, and a warning names them unless the values are a model's.
 
     Args:
         values: A Series by area, or a result. Of an area-level model, the residuals (y − x′β̂)/√v of the
@@ -48,12 +48,18 @@ def spatial_autocorrelation(values: Any, graph: Any) -> pd.DataFrame:
             f"values must be a Series indexed by area or a result, not {type(values).__name__}. "
             "From a table, take table.set_index(area_column)[column]."
         )
+    is_model = isinstance(values, Result) and values.coefficients is not None
+    return tests_by_group(series, graph, report_gaps=not is_model)
+
+
+def tests_by_group(series: pd.Series, graph: Graph, *, report_gaps: bool) -> pd.DataFrame:
+    """The tests of a Series. That a model has no residual in an unsampled area is no gap to report."""
     if series.index.nlevels > 2:
         raise InputError("values must be indexed by area, or by area and period. Choose one indicator.")
     numeric = numbers(series, "values", Rows("the areas", series.index), missing=True)
     codes, areas = pd.factorize(series.index.get_level_values(0))
     at = match_all(areas, graph.areas, "the values", "the graph")[codes]
-    if len(lacking := graph.areas[unmatched(graph.areas, at[~np.isnan(numeric)])]):
+    if report_gaps and len(lacking := graph.areas[unmatched(graph.areas, at[~np.isnan(numeric)])]):
         warn(f"The tests leave out {counted(len(lacking), 'area')} without a value: {listing(lacking)}.")
     matrix = graph.matrix
     if series.index.nlevels == 1:

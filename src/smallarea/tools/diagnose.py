@@ -282,9 +282,10 @@ def _rank_trend(values: Floats, level: Floats, model: Fitted) -> float:
 
 
 def _autocorrelation(by_area: pd.Series, graph: Any) -> dict[str, float]:
-    from smallarea.tools.autocorrelation import spatial_autocorrelation
+    from smallarea.inputs.graph import as_graph
+    from smallarea.tools.autocorrelation import tests_by_group
 
-    tests = spatial_autocorrelation(by_area, graph)
+    tests = tests_by_group(by_area, as_graph(graph), report_gaps=False)
     return {
         f"{test}_{key}": float(tests.loc[test, key]) for test in tests.index for key in ("statistic", "p")
     }
