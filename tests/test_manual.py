@@ -12,9 +12,35 @@ PAGES = {
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 }
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+TUTORIALS = [name for name in PAGES if Path(name).parent.name == "tutorials"]
+NUMBER = re.compile(r"-?\d[\d,]*(?:\.(\d+))?")
 
 
-@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if EXAMPLE.search(text)])
+def outside_code(text):
+    return re.sub(r"^```.*?^```", "", text, flags=re.DOTALL | re.MULTILINE)
+
+
+def figures(text):
+    """A page's words, and its numbers with a tolerance of one unit in their last decimal."""
+    text = re.sub(r"^Convergence .*", "", text, flags=re.MULTILINE)  # the count follows the rounding errors
+    found = [(float(n[0].replace(",", "")), len(n[1] or "")) for n in NUMBER.finditer(text)]
+    return NUMBER.sub("#", text).split(), [(n, 1.01 * 10.0**-places if places else 0) for n, places in found]
+
+
+@pytest.mark.parametrize("page", TUTORIALS)
+def test_the_tutorials_print_and_draw_what_they_show(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = runpy.run_path(str(ROOT / "scripts" / "tutorials.py"))
+    (words, shown), (fresh_words, fresh) = figures(PAGES[page]), figures(script["with_output"](PAGES[page]))
+    advice = "Run `python scripts/tutorials.py`, and check that the text still holds."
+    assert fresh_words == words, advice
+    assert [n for n, _ in fresh] == [pytest.approx(n, abs=unit) for n, unit in shown], advice
+    assert [name for name in script["pictures"](PAGES[page]) if not (tmp_path / name).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "page", [name for name, text in PAGES.items() if EXAMPLE.search(text) and name not in TUTORIALS]
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
@@ -32,6 +58,13 @@ def test_the_generated_parts_are_current(page):
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_the_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+\.(?:md|png))", PAGES[page])
-    assert [target for target in targets if not ((ROOT / page).parent / target).exists()] == []
+def test_the_links_lead_to_files_and_headings(page):
+    def leads(name, anchor):
+        target = (ROOT / page).parent / name if name else ROOT / page
+        if not anchor or not target.exists():
+            return target.exists()
+        headings = re.findall(r"^#+ (.*)", outside_code(target.read_text(encoding="utf-8")), re.MULTILINE)
+        return anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+    links = re.findall(r"\]\((?!https?:)([^)#\s]+\.(?:md|png))?(?:#([^)\s]+))?\)", outside_code(PAGES[page]))
+    assert [link for link in links if not leads(*link)] == []
