@@ -218,3 +218,12 @@ def test_hard_data_sets_converge(k):
     assert fits.ok.all()
     assert_allclose((clipped / np.sqrt(v)) @ x, 0, atol=1e-6)
     assert np.all(np.where(fits.variance > 0, np.abs(score), score) < 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("areas", "mse", "warned"), [(30, "auto", True), (30, sa.Bootstrap(39), False), (60, "auto", False)]
+)
+def test_few_areas_bring_a_warning_on_the_pseudolinear_mse(areas, mse, warned):
+    table = Case("independent", areas=areas).table
+    fit = sa.fay_herriot("y ~ x", table, area="area", variance="v", method="robust", mse=mse)
+    assert any("pseudolinear MSE is too small" in note for note in fit.notes) == warned

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from smallarea.area.data import AreaData
 from smallarea.area.estimator import Estimator, Fit, Refits, Simulated
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import ConvergenceError, listing
+from smallarea.base.errors import ConvergenceError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows
 from smallarea.inputs.options import Robust
@@ -27,6 +27,9 @@ from smallarea.numerics.robust import (
     pseudolinear_mse,
 )
 from smallarea.numerics.robust_variances import fit_correlated
+
+# Direct estimates for each coefficient. At 10, simulations find the pseudolinear MSE a quarter too small.
+_FEW = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +75,12 @@ class RobustEstimator(Estimator):
 
     def mse(self, fit: Fit, y: Floats, kind: str) -> Floats:
         kernel = self.kernel
+        if len(y) < _FEW * kernel.x.shape[1]:
+            warn(
+                f"With {len(y):,} direct estimates for {counted(kernel.x.shape[1], 'coefficient')}, the "
+                "pseudolinear MSE is too small, often by a fifth or more. mse='bootstrap' comes closer, and "
+                "its intervals keep their level."
+            )
         smoother = self._smoother(fit.theta, y - kernel.x[kernel.sampled] @ fit.at.beta)
         return pseudolinear_mse(
             smoother, kernel.x, kernel.sampled, kernel.psi, fit.extra.weights, fit.extra.kept
