@@ -4,6 +4,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Iterable, Iterator
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +18,29 @@ from smallarea.cli.run import template
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 _BLOCK = re.compile(r"(<!-- generated: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_OPTIONS = "smallarea.inputs.options"
+# A name goes under the first heading that has its module.
+_GROUPS = {
+    "Estimators": ("smallarea.survey", "smallarea.area", "smallarea.unit"),
+    "Options": (_OPTIONS,),
+    "Results and errors": ("smallarea.results", "smallarea.base"),
+    "Tools": ("smallarea.tools",),
+    "Files and graphs": ("smallarea.inputs", "smallarea.output"),
+}
+_REPEATED = {
+    "Repeat it to": "Give a list to",
+    "Give it again for": "Add a second for",
+    "May be repeated": "May be a list",
+}
 
 
 def api() -> str:
-    names = [name for name in sa.__all__ if name != "plot"]
-    objects = {f"sa.{name}": getattr(sa, name) for name in names}
-    groups = {
-        "Estimators and tools": {name: o for name, o in objects.items() if inspect.isfunction(o)},
-        "Classes and options": {name: o for name, o in objects.items() if inspect.isclass(o)},
-        "Plots": {f"sa.plot.{name}": getattr(sa.plot, name) for name in sa.plot.__all__},
-    }
+    groups: dict[str, dict[str, Any]] = {heading: {} for heading in _GROUPS}
+    for name in sorted(set(sa.__all__) - {"plot"}, key=str.lower):
+        member = getattr(sa, name)
+        heading = next(h for h, modules in _GROUPS.items() if member.__module__.startswith(modules))
+        groups[heading][f"sa.{name}"] = member
+    groups["Plots"] = {f"sa.plot.{name}": getattr(sa.plot, name) for name in sa.plot.__all__}
     return "\n\n".join(
         "\n\n".join([f"## {heading}", *(_entry(name, o) for name, o in members.items())])
         for heading, members in groups.items()
@@ -39,25 +53,36 @@ def _entry(name: str, member: Any) -> str:
         call = textwrap.fill(name + _signature(member), 96, subsequent_indent="    ")
         parts.append(f"```py\n{call}\n```")
     parts.append(_prose(member))
-    if inspect.isclass(member):
-        parts.append("\n".join(_members(member)))
+    if not inspect.isclass(member):
+        parts.append(_returned(member))
+    elif member.__module__ != _OPTIONS and (members := "\n".join(_members(member))):
+        parts.append(f"It has:\n\n{members}")
     return "\n\n".join(filter(None, parts))
 
 
 def _signature(member: Any) -> str:
-    plain = [
-        p.replace(annotation=p.empty)
-        for p in inspect.signature(member).parameters.values()
-        if p.name != "self"
-    ]
+    factories = {f.name: f.default_factory for f in fields(member)} if is_dataclass(member) else {}
+    plain = []
+    for p in inspect.signature(member).parameters.values():
+        default = factories[p.name]() if callable(factories.get(p.name)) else p.default
+        if p.name != "self":
+            plain.append(p.replace(annotation=p.empty, default=default))
     return str(inspect.Signature(plain))
+
+
+def _returned(function: Any) -> str:
+    """The attributes of what a function returns, where that is a class without a public name."""
+    described = inspect.getdoc(inspect.signature(function).return_annotation) or ""
+    _, found, attributes = described.partition("\n\nAttributes:\n")
+    is_tool = function.__module__.startswith("smallarea.tools")
+    return f"What it returns has:\n\n{_items(attributes)}" if found and is_tool else ""
 
 
 def _members(kind: type) -> Iterator[str]:
     for name, member in vars(kind).items():
         if name[0] != "_" and isinstance(member, property | classmethod | type(_members)) and member.__doc__:
             call = "" if isinstance(member, property) else _signature(getattr(kind, name))
-            yield f"- `{name}{call}`: {' '.join(member.__doc__.split())}"
+            yield f"- `{name}{call}`: {_marked(' '.join(member.__doc__.split()))}"
 
 
 def _prose(member: Any) -> str:
@@ -66,12 +91,22 @@ def _prose(member: Any) -> str:
     for block in (inspect.getdoc(member) or "").split("\n\n"):
         head, _, rest = block.partition("\n")
         if head in ("Args:", "Attributes:"):
-            items = (" ".join(item.split()).partition(": ") for item in re.split(r"\n(?= {4}\S)", rest))
-            block = "\n".join(f"- `{name}`: {text}" for name, _, text in items)
+            blocks.append(_items(rest))
         elif head in ("Returns:", "Raises:"):
-            block = f"{head} {' '.join(rest.split())}"
-        blocks.append(block)
+            blocks.append(f"**{head}** {_marked(' '.join(rest.split()))}")
+        else:
+            blocks.append(_marked(block))
     return "\n\n".join(blocks)
+
+
+def _items(section: str) -> str:
+    items = (" ".join(item.split()).partition(": ") for item in re.split(r"\n(?= {4}\S)", section))
+    return "\n".join(f"- `{name}`: {_marked(text)}" for name, _, text in items)
+
+
+def _marked(text: str) -> str:
+    """Quoted strings are code, so that Markdown leaves their signs alone."""
+    return re.sub(r"""(`[^`]*`)|"[^"]*"|(?<= )'[^' ]*'""", lambda found: found[1] or f"`{found[0]}`", text)
 
 
 def commands() -> str:
@@ -93,19 +128,26 @@ def analysis() -> str:
 
 
 def _key_table(keys: Iterable[click.Parameter]) -> str:
-    rows = ["| key | meaning |", "|---|---|"]
-    for key in keys:
-        text = re.sub(
-            r"--([a-z-]+)",
-            lambda flag: f"`{flag[1].replace('-', '_')}`",
-            getattr(key, "help", None) or "A file.",
-        )
-        if isinstance(key.type, click.Choice) and not key.metavar:
-            text += " One of " + ", ".join(f'`"{choice}"`' for choice in key.type.choices) + "."
-        if (default := key.to_info_dict()["default"]) not in (None, False):
-            text += f" Default: `{default}`."
-        rows.append(f"| `{key.name}`{' (required)' * key.required} | {text.replace('|', 'or')} |")
-    return "\n".join(rows)
+    rows = [f"| `{key.name}`{' (required)' * key.required} | {_meaning(key)} |" for key in keys]
+    return "\n".join(["| key | meaning |", "|---|---|", *rows])
+
+
+def _meaning(key: click.Parameter) -> str:
+    """An option's help, in the terms of the analysis file. A help gives a default in a final bracket."""
+    text = (getattr(key, "help", None) or "A file.").replace("DATA", "`data`")
+    text = re.sub(r"--([a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", text)
+    for repeated, listed in _REPEATED.items():
+        text = text.replace(repeated, listed)
+    default = key.to_info_dict()["default"]
+    if stated := re.search(r" \(([\w.,]+)\)\.$", text):
+        text, default = text[: stated.start()] + ".", stated[1]
+    if isinstance(key.type, click.Choice) and not key.metavar:
+        text += " One of " + ", ".join(f'"{choice}"' for choice in key.type.choices) + "."
+    elif key.metavar and re.search("[,=]", key.metavar):
+        text += f' Written as "{key.metavar}".'
+    if default is not None and default is not False:
+        text += f" Default: `{default}`."
+    return _marked(text).replace("|", "or")
 
 
 GENERATORS = {
