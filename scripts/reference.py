@@ -67,7 +67,7 @@ def _signature(member: Any) -> str:
         default = factories[p.name]() if callable(factories.get(p.name)) else p.default
         if p.name != "self":
             plain.append(p.replace(annotation=p.empty, default=default))
-    return str(inspect.Signature(plain))
+    return str(inspect.Signature(plain)).replace("'", '"')
 
 
 def _returned(function: Any) -> str:

@@ -82,7 +82,7 @@ def ebp(
         census: A table with one row per unit, in any order; a Parquet or CSV file, a folder, a pattern or a
             list of them, which may be larger than memory; or a Dask frame.
         area: The column of area labels, in both tables.
-        indicators: A name, a list, or {name: function(y, weights)}. The names are mean, total, head_count,
+        indicators: A name, a list, or `{name: function(y, weights)}`. The names are mean, total, head_count,
             poverty_gap, poverty_severity, gini, quintile_share, median and quantile_NN.
         threshold: The poverty line: a number, a column of the census, or a function(y, weights) of the
             sample. By default 60% of the sample's weighted median. The MSE takes the line as given.
