@@ -88,3 +88,14 @@ def test_a_response_that_varies_within_no_area():
     assert (shares.estimates.upper > shares.estimates.lower).all() and "within any area" in shares.notes[0]
     with pytest.raises(sa.InputError):
         sa.fay_herriot("poor ~ 1", shares)
+
+
+def test_a_model_of_direct_estimates_asks_for_its_covariates():
+    with pytest.raises(sa.InputError, match=r"no column 'lights'.* as covariates="):
+        sa.fay_herriot("poor ~ lights", sa.direct("poor", survey(TABLE), area="area"))
+
+
+@pytest.mark.parametrize("estimator", [sa.fay_herriot, sa.nested_error])
+def test_a_survey_in_place_of_a_table_is_told_where_it_goes(estimator):
+    with pytest.raises(sa.InputError, match=r"not Survey\. .*sa\.direct.*survey\.data"):
+        estimator("poor ~ 1", survey(TABLE), area="area")

@@ -13,7 +13,7 @@ from smallarea.area.source import Source, direct_source
 from smallarea.area.table import AreaTable, joined_table
 from smallarea.area.transform import Transformation
 from smallarea.base.arrays import Bools, Floats
-from smallarea.base.errors import InputError
+from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import numbers, numeric_column, require_positive
 from smallarea.inputs.design import response_values
@@ -55,6 +55,12 @@ def prepare_data(
         time=time,
         graph=graph,
     )
+    lacking = [name for name in formula.covariate_columns if name not in table.frame]
+    if lacking and source.designed and covariates is None:
+        raise InputError(
+            f"Direct estimates hold no column {listing(lacking)}. Give a table with one row for each area, "
+            "sampled or not, as covariates=."
+        )
     direct = response_values(formula, table.frame, table.rows, missing=True)
     if plain_column(formula.response or "") is None:
         warn(

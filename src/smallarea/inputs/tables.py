@@ -25,6 +25,11 @@ _OPTIONS_OF = {
     "r": ("encoding", "sheet"),
 }
 
+_FOR_A_SURVEY = (
+    " A sa.Survey is for sa.direct and sa.greg, whose result sa.fay_herriot takes. A unit-level model takes "
+    "the records, survey.data, and the weights as weights=."
+)
+
 
 def read_table(
     source: str | os.PathLike[str],
@@ -97,7 +102,7 @@ def load_table(table: Any, argument: str, *, labels: Iterable[Any] = ()) -> pd.D
         )
     raise InputError(
         f"{argument} must be a pandas or polars frame, an Arrow table or the path of a file, "
-        f"not {type(table).__name__}."
+        f"not {type(table).__name__}.{_FOR_A_SURVEY * (type(table).__name__ == 'Survey')}"
     )
 
 
