@@ -36,3 +36,13 @@ def test_a_summary_without_an_mse_promises_no_intervals():
 def test_the_summary_of_the_whole_does_not_count_it_as_an_area():
     assert "Areas" in sa.aggregate(fit(), by="region", sizes="population").summary()
     assert "Areas" not in sa.aggregate(fit(), sizes="population").summary()
+
+
+def test_a_direct_variance_of_zero_does_not_count_as_reliable():
+    sample = country().sample
+    sample = sample.assign(poor=sample["poor"].mask(sample["district"] == sample["district"].iloc[0], 1))
+    result = sa.nested_error("poor ~ 1", sample, area="district")
+    table = result.estimates
+    assert (table["direct_variance"][table["direct"] == 1] == 0).any()
+    cv = table["direct_variance"] ** 0.5 / table["direct"]
+    assert f"direct {((cv > 0) & (cv < 0.2)).sum()} of {len(table)}" in " ".join(result.summary().split())

@@ -58,11 +58,6 @@ def percent(fraction: float) -> str:
     return f"{100 * fraction:g}%"
 
 
-def direct_cv(table: pd.DataFrame) -> pd.Series:
-    """The CV of the direct estimates that a model's table holds. A variance of zero gives none."""
-    return np.sqrt(table["direct_variance"].where(table["direct_variance"] > 0)) / table["direct"].abs()
-
-
 def label_names(result: Contents) -> list[str]:
     """A column name for each level of the index, unlike any other column's."""
     index = result.estimates.index

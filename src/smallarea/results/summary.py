@@ -151,8 +151,7 @@ def _precision(result: Contents) -> Section:
         if result.mse_method is None or len(table) == 1:
             continue
         if "direct" in table and "direct_variance" in table:
-            before = np.sqrt(table["direct_variance"]) / table["direct"].abs()
-            rows.append(_reliability(f"{name} direct", before[table["in_sample"]]))
+            rows.append(_reliability(f"{name} direct", direct_cv(table)[table["in_sample"]]))
             rows.append(_reliability(f"{name} model", table["cv"][table["in_sample"]]))
             if not table["in_sample"].all():
                 rows.append(_reliability(f"{name} model, unsampled", table["cv"][~table["in_sample"]]))
@@ -167,6 +166,11 @@ def _changes(result: Contents) -> Section:
     counts = {"above zero": risen, "below zero": fallen, "including zero": len(table) - risen - fallen}
     rows = [(where, f"{count:,} of {len(table):,}") for where, count in counts.items()]
     return Section("Intervals of the change", rows if len(table) > 1 else [])
+
+
+def direct_cv(table: pd.DataFrame) -> pd.Series:
+    """The CV of the direct estimates that a model's table holds. A variance of zero gives none."""
+    return np.sqrt(table["direct_variance"].where(table["direct_variance"] > 0)) / table["direct"].abs()
 
 
 def _reliability(name: str, cv: pd.Series) -> list[str]:

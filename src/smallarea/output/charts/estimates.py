@@ -9,8 +9,9 @@ import pandas as pd
 from smallarea.base.arrays import Floats, Ints
 from smallarea.output.charts.chart import Axis, Band, Chart, Line, Mark, Points, Rule, spans
 from smallarea.output.colours import BLUE, GREY, INK, ORANGE, PURPLE, SERIES
-from smallarea.output.columns import direct_cv, percent
+from smallarea.output.columns import percent
 from smallarea.output.views import Units, has_direct, name_of, short_name, timeline
+from smallarea.results.summary import direct_cv
 
 NAMED_AREAS = 50
 _MOST_INTERVALS = 160

@@ -5,11 +5,11 @@ import pandas as pd
 
 from smallarea.base.errors import counted
 from smallarea.output.charts import estimates as charts
-from smallarea.output.columns import direct_cv, percent
+from smallarea.output.columns import percent
 from smallarea.output.report.page import Passage
 from smallarea.output.report.topic import Topic
 from smallarea.output.views import CV_UNITS, Units, at_period, has_areas, has_direct, name_of, periods
-from smallarea.results.summary import Section
+from smallarea.results.summary import Section, direct_cv
 
 _LIKELY = 0.8
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from smallarea.output.columns import direct_cv, percent
+from smallarea.output.columns import percent
 from smallarea.output.report.topic import Topic
 from smallarea.output.views import CV_UNITS, Units, has_areas, has_direct, name_of, periods
+from smallarea.results.summary import direct_cv
 
 
 @dataclass(frozen=True)

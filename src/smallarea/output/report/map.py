@@ -8,12 +8,13 @@ import numpy as np
 
 from smallarea.base.arrays import Floats
 from smallarea.output.colours import NO_VALUE, RAMPS, class_breaks, hatch_on, shades
-from smallarea.output.columns import direct_cv, percent
+from smallarea.output.columns import percent
 from smallarea.output.geography import Outlines
 from smallarea.output.report.grid import Grid
 from smallarea.output.report.svg import shape_path
 from smallarea.output.report.topic import Topic
 from smallarea.output.views import has_direct, name_of
+from smallarea.results.summary import direct_cv
 
 _MARGIN = 20
 _CHANCES = (0.05, 0.2, 0.8, 0.95)
