@@ -96,7 +96,7 @@ def check_wheel(python: str, wheel: Path, scratch: Path) -> None:
 
 def check_git(python: str, clone: Path, scratch: Path) -> None:
     environment = Environment(python, scratch)
-    environment.install(f"smallarea @ git+{clone.as_uri()}")
+    environment.install(f"git+{clone.as_uri()}")
     environment.demo()
     print(f"{python}: the git URL runs the demo", flush=True)
 

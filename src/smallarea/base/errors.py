@@ -18,6 +18,12 @@ class SmallAreaWarning(UserWarning):
     """Something that the user should know but need not stop for. Results keep it in `notes`."""
 
 
+def require_flag(value: object, argument: str) -> None:
+    """Refuse anything but True and False: the text "no" would otherwise count as True."""
+    if not (isinstance(value, int) or type(value).__name__ == "bool") or value not in (True, False):
+        raise InputError(f"{argument} must be True or False, not {repr(value)[:80]}.")
+
+
 def quoted(value: object) -> str:
     """A label or name as messages show it: text in quotes, numbers bare, tuples joined."""
     if isinstance(value, tuple):

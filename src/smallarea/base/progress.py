@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from smallarea.base.errors import require_flag
 from smallarea.base.notes import is_silenced
 
 DELAY_SECONDS = 2.0
@@ -16,6 +17,7 @@ _hidden: ContextVar[bool] = ContextVar("hidden", default=False)
 @contextmanager
 def progress_shown(shown: bool) -> Iterator[None]:
     """Apply the user's `progress=` to all work inside the block."""
+    require_flag(shown, "progress")
     token = _hidden.set(_hidden.get() or not shown)
     try:
         yield

@@ -4,7 +4,6 @@ import os
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import click
@@ -13,6 +12,7 @@ from smallarea.base import sources
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.cli import analysis_keys as keys
 from smallarea.cli.common import Options, input_files
+from smallarea.inputs.files.source import no_such_file
 from smallarea.inputs.options import one_of
 
 _MOST_BYTES = 1_000_000
@@ -187,12 +187,7 @@ def _located(path: str, folder: str) -> str:
 def _check_files(inputs: Sequence[str], reading: Mapping[str, Options]) -> None:
     for path in inputs:
         if not os.path.exists(path) and not set(path) & set("*?"):
-            folder = Path(path).parent
-            names = [entry.name for entry in folder.iterdir()] if folder.is_dir() else []
-            raise InputError(
-                f"There is no file {path!r}.{did_you_mean(Path(path).name, names)} Paths lead from the "
-                "folder of the analysis file."
-            )
+            raise no_such_file(path, " Paths lead from the folder of the analysis file.")
         sources.record(path)
     for path in reading:
         if os.path.realpath(path) not in map(os.path.realpath, inputs):

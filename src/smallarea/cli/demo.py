@@ -42,7 +42,7 @@ def demo(folder: str, areas: int, seed: int, force: bool) -> None:
 
     with speaking():
         country = simulate(areas, seed=seed)
-        _write_inputs(Path(folder).expanduser(), _inputs(country), force)
+        _write_inputs(Path(os.path.expanduser(folder)), _inputs(country), force)
         click.echo(
             f"A simulated country has {len(country.truth):,} districts. Its survey has "
             f"{len(country.sample):,} households in {len(country.direct):,} of them.\n"

@@ -46,6 +46,8 @@ def printable(text: str) -> str:
 @contextmanager
 def speaking(reword: Callable[[str], str] = str) -> Iterator[None]:
     """Show each warning as one line when it comes; end with code 2 on a mistake and 1 on a failed fit."""
+    from numpy.linalg import LinAlgError
+
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -62,5 +64,9 @@ def speaking(reword: Callable[[str], str] = str) -> Iterator[None]:
             raise UserMistake(printable(reword(str(error)))) from error
         except ConvergenceError as error:
             raise click.ClickException(printable(reword(str(error)))) from error
+        except LinAlgError as error:
+            raise click.ClickException(
+                f"The fit broke down ({error}). Check for extreme values in the data and the options."
+            ) from error
         except MemoryError as error:
             raise click.ClickException("There is not enough memory for this job.") from error

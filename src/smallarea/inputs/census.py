@@ -21,7 +21,7 @@ from smallarea.inputs.files.cells import to_series
 from smallarea.inputs.files.encodings import check_encoding
 from smallarea.inputs.files.layout import require_distinct
 from smallarea.inputs.files.overrides import override
-from smallarea.inputs.files.source import explained, format_of, locate
+from smallarea.inputs.files.source import existing_file, explained, format_of, locate
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.tables import load_table, read_table
 
@@ -235,7 +235,7 @@ def _files(census: Any) -> list[tuple[Path, dict[str, str | None]]]:
         matches = [] if os.path.exists(path) else sorted(glob.glob(path))
         for match in map(Path, matches or [path]):
             sources.record(match)
-            files += _in_folder(match) if os.path.isdir(match) else [(match, {})]
+            files += _in_folder(match) if os.path.isdir(match) else [(existing_file(match), {})]
     real = pd.Index([os.path.realpath(path) for path, _ in files])
     if not real.is_unique:
         raise InputError(f"The census has {listing(real[real.duplicated()])} twice. Give each file once.")

@@ -140,7 +140,10 @@ def _holds_categories(values: pd.Series, rows: Rows) -> bool:
 
 
 def _parsed(values: pd.Series, subject: str, rows: Rows) -> Floats:
-    codes, distinct = pd.factorize(values)
+    try:
+        codes, distinct = pd.factorize(values)
+    except TypeError:  # lists in the cells
+        codes, distinct = pd.factorize(values.astype(str))
     parsed = np.full(len(distinct) + 1, np.nan)
     stray = np.zeros(len(parsed), dtype=bool)
     for i, value in enumerate(distinct):

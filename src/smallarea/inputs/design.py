@@ -13,12 +13,12 @@ from formulaic import Formula
 from formulaic.errors import DataMismatchWarning
 from scipy.linalg import solve_triangular
 
-from smallarea.base import limits
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, covariate, numbers, numeric_column
-from smallarea.inputs.formula import FUNCTIONS, ModelFormula, plain_column, term_factors
+from smallarea.inputs.design_size import require_room
+from smallarea.inputs.formula import FUNCTIONS, ModelFormula, plain_column
 from smallarea.inputs.labels import match, note_near_twins
 
 # A column is redundant when the others explain all but this share of its spread, or all but rounding.
@@ -82,7 +82,12 @@ def build_design(
     levels = {
         name: values.categories for name, values in columns.items() if isinstance(values, pd.Categorical)
     }
-    _require_room(formula, levels, len(table))
+    frame = pd.DataFrame(
+        {name: values if name in levels else values.to_numpy() for name, values in columns.items()},
+        index=range(len(table)),
+        copy=False,
+    )
+    require_room(formula, frame)
     for name, labels in levels.items():
         if labels.inferred_type == "string":
             note_near_twins(labels.rename(name), rows.source)
@@ -91,8 +96,7 @@ def build_design(
             codes = columns[name].codes
             absent = np.bincount(codes[fitted], minlength=len(labels)) == 0
             _refuse_new_levels(name, labels[absent], absent[codes], rows)
-    frame = {name: values if name in levels else values.to_numpy() for name, values in columns.items()}
-    x, names, spec = _matrix(formula, pd.DataFrame(frame, index=range(len(table)), copy=False), rows, None)
+    x, names, spec = _matrix(formula, frame, rows, None)
     kept, to_basis = independent_columns(
         x if fitted is None or fitted.all() else x[fitted], formula.intercept
     )
@@ -129,6 +133,7 @@ def response_values(
             for name in alone.covariate_columns
         }
     )
+    require_room(alone, frame)
     given = frame.notna().all(axis=1).to_numpy()
     with _evaluating(formula):
         matrix = _formulaic(alone).get_model_matrix(frame, **_EVALUATION)
@@ -220,20 +225,6 @@ def _term_columns(formula: ModelFormula, spec: Any) -> Iterator[tuple[str, list[
     else:
         positions = list(spec.term_indices.values())
     return zip(formula.terms, positions[formula.intercept :], strict=True)
-
-
-def _require_room(formula: ModelFormula, levels: Mapping[str, pd.Index], row_count: int) -> None:
-    for name, labels in levels.items():
-        remedy = "Group them, or convert the column to numbers."
-        limits.require_within(len(labels), limits.CATEGORY_LEVELS, f"categories in column {name!r}", remedy)
-    width = 1.0
-    for term in formula.terms if levels else ():
-        names = ModelFormula(None, tuple(term_factors(term)), False).covariate_columns
-        width += np.prod([float(max(len(levels[name]) - 1, 1)) for name in names if name in levels])
-    limits.require_within(width, limits.DESIGN_COLUMNS, "columns in the design", "Use fewer categories.")
-    limits.require_within(
-        width * row_count, limits.ARRAY_CELLS, "cells in the design", "Use fewer categories."
-    )
 
 
 def _refuse_new_levels(name: object, new: pd.Index, where: Bools, rows: Rows) -> None:

@@ -1,6 +1,7 @@
 """Lists and matrices of neighbours, checked and turned into labels with a sparse matrix of weights."""
 
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -134,7 +135,8 @@ def _columns(frame: pd.DataFrame) -> list[Any]:
 
 
 def _distinct(areas: Any) -> pd.Index:
-    if isinstance(areas, str) or np.ndim(labels := areas if hasattr(areas, "shape") else list(areas)) != 1:
+    is_list = isinstance(areas, Iterable) and not isinstance(areas, str)
+    if not is_list or np.ndim(labels := areas if hasattr(areas, "shape") else list(areas)) != 1:
         raise InputError("areas= must be a list of labels, one for each area.")
     labels = pd.Index(
         np.asarray(labels) if hasattr(labels, "shape") else labels, name=getattr(areas, "name", None)

@@ -10,8 +10,6 @@ from smallarea.base.errors import InputError, counted, quoted
 
 def read_gal(path: Path, encoding: str | None = None) -> list[tuple[str, list[str]]]:
     """Each area with its neighbours, as typed. A label with spaces stands in double quotes."""
-    if not path.is_file():
-        raise InputError(f"There is no file {str(path)!r}.")
     sources.record(path)
     text = _decoded(path, encoding).rstrip("\x1a")
     lines = ((number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip())

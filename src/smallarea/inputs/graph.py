@@ -14,11 +14,12 @@ from scipy.sparse.csgraph import connected_components
 
 from smallarea.base import extras, sources
 from smallarea.base.calls import call_text
-from smallarea.base.errors import InputError, counted, listing
+from smallarea.base.errors import InputError, counted, listing, require_flag
 from smallarea.base.notes import warn
 from smallarea.inputs import edges as lists
+from smallarea.inputs.files.source import existing_file
 from smallarea.inputs.gal import read_gal
-from smallarea.inputs.options import number, one_of
+from smallarea.inputs.options import is_zero, number, one_of
 from smallarea.inputs.shapes import read_shapes
 
 P = ParamSpec("P")
@@ -85,8 +86,9 @@ class Graph:
         root of the smaller area's surface, and 0 bridges no gaps.
         """
         rook = one_of(contiguity, ("queen", "rook"), "contiguity") == "rook"
-        if snap is not None and snap != 0:
-            number(snap, "snap", above=0)
+        if snap is not None and not is_zero(snap):
+            snap = number(snap, "snap", above=0)
+        require_flag(link_islands, "link_islands")
         extras.require("shapely", "Reading shapes")
         from smallarea.inputs.contiguity import bordering, nearest_others
 
@@ -125,7 +127,7 @@ class Graph:
     @_remembered
     def from_gal(cls, path: str | os.PathLike[str], *, encoding: str | None = None) -> "Graph":
         """The GAL file at `path`, as GeoDa, spdep and libpysal write it. `encoding` defaults to UTF-8."""
-        records = read_gal(Path(path).expanduser(), encoding)
+        records = read_gal(existing_file(path), encoding)
         pairs = [(area, neighbor) for area, neighbors in records for neighbor in neighbors]
         return cls.from_edges(pd.DataFrame(pairs, columns=["area", "neighbor"]), [a for a, _ in records])
 

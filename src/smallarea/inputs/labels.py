@@ -76,7 +76,10 @@ def match(labels: pd.Index, reference: pd.Index, source: str, other: str) -> Int
     and `other` name the two sides in messages, as in "the data" and "the covariates".
     """
     labels, reference = _plain(labels), _plain(reference)
-    found = np.array(reference.get_indexer(labels))
+    try:
+        found = np.array(reference.get_indexer(labels))
+    except TypeError as error:
+        raise InputError(f"Each label in {source} must be one text or number, not a list.") from error
     if {labels.dtype.kind, reference.dtype.kind} == {"i", "f"}:
         respelled: Ints = np.flatnonzero(found >= 0)
     else:

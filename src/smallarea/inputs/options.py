@@ -10,7 +10,7 @@ from numbers import Integral, Real
 from typing import Any, TypeVar
 
 from smallarea.base import limits
-from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.base.errors import InputError, did_you_mean, listing, require_flag
 
 T = TypeVar("T")
 
@@ -40,6 +40,11 @@ def number(value: object, argument: str, *, above: float = -math.inf, below: flo
         return float(value)
     bounds = [f" above {above:g}"] * (above > -math.inf) + [f" below {below:g}"] * (below < math.inf)
     raise InputError(f"{argument} must be a number{' and'.join(bounds)}, not {value!r}.")
+
+
+def is_zero(value: object) -> bool:
+    """Whether `value` is the number 0, for an argument that may be 0 or a positive number."""
+    return isinstance(value, Real) and value == 0
 
 
 def whole_number(value: object, argument: str, *, least: int = 0) -> int:
@@ -75,6 +80,7 @@ class Bootstrap:
         whole_number(self.replicates, "Bootstrap: replicates", least=2)
         limits.require_within(self.replicates, limits.REPLICATES, "replicates", "A few thousand are plenty.")
         _choose(self, "kind", ("parametric", "residual", "wild"))
+        require_flag(self.bias_corrected, "Bootstrap: bias_corrected")
 
     def describe(self) -> str:
         """The name under which a result records this MSE."""
@@ -166,7 +172,7 @@ class Bayes:
                 raise InputError(f"Bayes: {name} must be sa.{kind.__name__}(...) or None.")
         if isinstance(self.ratio, str):
             _choose(self, "ratio", ("mean", "reml"))
-        elif self.ratio is not None and self.ratio != 0:
+        elif self.ratio is not None and not is_zero(self.ratio):
             number(self.ratio, "Bayes: ratio", above=0)
 
 

@@ -4,7 +4,7 @@ import codecs
 import json
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ import pandas as pd
 from smallarea.base import extras, sources
 from smallarea.base.errors import InputError, counted, did_you_mean, listing, quoted
 from smallarea.base.notes import warn
+from smallarea.inputs.files.source import Source, existing_file, explained, require_small_archive
 
 _COMPANIONS = (".dbf", ".shx", ".prj", ".cpg")
 _SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".zip", ".fgb", ".parquet", ".geoparquet")
@@ -40,7 +41,7 @@ def load_shapes(shapes: Any, *, layer: str | None = None) -> Any:
     """The shapes as a GeoDataFrame with all their rows and columns, unrepaired."""
     geopandas = extras.require("geopandas", "Reading shapes")
     if isinstance(shapes, str | os.PathLike):
-        frame = _read_file(Path(shapes).expanduser(), layer)
+        frame = _read_file(existing_file(shapes), layer)
     elif layer is not None:
         raise InputError("layer= chooses among the layers of a file, but the shapes are already a table.")
     elif isinstance(shapes, geopandas.GeoSeries):
@@ -109,15 +110,15 @@ def _reading(name: str) -> Iterator[None]:
 def _read_file(path: Path, layer: str | None) -> Any:
     geopandas = extras.require("geopandas", "Reading shapes")
     pyogrio = extras.require("pyogrio", "Reading shapes")
-    if not path.is_file():
-        beside = [entry.name for entry in path.parent.glob("*")]
-        raise InputError(f"There is no file {str(path)!r}.{did_you_mean(path.name, beside)}")
     suffix = path.suffix.lower()
     if suffix not in _SUFFIXES:
         raise InputError(f"{path.name!r} is not a file of shapes. These are read: {listing(_SUFFIXES)}.")
     sources.record(path)
     if suffix == ".shp":
         _check_companions(path)
+    elif suffix == ".zip":
+        with explained(Source(path)):
+            require_small_archive(Source(path))
     with _reading(repr(path.name)):
         if suffix.endswith("json"):
             return _parse_geojson(path.read_bytes(), layer)
@@ -156,6 +157,8 @@ def _layer(path: Path, layers: list[str], layer: str | None) -> str:
 
 def _labels(frame: Any, area: Any) -> pd.Index:
     columns = [name for name in frame.columns if name != frame.active_geometry_name]
+    if not isinstance(area, Hashable):
+        raise InputError(f"area= must name a column of the shapes, but is a {type(area).__name__}.")
     if area in columns:
         labels = pd.Index(frame[area])
     elif area is not None and area in frame.index.names:

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Collection, Iterable
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from smallarea.base import sources
-from smallarea.base.errors import InputError
+from smallarea.base.errors import InputError, require_flag
 from smallarea.base.notes import warn
 from smallarea.inputs.files.cells import to_series
 from smallarea.inputs.files.encodings import check_encoding
@@ -63,8 +64,11 @@ def read_table(
         raise InputError(f"read_table takes the path of a file, not {type(source).__name__}.")
     encoding, decimal = override(source, "encoding", encoding), override(source, "decimal", decimal)
     sheet = override(source, "sheet", sheet)
-    if decimal not in (None, ".", ","):
+    if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if not isinstance(sheet, str | Integral | None):
+        raise InputError(f"sheet must be a name or a position, not {type(sheet).__name__}.")
+    require_flag(value_labels, "value_labels")
     encoding = None if encoding is None else check_encoding(encoding)
     labels = _names(labels)
     file = locate(source, sheet)
@@ -107,7 +111,8 @@ def load_table(table: Any, argument: str, *, labels: Iterable[Any] = ()) -> pd.D
 
 
 def _names(labels: Iterable[Any]) -> set[Any]:
-    return {labels} if isinstance(labels, str) else {name for name in labels if isinstance(name, str | int)}
+    names = labels if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
+    return {name for name in names if isinstance(name, str | int)}
 
 
 def _read(

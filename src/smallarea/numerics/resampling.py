@@ -67,7 +67,7 @@ def resample(
             for name, values in batch.averaged.items():
                 sums[name] = sums.get(name, 0.0) + values[rows].sum(axis=0)
             if batch.kept is not None:
-                _require_room(total * batch.kept[0].size)
+                require_room(total * batch.kept[0].size)
                 kept.append(batch.kept[rows])
             done += len(run) if batch.ok is None else int(batch.ok.sum())
             advance(len(run))
@@ -101,7 +101,8 @@ def _quietly(results: Iterable[Batch]) -> Iterator[Batch]:
         yield batch
 
 
-def _require_room(cells: int) -> None:
+def require_room(cells: int) -> None:
+    """Refuse so many replicates × areas when that is past the limit."""
     limits.require_within(cells, limits.ARRAY_CELLS // 2, "replicates × areas", "Use fewer replicates.")
 
 

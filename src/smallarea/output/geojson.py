@@ -11,7 +11,8 @@ import pandas as pd
 
 from smallarea.base import sources
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import InputError, did_you_mean
+from smallarea.base.errors import InputError
+from smallarea.inputs.files.source import existing_file
 
 _SUFFIXES = (".geojson", ".json")
 _DEGREES = ("CRS84", "4326", "4258", "4269")
@@ -26,7 +27,7 @@ def is_geojson(shapes: object) -> bool:
 
 def load_collection(shapes: Any) -> Mapping[str, Any]:
     """The feature collection in a file or a dict."""
-    collection = shapes if isinstance(shapes, Mapping) else _read(Path(shapes).expanduser())
+    collection = shapes if isinstance(shapes, Mapping) else _read(existing_file(shapes))
     features = collection.get("features") if isinstance(collection, Mapping) else None
     if not isinstance(features, list | tuple) or not features or not all(map(_is_feature, features)):
         raise InputError(
@@ -83,9 +84,6 @@ def _polygons(geometry: Mapping[str, Any]) -> list[Any]:
 
 
 def _read(path: Path) -> Any:
-    if not path.is_file():
-        beside = [entry.name for entry in path.parent.glob("*")]
-        raise InputError(f"There is no file {str(path)!r}.{did_you_mean(path.name, beside)}")
     sources.record(path)
     try:
         return json.loads(path.read_bytes())

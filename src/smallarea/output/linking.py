@@ -54,10 +54,14 @@ def _owners(linked: pd.Index, areas: pd.Index) -> Ints:
 def _link(link: Any, areas: pd.Index, shape_area: Any) -> tuple[pd.Index, pd.Index]:
     """The areas and the shape ids of a link table, row by row. An area may have several shapes."""
     if isinstance(link, Mapping | pd.Series):
-        pairs = list(link.items())
+        pairs = [
+            (area, own) for area, ids in link.items() for own in (ids if isinstance(ids, list) else [ids])
+        ]
         table, own, other = pd.DataFrame(pairs, columns=["area", "id"]), "area", "id"
     else:
         table = load_table(link, "link", labels=[areas.name, shape_area])
+        if table.empty:
+            raise InputError("link= is empty. Give a row for each area and its id in the shapes.")
         own = areas.name if areas.name in table else _best_columns(table, areas)[0]
         rest = [name for name in table if name != own]
         if shape_area not in rest and len(rest) != 1:

@@ -17,20 +17,29 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     """Return `path` if a file can be written there. Commands call this before the work starts.
 
     The file may not be one of `inputs`, under any name, nor a file read in an enclosing
-    `sources.recorded` block.
+    `sources.recorded` block, nor lie in a folder that is one of those.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The output must be the path of a file, not {type(path).__name__}.")
     target = Path(os.path.expanduser(path))
     name = repr(str(target))
+    if "\0" in str(target):
+        raise InputError(f"The output {name} has a null character in its name. Choose another name.")
     try:
         folder = _resolved(target).parent
         if target.is_dir():
             raise InputError(f"The output {name} is a folder. Give the name of a file in it.")
         if not folder.is_dir():
             raise InputError(f"Cannot write {name}: there is no folder {str(folder)!r}. Create it first.")
-        if any(_same_file(target, source) for source in (*inputs, *sources.read_so_far())):
+        read = (*inputs, *sources.read_so_far())
+        if any(_same_file(target, source) for source in read):
             raise InputError(f"The output {name} would overwrite an input. Choose another name.")
+        for source in filter(os.path.isdir, read):
+            if folder.is_relative_to(os.path.realpath(source)):
+                raise InputError(
+                    f"The output {name} is in the folder {str(source)!r}, which is given as an input. It "
+                    "could overwrite a part of that, or be read as one next time. Choose another place."
+                )
         if target.exists() and not target.is_file():
             raise InputError(f"The output {name} is not an ordinary file. Choose another name.")
         if not os.access(folder, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):

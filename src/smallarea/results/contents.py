@@ -1,7 +1,7 @@
 """Everything that a result holds, as estimators fill it in and tools read it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -73,6 +73,8 @@ class Contents:
 
     def part(self, name: str) -> "Contents":
         """The contents for one indicator or response."""
+        if not isinstance(name, Hashable):
+            raise InputError("[...] takes the name of one indicator or response. For rows, use .estimates.")
         if self.layout != "stacked" and name in (self.indicator, self.response):
             return self
         if name not in self.part_names:

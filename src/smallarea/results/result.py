@@ -5,7 +5,7 @@ import inspect
 import pickle
 from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, cast
 
 import numpy as np
 import pandas as pd
@@ -167,7 +167,7 @@ def noted(function: Callable[P, Result]) -> Callable[P, Result]:
         with (
             notes.collected() as said,
             sources.recorded() as read,
-            progress_shown(bool(kwargs.get("progress", True))),
+            progress_shown(cast(bool, kwargs.get("progress", True))),
         ):
             made = function(*args, **kwargs)._contents
         given = signature.bind(*args, **kwargs).arguments

@@ -1,5 +1,6 @@
 """The rows of a survey that count towards an estimate, and the areas that they fall in."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -78,7 +79,7 @@ class Domains:
 def area_columns(area: Any) -> list[Any]:
     """The columns that `area=` names: none, the area, or the area and the period."""
     names = as_names(area)
-    if len(names) > 2 or (area is not None and not names):
+    if len(names) > 2 or (area is not None and not names) or not all(isinstance(n, Hashable) for n in names):
         raise InputError(
             "area= takes one column, or two for a panel, as in area=['district', 'year']. For finer "
             "domains, combine their columns into one."

@@ -1,6 +1,6 @@
 """Several results side by side, with the precision that each gains on a reference."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,7 +93,7 @@ def compare(
         raise InputError('sa.compare takes two or more results by name, as in {"direct": d, "model": fit}.')
     cv_limit = number(cv_limit, "cv_limit (a fraction, such as 0.2)", above=0)
     reference = next(iter(results)) if reference is None else reference
-    if reference not in list(results):
+    if not isinstance(reference, Hashable) or reference not in results:
         raise InputError(
             f"reference={reference!r} is not among "
             f"{listing(list(results))}.{did_you_mean(reference, results)}"

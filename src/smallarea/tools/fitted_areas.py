@@ -22,7 +22,7 @@ from smallarea.numerics import divergence
 from smallarea.numerics.deletion import Solve, block_distances, inverse_blocks
 from smallarea.numerics.diagonal import DiagonalKernel
 from smallarea.numerics.random import LabelledDraws, generator
-from smallarea.numerics.resampling import Batch, batches, resample
+from smallarea.numerics.resampling import Batch, batches, require_room, resample
 from smallarea.results.contents import Contents
 from smallarea.tools.fitted import (
     Equation,
@@ -293,6 +293,7 @@ class FittedAreas(Fitted):
                 "The bootstrap criteria are not for a Bayesian fit. Leave out replicates=, and use dic or "
                 "waic."
             )
+        require_room(replicates * len(self.y))
 
         def work(run: range) -> Batch:
             draws = LabelledDraws(seed, run, *self.data.ranks)

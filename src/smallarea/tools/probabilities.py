@@ -13,7 +13,7 @@ import pandas as pd
 
 from smallarea.base import limits
 from smallarea.base.arrays import Floats, Ints
-from smallarea.base.errors import InputError
+from smallarea.base.errors import InputError, require_flag
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar, progress_shown
 from smallarea.inputs.columns import Rows, numbers
@@ -111,6 +111,7 @@ def ranks(
 
     result = contents(fit)
     _check_draws(n, seed)
+    require_flag(ascending, "ascending")
     tail = (1 - (result.level if level is None else check_level(level))) / 2
     with progress_shown(progress):
         values = _drawn(result, n, seed, "sa.ranks")

@@ -83,6 +83,7 @@ def select(
             "sa.select would undo the benchmarking. Select first, and benchmark the chosen model."
         )
     model, direction = fitted_model(fit, "sa.select"), one_of(direction, DIRECTIONS, "direction")
+    replicates = None if replicates is None else check_replicates(replicates)
     criterion = _criterion(model, criterion, direction, replicates, folds)
     folds = validation.check_folds(DEFAULT_FOLDS if folds is None else folds, model)
     seed, candidates = whole_number(seed, "seed"), Candidates(model, scope, keep)
@@ -93,7 +94,7 @@ def select(
     if direction == "lasso":
         chosen, trace = select_by_lasso(model, candidates, folds, seed)
     else:
-        count = check_replicates(DEFAULT_REPLICATES if replicates is None else replicates)
+        count = DEFAULT_REPLICATES if replicates is None else replicates
         score = _scorer(model, candidates, criterion, count * (criterion in divergence.NAMES), folds, seed)
         each = (
             price(criterion, len(model.y))
@@ -117,7 +118,7 @@ def _criterion(
 ) -> str:
     """The criterion, once it is known to suit the model and the other arguments."""
     default = "cv" if direction == "lasso" else model.default_criterion
-    if given in ("loglik", "r2"):
+    if isinstance(given, str) and given in ("loglik", "r2"):
         raise InputError(f"{given} never falls when a term is added, so it cannot choose. Use {default!r}.")
     criterion = default if given is None else one_of(given, CRITERIA, "criterion")
     if direction == "lasso" and criterion != "cv":

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from smallarea.base import limits, notes
 from smallarea.base.arrays import Floats, Ints
-from smallarea.inputs.options import number, whole_number
+from smallarea.inputs.options import is_zero, number, whole_number
 from smallarea.numerics.random import generator
 from smallarea.numerics.tiling import tiling
 from smallarea.survey.design import Survey
@@ -85,7 +85,8 @@ def simulate(
         whole_number(households, "households", least=12),
     )
     sample_size = whole_number(sample_size, "sample_size", least=2 * _BLOCK)
-    missed = int(areas * (number(unsampled, "unsampled", above=0, below=1) if unsampled else 0))
+    missed = int(areas * (0 if is_zero(unsampled) else number(unsampled, "unsampled", above=0, below=1)))
+    limits.require_within(areas, limits.SIMULATED_AREAS, "areas", "Simulate fewer.")
     limits.require_within(areas * households, limits.ARRAY_CELLS // 20, "households", "Simulate fewer.")
     rng = generator(whole_number(seed, "seed"))
     centres, outlines, pairs = tiling(areas, rng)

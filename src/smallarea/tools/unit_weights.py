@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import InputError
+from smallarea.base.errors import InputError, require_flag
 from smallarea.inputs.labels import match_all
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
@@ -72,6 +72,7 @@ def unit_weights(fit: Result, area: Hashable | None = None, total: bool = False)
 
 def _combination(sizes: Floats | None, areas: pd.Index, area: Hashable | None, total: bool) -> Floats:
     """The factor on each area's mean."""
+    require_flag(total, "total")
     if sizes is None and (total or (area is None and len(areas) > 1)):
         wanted = "a total" if total else "the mean over all areas"
         raise InputError(

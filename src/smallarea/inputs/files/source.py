@@ -80,24 +80,45 @@ class Source:
         with self.open() as stream:
             if hasattr(stream, "raw"):
                 return stream.read()
-            blocks, size = [], 0
+            if self.member is not None:
+                require_small_archive(self, self.member)
+                return b"".join(iter(lambda: stream.read(_BLOCK), b""))
+            # These formats declare no size. Large content is measured first, without being kept.
+            start = stream.read(_BLOCK)
+            size = len(start)
             while block := stream.read(_BLOCK):
-                blocks.append(block)
                 size += len(block)
                 require_expandable(size, self)
-            return b"".join(blocks)
+        return start if size == len(start) else self.head(size)
 
 
-def locate(path: str | os.PathLike[str], member: object = None) -> Source:
-    """Check that a file exists. In a zip archive that is not a workbook, pick its data file or `member`."""
+def existing_file(path: str | os.PathLike[str]) -> Path:
+    """The path of an ordinary file; for anything else, an error that offers the nearest name."""
     file = Path(os.path.expanduser(path))
     if os.path.isdir(file):
         raise InputError(f"{str(file)!r} is a folder. Give the path of a file in it.")
     if not os.path.exists(file):
-        others = os.listdir(file.parent) if os.access(file.parent, os.R_OK | os.X_OK) else []
-        raise InputError(f"There is no file {str(file)[:300]!r}.{did_you_mean(file.name, others[:5000])}")
+        raise no_such_file(file)
     if not file.is_file():
-        raise InputError(f"{str(file)!r} is a pipe or a device. Save the table to a file and give its path.")
+        raise InputError(
+            f"{str(file)!r} is a pipe or a device. Save its content to a file, and give that."
+        )
+    return file
+
+
+def no_such_file(path: str | os.PathLike[str], remedy: str = "") -> InputError:
+    """The error for a file that is not there."""
+    file = Path(path)
+    try:
+        others = os.listdir(file.parent)[:5000]
+    except (OSError, ValueError):
+        others = []
+    return InputError(f"There is no file {str(file)[:300]!r}.{did_you_mean(file.name, others)}{remedy}")
+
+
+def locate(path: str | os.PathLike[str], member: object = None) -> Source:
+    """Check that a file exists. In a zip archive that is not a workbook, pick its data file or `member`."""
+    file = existing_file(path)
     source = Source(file)
     with explained(source), file.open("rb") as stream:
         if stream.read(4) != _ZIP:
@@ -142,6 +163,13 @@ def require_expandable(size: int, source: Source) -> None:
     """Refuse compressed content of `size` bytes when that is past the limit."""
     remedy = f"{source} expands to that much or more. Save the table as plain CSV or Parquet."
     limits.require_within(size, limits.EXPANDED_BYTES, "bytes", remedy)
+
+
+def require_small_archive(source: Source, member: str | None = None) -> None:
+    """Refuse a zip archive, or its `member`, that declares a size past the limit."""
+    with zipfile.ZipFile(source.path) as archive:
+        parts = archive.infolist() if member is None else [archive.getinfo(member)]
+    require_expandable(sum(part.file_size for part in parts), source)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """A result as a file: a workbook, a data file, or boundaries with the estimates attached."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +72,7 @@ def export(
             with progress_shown(progress), progress_bar("Writing", len(table)) as advance:
                 sheets = result_sheets(result, table, cv_limit, advance)
                 (write_xlsx if kind == ".xlsx" else write_ods)(sheets, draft)
-    return Path(path).expanduser()
+    return Path(os.path.expanduser(path))
 
 
 def check_export(path: PathLike, *, has_shapes: bool = False) -> str:

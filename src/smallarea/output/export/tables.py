@@ -32,7 +32,8 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 def write_parquet(table: pd.DataFrame, path: Path) -> None:
     """Write the columns in their own types."""
-    with_one_type(table).to_parquet(path, index=False)
+    with path.open("wb") as file:  # Arrow itself takes only names in UTF-8.
+        with_one_type(table).to_parquet(file, index=False)
 
 
 def write_stata(table: pd.DataFrame, path: Path, meanings: Mapping[str, str]) -> None:

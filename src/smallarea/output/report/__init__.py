@@ -1,6 +1,7 @@
 """A result as one HTML file that works offline and needs no extra."""
 
 import datetime
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -90,7 +91,7 @@ def report(
         )
     with whole_file(path, files) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace", newline="")
-    return Path(path).expanduser()
+    return Path(os.path.expanduser(path))
 
 
 def check_report(path: PathLike) -> Path:

@@ -1,0 +1,68 @@
+"""How many columns a formula gives on a table, found without building them.
+
+Categories and splines multiply in an interaction, so a short formula could otherwise fill the memory.
+"""
+
+import math
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from smallarea.base import limits
+from smallarea.inputs.formula import FUNCTIONS, ModelFormula, factors_of
+
+_WIDE_CALL = re.compile(r"\b(C|factor|poly|bs|cr|cc|cs)\(")
+_CATEGORIES_OF = re.compile(r"(?:C|factor)\(`?([^`]+?)`?\)")
+
+
+def require_room(formula: ModelFormula, frame: pd.DataFrame) -> None:
+    """Refuse a design past the limits. `frame` holds the formula's columns, categories as such."""
+    for name, values in frame.items():
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            _require_few(len(values.cat.categories), f"column {name!r}")
+    sizes = {factor.expr: _size(factor, frame) for factor in factors_of(formula.terms)}
+    terms = {frozenset(factor.expr for factor in factors_of([term])) for term in formula.terms}
+    terms |= {frozenset()} if formula.intercept else set()
+    # A category is left out where the model has the term without that factor.
+    width = sum(
+        math.prod(float(sizes[own][0] - (sizes[own][1] and term - {own} in terms)) for own in term)
+        for term in terms
+    )
+    remedy = "Use fewer categories or interactions."
+    limits.require_within(width, limits.DESIGN_COLUMNS, "columns in the design", remedy)
+    limits.require_within(width * len(frame), limits.ARRAY_CELLS, "cells in the design", remedy)
+
+
+def _size(factor: Any, frame: pd.DataFrame) -> tuple[int, bool]:
+    """The columns of one factor, and whether they are those of categories."""
+    plain = _CATEGORIES_OF.fullmatch(factor.expr)
+    name = plain[1] if plain else factor.expr
+    if name in frame.columns and isinstance(frame[name].dtype, pd.CategoricalDtype):
+        return len(frame[name].cat.categories), True
+    if factor.eval_method.value != "python" or not _WIDE_CALL.search(factor.expr):
+        return 1, False
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            known = {**TRANSFORMS, **FUNCTIONS, **dict(frame.items())}
+            values = stateful_eval(factor.expr, known, {}, {}, None)
+        if isinstance(values, dict):
+            return len(values), False
+        if np.ndim(values) != 1:
+            return np.shape(values)[1], False
+        if values.__formulaic_metadata__.kind.value != "categorical":
+            return 1, False
+        count = len(pd.unique(np.asarray(values)))
+    except Exception:  # Building the design says what is wrong with the term.
+        return 1, False
+    _require_few(count, factor.expr[:80])
+    return count, True
+
+
+def _require_few(count: int, where: str) -> None:
+    remedy = "Group them, or convert the column to numbers."
+    limits.require_within(count, limits.CATEGORY_LEVELS, f"categories in {where}", remedy)
