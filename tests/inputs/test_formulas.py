@@ -5,13 +5,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from area_cases import area_table, fit
+from formulaic import model_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import smallarea as sa
+from smallarea.base import limits
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.design import build_design
+from smallarea.inputs.design import build_design, response_values
 from smallarea.inputs.formula import parse_formula
 from smallarea.inputs.formula_guard import guard_formula
 
@@ -91,6 +93,11 @@ def test_the_guard_passes_the_documented_transforms(terms):
         "I(f'{x}')",
         "I((v := 1))",
         "log(x, out=z)",
+        "I(x * I(9)**999)",
+        "I(1 in x)",
+        "I(x * (not 0))",
+        r"I(kind == 'a\\b')",
+        "I(`o'k` + (kind == 'a'))",
     ],
 )
 def test_the_guard_refuses_all_else(term):
@@ -106,14 +113,60 @@ PIECES = [
 ]
 
 
-@settings(max_examples=500, derandomize=True, deadline=None)
-@given(st.lists(st.sampled_from(PIECES), min_size=1, max_size=7).map("".join))
-def test_guarded_text_never_runs_other_code_and_never_crashes(terms):
+# Pieces at random seldom parse. These do, and hide the call among quotes of every kind.
+HIDING = st.lists(st.sampled_from(["`", "'", '"', "\\", "'''", "#", "\n", "a", ",", ")"]), max_size=3).map(
+    "".join
+)
+QUOTED = st.builds("{0}{1}{0}".format, st.sampled_from(["`", "'", '"', "'''"]), HIDING)
+FORMS = [
+    "I({}, {})",
+    "C({}, levels=[{}])",
+    "log({} + {})",
+    "{{{} * {}}}",
+    "{}:{}",
+    "({} + {})",
+    "poly({}, {})",
+]
+NESTED = st.recursive(
+    st.sampled_from(["x", "kind", "2", "tripwire()"]) | QUOTED,
+    lambda inner: st.builds(str.format, st.sampled_from(FORMS), inner, inner),
+    max_leaves=5,
+)
+BETWEEN_QUOTES = st.builds("I(x, {}, tripwire(), {})".format, QUOTED, QUOTED)
+
+
+@settings(max_examples=600, derandomize=True, deadline=None, database=None)
+@given(
+    st.lists(st.sampled_from(PIECES), min_size=1, max_size=7).map("".join) | NESTED | BETWEEN_QUOTES,
+    st.booleans(),
+)
+def test_guarded_text_never_runs_other_code_and_never_crashes(terms, on_the_left):
     calls = []
     builtins.tripwire = lambda: calls.append(1)
     try:
         with contextlib.suppress(sa.InputError):
-            design(guard_formula(f"y ~ {terms}"))
+            formula = parse_formula(guard_formula(f"{terms} ~ x" if on_the_left else f"y ~ {terms}"))
+            # Whoever writes the formula may also name the columns.
+            names = {*formula.response_columns, *formula.covariate_columns} - {*TABLE, "tripwire"}
+            table = TABLE.assign(**dict.fromkeys(names, TABLE.x))
+            build_design(formula, table, ROWS)
+            response_values(formula, table, ROWS)
     finally:
         del builtins.tripwire
     assert not calls
+
+
+FACTORS = st.sampled_from(["x", "kind", "C(z > 0)", "poly(z, 2)", "bs(v, df=4)", "log(v)", "C(kind == 'a')"])
+
+
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@given(st.lists(FACTORS, min_size=1, max_size=3, unique=True), st.sampled_from("+*:"), st.booleans())
+def test_the_width_of_a_design_is_known_before_it_is_built(factors, operator, intercept):
+    text = f"{int(intercept)} + {operator.join(factors)}"
+    width = model_matrix(text, TABLE).shape[1]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(limits, "DESIGN_COLUMNS", width + 3)  # Without an intercept, no category is taken off.
+        design(f"y ~ {text}")
+        patch.setattr(limits, "DESIGN_COLUMNS", width - 1)
+        with pytest.raises(sa.InputError, match="columns in the design"):
+            design(f"y ~ {text}")

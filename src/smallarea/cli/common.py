@@ -15,7 +15,7 @@ import click
 
 from smallarea.base import sources
 from smallarea.base.errors import InputError
-from smallarea.cli.messages import as_flags, speaking
+from smallarea.cli.messages import as_flags, say, speaking
 
 if TYPE_CHECKING:
     from smallarea.results.result import Result
@@ -103,10 +103,13 @@ def input_files(parameters: Iterable[click.Parameter], options: Options) -> list
 
 def check_outputs(tables: Sequence[str], report: str | None, options: Options, shapes_used: bool) -> None:
     """Refuse, before any work, outputs that cannot be written and boundaries that nothing would use."""
+    from smallarea.inputs.shapes import record_shapes
     from smallarea.output.columns import check_cv_limit
     from smallarea.output.export import SPATIAL_FORMATS, check_export
 
     check_cv_limit(options["cv_limit"])
+    if options["shapes"] is not None:
+        record_shapes(options["shapes"])
     kinds = [check_export(path, has_shapes=options["shapes"] is not None) for path in tables]
     if report is not None:
         from smallarea.output.report import check_report
@@ -122,8 +125,6 @@ def check_outputs(tables: Sequence[str], report: str | None, options: Options, s
             "Nothing uses shapes=. Ask for spatial effects (effects='sar'), for a report= with its map, or "
             "for a .gpkg or .geojson output."
         )
-    elif not os.path.exists(os.path.expanduser(options["shapes"])):
-        raise InputError(f"There is no file {options['shapes']!r} (given as shapes=).")
 
 
 def write_outputs(
@@ -136,12 +137,12 @@ def write_outputs(
     for path in tables:
         spatial = path.lower().endswith(SPATIAL_FORMATS)
         export(fit, path, cv_limit=options["cv_limit"], **(boundaries if spatial else {}))
-        click.echo(f"Wrote {path}", err=True)
+        say(f"Wrote {path}", err=True)
     if report is not None:
         from smallarea.output.report import report as write_report
 
         write_report(fit, report, cv_limit=options["cv_limit"], **boundaries, **more)
-        click.echo(f"Wrote {report}", err=True)
+        say(f"Wrote {report}", err=True)
 
 
 def show_summary(fit: "Result", quiet: bool) -> None:
@@ -151,7 +152,7 @@ def show_summary(fit: "Result", quiet: bool) -> None:
 
     if not quiet:
         seen = sys.stdout.isatty() and sys.stderr.isatty()
-        click.echo(str(summarize(replace(contents(fit), notes=()) if seen else contents(fit))))
+        say(str(summarize(replace(contents(fit), notes=()) if seen else contents(fit))))
 
 
 def shared_arguments(options: Options) -> dict[str, Any]:

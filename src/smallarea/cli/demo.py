@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from smallarea.base.errors import InputError, listing
-from smallarea.cli.messages import speaking
+from smallarea.cli.messages import say, speaking
 from smallarea.cli.run import run_file, template
 
 if TYPE_CHECKING:
@@ -43,13 +43,13 @@ def demo(folder: str, areas: int, seed: int, force: bool) -> None:
     with speaking():
         country = simulate(areas, seed=seed)
         _write_inputs(Path(os.path.expanduser(folder)), _inputs(country), force)
-        click.echo(
+        say(
             f"A simulated country has {len(country.truth):,} districts. Its survey has "
             f"{len(country.sample):,} households in {len(country.direct):,} of them.\n"
         )
         fit = run_file(os.path.join(folder, _ANALYSIS), quiet=False, progress=True)
-    click.echo(f"\n{_against_truth(fit.estimates, country.truth['poor'])}")
-    click.echo(f"\nOpen {os.path.join(folder, 'report.html')} in a browser.")
+    say(f"\n{_against_truth(fit.estimates, country.truth['poor'])}")
+    say(f"\nOpen {os.path.join(folder, 'report.html')} in a browser.")
 
 
 def _inputs(country: "Country") -> dict[str, bytes]:

@@ -66,8 +66,10 @@ def cli() -> None:
 def main() -> None:
     """The entry point of the script."""
     if threading.current_thread() is threading.main_thread():
-        # Unwind as after Ctrl-C, so that drafts of output files are removed.
-        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        # Unwind, so that drafts of output files are removed. Under nohup a signal stays ignored.
+        for number in (own for own in signal.Signals if own.name in ("SIGINT", "SIGTERM", "SIGHUP")):
+            if signal.getsignal(number) != signal.SIG_IGN:
+                signal.signal(number, lambda received, _: sys.exit(128 + received))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

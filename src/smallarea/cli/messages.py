@@ -1,6 +1,8 @@
 """Errors and warnings as a command shows them: short, in terms of its own options, with no traceback."""
 
+import os
 import re
+import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -43,6 +45,15 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
 
 
+def say(text: str, err: bool = False) -> None:
+    """Print a message. A reader that has left, as `head` does, must not cost the user the output files."""
+    try:
+        click.echo(printable(text), err=err)
+    except BrokenPipeError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), (sys.stderr if err else sys.stdout).fileno())
+
+
 @contextmanager
 def speaking(reword: Callable[[str], str] = str) -> Iterator[None]:
     """Show each warning as one line when it comes; end with code 2 on a mistake and 1 on a failed fit."""
@@ -53,7 +64,7 @@ def speaking(reword: Callable[[str], str] = str) -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            click.echo(f"Warning: {printable(reword(str(message)))}", err=True)
+            say(f"Warning: {reword(str(message))}", err=True)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", SmallAreaWarning)

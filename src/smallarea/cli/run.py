@@ -8,7 +8,7 @@ import click
 
 from smallarea.base import sources
 from smallarea.base.errors import InputError
-from smallarea.cli.messages import as_keys, speaking
+from smallarea.cli.messages import as_keys, say, speaking
 
 if TYPE_CHECKING:
     from smallarea.results.result import Result
@@ -37,7 +37,7 @@ def run(file: str, check: bool, quiet: bool, progress: bool, scheduler: str | No
     with speaking(as_keys), sources.recorded():
         if check:
             check_analysis(read_analysis(file))
-            click.echo(f"The keys, inputs and outputs of {file} are in order.")
+            say(f"The keys, inputs and outputs of {file} are in order.")
         else:
             run_file(file, quiet, progress, scheduler)
 
@@ -69,7 +69,7 @@ def init(file: str) -> None:
             raise InputError(f"{file!r} exists already. Choose another name, or remove it first.")
         with whole_file(file) as draft:
             draft.write_text(template(), encoding="utf-8")
-    click.echo(f"Wrote {file}. Fill it in, then: smallarea run {file}")
+    say(f"Wrote {file}. Fill it in, then: smallarea run {file}")
 
 
 def template() -> str:

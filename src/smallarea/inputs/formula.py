@@ -142,7 +142,10 @@ def factors_of(terms: Iterable[str]) -> list[Any]:
 
 @lru_cache(maxsize=4096)
 def _parsed_term(term: str) -> tuple[Any, ...]:
-    return tuple(factor for part in Formula(f"0 + {term}") for factor in part.factors)
+    try:
+        return tuple(factor for part in Formula(f"0 + {term}") for factor in part.factors)
+    except Exception as error:  # The parser rewrites quotes, and cannot read all that it writes.
+        raise InputError(f"Cannot read the term {term[:80]!r} of the formula. Check its quotes.") from error
 
 
 def _columns(terms: Iterable[str]) -> tuple[str, ...]:

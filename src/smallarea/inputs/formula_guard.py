@@ -29,6 +29,8 @@ _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 
 def guard_formula(text: str, *, response: bool = True) -> str:
     """Return text from a command or a file if it calls only the documented transforms; else refuse it."""
+    if "\\" in text:  # It would leave in doubt where quotes end.
+        raise InputError("A formula may not hold a backslash. Rename that column or category.")
     formula = parse_formula(text, response=response)
     for factor in factors_of([*filter(None, [formula.response]), *formula.terms]):
         if factor.eval_method.value == "python":
@@ -45,10 +47,9 @@ def _require_plain_quotes(expression: str) -> None:
     insides = [(found[0], found[1:-1]) for found in _QUOTED.findall(expression)]
     in_name = any(mark == "`" and re.search("['\"]", inside) for mark, inside in insides)
     in_text = any(mark != "`" and "`" in inside for mark, inside in insides)
-    if "\\" in expression or in_text or (in_name and len(re.findall("['\"]", expression)) > 1):
+    if in_text or (in_name and len(re.findall("['\"]", expression)) > 1):
         raise InputError(
-            f"The term {expression[:80]!r} has a backslash, or quotes within quotes. Rename that column or "
-            "category."
+            f"The term {expression[:80]!r} has quotes within quotes. Rename that column or category."
         )
 
 

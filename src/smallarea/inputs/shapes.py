@@ -113,10 +113,8 @@ def _read_file(path: Path, layer: str | None) -> Any:
     suffix = path.suffix.lower()
     if suffix not in _SUFFIXES:
         raise InputError(f"{path.name!r} is not a file of shapes. These are read: {listing(_SUFFIXES)}.")
-    sources.record(path)
-    if suffix == ".shp":
-        _check_companions(path)
-    elif suffix == ".zip":
+    record_shapes(path)
+    if suffix == ".zip":
         with explained(Source(path)):
             require_small_archive(Source(path))
     with _reading(repr(path.name)):
@@ -128,6 +126,14 @@ def _read_file(path: Path, layer: str | None) -> Any:
             return geopandas.read_parquet(path)
         layers = [name for name, kind in pyogrio.list_layers(path.resolve()) if kind is not None]
         return pyogrio.read_dataframe(path.resolve(), layer=_layer(path, layers, layer))
+
+
+def record_shapes(path: str | os.PathLike[str]) -> None:
+    """Check that a file of boundaries is all there, and keep every part of it from being overwritten."""
+    file = existing_file(path)
+    sources.record(file)
+    if file.suffix.lower() == ".shp":
+        _check_companions(file)
 
 
 def _check_companions(path: Path) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from smallarea.base import extras, sources
-from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.base.errors import InputError, did_you_mean, listing, require_flag
 from smallarea.base.progress import progress_bar, progress_shown
 from smallarea.output.columns import check_cv_limit, flat_table, meanings
 from smallarea.output.export.ods import write_ods
@@ -45,6 +45,7 @@ def export(
         progress: Whether long work shows a progress bar.
     """
     result, cv_limit = contents(fit), check_cv_limit(cv_limit)
+    require_flag(progress, "progress")
     kind = check_export(path, has_shapes=shapes is not None)
     if kind not in SPATIAL_FORMATS and any(given is not None for given in (shapes, shape_area, link)):
         raise InputError(
