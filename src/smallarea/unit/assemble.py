@@ -76,7 +76,10 @@ def _direct(problem: UnitProblem) -> tuple[Floats, Floats]:
     sample, codes, counts = problem.sample, problem.codes, problem.counts
     weights = np.ones(len(codes)) if sample.weights is None else sample.weights
     shares = weights / np.bincount(codes, weights)[codes]
-    means = np.bincount(codes, shares * sample.y, len(counts))
+    # Measured from the area's least value, equal responses give that value and a variance of exactly 0.
+    least = np.full(len(counts), np.inf)
+    np.minimum.at(least, codes, sample.y)
+    means = least + np.bincount(codes, shares * (sample.y - least[codes]), len(counts))
     squares = np.bincount(codes, (shares * (sample.y - means[codes])) ** 2, len(counts))
     unsampled = 1 if problem.sizes is None else np.maximum(1 - counts / problem.sizes, 0)
     variance = unsampled * squares * counts / np.maximum(counts - 1, 1)
