@@ -109,7 +109,7 @@ def report(
         "parameters": parameters,
         "statistics": statistics,
         "tables": tables,
-        "errors": FactoredErrors(mse, correlated=joint, slope=slope) if known else None,
+        "errors": FactoredErrors(mse, correlated=joint, slope=slope, costly=True) if known else None,
         "predictive": posterior if request.mse else None,
         "mse_method": MSE_METHOD if request.mse else None,
         "bayesian": True,

@@ -1,14 +1,16 @@
 """The joint uncertainty of a result's estimates, held without an areas × areas matrix."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property, partial
+from typing import Protocol, cast
 
 import numpy as np
 from scipy.special import ndtr
 
 from smallarea.base.arrays import Floats, Ints
+from smallarea.numerics.definite import is_semidefinite
 from smallarea.numerics.kernel import CovarianceOperator
-from smallarea.numerics.random import LabelledDraws
+from smallarea.numerics.random import LabelledDraws, generator
 
 
 class ErrorCovariance(Protocol):
@@ -37,27 +39,24 @@ class FactoredErrors:
 
     `factor` F (M, k) carries the shared error in the coefficients, `correlated` C the conditional covariance
     of correlated effects, and `slope` S the derivative of a back-transformation. Without F and C the errors
-    are independent. Where the MSE is below the diagonal of S(FF′ + C)S, as a bootstrap's can be, that
-    row and column shrink to fit, so that Ω stays a covariance.
+    are independent.
+
+    The MSE can be below the diagonal of S(FF′ + C)S, as a bootstrap's is by chance. If Ω is then no
+    covariance, or if it is too `costly` to find out, those rows and columns shrink to fit. Draws always come
+    from the matrix so shrunk, whose diagonal is the MSE too.
     """
 
     mse: Floats
     factor: Floats | None = None
     correlated: CovarianceOperator | None = None
     slope: Floats | None = None
+    costly: bool = False
 
     def times(self, columns: Floats) -> Floats:
-        scale, own = self.split()
-        scaled = scale[:, None] * columns
-        shared = np.zeros(columns.shape)
-        if self.factor is not None:
-            shared += self.factor @ (self.factor.T @ scaled)
-        if self.correlated is not None:
-            shared += self.correlated.times(scaled)
-        return scale[:, None] * shared + own[:, None] * columns
+        return self._product(*self.split(), columns)
 
     def sample(self, draws: LabelledDraws) -> Floats:
-        scale, own = self.split()
+        scale, own = self._shrunk
         errors = np.sqrt(own) * draws.cells()
         if self.factor is not None:
             errors += scale * (draws.plain(self.factor.shape[1]) @ self.factor.T)
@@ -66,22 +65,63 @@ class FactoredErrors:
         return errors
 
     def split(self) -> tuple[Floats, Floats]:
-        """The scale of the shared part, and each row's own variance."""
+        """The scale of the shared part, and what each row adds to the diagonal, which may be negative."""
+        return self._whole or self._shrunk
+
+    @cached_property
+    def _shared(self) -> Floats:
+        """diag(FF′ + C)."""
         shared = np.zeros(len(self.mse))
         if self.factor is not None:
             shared += (self.factor**2).sum(axis=1)
         if self.correlated is not None:
             shared += self.correlated.diagonal()
-        scale = np.ones(len(shared)) if self.slope is None else np.array(self.slope)
+        return shared
+
+    @property
+    def _slope(self) -> Floats:
+        return np.ones(len(self.mse)) if self.slope is None else self.slope
+
+    @cached_property
+    def _shrunk(self) -> tuple[Floats, Floats]:
+        scale, shared = np.array(self._slope), self._shared
         excess = shared * scale**2 > self.mse
         scale[excess] = np.copysign(np.sqrt(self.mse[excess] / shared[excess]), scale[excess])
         return scale, np.maximum(self.mse - shared * scale**2, 0)
 
+    @cached_property
+    def _whole(self) -> tuple[Floats, Floats] | None:
+        """The split in which only rows without error shrink, where that differs and is a covariance."""
+        positive = self.mse > 0
+        scale = self._slope * positive
+        own = self.mse - self._shared * scale**2
+        short = own < -1e-9 * self.mse
+        if self.costly or not short.any() or not np.isfinite(own).all():
+            return None
+        unit = positive / np.sqrt(np.where(positive, self.mse, 1))
+        start = short * generator(0).standard_normal(len(own))
+        valid = is_semidefinite(partial(self._product, scale * unit, own * unit**2), start)
+        return (scale, own) if valid else None
+
+    def _product(self, scale: Floats, own: Floats, columns: Floats) -> Floats:
+        scaled = scale[:, None] * columns
+        shared = np.zeros(columns.shape)
+        if self.factor is not None:
+            shared += self.factor @ (self.factor.T @ scaled)
+        if self.correlated is not None:
+            shared += self.correlated.times(scaled)
+        return scale[:, None] * shared + own[:, None] * columns
+
 
 def coefficient_factor(d: Floats, covariance: Floats) -> Floats:
-    """F with FF′ = dQd′, for the coefficients' covariance Q. It is the symmetric root, which is unique."""
-    values, vectors = np.linalg.eigh(covariance)
-    return d @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    """F with FF′ = dQd′, for the coefficients' covariance Q.
+
+    It takes the symmetric root, which is unique, of their correlations, which have no units.
+    """
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
+    unit = np.where(spread > 0, spread, 1)
+    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+    return d @ (spread[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
 
 
 class Inverse(Protocol):
@@ -130,10 +170,10 @@ class Part:
     area_ranks: Ints
 
     def times(self, columns: Floats) -> Floats:
-        return self.whole.times(self._padded(columns))[self.rows]  # type: ignore[union-attr]
+        return cast(ErrorCovariance, self.whole).times(self._padded(columns))[self.rows]
 
     def exceedance(self, threshold: Floats) -> Floats:
-        return self.whole.exceedance(self._padded(threshold))[self.rows]  # type: ignore[union-attr]
+        return cast(Predictive, self.whole).exceedance(self._padded(threshold))[self.rows]
 
     def sample(self, draws: LabelledDraws) -> Floats:
         return self.whole.sample(draws.relabelled(self.ranks, self.area_ranks))[:, self.rows]
