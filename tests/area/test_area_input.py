@@ -166,3 +166,11 @@ def test_a_panel_joins_covariates_by_area_or_by_cell():
     for covariates in (panel[["area", "x"]][:12], panel[["area", "year", "x"]].astype({"year": float})):
         found = fit(data, covariates=covariates, **options).estimates
         pd.testing.assert_frame_equal(found.loc[expected.index], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"), [("y ~ x + y", "response among the covariates"), ("y ~ I(x^2)", r"x\*\*2")]
+)
+def test_slips_in_a_formula_are_explained(formula, message):
+    with pytest.raises(sa.InputError, match=message):
+        fit(area_table(), formula)

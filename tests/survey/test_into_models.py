@@ -99,3 +99,41 @@ def test_a_model_of_direct_estimates_asks_for_its_covariates():
 def test_a_survey_in_place_of_a_table_is_told_where_it_goes(estimator):
     with pytest.raises(sa.InputError, match=r"not Survey\. .*sa\.direct.*survey\.data"):
         estimator("poor ~ 1", survey(TABLE), area="area")
+
+
+def test_arcsin_says_when_the_effective_size_is_not_what_the_user_has_in_mind():
+    design = survey(TABLE)
+    share = sa.direct("poor", design, area="area")
+    assert not any("n_eff" in note for note in sa.fay_herriot("poor ~ 1", share, transform="arcsin").notes)
+    given = sa.fay_herriot("poor ~ 1", share, transform="arcsin", variance=share.estimates.mse * 2)
+    assert any("do not enter the fit" in note for note in given.notes)
+    gap = sa.direct("income", design, area="area", indicators="poverty_gap", threshold=TABLE.income.median())
+    notes = sa.fay_herriot("poverty_gap ~ 1", gap, transform="arcsin").notes
+    assert any("times the estimated variance" in note for note in notes)
+
+
+def test_an_area_counted_in_full_keeps_its_share_under_arcsin():
+    table = TABLE.assign(
+        units=TABLE.groupby("area").area.transform("size") * np.where(TABLE.area == "A", 1, 9)
+    )
+    direct = sa.direct("poor", sa.Survey(table, strata="area", population_size="units"), area="area")
+    row = sa.fay_herriot("poor ~ 1", direct, transform="arcsin").estimates.loc["A"]
+    assert_allclose([row.estimate, row.mse], [direct.estimates.estimate["A"], 0], atol=1e-12)
+
+
+def test_a_stored_total_does_not_borrow_the_variance_of_the_mean():
+    design = survey(TABLE)
+    stored = sa.direct(
+        "income", design, area="area", sizes=design.weights.groupby(TABLE.area).sum()
+    ).estimates
+    with pytest.raises(sa.InputError, match="variance= is missing"):
+        sa.fay_herriot("total ~ 1", stored)
+    found = sa.fay_herriot("total ~ 1", stored, se="total_se").estimates
+    assert_allclose(found.direct_variance, stored.total_se**2)
+
+
+def test_equal_responses_have_a_variance_of_exactly_zero_between_replicates():
+    design = survey(TABLE.assign(income=TABLE.income.mask(TABLE.area == "A", 0.1)))
+    direct = sa.direct("income", design, area="area", variance=sa.Bootstrap(50))
+    assert direct.estimates.mse["A"] == 0
+    assert sa.smooth_variances("mse ~ 1", direct).min() > direct.estimates.mse.drop("A").min()

@@ -21,6 +21,8 @@ from smallarea.inputs.formula import ModelFormula, plain_column
 from smallarea.inputs.labels import labelled_series, match, mismatch
 from smallarea.inputs.options import number
 
+_NOT_BINOMIAL = 1.5  # p(1 − p)/n_eff over the variance; for a response of 0 and 1 it is about 1
+
 
 @dataclass(frozen=True, eq=False)
 class Precision:
@@ -117,19 +119,43 @@ def _sampling_variances(
     given = ~np.isnan(direct)
     variance = _given_variance(table, source, precision, given)
     if transformation.scale.name == "arcsin":
-        size = precision.effective_size
-        if size is None and not (source.designed and "n_eff" in table.frame):
-            raise InputError(
-                "The arcsin transformation needs effective sample sizes: give transform=sa.Arcsin(column), "
-                "or a result of sa.direct as the data."
-            )
-        sizes = by_cell("n_eff" if size is None else size, table, "effective_size", given)
+        if precision.effective_size is None:
+            sizes = _design_sizes(direct, variance, table, source, precision)
+        else:
+            sizes = by_cell(precision.effective_size, table, "effective_size", given)
         sizes = np.where(given, sizes, np.nan)
         require_positive(sizes, "The effective sample size", table.rows)
         return direct * (1 - direct) / sizes if variance is None else variance, 1 / (4 * sizes)
     if variance is None:
         raise InputError("variance= is missing: name the column of sampling variances, or give se=.")
     return variance, variance
+
+
+def _design_sizes(
+    direct: Floats, variance: Floats | None, table: AreaTable, source: Source, precision: Precision
+) -> Floats:
+    """The effective sample sizes that `direct` found; infinite for an area that was counted in full."""
+    if variance is None or not (source.designed and "n_eff" in table.frame):
+        raise InputError(
+            "The arcsin transformation needs effective sample sizes: give transform=sa.Arcsin(column), "
+            "or a result of sa.direct as the data."
+        )
+    full = table.frame["n_eff"].isin([np.inf])
+    sizes = numbers(table.frame["n_eff"].mask(full), "Column 'n_eff'", table.rows, missing=True)
+    usable = (direct > 0) & (direct < 1) & (variance > 0) & (sizes > 0)
+    ratios = (direct * (1 - direct))[usable] / (sizes * variance)[usable]
+    if precision.variance is not None or precision.se is not None:
+        warn(
+            "The arcsin transformation takes the precision of each estimate from n_eff, so the variances "
+            "given do not enter the fit. To use them, give transform=sa.Arcsin(sizes) with p(1 − p)/variance."
+        )
+    elif len(ratios) and np.median(ratios) > _NOT_BINOMIAL:
+        warn(
+            "The arcsin transformation takes the sampling variance to be p(1 − p)/n_eff, as for a share of "
+            f"units. Here that is typically {np.median(ratios):.1f} times the estimated variance, so the fit "
+            "trusts the direct estimates too little. Use transform='logit', or none."
+        )
+    return np.where(full, np.inf, sizes)
 
 
 def _given_variance(table: AreaTable, source: Source, precision: Precision, given: Bools) -> Floats | None:

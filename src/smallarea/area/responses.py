@@ -61,6 +61,7 @@ class StackedData(AreaData):
             bounds=(min(part.bounds[0] for part in parts), max(part.bounds[1] for part in parts)),
             kinds={part.response: "mean" for part in parts if part.indicator is None} | dict(parts[0].kinds),
             counts=pd.concat(counts, ignore_index=True) if counts else None,
+            notes=parts[0].notes,
             parts=tuple(parts),
             correlations=correlations,
             structure=structure,

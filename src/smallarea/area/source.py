@@ -48,7 +48,9 @@ def direct_source(data: Any, formula: ModelFormula, area: Hashable | None, time:
     frame = _sampled_only(frame).drop(
         columns=["cv", "lower", "upper", "in_sample", "reliable"], errors="ignore"
     )
-    return Source(frame if name in frame.columns else frame.assign(**{name: frame["estimate"]}), area, True)
+    if name in frame.columns and not frame[name].where(frame["estimate"].notna()).equals(frame["estimate"]):
+        return Source(frame, area)  # another column, such as the total: the stored variances are not its own
+    return Source(frame.assign(**{name: frame["estimate"]}), area, True)
 
 
 def _sampled_only(table: pd.DataFrame) -> pd.DataFrame:

@@ -133,7 +133,7 @@ def write_outputs(
     """Write each table and the report. `more` are further arguments of the report."""
     from smallarea.output.export import SPATIAL_FORMATS, export
 
-    boundaries = {name: options.get(name) for name in ("shapes", "shape_area", "link")}
+    boundaries: dict[str, Any] = {name: options.get(name) for name in ("shapes", "shape_area", "link")}
     for path in tables:
         spatial = path.lower().endswith(SPATIAL_FORMATS)
         export(fit, path, cv_limit=options["cv_limit"], **(boundaries if spatial else {}))

@@ -173,8 +173,8 @@ def independent_columns(x: Floats, intercept: bool) -> tuple[Ints, Floats]:
     return np.array(kept), solve_triangular(triangle, np.eye(len(kept)), check_finite=False)
 
 
-def _triangle(x: Any) -> Floats:
-    return np.linalg.qr(x, mode="r")
+def _triangle(x: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(x, mode="r"))
 
 
 _EVALUATION: dict[str, Any] = {"output": "numpy", "na_action": "ignore", "context": FUNCTIONS}
@@ -216,6 +216,7 @@ def _evaluating(formula: ModelFormula) -> Iterator[None]:
             yield
     except Exception as error:
         reason = re.sub(r"\s+", " ", str(error)).partition(" They are being cast")[0][:300]
+        reason += " Write a power as x**2." * ("xor" in reason)
         raise InputError(f"Cannot evaluate the formula {str(formula)[:200]!r}: {reason}") from error
 
 

@@ -90,6 +90,8 @@ def parse_formula(text: object, *, response: bool = True) -> ModelFormula:
     if response and (left is None or len(left) != 1 or len(left[0].factors) != 1 or left[0].degree != 1):
         raise InputError(f"The formula {text!r} needs one response to the left of '~', as in y ~ x.")
     terms = tuple(_written(term) for term in right if term.degree)
+    if left and _written(left[0]) in terms:
+        raise InputError(f"The formula {text!r} has its response among the covariates. Remove it there.")
     return ModelFormula(_written(left[0]) if left else None, terms, len(terms) < len(right))
 
 

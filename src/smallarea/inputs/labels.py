@@ -160,8 +160,8 @@ def labelled_series(values: Any, argument: str) -> pd.Series:
     """A Series or mapping as a Series that holds each label once."""
     if not isinstance(values, pd.Series | Mapping):
         raise InputError(
-            f"{argument}= must be a column name or a Series indexed by area, not {type(values).__name__}: "
-            "areas are matched by label, never by position."
+            f"{argument}= must be a column name or a pandas Series indexed by area, not a plain "
+            f"{type(values).__name__}: areas are matched by label, never by position."
         )
     series = values if isinstance(values, pd.Series) else pd.Series(dict(values))
     require_unique(series.index, f"{argument}=")

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from smallarea.base import limits
 from smallarea.base.errors import InputError, did_you_mean, listing, require_flag
@@ -28,7 +28,7 @@ def one_of(value: object, choices: Collection[str], argument: str) -> str:
 def resolve(value: object, shorthands: Mapping[str, T], classes: tuple[type, ...], argument: str) -> T:
     """Turn a string into the option that it stands for; pass an instance of `classes` through."""
     if isinstance(value, classes):
-        return value  # type: ignore[return-value]
+        return cast(T, value)
     if isinstance(value, type) and value in classes:
         raise InputError(f"{argument}= takes an object, not the class: write sa.{value.__name__}(...).")
     return shorthands[one_of(value, shorthands, argument)]

@@ -100,6 +100,7 @@ class PopulationSource:
         `averaged` names positive columns whose area means are wanted too. With `area=None`, pass zeros and
         `pd.Index(["all"])`. A sampled area must be in the population, with a size no smaller than its sample.
         """
+        sizes: Floats | None
         if self.census is not None:
             means, sizes, averages, table = self.census.summarize(encoding, averaged)
             sampled = match_all(labels, table.index, _SAMPLE, self.name)

@@ -79,7 +79,7 @@ def precision_table(
     n_eff = np.where(repaired, domains.kish_size, ratio(found.spread.variance, of_mean))
     n_eff = np.where(draw.exact, np.inf, np.where(np.isnan(mse), np.nan, n_eff))
     # With known sizes, equal responses still have the variance of the estimated size: keep the larger.
-    own = np.where(mse > (_NO_VARIANCE * found.estimate) ** 2, mse, np.nan)
+    own = np.where(mse > 0, mse, np.nan)
     pooled = np.fmax(found.spread.pooled / domains.kish_size * found.multiple**2, own)
     model_variance = np.where(repaired, pooled, mse)
     if found.is_share:
@@ -136,9 +136,10 @@ def _usable_variance(found: Estimates, domains: Domains, draw: Draw) -> tuple[Fl
             f"There is no variance estimate for {found.name!r} in {domains.name(vanished)}: it does not vary "
             f"between the clusters or replicates, which does not make it certain. {_REMEDY}"
         )
-    return np.where(
-        sampled & ~vanished, np.where(draw.exact & is_average, 0, found.variance), np.nan
-    ), repaired
+    # What rounding leaves of a variance of zero would wreck a fit to the logarithms of the variances.
+    rounded = repaired & (found.variance <= (_NO_VARIANCE * found.estimate) ** 2)
+    variance = np.where(rounded | (draw.exact & is_average), 0, found.variance)
+    return np.where(sampled & ~vanished, variance, np.nan), repaired
 
 
 def _share_interval(
