@@ -189,5 +189,5 @@ def test_areas_on_one_side_only_are_named_with_near_matches():
 def test_a_g3_above_the_sampling_variance_is_a_warning():
     table, options, _ = case("sar")
     table = table.assign(y=table.x + table.y / 1e3, v=table.v.mask(table.index == table.y.idxmax(), 1e-3))
-    with pytest.warns(sa.SmallAreaWarning, match="breaks down for 1 estimate"):
+    with pytest.warns(sa.SmallAreaWarning, match="breaks down in area "):
         fit(table, **options)

@@ -153,15 +153,16 @@ def test_conditional_matches_the_dense_equations(kind, exact):
     assert_allclose(operator.times(np.eye(len(s))), g - gain @ g[s], atol=1e-9)
     assert_allclose(operator.diagonal(), at.g1, atol=1e-9)
     moves = [(case.g(theta + e) - case.g(theta - e))[s][:, s] / 2e-6 for e in 1e-6 * np.eye(len(theta))]
-    assert_allclose(kernel.derivative_products(theta, np.eye(len(y))), moves, atol=1e-7)
-    assert_allclose(kernel.traces(theta), [np.trace(inverse @ move) for move in moves], atol=1e-6)
+    products = kernel.at(theta).v.products(kernel.cells.pad(np.eye(len(y))))
+    assert_allclose([kernel.cells.of_sampled(product) for product in products], moves, atol=1e-7)
+    assert_allclose(kernel.at(theta).v.traces(), [np.trace(inverse @ move) for move in moves], atol=1e-6)
 
 
 @pytest.mark.parametrize(("restricted", "exact"), [(True, 0), (False, 0), (True, 2)])
 @pytest.mark.parametrize("kind", THETAS)
 def test_second_order_terms_match_the_dense_equations(kind, restricted, exact):
     case, theta = problem(kind, exact=exact), np.array(THETAS[kind])
-    found = case.kernel.second_order(theta, None, restricted)
+    found = case.kernel.second_order(theta, restricted)
     g3, bias = case.second_order(theta, restricted, np.ones(len(theta), dtype=bool))
     assert_allclose(found.g3, g3, rtol=1e-5, atol=1e-7)
     assert_allclose(found.bias, bias, rtol=1e-5, atol=1e-7)
@@ -185,7 +186,7 @@ def test_second_order_terms_match_the_dense_equations(kind, restricted, exact):
 def test_at_and_near_the_bounds(kind, theta, free, exact, note, monkeypatch):
     monkeypatch.setattr("smallarea.numerics.correlated._out_of_order", lambda *terms: False)
     case, theta = problem(kind, exact=exact), np.array(theta, dtype=float)
-    found = case.kernel.second_order(theta, None, True)
+    found = case.kernel.second_order(theta, True)
     g3, bias = case.second_order(theta, True, list(free))
     # An exact cell whose block has no variance is given a small one while the differences are taken.
     assert_allclose(found.g3, g3, rtol=0.02 if exact else 1e-3, atol=1e-7)
@@ -203,7 +204,7 @@ def test_g4_is_left_out_when_it_would_swallow_g1():
     g3, g4 = case.second_order(theta, True, [0, 1, 2])
     assert np.median(g4 / at.g1) > 1
     with collected() as notes:
-        reml, ml = (case.kernel.second_order(theta, at, restricted) for restricted in (True, False))
+        reml, ml = (case.kernel.second_order(theta, restricted) for restricted in (True, False))
     assert ["poorly determined" in note for note in notes] == [True]
     assert_allclose(reml.g3, g3, rtol=1e-3)
     assert not reml.bias.any()

@@ -17,7 +17,7 @@ from smallarea.inputs.options import Bayes, Bootstrap
 from smallarea.numerics.moments import quadratic_forms
 from smallarea.numerics.resampling import pivot_interval
 from smallarea.results.contents import Contents
-from smallarea.results.tables import coefficient_tables, effects_table, estimates_table, normal_quantile
+from smallarea.results.tables import coefficient_tables, effects_table, estimates_table, normal_interval
 from smallarea.results.uncertainty import FactoredErrors, TransformedNormal, coefficient_factor
 
 
@@ -137,8 +137,7 @@ def _errors(
     if mse is None:
         mse = transformation.mse(t, fit_mse, estimate) if transformation else fit_mse
     if ends is None:
-        reach = normal_quantile(problem.level) * np.sqrt(fit_mse)
-        ends = t - reach, t + reach
+        ends = normal_interval(t, fit_mse, problem.level)
     return _Errors(
         fit_mse, mse, (transformation.scale.inverse(ends[0]), transformation.scale.inverse(ends[1]))
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from smallarea.area.assemble import shared_contents
 from smallarea.area.problem import AreaProblem
+from smallarea.base.arrays import among_all
 from smallarea.bayes.gaussian import infer
 from smallarea.bayes.inference import Request
 from smallarea.inputs.options import BYM2, Bayes
@@ -25,8 +26,7 @@ def fit_bayes(problem: AreaProblem) -> Contents:
     """The posterior of each area, with all that its result holds."""
     data, scale = problem.data, problem.transformation.scale
     assert isinstance(problem.method, Bayes)
-    y, psi = np.zeros(len(data.index)), np.full(len(data.index), np.inf)
-    y[data.sampled], psi[data.sampled] = data.y, data.psi
+    y, psi = among_all(data.sampled, data.y), among_all(data.sampled, data.psi, np.inf)
     mixing = problem.effects.mixing if isinstance(problem.effects, BYM2) else None
     structure = None if mixing is None else Structure(data.adjacency, data.ranks[0])
     request = Request(

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from smallarea.area.data import AreaData
-from smallarea.area.prepare import by_cell
 from smallarea.area.table import AreaTable
+from smallarea.area.variances import by_cell
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing, quoted
+from smallarea.inputs.formula import squeezed
 from smallarea.inputs.labels import match_all, require_unique
 from smallarea.inputs.options import MeasurementError
 
@@ -31,8 +32,6 @@ class CovariateErrors:
 def with_checked_errors(option: MeasurementError, data: AreaData) -> MeasurementError:
     """The option with `CovariateErrors` in it, which still hold when a tool refits with other covariates."""
     given = option.errors
-    if isinstance(given, CovariateErrors):
-        return option
     if isinstance(given, pd.DataFrame) and given.index.nlevels == 2:
         errors = _from_stacked(given, data)
     elif not isinstance(given, Mapping | pd.Series):
@@ -115,7 +114,7 @@ def _column(name: Any, data: AreaData) -> str:
     if name in terms:
         return name
     for term in terms:
-        if term.replace("`", "").replace(" ", "") == str(name).replace("`", "").replace(" ", ""):
+        if squeezed(term) == squeezed(name):
             return term
     if name in data.formula.covariate_columns:
         raise InputError(

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smallarea.base.arrays import Bools, Floats
-from smallarea.base.errors import ConvergenceError, counted
+from smallarea.base.arrays import Bools, Floats, among_all
+from smallarea.base.errors import ConvergenceError
 from smallarea.base.notes import warn
+from smallarea.inputs.columns import Rows
+from smallarea.numerics.diagonal import DiagonalKernel
 from smallarea.numerics.kernel import Conditional, CovarianceOperator, Kernel, Normals
 
 
@@ -113,43 +115,27 @@ class Estimator(ABC):
         return {}
 
 
-class LikelihoodEstimator(Estimator):
-    """REML or ML on any kernel, with the second-order MSE."""
-
-    def __init__(self, kernel: Kernel, restricted: bool, title: str = Estimator.title) -> None:
-        super().__init__(kernel)
-        self.restricted, self.title = restricted, title
-        self.method = "REML" if restricted else "ML"
-
-    def fit(self, y: Floats, start: Fit | None = None) -> Fit:
-        optimum = self.kernel.maximize(y, self.restricted, None if start is None else start.theta)
-        at = self.kernel.condition(optimum.theta, y)
-        return Fit(optimum.theta, at, self.kernel.x @ at.beta + at.effects, optimum.evaluations)
-
-    def mse(self, fit: Fit, y: Floats, kind: str) -> Floats:
-        terms = self.kernel.second_order(fit.theta, fit.at, self.restricted)
-        corrected = fit.at.g1 + terms.g3 - terms.bias
-        warn_if_floored(corrected < -1e-9 * fit.at.g1)
-        if broken := int((terms.g3[self.kernel.sampled] > self.kernel.psi).sum()):
-            warn(
-                f"The analytic MSE breaks down for {counted(broken, 'estimate')}: its term g3 exceeds the "
-                "sampling variance, so it is too large there. Use mse='bootstrap'."
-            )
-        return np.maximum(corrected, 0) + fit.at.g2 + terms.g3
-
-    def statistics(self, fit: Fit) -> dict[str, float]:
-        return likelihood_statistics(fit, len(self.kernel.psi))
-
-
 def likelihood_statistics(fit: Fit, sampled: int) -> dict[str, float]:
     """The full log-likelihood, also after REML, with AIC and BIC."""
     loglik, k = fit.at.loglik, len(fit.theta) + len(fit.at.beta)
     return {"loglik": loglik, "aic": 2 * k - 2 * loglik, "bic": k * float(np.log(sampled)) - 2 * loglik}
 
 
-def warn_if_floored(floored: Bools) -> None:
-    if floored.any():
+def analytic_mse(g1: Floats, g2: Floats, g3: Floats, bias: Floats) -> Floats:
+    """max(g₁ + g₃ − bias, 0) + g₂ + g₃."""
+    return np.maximum(g1 + g3 - bias, 0) + g2 + g3
+
+
+def review_analytic_mse(kernel: Kernel, g1: Floats, g3: Floats, bias: Floats, rows: Rows) -> None:
+    """Name the cells in which the expansion behind `analytic_mse` has broken down."""
+    if (floored := g1 + g3 - bias < -1e-9 * g1).any():
         warn(
-            f"In {counted(int(floored.sum()), 'area')} the bias correction of the analytic MSE exceeds its "
-            "leading term, which was set to zero: that MSE may be too small. Compare mse='bootstrap'."
+            f"In {rows.name(floored)} the bias correction of the analytic MSE exceeds its leading term, "
+            "which was set to zero: that MSE may be too small. Compare mse='bootstrap'."
+        )
+    if (broken := g3 > among_all(kernel.sampled, kernel.psi, np.inf)).any():
+        other = " or method='amrl'" if isinstance(kernel, DiagonalKernel) else ""
+        warn(
+            f"The analytic MSE breaks down in {rows.name(broken)}: its term g3 exceeds the sampling "
+            f"variance, so it is too large there. Use mse='bootstrap'{other}."
         )

@@ -6,12 +6,13 @@ from typing import Any
 from smallarea.area import combinations
 from smallarea.area.assemble import assemble
 from smallarea.area.covariate_errors import with_checked_errors
-from smallarea.area.estimator import Estimator, LikelihoodEstimator
+from smallarea.area.estimator import Estimator
 from smallarea.area.independent import IndependentEstimator
-from smallarea.area.prepare import Precision, prepare_data
+from smallarea.area.prepare import prepare_data
 from smallarea.area.problem import AreaProblem, Effects, Method, Mse, Time
 from smallarea.area.responses import StackedData
 from smallarea.area.transform import Transformation
+from smallarea.area.variances import Precision
 from smallarea.base.errors import InputError
 from smallarea.inputs import options
 from smallarea.inputs.formula import parse_formula
@@ -29,7 +30,6 @@ from smallarea.inputs.options import (
 )
 from smallarea.numerics.area_variance import METHODS
 from smallarea.numerics.diagonal import DiagonalKernel
-from smallarea.numerics.kernel import Kernel
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
 
@@ -133,16 +133,23 @@ def estimator_for(problem: AreaProblem) -> Estimator:
         from smallarea.area.measurement_error import MeasurementErrorEstimator
 
         return MeasurementErrorEstimator(data, method)
+    is_independent = problem.effects is None and problem.time is None
+    if is_independent and isinstance(method, str):
+        return IndependentEstimator(data, method)
+    from smallarea.area.likelihood import LikelihoodEstimator
+    from smallarea.area.robust import RobustEstimator
+    from smallarea.area.structure import structured_kernel
+
+    title = _title(problem)
+    if isinstance(method, Robust) and is_independent:
+        return RobustEstimator(DiagonalKernel(data.x, data.sampled, data.psi), method, data, title)
+    kernel = structured_kernel(data, problem.effects, problem.time)
     if isinstance(method, Robust):
-        from smallarea.area.robust import RobustEstimator
-
-        return RobustEstimator(_kernel(problem), method, data, model_title(problem))
-    if problem.effects is None and problem.time is None:
-        return IndependentEstimator(data, str(method))
-    return LikelihoodEstimator(_kernel(problem), method == "reml", model_title(problem))
+        return RobustEstimator(kernel, method, data, title)
+    return LikelihoodEstimator(kernel, method == "reml", data.rows, title)
 
 
-def model_title(problem: AreaProblem) -> str:
+def _title(problem: AreaProblem) -> str:
     if problem.time is None:
         return "Fay-Herriot model" if problem.effects is None else "Spatial Fay-Herriot model"
     return "Rao-Yu model" if problem.effects is None else "Space-time Fay-Herriot model"
@@ -158,15 +165,6 @@ def resolved_transform(transform: object) -> Log | Arcsin | Logit | None:
     if transform is None:
         return None
     return options.resolve(transform, _TRANSFORMS, (Log, Arcsin, Logit), "transform")
-
-
-def _kernel(problem: AreaProblem) -> Kernel:
-    data = problem.data
-    if problem.effects is None and problem.time is None:
-        return DiagonalKernel(data.x, data.sampled, data.psi)
-    from smallarea.area.structure import structured_kernel
-
-    return structured_kernel(data, problem.effects, problem.time)
 
 
 def _checked_effects(effects: object, time: object) -> Effects:

@@ -3,7 +3,15 @@
 import numpy as np
 
 from smallarea.area.data import AreaData
-from smallarea.area.estimator import Estimator, Fit, Refits, Simulated, likelihood_statistics, warn_if_floored
+from smallarea.area.estimator import (
+    Estimator,
+    Fit,
+    Refits,
+    Simulated,
+    analytic_mse,
+    likelihood_statistics,
+    review_analytic_mse,
+)
 from smallarea.area.jackknife import Deleted, jackknife, require_spare_areas
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError
@@ -72,15 +80,11 @@ class IndependentEstimator(Estimator):
         return likelihood_statistics(fit, len(self.kernel.psi))
 
     def _analytic(self, fit: Shrinkage, ys: Floats, review: bool = False) -> Floats:
-        """max(g₁ + g₃ − B²b, 0) + g₂ + g₃."""
         g3, bias = fit.second_order(self.name)
-        synthetic = self._synthetic(ys)
-        g3[synthetic] = 0
-        corrected = fit.g1 + g3 - bias
+        g3[self._synthetic(ys)] = 0
         if review:
-            warn_if_floored(corrected[0] < 0)
-            self._warn_if_broken(g3[0])
-        return np.maximum(corrected, 0) + fit.g2 + g3 + self._estimated_variances(fit)
+            review_analytic_mse(self.kernel, fit.g1[0], g3[0], bias[0], self.rows)
+        return analytic_mse(fit.g1, fit.g2, g3, bias) + self._estimated_variances(fit)
 
     def _synthetic(self, ys: Floats) -> Bools:
         """For each data set, whether the preliminary test has chosen the model without effects."""
@@ -93,14 +97,6 @@ class IndependentEstimator(Estimator):
         if self.variance_df is None:
             return np.zeros((1, 1))
         return 4 * fit.g1**2 * self.kernel.spread(fit.weights / self.variance_df, 0)
-
-    def _warn_if_broken(self, g3: Floats) -> None:
-        broken = g3 > self.kernel.spread(self.kernel.psi[None], np.inf)[0]
-        if broken.any():
-            warn(
-                f"The analytic MSE breaks down in {self.rows.name(broken)}: its term g3 exceeds the sampling "
-                "variance, so it is too large there. Use mse='bootstrap' or method='amrl'."
-            )
 
     def _jackknife(self, fit: Fit, y: Floats) -> Floats:
         kernel = self.kernel

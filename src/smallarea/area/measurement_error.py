@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smallarea.area.covariate_errors import CovariateErrors, with_checked_errors
+from smallarea.area.covariate_errors import CovariateErrors
 from smallarea.area.data import AreaData
 from smallarea.area.estimator import Estimator, Fit, Refits, Simulated
 from smallarea.area.jackknife import Deleted, jackknife, require_spare_areas
@@ -26,7 +26,7 @@ class MeasurementErrorEstimator(Estimator):
 
     def __init__(self, data: AreaData, option: MeasurementError) -> None:
         super().__init__(DiagonalKernel(data.x, data.sampled, data.psi))
-        errors: CovariateErrors = with_checked_errors(option, data).errors
+        errors: CovariateErrors = option.errors
         at = data.design.terms.get_indexer(errors.names)
         noisy = np.flatnonzero((at >= 0) & errors.covariances.any(axis=(0, 1)))
         self.names, self.rows = errors.names[noisy], data.rows

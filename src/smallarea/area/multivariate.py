@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from smallarea.area.assemble import assemble
-from smallarea.area.estimator import LikelihoodEstimator
 from smallarea.area.fay_herriot import resolved_mse, resolved_transform
-from smallarea.area.prepare import Precision
+from smallarea.area.likelihood import LikelihoodEstimator
 from smallarea.area.problem import AreaProblem, Mse
 from smallarea.area.responses import (
     StackedData,
@@ -22,6 +21,7 @@ from smallarea.area.responses import (
 )
 from smallarea.area.structure import require_enough_data
 from smallarea.area.transform import Transformation
+from smallarea.area.variances import Precision
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs import options
@@ -124,7 +124,7 @@ def multivariate_estimator(data: StackedData, restricted: bool) -> LikelihoodEst
         )
     kernel = CorrelatedKernel(data.x, cells, across_responses(data.structure, names))
     require_enough_data(kernel)
-    return LikelihoodEstimator(kernel, restricted, "Multivariate Fay-Herriot model")
+    return LikelihoodEstimator(kernel, restricted, data.rows, "Multivariate Fay-Herriot model")
 
 
 def _parsed(formulas: Any) -> list[ModelFormula]:

@@ -11,10 +11,11 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from smallarea.area.data import AreaData, Design
-from smallarea.area.prepare import Precision, by_cell, prepare_data
+from smallarea.area.prepare import prepare_data
 from smallarea.area.table import AreaTable
 from smallarea.area.transform import Transformation
-from smallarea.base.arrays import Bools, Floats
+from smallarea.area.variances import Precision, by_cell
+from smallarea.base.arrays import Bools, Floats, among_all
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import collected, silenced, warn
 from smallarea.inputs.formula import ModelFormula
@@ -71,9 +72,7 @@ class StackedData(AreaData):
     @property
     def sampling_covariances(self) -> Floats:
         """Ψᵢ on the scale of the fit, shape (A, T, T); zero for what was not sampled."""
-        deviations = np.zeros(len(self.index))
-        deviations[self.sampled] = np.sqrt(self.psi)
-        by_area = deviations.reshape(len(self.parts), -1).T
+        by_area = among_all(self.sampled, np.sqrt(self.psi)).reshape(len(self.parts), -1).T
         return self.correlations * by_area[:, :, None] * by_area[:, None, :]
 
     def with_formula(self, formula: ModelFormula) -> AreaData:

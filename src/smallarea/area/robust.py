@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from smallarea.area.data import AreaData
 from smallarea.area.estimator import Estimator, Fit, Refits, Simulated
-from smallarea.base.arrays import Floats
+from smallarea.base.arrays import Bools, Floats, among_all
 from smallarea.base.errors import ConvergenceError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows
@@ -131,7 +131,7 @@ class RobustEstimator(Estimator):
         return facts
 
     def columns(self, fit: Fit) -> dict[str, Any]:
-        return {"robust_weight": self._among_all(fit.extra.weights, np.nan)}
+        return {"robust_weight": among_all(self.kernel.sampled, fit.extra.weights, np.nan)}
 
     def tables(self, fit: Fit) -> dict[str, pd.DataFrame]:
         return {"downweighted": self._downweighted(fit)}
@@ -158,7 +158,7 @@ class RobustEstimator(Estimator):
         )
         gamma = None
         if isinstance(smoother, IndependentSmoother):
-            gamma = self._among_all(1 - kept * (1 - smoother.leverages()), 0)
+            gamma = among_all(self.kernel.sampled, 1 - kept * (1 - smoother.leverages()), 0)
         outliers = Outliers(
             standardized, weights, smoother.effect_weights[sampled], smoother.error_weights, kept
         )
@@ -173,18 +173,13 @@ class RobustEstimator(Estimator):
     def _downweighted(self, fit: Fit) -> pd.DataFrame:
         """The cells that count less in the coefficients and variances, the furthest from the model first."""
         outliers: Outliers = fit.extra
-        columns = {
+        columns: dict[str, Floats | Bools] = {
             "standardized_residual": outliers.standardized,
             "robust_weight": outliers.weights,
             "effect_weight": outliers.effect_weights,
             "error_weight": outliers.error_weights,
         }
         if self.correction is not None:
-            columns["corrected"] = outliers.kept < 1  # type: ignore[assignment]
+            columns["corrected"] = outliers.kept < 1
         table = pd.DataFrame(columns, index=self._index[self.kernel.sampled])
         return table[outliers.weights < 1].sort_values("robust_weight", kind="stable")
-
-    def _among_all(self, values: Floats, fill: float) -> Floats:
-        whole = np.full(len(self._index), float(fill))
-        whole[self.kernel.sampled] = values
-        return whole

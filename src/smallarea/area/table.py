@@ -10,7 +10,7 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.labels import appended, label_column, match, match_all, require_unique, unmatched
+from smallarea.inputs.labels import appended, match, match_all, require_unique, row_labels, unmatched
 from smallarea.inputs.tables import load_table
 
 ONE_ROW_EACH = (
@@ -51,7 +51,7 @@ def joined_table(
     if the data have them, the second table's are left alone.
     """
     keys = [area] if time is None else [area, time]
-    index = _cells(data, keys, "the data")
+    index = row_labels(data, keys, "the data")
     require_unique(
         index, "the data", ONE_ROW_EACH if time is None else "Keep one row for each area and period."
     )
@@ -62,7 +62,7 @@ def joined_table(
         by_cell = time is not None and time in second.columns
         by_area_alone &= not by_cell
         index, at = _placed(
-            index, _cells(second, keys if by_cell else [area], "the covariates"), by_area_alone
+            index, row_labels(second, keys if by_cell else [area], "the covariates"), by_area_alone
         )
         frame = _merged(frame, second.iloc[at].reset_index(drop=True), index, used, [*keys, *measured])
     adjacency = None
@@ -79,13 +79,6 @@ def joined_table(
     for level, key in enumerate(keys if len(index) > len(data) else ()):
         frame[key] = index.get_level_values(level)
     return AreaTable(index, frame, adjacency)
-
-
-def _cells(table: pd.DataFrame, keys: list[Hashable], source: str) -> pd.Index:
-    levels = [
-        label_column(table, key, source, role) for key, role in zip(keys, ("area", "time"), strict=False)
-    ]
-    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
 def _placed(index: pd.Index, theirs: pd.Index, every_period: bool) -> tuple[pd.Index, Ints]:

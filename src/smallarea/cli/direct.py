@@ -168,8 +168,8 @@ def _sizes(options: Options) -> Any:
     if options["sizes"] is None:
         return number_or_text(options["size"])
     from smallarea.inputs.columns import column
+    from smallarea.inputs.labels import row_labels
     from smallarea.inputs.tables import read_table
-    from smallarea.survey.domains import row_labels
 
     names, source = list(options["area"]), "the table of sizes"
     if not names:

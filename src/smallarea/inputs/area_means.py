@@ -10,7 +10,7 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, no_such_column, numeric_column
 from smallarea.inputs.design import Encoding
-from smallarea.inputs.formula import ModelFormula, plain_column
+from smallarea.inputs.formula import ModelFormula, plain_column, squeezed
 from smallarea.inputs.labels import spelling
 from smallarea.inputs.linearity import is_linear
 
@@ -46,11 +46,11 @@ def design_means(
     """
     fixed = _area_level_columns(encoding, table, rows, divisor, sample, codes)
     varying = [name for name in encoding.formula.covariate_columns if name not in fixed]
-    headers = {_squeezed(name): name for name in table.columns}
+    headers = {squeezed(name): name for name in table.columns}
     given: dict[int, Any] = {}
     needed: dict[str, None] = {}
     for term, positions in encoding.term_columns.items():
-        own = {j: headers.get(_squeezed(encoding.columns[j])) for j in positions}
+        own = {j: headers.get(squeezed(encoding.columns[j])) for j in positions}
         is_number = plain_column(term) is not None and plain_column(term) not in encoding.levels
         if not positions or (not is_number and None not in own.values()):
             given |= own
@@ -115,10 +115,6 @@ def _area_level_columns(
                     "other values. If it is an area-level covariate, make the two agree."
                 )
     return fixed
-
-
-def _squeezed(name: object) -> str:
-    return "".join(str(name).replace("`", "").split())
 
 
 def _not_from_means(

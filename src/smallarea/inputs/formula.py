@@ -106,6 +106,11 @@ def plain_column(term: str) -> str | None:
     return factors[0].expr if len(factors) == 1 and factors[0].eval_method.value == "lookup" else None
 
 
+def squeezed(name: object) -> str:
+    """The name of a term without its spaces and backticks, which users write as they like."""
+    return "".join(str(name).replace("`", "").split())
+
+
 def is_sequence(node: ast.AST) -> bool:
     text = isinstance(node, ast.Constant) and not isinstance(node.value, int | float)
     return text or isinstance(node, ast.List | ast.Tuple)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,13 @@ def label_column(
     if missing.any():
         raise _missing_labels(name, source, missing, first)
     return labels
+
+
+def row_labels(table: pd.DataFrame, names: Sequence[Hashable], source: str) -> pd.Index:
+    """The label of each row of a table by area, or by area and period."""
+    roles = zip(names, ("area", "time"), strict=False)
+    levels = [label_column(table, name, source, role) for name, role in roles]
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
 def require_unique(labels: pd.Index, source: str, remedy: str = "Keep one row for each area.") -> None:

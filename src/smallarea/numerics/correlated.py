@@ -15,13 +15,29 @@ from smallarea.base.errors import ConvergenceError
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
 from smallarea.numerics.blocks import BlockCovariance, Cells
-from smallarea.numerics.kernel import Conditional, Normals, Optimum, SecondOrder
+from smallarea.numerics.kernel import Conditional, Normals
 from smallarea.numerics.search import LeastSquares, Likelihood, highest_point, inner
 from smallarea.numerics.spatial import Autoregression, SpatialCovariance
 from smallarea.numerics.structures import CORRELATION_BOUND, BlockStructure
 
 # Spatial effects that give the data less weight than this say nothing about their correlation.
 _FAINT = 1e-4
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Estimated variance parameters, in the order of the kernel's names, and the work it took."""
+
+    theta: Floats
+    evaluations: int
+
+
+@dataclass(frozen=True)
+class SecondOrder:
+    """What estimating θ adds to the MSE: mse = max(g₁ + g₃ − `bias`, 0) + g₂ + g₃."""
+
+    g3: Floats
+    bias: Floats
 
 
 class CorrelatedKernel:
@@ -61,6 +77,7 @@ class CorrelatedKernel:
         return latest[1]
 
     def maximize(self, y: Floats, restricted: bool, start: Floats | None = None) -> Optimum:
+        """REML or ML, or a `ConvergenceError`. `start` is the θ that a replicate was simulated from."""
         likelihood = Likelihood(self, y, restricted)
         try:
             with progress_bar("Fitting the model", None) as tick:
@@ -72,20 +89,11 @@ class CorrelatedKernel:
             ) from error
 
     def log_likelihood(self, theta: Floats, y: Floats, restricted: bool) -> float:
+        """The profile log-likelihood; `restricted` adds −½ log det X′V⁻¹X + ½p log 2π."""
         return Likelihood(self, y, restricted).value(theta)
 
     def solve(self, theta: Floats, columns: Floats) -> Floats:
         return self.cells.of_sampled(self.at(theta).v.solve(self.cells.pad(columns)))
-
-    def derivative_products(self, theta: Floats, columns: Floats) -> Floats:
-        """∂ₐV @ columns, shape (k, m, c)."""
-        return np.array(
-            [self.cells.of_sampled(p) for p in self.at(theta).v.products(self.cells.pad(columns))]
-        )
-
-    def traces(self, theta: Floats) -> Floats:
-        """tr(V⁻¹∂ₐV), shape (k,)."""
-        return self.at(theta).v.traces()
 
     def marginal_variance(self, theta: Floats) -> Floats:
         """diag V, shape (m,)."""
@@ -104,7 +112,8 @@ class CorrelatedKernel:
         beta, effects = self._blup(self.at(theta), ys)
         return (self.x @ beta + effects).T
 
-    def second_order(self, theta: Floats, at: Conditional, restricted: bool) -> SecondOrder:
+    def second_order(self, theta: Floats, restricted: bool) -> SecondOrder:
+        """The terms of the analytic MSE that come from estimating θ."""
         terms = self.second_order_of(theta, restricted, np.eye(self.cells.shape[1]))
         return SecondOrder(*(np.where(self._exact, 0, self.cells.of_all(term)) for term in terms))
 

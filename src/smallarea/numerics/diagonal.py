@@ -10,7 +10,7 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.notes import warn
 from smallarea.numerics import area_variance
 from smallarea.numerics.area_variance import DataSets
-from smallarea.numerics.kernel import Conditional, Normals, Optimum, SecondOrder
+from smallarea.numerics.kernel import Conditional, Normals
 from smallarea.numerics.moments import quadratic_forms, weighted_grams
 
 
@@ -64,38 +64,14 @@ class DiagonalKernel:
         whole[:, self.rows] = values
         return whole
 
-    def maximize(self, y: Floats, restricted: bool, start: Floats | None = None) -> Optimum:
-        return Optimum(*self.estimate(y[None], "reml" if restricted else "ml"))
-
-    def log_likelihood(self, theta: Floats, y: Floats, restricted: bool) -> float:
-        fit = self.shrink(theta, y[None])
-        adjustment = np.linalg.slogdet(2 * np.pi * fit.q[0])[1] / 2 if restricted else 0
-        return float(fit.loglik[0] + adjustment)
-
     def solve(self, theta: Floats, columns: Floats) -> Floats:
-        return columns / self.marginal_variance(theta)[:, None]
-
-    def derivative_products(self, theta: Floats, columns: Floats) -> Floats:
-        """∂V/∂A @ columns, shape (1, m, c)."""
-        return columns[None]
-
-    def traces(self, theta: Floats) -> Floats:
-        """tr(V⁻¹∂V/∂A), shape (1,)."""
-        return (1 / self.marginal_variance(theta)).sum(keepdims=True)
-
-    def marginal_variance(self, theta: Floats) -> Floats:
-        return max(theta[0], self.least) + self.psi
+        return columns / (max(theta[0], self.least) + self.psi)[:, None]
 
     def condition(self, theta: Floats, y: Floats) -> Conditional:
         return self.shrink(theta, y[None]).conditional()
 
     def predict(self, theta: Floats, ys: Floats) -> Floats:
         return self.shrink(np.repeat(theta, len(ys)), ys).prediction
-
-    def second_order(self, theta: Floats, at: Conditional, restricted: bool) -> SecondOrder:
-        fit = self.shrink(theta, np.zeros((1, len(self.psi))))
-        g3, bias = fit.second_order("reml" if restricted else "ml")
-        return SecondOrder(g3[0], bias[0])
 
     def conditional_covariance(self, theta: Floats) -> None:
         return None

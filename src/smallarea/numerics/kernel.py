@@ -41,14 +41,6 @@ class Normals(Protocol):
 
 
 @dataclass(frozen=True)
-class Optimum:
-    """Estimated variance parameters, in the order of the kernel's names, and the work it took."""
-
-    theta: Floats
-    evaluations: int
-
-
-@dataclass(frozen=True)
 class Conditional:
     """The generalised least squares fit and the best linear predictor at given variance parameters.
 
@@ -70,14 +62,6 @@ class Conditional:
         return ((self.d @ self.beta_covariance) * self.d).sum(axis=1)
 
 
-@dataclass(frozen=True)
-class SecondOrder:
-    """What estimating θ adds to the MSE: mse = max(g₁ + g₃ − `bias`, 0) + g₂ + g₃."""
-
-    g3: Floats
-    bias: Floats
-
-
 class Kernel(Protocol):
     """A covariance structure with its design `x` (M, p), its `sampled` mask (M,) and `psi` = diag Ψ (m,).
 
@@ -89,12 +73,6 @@ class Kernel(Protocol):
     sampled: Bools
     psi: Floats
 
-    def maximize(self, y: Floats, restricted: bool, start: Floats | None = None) -> Optimum:
-        """REML or ML. Raises `ConvergenceError`. `start` is the θ that a replicate was simulated from."""
-
-    def log_likelihood(self, theta: Floats, y: Floats, restricted: bool) -> float:
-        """The profile log-likelihood; `restricted` adds −½ log det X′V⁻¹X + ½p log 2π."""
-
     def solve(self, theta: Floats, columns: Floats) -> Floats:
         """V⁻¹ @ columns, shape (m, k)."""
 
@@ -103,9 +81,6 @@ class Kernel(Protocol):
 
     def predict(self, theta: Floats, ys: Floats) -> Floats:
         """The predictor Xβ̂ + b̂ alone, for a stack of data sets (n, m); shape (n, M)."""
-
-    def second_order(self, theta: Floats, at: Conditional, restricted: bool) -> SecondOrder:
-        """The terms of the analytic MSE that come from estimating θ."""
 
     def conditional_covariance(self, theta: Floats) -> CovarianceOperator | None:
         """G − LG[sampled, all], whose diagonal is g₁; None when it is diagonal."""

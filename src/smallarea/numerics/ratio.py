@@ -14,13 +14,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smallarea.base.arrays import Bools, Floats
+from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.numerics.roots import falling_roots
 from smallarea.numerics.within import SplitDesign, Summary, sum_of_squares
 
 _GRID_STEP = 0.5
 _GRID_TOP = 1e4  # λat of the smallest area; beyond, D has at most one dip
 _LARGEST = 55.0  # of s; the errors are then as small as the rounding of the effects
-_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -83,22 +83,15 @@ class RatioSearch:
         return self.df * np.log(np.maximum(rss, summary.rss[:, None])) + self._grid_logdet
 
     def _refine(self, summary: Summary, s: Floats, low: Floats, high: Floats) -> Maxima:
-        """Newton's method on D′, with bisection whenever a step would leave the bracket."""
-        deviance, active, evaluations = np.empty(len(s)), np.arange(len(s)), 0
-        while len(active) and evaluations < _ITERATIONS:
-            here = s[active]
-            deviance[active], slope, bend = self._derivatives(summary.take(active), here)
-            low[active] = below = np.where(slope < 0, here, low[active])
-            high[active] = above = np.where(slope < 0, high[active], here)
-            newton = here - np.divide(slope, bend, out=np.full(len(here), np.inf), where=bend > 0)
-            inside = (below <= newton) & (newton <= above)
-            s[active] = np.where(inside, newton, (below + above) / 2)
-            # The error after a Newton step is about the square of that step.
-            settled = np.abs(s[active] - here) <= np.where(inside, 1e-7, 1e-13)
-            active, evaluations = active[~settled], evaluations + 1
-        converged = s < _LARGEST - 1e-3
-        converged[active] = False
-        return Maxima(np.expm1(s) * self._unit, deviance, converged, evaluations)
+        """The points where D′ rises through zero. D is that of the last evaluation, a tiny step away."""
+        deviance = np.empty(len(s))
+
+        def equation(points: Floats, which: Ints) -> tuple[Floats, Floats]:
+            deviance[which], slope, bend = self._derivatives(summary.take(which), points)
+            return -np.nan_to_num(slope), -bend
+
+        s, evaluations = falling_roots(equation, low, high, s)
+        return Maxima(np.expm1(s) * self._unit, deviance, s < _LARGEST - 1e-3, evaluations)
 
     def _derivatives(self, summary: Summary, s: Floats) -> tuple[Floats, Floats, Floats]:
         """D and its first two derivatives in s."""

@@ -34,11 +34,10 @@ class Batch:
 
 @dataclass(frozen=True)
 class Resampled:
-    """The means over the replicates that converged, their kept rows, and the count of the others."""
+    """The means over the replicates that converged, and their kept rows."""
 
     means: dict[str, Floats]
     kept: Floats | None
-    failed: int
 
 
 def batches(replicates: int, cells: int, most: int | None = None) -> list[range]:
@@ -73,7 +72,7 @@ def resample(
             advance(len(run))
     _report_failures(total - done, total, description)
     means: dict[str, Floats] = {name: values / done for name, values in sums.items()}
-    return Resampled(means, np.concatenate(kept) if kept else None, total - done)
+    return Resampled(means, np.concatenate(kept) if kept else None)
 
 
 def pivot_interval(

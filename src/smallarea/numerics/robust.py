@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from smallarea.base.arrays import Bools, Floats
+from smallarea.base.arrays import Bools, Floats, among_all
 from smallarea.numerics.correlated import CorrelatedKernel
 from smallarea.numerics.huber import consistency, huber_weights, raised, shrinkage
 from smallarea.numerics.robust_effects import Effects, WeightedPredictor, robust_effects
@@ -58,17 +58,17 @@ class IndependentSmoother:
         return columns / self._total[:, None]
 
     def spread(self, columns: Floats) -> Floats:
-        return _padded(self._sampled, self._variance * columns)
+        return among_all(self._sampled, self._variance * columns)
 
     def predict(self, columns: Floats) -> Floats:
-        return _padded(self._sampled, self._gamma[:, None] * columns)
+        return among_all(self._sampled, self._gamma[:, None] * columns)
 
     def leverages(self) -> Floats:
         return self._gamma
 
     def error_variances(self) -> Floats:
-        rest = 1 - _padded(self._sampled, self._gamma)
-        return rest**2 * self._variance + _padded(self._sampled, self._gamma**2 * self._psi)
+        rest = 1 - among_all(self._sampled, self._gamma)
+        return rest**2 * self._variance + among_all(self._sampled, self._gamma**2 * self._psi)
 
 
 class CorrelatedSmoother:
@@ -136,9 +136,3 @@ def kept_share(gaps: Floats, psi: Floats, correction: float | None) -> Floats:
     if correction is None:
         return np.ones(gaps.shape)
     return huber_weights(gaps, correction * np.sqrt(psi))
-
-
-def _padded(sampled: Bools, values: Floats) -> Floats:
-    padded = np.zeros((len(sampled), *values.shape[1:]))
-    padded[sampled] = values
-    return padded

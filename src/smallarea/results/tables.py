@@ -15,6 +15,12 @@ def normal_quantile(level: float) -> float:
     return float(ndtri((1 + level) / 2))
 
 
+def normal_interval(estimate: Floats, variance: Floats, level: float) -> tuple[Floats, Floats]:
+    """estimate ± z√variance."""
+    reach = normal_quantile(level) * np.sqrt(variance)
+    return estimate - reach, estimate + reach
+
+
 def estimates_table(
     index: pd.Index,
     estimate: Floats,
@@ -32,8 +38,7 @@ def estimates_table(
     mse = np.full(len(index), np.nan) if mse is None else mse
     se = np.sqrt(mse)
     if interval is None:
-        reach = normal_quantile(level) * se
-        interval = estimate - reach, estimate + reach
+        interval = normal_interval(estimate, mse, level)
     with np.errstate(divide="ignore", invalid="ignore"):
         cv = se / np.abs(estimate)
     columns = {
@@ -56,10 +61,10 @@ def coefficient_tables(
     se = np.sqrt(np.diag(covariance))
     with np.errstate(divide="ignore", invalid="ignore"):
         z = beta / se
-    reach = normal_quantile(level) * se
+    lower, upper = normal_interval(beta, np.diag(covariance), level)
     columns = {"estimate": beta, "se": se, "z": z, "p": 2 * ndtr(-np.abs(z))}
     return {
-        "coefficients": pd.DataFrame({**columns, "lower": beta - reach, "upper": beta + reach}, index=index),
+        "coefficients": pd.DataFrame({**columns, "lower": lower, "upper": upper}, index=index),
         "coefficient_covariance": pd.DataFrame(covariance, index=index, columns=index),
     }
 

@@ -13,7 +13,6 @@ from smallarea.base.errors import InputError, counted
 from smallarea.base.notes import warn
 from smallarea.inputs.area_means import constant_within, first_rows
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.labels import label_column
 from smallarea.numerics.indicators import ratio
 from smallarea.survey.design import ROWS, Survey, as_names, crossed_codes
 
@@ -92,12 +91,6 @@ def area_codes(table: pd.DataFrame, names: list[Any]) -> tuple[Ints, pd.Index]:
     if not names:
         return np.zeros(len(table), dtype=np.intp), pd.Index(["all"], name="area")
     return crossed_codes(table, names, "area")
-
-
-def row_labels(table: pd.DataFrame, names: list[Any], source: str) -> pd.Index:
-    """The label of each row of a table by area, or by area and period."""
-    levels = [label_column(table, name, source) for name in names]
-    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
 def find_domains(survey: Survey, y: Floats, response: str, area: Ints, labels: pd.Index) -> Domains:

@@ -21,7 +21,7 @@ from smallarea.numerics.regression import Assisted, AssistedFit
 from smallarea.numerics.sampling import Linearized, Replicated, group_sums
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
-from smallarea.results.tables import coefficient_tables, normal_quantile
+from smallarea.results.tables import coefficient_tables, normal_interval
 from smallarea.survey.calibration import Calibration
 from smallarea.survey.design import ROWS, Survey, describe, require_survey, with_labels
 from smallarea.survey.domains import LAYOUTS, Domains, area_codes, area_columns, check_sizes, find_domains
@@ -79,20 +79,10 @@ def greg(
         names[0] if names else None, means=means, totals=totals, census=census, size=size
     )
     data = _prepare(model, survey, names, source)
-    domains, sizes, draw = data.domains, data.population.sizes, draw_of(data.domains, method)
+    domains, draw = data.domains, draw_of(data.domains, method)
     fit = data.regression.fit(domains.weights)
     covariance, of_beta = _covariances(data, fit, draw, method, seed)
-    spread = Spread.of(domains.y, domains)
-    if np.abs(fit.residuals).max() < 1e-10 * np.ptp(domains.y):  # The covariates give the response itself.
-        draw = replace(draw, exact=domains.n > 0, one_cluster=np.zeros(domains.count, dtype=bool))
-    found = Estimates(model.response_name, fit.estimate, covariance.diagonal(), spread, is_binary(domains.y))
-    table = precision_table(found, domains, draw, level, synthetic=fit.synthetic, size=sizes)
-    if (unsampled := domains.n == 0).any():
-        table = _with_synthetic_errors(
-            table, found, unsampled, _squared_bias(data, fit, draw), level, domains
-        )
-    if sizes is not None:
-        table = table.assign(total=table["estimate"] * sizes, total_se=table["se"] * sizes)
+    table, bounds = _table(model.response_name, data, fit, covariance.diagonal(), draw, level)
     rows = survey._table.index[domains.used]
     return Result(
         Contents(
@@ -107,7 +97,7 @@ def greg(
             **_coefficients(data.encoding, fit.beta, of_beta, level),
             residuals=pd.Series(fit.residuals, index=rows, name="residual"),
             fitted=pd.Series(domains.y - fit.residuals, index=rows, name="fitted"),
-            bounds=found.bounds,
+            bounds=bounds,
             area_table=data.population.table,
             errors=DesignErrors(table["mse"].to_numpy(), covariance),
             predictive=predictive_of(table, covariance),
@@ -194,6 +184,25 @@ def _covariances(
     return Replicated(of_areas), of_beta.T @ of_beta
 
 
+def _table(
+    response: str, data: _Data, fit: AssistedFit, variance: Floats, draw: Draw, level: float
+) -> tuple[pd.DataFrame, tuple[float, float]]:
+    """The `estimates` frame, and the bounds of what it estimates."""
+    domains, sizes = data.domains, data.population.sizes
+    spread = Spread.of(domains.y, domains)
+    if np.abs(fit.residuals).max() < 1e-10 * np.ptp(domains.y):  # The covariates give the response itself.
+        draw = replace(draw, exact=domains.n > 0, one_cluster=np.zeros(domains.count, dtype=bool))
+    found = Estimates(response, fit.estimate, variance, spread, is_binary(domains.y))
+    table = precision_table(found, domains, draw, level, synthetic=fit.synthetic, size=sizes)
+    if (unsampled := domains.n == 0).any():
+        table = _with_synthetic_errors(
+            table, found, unsampled, _squared_bias(data, fit, draw), level, domains
+        )
+    if sizes is not None:
+        table = table.assign(total=table["estimate"] * sizes, total_se=table["se"] * sizes)
+    return table, found.bounds
+
+
 def _coefficients(encoding: Encoding, beta: Floats, covariance: Floats, level: float) -> dict[str, Any]:
     basis = encoding.to_basis
     return coefficient_tables(encoding.columns, basis @ beta, basis @ covariance @ basis.T, level)
@@ -224,8 +233,7 @@ def _with_synthetic_errors(
         "its MSE includes the squared bias that the sampled areas show on average."
     )
     se = np.sqrt(found.variance + bias)
-    reach = normal_quantile(level) * se
-    lower, upper = (np.clip(found.estimate + side * reach, *found.bounds) for side in (-1, 1))
+    lower, upper = np.clip(normal_interval(found.estimate, se**2, level), *found.bounds)
     columns = {
         "mse": se**2,
         "se": se,

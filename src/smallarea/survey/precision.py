@@ -10,7 +10,7 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.notes import warn
 from smallarea.numerics.indicators import ratio
-from smallarea.results.tables import estimates_table, normal_quantile
+from smallarea.results.tables import estimates_table, normal_interval, normal_quantile
 from smallarea.survey.domains import Domains
 from smallarea.survey.variance import Draw
 
@@ -85,8 +85,7 @@ def precision_table(
     if found.is_share:
         interval = _share_interval(found, np.where(repaired, np.nan, mse), n_eff, level, domains)
     else:
-        reach = normal_quantile(level) * np.sqrt(model_variance)
-        interval = found.estimate - reach, found.estimate + reach
+        interval = normal_interval(found.estimate, model_variance, level)
     columns = {
         "n": domains.n,
         "deff": ratio(domains.n.astype(float), n_eff),

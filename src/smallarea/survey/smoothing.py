@@ -12,10 +12,10 @@ from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numeric_column, require_positive
 from smallarea.inputs.design import build_design
 from smallarea.inputs.formula import ModelFormula, parse_formula, plain_column
-from smallarea.inputs.labels import require_unique
+from smallarea.inputs.labels import require_unique, row_labels
 from smallarea.inputs.tables import load_table
 from smallarea.results.result import Result, contents
-from smallarea.survey.domains import area_columns, row_labels
+from smallarea.survey.domains import area_columns
 
 _SOURCE = "the direct estimates"
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtr
 
-from smallarea.area.estimator import LikelihoodEstimator
+from smallarea.area.likelihood import LikelihoodEstimator
 from smallarea.area.problem import AreaRecord
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing, quoted
