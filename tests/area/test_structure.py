@@ -43,8 +43,7 @@ def test_estimates_and_mse_match_the_dense_equations(name):
     assert_allclose(result.coefficients.estimate, beta)
     assert_allclose(result.estimates.mse, mse, rtol=1e-5)
     assert_allclose(np.diag(result.covariance()), mse, rtol=1e-5)
-    shrunk = np.sqrt(np.minimum(mse / np.diag(errors), 1))
-    expected = np.triu(errors * np.outer(shrunk, shrunk), 1)
+    expected = np.triu(errors, 1)
     assert_allclose(np.triu(result.covariance(), 1), expected, rtol=1e-5, atol=1e-9)
 
 
