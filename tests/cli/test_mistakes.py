@@ -155,6 +155,17 @@ def test_a_closed_pipe_does_not_cost_the_output():
     assert len(pd.read_csv("out.csv")) == 14
 
 
+def test_an_empty_path_is_not_the_current_folder():
+    assert "census is empty" in run(POVERTY, "--census", "").stderr
+
+
+@pytest.mark.parametrize("command", [UNITS, POVERTY])
+def test_an_area_in_two_spellings_is_reported_across_the_files_of_a_census(command):
+    for name, label in [("a", "L'Aquila"), ("b", "L’Aquila")]:
+        COUNTRY.census[:3].assign(district=label).to_csv(f"census/{name}.csv", index=False)
+    assert "differ only in spelling" in run(command).stderr
+
+
 def test_the_users_text_does_not_steer_the_terminal():
     sly = "\x1b]0;title\x07\x1b[2J\x9b"
     table = COUNTRY.direct.assign(kind=lambda t: [f"{sly}{i % 2}" for i in range(len(t))])

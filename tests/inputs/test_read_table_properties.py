@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from reader_samples import AREAS, FILES, read
 
 import smallarea as sa
+from smallarea.inputs.files.stream import stream_text
 
 QUICK = settings(max_examples=200, derandomize=True, deadline=None, database=None)
 WORDS = st.builds("{}{}z".format, st.sampled_from("ABÖÉ"), st.text("abü ,;\"'-.|", max_size=6))
@@ -95,6 +96,26 @@ def test_text_is_never_misread_in_silence(path, table, dialect):
         assert "decimal=" in said
     if "decimal=" not in said:
         assert_same(found, table)
+
+
+@settings(QUICK, max_examples=60)
+@given(
+    tables(), DIALECTS, st.lists(st.tuples(st.integers(2, 60), st.sampled_from(["", "  ", None])), max_size=3)
+)
+def test_blocks_hold_the_rows_of_the_whole_whatever_blank_lines_lie_between(path, table, dialect, blanks):
+    table = pd.concat([table] * 40, ignore_index=True).assign(n=lambda t: t.index + 0.25)
+    dialect = {**dialect, "encoding": "utf-8", "end": "\n", "above": []}
+    lines = written(table, dialect).decode().splitlines()
+    for place, blank in blanks:
+        lines.insert(5 * place, dialect["separator"] * (table.shape[1] - 1) if blank is None else blank)
+    path.write_text("\n".join(lines), encoding="utf-8")
+    found = pd.concat(stream_text(path, ["n"], block_bytes=1024))
+    assert found["n"].tolist() == table["n"].tolist()
+
+
+def test_a_row_that_is_empty_only_in_the_wanted_columns_is_kept(path):
+    path.write_text("area,n\na,1\nb,\n,\nc,3\n")
+    np.testing.assert_array_equal(pd.concat(stream_text(path, ["n"]))["n"], [1, np.nan, 3])
 
 
 @settings(QUICK, max_examples=40)

@@ -16,4 +16,6 @@ EXPANDED_BYTES = 2_000_000_000
 def require_within(amount: float, limit: int, what: str, remedy: str) -> None:
     """Refuse `amount` of `what` (a plural, such as "replicates") when it is above `limit`."""
     if amount > limit:
-        raise InputError(f"{amount:,.0f} {what} are more than the limit of {limit:,}. {remedy}")
+        raise InputError(
+            f"{round(min(amount, 10**30)):,} {what} are more than the limit of {limit:,}. {remedy}"
+        )

@@ -231,12 +231,14 @@ def _files(census: Any) -> list[tuple[Path, dict[str, str | None]]]:
                 f"A list given as census must hold paths, not a {type(given).__name__}. "
                 "Join frames with pd.concat."
             )
+        if not os.fspath(given):  # It would stand for the current folder.
+            raise InputError("The path of the census is empty. Give a file or a folder.")
         path = os.path.abspath(os.path.expanduser(given))
         matches = [] if os.path.exists(path) else sorted(glob.glob(path))
         for match in map(Path, matches or [path]):
             sources.record(match)
             files += _in_folder(match) if os.path.isdir(match) else [(existing_file(match), {})]
-    real = pd.Index([os.path.realpath(path) for path, _ in files])
+    real = pd.Index([os.path.realpath(path) for path, _ in files], dtype=object)
     if not real.is_unique:
         raise InputError(f"The census has {listing(real[real.duplicated()])} twice. Give each file once.")
     return files

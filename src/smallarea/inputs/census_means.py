@@ -15,7 +15,7 @@ from smallarea.inputs.area_means import constant_within, first_rows
 from smallarea.inputs.census import Census, open_census
 from smallarea.inputs.columns import Rows, numeric_column, positive_column, require_positive
 from smallarea.inputs.design import Encoding
-from smallarea.inputs.labels import label_codes
+from smallarea.inputs.labels import label_codes, note_near_twins
 
 WHOLE = pd.Index(["all"], name="area")
 
@@ -96,6 +96,8 @@ class CensusRows:
                     constants.add(chunk.table, chunk)
                 advance(1)
         self._places, labels = census.unite(found)
+        if len(found) > 1 and labels.inferred_type == "string":
+            note_near_twins(labels, "the census")
         totals = np.zeros((len(labels), sums[0].shape[1]))
         for places, part in zip(self._places, sums, strict=True):
             totals[places] += part

@@ -14,6 +14,7 @@ from smallarea.base.errors import InputError, counted, listing, nearest, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, column
 
+_STRAIGHT = str.maketrans("‘’ʼ“”‐–—", "'''\"\"---")  # as before a word processor changed them
 _WHOLE_NUMBER = re.compile(r"(-?)0*([0-9]+)(?:\.0*)?")
 
 
@@ -56,6 +57,8 @@ def row_labels(table: pd.DataFrame, names: Sequence[Hashable], source: str) -> p
 
 def require_unique(labels: pd.Index, source: str, remedy: str = "Keep one row for each area.") -> None:
     """Refuse labels that occur more than once."""
+    if not all(isinstance(label, Hashable) for label in (labels if labels.dtype == object else ())):
+        raise InputError(f"Each label in {source} must be one text or number, not a list.")
     if not labels.is_unique:
         repeated = labels[labels.duplicated()].unique()
         raise InputError(f"There is more than one row for {listing(repeated)} in {source}. {remedy}")
@@ -176,12 +179,15 @@ def labelled_series(values: Any, argument: str) -> pd.Series:
 
 
 def spelling(label: object) -> object:
-    """What remains of a label without its case, outer spaces, Unicode form and way of writing a number."""
+    """What remains of a label without its case, outer spaces, Unicode form and way of writing a number.
+
+    Curly quotes count as straight ones, and dashes as hyphens.
+    """
     if isinstance(label, tuple):
         return tuple(map(spelling, label))
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
-    text = unicodedata.normalize("NFKC", str(label)).strip().casefold()
+    text = unicodedata.normalize("NFKC", str(label)).translate(_STRAIGHT).strip().casefold()
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole[1] + whole[2] if whole else text
 
@@ -225,7 +231,7 @@ def note_near_twins(labels: pd.Index, source: str) -> None:
     """Report distinct text labels or categories that differ only in spelling."""
     loose = labels.astype("str")
     if not loose.str.isascii().all():
-        loose = loose.str.normalize("NFKC")
+        loose = loose.str.normalize("NFKC").str.translate(_STRAIGHT)
     loose = loose.str.strip(" .\t\r\n").str.lower().str.replace(r"^0+([0-9]+)$", r"\1", regex=True)
     if not loose.is_unique:
         twins = loose.duplicated(keep=False)

@@ -5,6 +5,7 @@ An option only records and checks what the user asked for; the estimators act on
 
 import math
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
@@ -36,8 +37,10 @@ def resolve(value: object, shorthands: Mapping[str, T], classes: tuple[type, ...
 
 def number(value: object, argument: str, *, above: float = -math.inf, below: float = math.inf) -> float:
     """Return `value` as a float if it is a finite number strictly between the bounds."""
-    if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
-        return float(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            if above < float(value) < below:
+                return float(value)
     bounds = [f" above {above:g}"] * (above > -math.inf) + [f" below {below:g}"] * (below < math.inf)
     raise InputError(f"{argument} must be a number{' and'.join(bounds)}, not {value!r}.")
 

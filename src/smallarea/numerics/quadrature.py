@@ -151,7 +151,7 @@ def _modes(log_density: Callable[[Floats], float], start: Floats, scan: Floats, 
         options = {"initial_simplex": simplex, "xatol": 0.1, "fatol": 0.05}
         found.append(minimize(lambda z: -log_density(z), point, method="Nelder-Mead", options=options))
     found.sort(key=lambda peak: peak.fun)
-    return [peak.x for peak in found if peak.fun < found[0].fun + depth]
+    return [peak.x for peak in found if peak.fun <= found[0].fun + depth]
 
 
 def _width(log_density: Callable[[Floats], float], mode: Floats, top: float, direction: Floats) -> float:

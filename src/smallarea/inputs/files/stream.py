@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from smallarea.base import sources
 from smallarea.base.errors import InputError, did_you_mean
 from smallarea.inputs.files import cells, layout
 from smallarea.inputs.files.dialect import Dialect, sniff
-from smallarea.inputs.files.source import explained, locate
+from smallarea.inputs.files.source import Source, explained, locate
 
 
 def stream_text(
@@ -34,13 +35,43 @@ def stream_text(
     sources.record(source.path)
     _check(dialect, columns, str(source))
     done = 0
-    with explained(source), source.open() as stream:
-        for batch in _batches(stream, dialect, columns, block_bytes, str(source)):
-            grid = layout.Grid(columns, [cells.trimmed(c) for c in batch.columns], np.arange(len(batch)))
-            if all(column.null_count for column in grid.text) and len(columns) == len(dialect.names):
-                grid = grid.keep(grid.filled() > 0)
+    with explained(source):
+        for grid, count in _grids(source, dialect, columns, block_bytes):
             yield _typed(grid, text, dialect, str(source), done)
+            done += count
+
+
+def _grids(
+    source: Source, dialect: Dialect, columns: Sequence[str], size: int
+) -> Iterator[tuple[layout.Grid, int]]:
+    """Each block without its blank rows, and the number of its rows with them.
+
+    Only the wanted columns are parsed, until a row may be blank. To tell, the rest is read with all columns.
+    """
+    wanted, done = [dialect.names.index(name) for name in columns], 0
+    with source.open() as stream, suppress(InputError):  # The second reading raises it again if it must.
+        for batch in _batches(stream, dialect, wanted, size, str(source)):
+            grid = _grid(batch, columns)
+            if all(column.null_count for column in grid.text) and not grid.filled().all():
+                break
+            yield grid, len(batch)
             done += len(batch)
+        else:
+            return
+    with source.open() as stream:
+        for batch in _batches(stream, dialect, range(len(dialect.names)), size, str(source), careful=True):
+            rest, done = batch.slice(min(done, len(batch))), max(done - len(batch), 0)
+            if len(rest):
+                filled = _grid(rest, dialect.names).filled() > 0
+                yield _grid(rest.select(wanted), columns).keep(filled), len(rest)
+
+
+def _grid(batch: Any, names: Sequence[str]) -> layout.Grid:
+    return layout.Grid(names, [cells.trimmed(column) for column in batch.columns], np.arange(len(batch)))
+
+
+def _skip_spaces(row: Any) -> str:
+    return "error" if row.text.strip() else "skip"
 
 
 def _check(dialect: Dialect, columns: Sequence[str], where: str) -> None:
@@ -55,8 +86,10 @@ def _check(dialect: Dialect, columns: Sequence[str], where: str) -> None:
         )
 
 
-def _batches(stream: Any, dialect: Dialect, columns: Sequence[str], size: int, where: str) -> Iterator[Any]:
-    wanted = [str(dialect.names.index(name)) for name in columns]
+def _batches(
+    stream: Any, dialect: Dialect, columns: Sequence[int], size: int, where: str, careful: bool = False
+) -> Iterator[Any]:
+    wanted = list(map(str, columns))
     try:
         yield from arrow_csv.open_csv(
             stream,
@@ -66,7 +99,9 @@ def _batches(stream: Any, dialect: Dialect, columns: Sequence[str], size: int, w
                 encoding=dialect.encoding.replace("utf-8", "utf8"),
                 block_size=size,
             ),
-            arrow_csv.ParseOptions(delimiter=dialect.separator),
+            arrow_csv.ParseOptions(
+                delimiter=dialect.separator, invalid_row_handler=_skip_spaces if careful else None
+            ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted),
         )
     except (pa.ArrowInvalid, UnicodeError) as error:
