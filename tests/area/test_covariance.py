@@ -46,3 +46,17 @@ def test_coefficients_in_very_different_units_keep_their_covariance():
     root, units = np.random.default_rng(0).normal(size=(6, 6)), np.repeat([1e-6, 1e6, 1], 2)
     factor = coefficient_factor(np.diag(1 / units), root @ root.T * np.outer(units, units))
     assert_allclose(factor @ factor.T, root @ root.T)
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+def test_spatial_effects_without_variance_have_the_errors_of_independent_ones(method):
+    table = area_table(unsampled=2).eval("v = 30 * v")
+    graph = sa.Graph.from_matrix(np.eye(30, k=1), table.area)
+    spatial = fit(table, effects=sa.SAR(graph), method=method)
+    assert spatial.parameters["sigma2_u"] == 0 and np.isnan(spatial.parameters["rho"])
+    x, v = np.c_[np.ones(30), table.x, table.z], table.v.to_numpy()[2:]
+    q = np.linalg.inv(x[2:].T / v @ x[2:])
+    weighted, h = x[2:] / v[:, None], np.vecdot(x @ q, x)
+    spread = 2 / np.sum((np.diag(1 / v) - weighted @ q @ weighted.T) ** 2)
+    bias = -spread / 2 * np.sum(h[2:] / v**2) * (method == "ml")
+    assert_allclose(spatial.estimates.mse, h - bias + 2 * np.append([0, 0], spread / v), rtol=1e-5)

@@ -1,6 +1,7 @@
 """Direct and GREG results as the data of a model and of the tools."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from survey_samples import area_figures, records, survey
@@ -8,6 +9,7 @@ from survey_samples import area_figures, records, survey
 import smallarea as sa
 
 TABLE = records(clusters=20)
+LINE = TABLE.income.median()
 
 
 def test_a_share_of_zero_does_not_come_out_of_a_model_as_certain():
@@ -107,7 +109,7 @@ def test_arcsin_says_when_the_effective_size_is_not_what_the_user_has_in_mind():
     assert not any("n_eff" in note for note in sa.fay_herriot("poor ~ 1", share, transform="arcsin").notes)
     given = sa.fay_herriot("poor ~ 1", share, transform="arcsin", variance=share.estimates.mse * 2)
     assert any("do not enter the fit" in note for note in given.notes)
-    gap = sa.direct("income", design, area="area", indicators="poverty_gap", threshold=TABLE.income.median())
+    gap = sa.direct("income", design, area="area", indicators="poverty_gap", threshold=LINE)
     notes = sa.fay_herriot("poverty_gap ~ 1", gap, transform="arcsin").notes
     assert any("times the estimated variance" in note for note in notes)
 
@@ -137,3 +139,18 @@ def test_equal_responses_have_a_variance_of_exactly_zero_between_replicates():
     direct = sa.direct("income", design, area="area", variance=sa.Bootstrap(50))
     assert direct.estimates.mse["A"] == 0
     assert sa.smooth_variances("mse ~ 1", direct).min() > direct.estimates.mse.drop("A").min()
+
+
+def test_a_stored_result_keeps_the_bounds_of_a_share_and_its_area():
+    both = sa.direct("income", survey(TABLE), area="area", indicators=["mean", "head_count"], threshold=LINE)
+    small = sa.direct("income", survey(TABLE.assign(income=TABLE.income / 1e6)), area="area")
+    far = pd.DataFrame({"area": [*"ABCDEF"], "x": [*both["head_count"].estimates.estimate, 50]})
+    for formula, stored, is_share in (("head_count ~ x", both, True), ("income ~ x", small, False)):
+        notes = sa.fay_herriot(formula, stored.estimates, covariates=far).notes
+        assert any("outside [0, 1] in area 'F'" in note for note in notes) == is_share
+
+
+def test_a_covariate_named_size_is_not_the_population():
+    households = pd.DataFrame({"area": [*"ABCDE"], "size": [2.1, 2.4, 3.0, 2.2, 2.8]})
+    direct = sa.direct("income", survey(TABLE), area="area")
+    assert "size" not in sa.fay_herriot("income ~ size", direct, covariates=households).estimates

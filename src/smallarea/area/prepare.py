@@ -75,15 +75,16 @@ def prepare_data(
         indicator=source.indicator,
         kinds=source.kinds,
         notes=source.notes,
-        counts=_counts(table.frame) if source.designed else None,
+        counts=_counts(table.frame, source) if source.designed else None,
     )
 
 
-def _counts(frame: pd.DataFrame) -> pd.DataFrame:
+def _counts(frame: pd.DataFrame, source: Source) -> pd.DataFrame:
+    """The sizes that the direct estimates bring. A covariate named size may mean anything."""
     counts = {}
     if "n" in frame and frame["n"].dtype.kind in "iuf":
         counts["n"] = frame["n"].fillna(0).astype("int64")
-    if "size" in frame and frame["size"].dtype.kind in "iuf" and frame["size"].notna().all():
+    if "size" in source.frame and frame["size"].dtype.kind in "iuf" and frame["size"].notna().all():
         counts["size"] = frame["size"]
     return pd.DataFrame(counts)
 

@@ -45,12 +45,21 @@ def direct_source(data: Any, formula: ModelFormula, area: Hashable | None, time:
         found = list(frame["indicator"].unique())
         if len(found) > 1:
             frame = frame[frame["indicator"] == _chosen(name, found)]
+    bounds = (0.0, 1.0) if _holds_shares(frame) else Source.bounds
     frame = _sampled_only(frame).drop(
         columns=["cv", "lower", "upper", "in_sample", "reliable"], errors="ignore"
     )
     if name in frame.columns and not frame[name].where(frame["estimate"].notna()).equals(frame["estimate"]):
         return Source(frame, area)  # another column, such as the total: the stored variances are not its own
-    return Source(frame.assign(**{name: frame["estimate"]}), area, True)
+    return Source(frame.assign(**{name: frame["estimate"]}), area, True, bounds)
+
+
+def _holds_shares(table: pd.DataFrame) -> bool:
+    """A stored result shows shares by their intervals, which lie in [0, 1] and are not symmetric."""
+    ends = table.reindex(columns=["lower", "estimate", "upper"]).apply(pd.to_numeric, errors="coerce")
+    lower, estimate, upper = ends.dropna().to_numpy(dtype=float).T
+    skewed = abs(lower + upper - 2 * estimate) > 1e-3 * (upper - lower)
+    return bool(skewed.any() and lower.min() >= 0 and upper.max() <= 1)
 
 
 def _sampled_only(table: pd.DataFrame) -> pd.DataFrame:
@@ -72,7 +81,8 @@ def own_area(data: Any) -> Hashable:
             f"area= is missing: name the column that holds the areas. The columns are "
             f"{listing(list(frame.columns), most=20)}."
         )
-    return frame.columns[0]
+    is_stacked = frame.columns[0] == "indicator" and frame.columns[1] != "estimate"
+    return frame.columns[int(is_stacked)]
 
 
 def _from_result(

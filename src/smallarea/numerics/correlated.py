@@ -81,12 +81,15 @@ class CorrelatedKernel:
         likelihood = Likelihood(self, y, restricted)
         try:
             with progress_bar("Fitting the model", None) as tick:
-                return Optimum(highest_point(likelihood, start, tick), likelihood.evaluations)
+                theta = highest_point(likelihood, start, tick)
         except np.linalg.LinAlgError as error:
             raise ConvergenceError(
                 "The covariance of the direct estimates is singular. This comes of sampling variances "
                 "of zero; sa.smooth_variances gives positive ones."
             ) from error
+        # Without effects the search leaves their correlation anywhere, and g₃ would depend on where.
+        theta[[j for j, variances in self.correlations.items() if not theta[variances].any()]] = 0
+        return Optimum(theta, likelihood.evaluations)
 
     def log_likelihood(self, theta: Floats, y: Floats, restricted: bool) -> float:
         """The profile log-likelihood; `restricted` adds −½ log det X′V⁻¹X + ½p log 2π."""

@@ -94,7 +94,10 @@ class Result:
         return self._contents.notes
 
     def covariance(self) -> pd.DataFrame:
-        """The covariance of the prediction errors between areas, with the MSE on its diagonal."""
+        """The covariance of the prediction errors between areas, with the MSE on its diagonal.
+
+        If an MSE is so small that its area's covariances are impossible beside it, they shrink to fit.
+        """
         index = self._contents.estimates.index
         remedy = "sa.aggregate and sa.draws work at any size."
         limits.require_within(len(index), limits.DENSE_AREAS, "rows in a dense covariance", remedy)
