@@ -14,7 +14,7 @@ from race.process import Outcome, Runner
 
 WARM_UP, SIZES = 40, (314, 3143)
 # A peer is stopped once it has shown the aim of 100 times, with a margin; but within these CPU seconds.
-AIM, SHORTEST, LONGEST = 120, 5, 30
+AIM, SHORTEST, LONGEST = 120, 5, 20
 OUR_LIMIT = 300
 
 

@@ -37,7 +37,7 @@ def spatial_effects(rng, weights, rho=0.6):
 
 
 def area_table(rng, weights):
-    """One response for each kind of model. z1 to z3 explain nothing, and `noisy` is x1 with an error."""
+    """One response for each kind of model. z1 to z3 explain nothing; noisy_x1 is x1 with an error."""
     areas = weights.shape[0]
     table = pd.DataFrame(rng.normal(size=(areas, 8)), columns=[*COVARIATES, "z1", "z2", "z3"])
     mean, effects = table[COVARIATES].sum(axis=1), rng.normal(size=areas)
@@ -58,8 +58,8 @@ def area_table(rng, weights):
         share=share,
         share_v=share * (1 - share) / n_eff,
         n_eff=n_eff,
-        noisy=table["x1"] + rng.normal(scale=np.sqrt(noise)),
         noise=noise,
+        **{f"noisy_{name}": table[name] + rng.normal(scale=np.sqrt(noise)) for name in COVARIATES},
     )
 
 
@@ -80,7 +80,8 @@ def panel_table(rng, weights, rho=0.5):
 def unit_tables(rng, areas):
     """A census, its means by area, and a sample with four clusters in each area and ten areas a stratum."""
     area, place = np.divmod(np.arange(areas * HOUSEHOLDS), HOUSEHOLDS)
-    x = rng.normal(size=(len(area), 5)) + rng.normal(scale=0.3, size=(areas, 5))[area]
+    spread = rng.lognormal(0, 0.25, (areas, 1))[area]  # so that inequality differs between areas
+    x = spread * rng.normal(size=(len(area), 5)) + rng.normal(scale=0.3, size=(areas, 5))[area]
     census = pd.DataFrame(x.round(3), columns=COVARIATES).assign(area=area + 1, sampled=1 * (place < SAMPLED))
     sample = census[place < SAMPLED].drop(columns="sampled").reset_index(drop=True)
     effects = np.repeat(rng.normal(scale=0.2, size=areas), SAMPLED)

@@ -34,19 +34,25 @@ class Job:
 
 MAP, PANEL, MEANS, CENSUS = "areas edges", "panel edges", "sample means", "sample census"
 DRAWN = 0.5  # the peers average 50 drawn populations, where most of our figures are exact
+NO_G3 = {"hbsae": "its MSE leaves out the error of the estimated variance, which shrinks with the areas"}
+DERIVATIVE = {"emdi": "it carries the MSE back with the derivative, not its square"}
+OTHER_ML = {"samplics": "sae and emdi agree with smallarea; the cause was not traced"}
+TWICE = {"emdi": "its MSE corrects for twice the bias of the ML variance"}
+ROUGH = {"hbsae": "its integration is rougher; smallarea agrees with a dense grid to 1e-13"}
+NO_SIZES = {"samplics": "its MSE ignores the population sizes"}
 
 JOBS = {
-    "reml": Job("Fay-Herriot, REML", "sae emdi hbsae svy-sae samplics"),
-    "ml": Job("Fay-Herriot, ML", "sae emdi svy-sae samplics"),
+    "reml": Job("Fay-Herriot, REML", "sae emdi hbsae svy-sae samplics", differences=NO_G3),
+    "ml": Job("Fay-Herriot, ML", "sae emdi svy-sae samplics", differences=OTHER_ML),
     "moments": Job("Fay-Herriot, moments", "sae samplics"),
     "adjusted": Job("Adjusted REML", "emdi"),
     "log": Job("Log, crude", "emdi"),
-    "slud_maiti": Job("Log, Slud-Maiti", "emdi"),
+    "slud_maiti": Job("Log, Slud-Maiti", "emdi", differences=TWICE),
     "bootstrap": Job("Fay-Herriot, bootstrap", "svy-sae", replicates=200),
     "arcsin": Job("Arcsine, bootstrap", "emdi", replicates=200),
     "logit": Job("Logit, bootstrap", "emdi", replicates=200),
-    "jackknife": Job("Arcsine, jackknife", "emdi"),
-    "weighted_jackknife": Job("Arcsine, weighted jackknife", "emdi"),
+    "jackknife": Job("Arcsine, jackknife", "emdi", differences=DERIVATIVE),
+    "weighted_jackknife": Job("Arcsine, weighted jackknife", "emdi", differences=DERIVATIVE),
     "measurement_error": Job("Measurement error, jackknife", "emdi"),
     "robust": Job("Robust, pseudolinear MSE", "saeRobust"),
     "robust_bootstrap": Job("Robust, bootstrap", "saeRobust", replicates=50),
@@ -54,10 +60,10 @@ JOBS = {
     "sar": Job("SAR", "sae emdi", MAP),
     "sar_bootstrap": Job("SAR, bootstrap", "sae", MAP, replicates=20),
     "space_time": Job("Space-time, 4 years, no MSE", "sae", PANEL),
-    "bayes": Job("Hierarchical Bayes", "hbsae"),
+    "bayes": Job("Hierarchical Bayes", "hbsae", differences=ROUGH),
     "stepwise": Job("Backward selection from 8 terms", "emdi"),
     "moran": Job("Moran's I and Geary's C", "emdi", MAP),
-    "nested": Job("Nested error", "sae hbsae svy-sae samplics", MEANS),
+    "nested": Job("Nested error", "sae hbsae svy-sae samplics", MEANS, differences=NO_G3 | NO_SIZES),
     "nested_bootstrap": Job("Nested error, bootstrap", "sae svy-sae samplics", MEANS, replicates=200),
     "nested_bayes": Job("Nested error, Bayes", "hbsae", MEANS),
     "ebp": Job("EBP, head count, no MSE", "sae emdi svy-sae samplics", CENSUS, tolerance=DRAWN),

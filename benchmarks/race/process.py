@@ -19,6 +19,7 @@ from race.jobs import COMPILING, JOBS, OURS, R_PEERS
 HERE = Path(__file__).parent
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 PREPARATION = 30  # the CPU seconds, on top of the limit, for starting, reading, compiling and warming up
+RECOMPILING = 2  # and those for compiling again in a timed run, where up to 0.6 were seen
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,9 @@ class Runner:
                 preexec_fn=lambda: os.sched_setaffinity(0, {max(os.sched_getaffinity(0))}),
             )
             try:
-                stopped = self._watch(child, Path(folder) / "started", limit)
+                stopped = self._watch(
+                    child, Path(folder) / "started", limit, RECOMPILING * (entrant in COMPILING)
+                )
             finally:
                 child.kill()
                 child.wait()
@@ -86,7 +89,7 @@ class Runner:
     def _python(self, entrant):
         return sys.executable if entrant == OURS else self.peer_python
 
-    def _watch(self, child, started, limit):
+    def _watch(self, child, started, limit, grace):
         """Wait for the end; or for a limit, and give which, the job's CPU seconds and the peak memory."""
         start = None
         while child.poll() is None:
@@ -94,7 +97,7 @@ class Runner:
             cpu, megabytes = _usage(child.pid)
             if start is None and begun:
                 start = cpu
-            spent = max(cpu - PREPARATION, 0) if start is None else cpu - start
+            spent = max(cpu - PREPARATION, 0) if start is None else max(cpu - start - grace, 0)
             if megabytes > self.megabytes:
                 return "memory", spent, megabytes
             if spent > limit:

@@ -82,7 +82,7 @@ def _ratio(lane, size):
 
 def _times(run):
     if run.status == "done":
-        return f"{_seconds(run.cpu)} ({_figure(run.wall * (1e3 if run.cpu < 1 else 1))})"
+        return f"{_seconds(run.cpu)} ({_figure(run.wall * (1e3 if run.cpu < 0.995 else 1))})"
     if run.status == "failed":
         return "failed"
     return run.message or (f"over {run.cpu:g} s" if run.status == "time" else "out of memory")
@@ -100,7 +100,7 @@ def _title(name):
 
 
 def _seconds(value):
-    return f"{_figure(1e3 * value)} ms" if value < 1 else f"{_figure(value)} s"
+    return f"{_figure(1e3 * value)} ms" if value < 0.995 else f"{_figure(value)} s"
 
 
 def _figure(value):

@@ -25,9 +25,8 @@ jackknife <- function(areas) shares(areas, "arcsin", "naive", "jackknife")
 weighted_jackknife <- function(areas) shares(areas, "arcsin", "naive", "weighted_jackknife")
 
 measurement_error <- function(areas) {
-  errors <- array(0, c(6, 6, nrow(areas)))
-  errors[2, 2, ] <- areas$noise
-  fit(areas, model("y", c("noisy", COVARIATES[-1])), method = "me", Ci = errors, mse_type = "jackknife")
+  errors <- outer(diag(c(0, 1, 1, 1, 1, 1)), areas$noise)
+  fit(areas, model("y", paste0("noisy_", COVARIATES)), method = "me", Ci = errors, mse_type = "jackknife")
 }
 
 sar <- function(areas, edges) fit(areas, model("spatial"), correlation = "spatial", corMatrix = edges)
@@ -51,5 +50,6 @@ ebp_bootstrap <- function(sample, census, replicates) ebp(sample, census, MSE = 
 
 direct_bootstrap <- function(sample, replicates) {
   found <- direct("income", sample, "area", weights = "weight", threshold = LINE, var = TRUE, B = replicates)
-  list(found$ind$Mean, found$MSE$Mean)
+  rows <- order(as.numeric(as.character(found$ind$Domain)))
+  list(found$ind$Mean[rows], found$MSE$Mean[rows])
 }

@@ -49,7 +49,7 @@ nested_bootstrap = nested
 def ebp(sample, census, replicates=0):
     np.random.seed(1)  # noqa: NPY002
     rest = census[census["sampled"] == 0]
-    model = EbUnitModel(method=FitMethod.reml, boxcox=0, constant=0)
+    model = EbUnitModel(boxcox=0, constant=0)
     model.fit(sample["income"], sample[COVARIATES], sample["area"])
     population = (rest[COVARIATES], rest["area"], lambda y: np.mean(y < LINE, axis=-1))
     model.predict(*population, 50, show_progress=False)

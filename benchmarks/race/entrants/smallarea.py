@@ -8,6 +8,7 @@ import pandas as pd
 import smallarea as sa
 
 TERMS = " ~ x1 + x2 + x3 + x4 + x5"
+NOISY = [f"noisy_x{k}" for k in range(1, 6)]
 LINE = 700
 INDICATORS = [
     *("mean", "head_count", "poverty_gap", "gini", "quintile_share"),
@@ -41,7 +42,7 @@ jackknife = partial(shares, transform=sa.Arcsin("n_eff", "naive"), mse="jackknif
 weighted_jackknife = partial(jackknife, mse="weighted_jackknife")
 robust = partial(fit, formula="outlying" + TERMS, method="robust")
 measurement_error = partial(
-    fit, formula="y ~ noisy + x2 + x3 + x4 + x5", method=sa.MeasurementError({"noisy": "noise"})
+    fit, formula="y ~ " + " + ".join(NOISY), method=sa.MeasurementError(dict.fromkeys(NOISY, "noise"))
 )
 
 
