@@ -196,6 +196,14 @@ def test_improper_binomial_posteriors_are_refused(y, priors, message):
         binomial(BINARY.assign(y=y), cells(SHARES), **priors)
 
 
+def test_very_wide_effects_are_noted():
+    rng = np.random.default_rng(0)
+    area = np.repeat(np.arange(150), 10)
+    sample = pd.DataFrame({"area": area, "y": rng.random(1500) < expit(6 * rng.normal(size=150))[area]})
+    with pytest.warns(sa.SmallAreaWarning, match="on the logit scale, so many areas"):
+        sa.nested_error("y ~ 1", sample, area="area", family="binomial")
+
+
 def test_a_proper_prior_mends_separation():
     sample = BINARY.assign(y=BINARY["y"] * (1 - BINARY["x"]))
     result = binomial(sample, cells(SHARES), coefficients=sa.Normal(0, precision=0.1))

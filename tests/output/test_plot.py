@@ -154,6 +154,15 @@ def test_weights_mark_the_areas_own_units():
     assert sa.plot.weights(unit_fit, total=True).axes[1].lines[-1].get_ydata()[-1] == pytest.approx(1080)
 
 
+def test_weights_of_greg_mark_the_areas_own_units():
+    sample = households().assign(w=3.0)
+    greg = sa.greg(
+        "income ~ x", sa.Survey(sample, weights="w"), area="district", census=pd.concat([sample] * 3)
+    )
+    own = markers(sa.plot.weights(greg, "Area 2").axes[0])[1][:, 1]
+    assert_array_equal(own, sa.unit_weights(greg, "Area 2")[sample["district"] == "Area 2"].nlargest(30))
+
+
 def test_dollar_signs_are_not_mathematics():
     label = r"$\nosuch{$ 5"
     table = area_table([label, *"abcdefgh"]).rename(columns={"y": "$a^$"})

@@ -177,7 +177,7 @@ def _facts(request: Request, grid: Grid) -> dict[str, str]:
     return {
         "Method": "hierarchical Bayes, by quadrature",
         "Priors": "; ".join(priors),
-        "Convergence": f"{len(grid.nodes):,} nodes, {rule.evaluations:,} evaluations",
+        "Convergence": f"reached in {rule.evaluations:,} evaluations, with {len(grid.nodes):,} nodes",
         **_comparability(request, grid),
     }
 

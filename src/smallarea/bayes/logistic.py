@@ -25,6 +25,7 @@ from smallarea.numerics.scales import LogitScale
 from smallarea.results.posterior import Joint, Posterior
 
 _SCAN = np.arange(-6.0, 3.0, 2.0)  # σᵤ from 0.05 to 2.7: the logit scale has no units
+_WIDE = 3.5  # σᵤ, from where the approximation's error grows beyond a few per cent
 _LARGEST = 1e3  # a variance of logits beyond which every probability is 0 or 1
 
 
@@ -45,6 +46,7 @@ def infer_logistic(
     grid = _integrated(counts, request, coefficients, structure)
     review_coefficient_prior(grid.nodes[grid.top].record.model, coefficients, grid)
     _review_cases(counts, grid, coefficients)
+    _review_spread(grid)
     link: MeanProbability | LogitScale = LogitScale()
     if census is not None:
         basis, (beta, covariance) = request.encoding.to_basis, grid.coefficients()
@@ -176,6 +178,17 @@ def _review_cases(counts: Counts, grid: Grid, coefficients: Quadratic) -> None:
         warn(
             f"{cause}, so the posterior is only roughly approximated, and so are the intervals. Merge "
             "rare categories, drop terms, or give the coefficients a prior with sa.Normal."
+        )
+
+
+def _review_spread(grid: Grid) -> None:
+    """Warn where the effects are so wide that many areas have one outcome, and a one-sided likelihood."""
+    if (sd := float(grid.rule.weights @ np.sqrt(grid.variances))) > _WIDE:
+        warn(
+            f"The area effects have a standard deviation of about {sd:.2g} on the logit scale, so many areas "
+            "have no case or only cases. The posterior is then only roughly approximated: probabilities "
+            "near 0 or 1, and their standard errors, may be off by a tenth of themselves. A covariate that "
+            "tells such areas apart would help."
         )
 
 

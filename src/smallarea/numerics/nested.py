@@ -52,12 +52,12 @@ class Variances:
 
 @dataclass(frozen=True)
 class Shrunk:
-    """β (B, p), and by area (B, m) the shrinkage γ, its complement 1 − γ and the mean residual ȳ − x̄′β."""
+    """β (B, p) in the basis of the kernel's `design`, and by area (B, m) γ, its complement 1 − γ and û."""
 
     beta: Floats
     gamma: Floats
     complement: Floats
-    residuals: Floats
+    effects: Floats
 
 
 class NestedKernel:
@@ -111,14 +111,15 @@ class NestedKernel:
             raise ConvergenceError(NO_MAXIMUM)
         ratio, sigma2_e = float(found.ratio[0]), float(found.sigma2_e[0])
         at = self.shrink(self.design.summarize(y[None]) if self.weighted else summary, found.ratio)
+        beta = self.design.basis @ at.beta[0]
         return NestedFit(
-            beta=at.beta[0],
+            beta=beta,
             sigma2_u=ratio * sigma2_e,
             sigma2_e=sigma2_e,
             gamma=at.gamma[0],
-            effects=at.gamma[0] * at.residuals[0],
+            effects=at.effects[0],
             effect_variance=at.complement[0] * self.effect_scale * ratio * sigma2_e,
-            loglik=self.log_likelihood(summary, at.beta[0], ratio, sigma2_e),
+            loglik=self.log_likelihood(summary, beta, ratio, sigma2_e),
             evaluations=found.evaluations,
         )
 
@@ -152,12 +153,12 @@ class NestedKernel:
         return odds / (1 + odds), 1 / (1 + odds)
 
     def shrink(self, summary: Summary, ratio: Floats) -> Shrunk:
-        """β̂ and what makes up û at given ratios (B,), from the statistics under `design`."""
+        """β̂ and û at given ratios (B,), from the statistics under `design`."""
         design = self.design
         gamma, complement = self.shrinkage(ratio)
         omega = design.totals * complement
         beta = design.coefficients(summary, omega, np.linalg.inv(design.gram(omega)))
-        return Shrunk(beta @ design.basis.T, gamma, complement, summary.means - beta @ design.means.T)
+        return Shrunk(beta, gamma, complement, gamma * (summary.means - beta @ design.means.T))
 
     def influence(self, ratio: float) -> Floats:
         """The matrix F (n, p) with β̂ = F′y."""

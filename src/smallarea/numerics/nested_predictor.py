@@ -70,17 +70,10 @@ class NestedPredictor:
         areas = len(self.design.totals)
         return Target(np.zeros(self.design.means.shape), np.ones(areas), np.zeros(areas))
 
-    def solve(self, summary: Summary, ratio: Floats) -> tuple[Floats, Floats]:
-        """β̂ (B, p) and û (B, M), from the statistics under `design`."""
-        gamma, complement = self.kernel.shrinkage(ratio)
-        omega = self.design.totals * complement
-        beta = self.design.coefficients(summary, omega, np.linalg.inv(self.design.gram(omega)))
-        return beta, gamma * (summary.means - beta @ self.design.means.T)
-
     def predict(self, target: Target, summary: Summary, ratio: Floats) -> Floats:
         """θ̂ − fȳ₀, shape (B, M)."""
-        beta, effects = self.solve(summary, ratio)
-        return beta @ target.outside.T + target.share * effects
+        at = self.kernel.shrink(summary, ratio)
+        return at.beta @ target.outside.T + target.share * at.effects
 
     def moments(
         self, target: Target, sigma2_u: Floats, sigma2_e: Floats, ratio: Floats | None

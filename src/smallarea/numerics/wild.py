@@ -16,7 +16,7 @@ class WildErrors:
 
     def __init__(self, fitted: Floats, residuals: Floats, spread: float) -> None:
         order = np.argsort(fitted)
-        fitted, residuals = fitted[order], (residuals - residuals.mean())[order] * (spread / residuals.std())
+        fitted, residuals = fitted[order], spread * standardized(residuals)[order]
         new = np.append(True, np.diff(fitted) > _TIE * spread)
         residuals = residuals[np.lexsort((residuals, np.cumsum(new)))]
         self._borders = (fitted[new][1:] + fitted[new][:-1]) / 2
@@ -29,3 +29,13 @@ class WildErrors:
         nearest = np.searchsorted(self._borders, means)
         choice = (stream.random(means.shape) * self._choices[nearest]).astype(np.intp)
         return self._signed[self._starts[nearest] + choice]
+
+    def variance(self, means: Floats) -> Floats:
+        """The variance of the error that `draw` gives each unit."""
+        by_choice = np.add.reduceat(self._signed**2, self._starts) / self._choices
+        return by_choice[np.searchsorted(self._borders, means)]
+
+
+def standardized(values: Floats) -> Floats:
+    """The values centred, and brought to variance 1 unless they are all equal."""
+    return (values - values.mean()) / (values.std() or 1.0)

@@ -20,7 +20,7 @@ _LONGEST_NAME = 32
 
 
 @dataclass(frozen=True)
-class Units:
+class Notation:
     """How a quantity's values are written: as percentages or not, and with how many decimal places."""
 
     percent: bool
@@ -35,10 +35,10 @@ class Units:
         return f"{value:z,.{self.places}f}" if self.places <= 8 and abs(value) < 1e15 else f"{value:.3e}"
 
 
-CV_UNITS = Units(True, 3)
+CV_NOTATION = Notation(True, 3)
 
 
-def units_of(result: Contents) -> Units:
+def notation_of(result: Contents) -> Notation:
     """Shares are shown as percentages, but for the Gini coefficient."""
     is_share = tuple(result.bounds) == (0, 1) and "gini" not in subject(result).lower()
     places = estimate_decimals(result.estimates)
@@ -46,7 +46,7 @@ def units_of(result: Contents) -> Units:
         places = min(
             places, max(3, decimals(result.estimates["estimate"], 2), decimals(result.estimates["se"], 1))
         )
-    return Units(is_share, places)
+    return Notation(is_share, places)
 
 
 def name_of(label: object) -> str:
@@ -67,17 +67,6 @@ def short_name(label: object, most: int = _LONGEST_NAME) -> str:
 def parts(result: Contents) -> list[Contents]:
     """Each indicator or response on its own."""
     return [result.part(name) for name in result.part_names] or [result]
-
-
-def has_areas(result: Contents) -> bool:
-    """Whether the rows are areas, and not the whole population."""
-    return result.layout != "none" and (result.layout != "stacked" or result.estimates.index.nlevels > 1)
-
-
-def require_areas(result: Contents, purpose: str) -> None:
-    """Refuse a result for the whole population. `purpose` starts the sentence."""
-    if not has_areas(result):
-        raise InputError(f"{purpose} needs estimates by area, and this result is for the whole population.")
 
 
 def single(fit: object, argument: str = "fit") -> Contents:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smallarea.base.arrays import Ints
+from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.inputs.labels import label_ranks
 from smallarea.results.uncertainty import ErrorCovariance, Part, Predictive
@@ -63,6 +63,11 @@ class Contents:
         return index.get_level_values(int(self.layout == "stacked" and index.nlevels > 1))
 
     @property
+    def has_areas(self) -> bool:
+        """Whether the rows are areas, and not the whole population."""
+        return self.layout != "none" and (self.layout != "stacked" or self.estimates.index.nlevels > 1)
+
+    @property
     def is_change(self) -> bool:
         """Whether the estimates are differences between periods. Near zero, their CV says nothing."""
         return "Change" in self.facts
@@ -97,12 +102,31 @@ class Contents:
         }
         return replace(self, **{**changes, **self.part_fields.get(name, {})})
 
-    def require_errors(self, purpose: str) -> ErrorCovariance:
-        """The error covariance, or an error that says why `purpose` ("sa.aggregate") cannot have it."""
+    def row_bounds(self, index: pd.Index | None = None) -> tuple[Floats, Floats]:
+        """The least and the greatest possible value of each row, or of another `index` of this layout."""
+        index = self.estimates.index if index is None else index
+        bounds = np.tile(np.array(self.bounds, dtype=float), (len(index), 1))
+        for name, fields in self.part_fields.items():
+            bounds[index.get_level_values(0) == name] = fields.get("bounds", self.bounds)
+        return bounds[:, 0], bounds[:, 1]
+
+    def require_areas(self, purpose: str) -> None:
+        """Refuse a result for the whole population. `purpose` ("sa.aggregate") starts the sentence."""
+        if not self.has_areas:
+            raise InputError(
+                f"{purpose} needs estimates by area, and this result is for the whole population."
+            )
+
+    def require_mse(self, purpose: str) -> None:
+        """Refuse a result without an MSE."""
         if self.mse_method is None:
             raise InputError(
                 f"{purpose} needs the MSE, and this result has none. Fit again without mse=None."
             )
+
+    def require_errors(self, purpose: str) -> ErrorCovariance:
+        """The error covariance, or an error that says why `purpose` cannot have it."""
+        self.require_mse(purpose)
         if self.errors is None and any(own.get("errors") for own in self.part_fields.values()):
             raise InputError(
                 f"{purpose} takes this result's parts one at a time: fit[{self.part_names[0]!r}]."

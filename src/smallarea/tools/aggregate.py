@@ -16,7 +16,14 @@ from smallarea.results.derived import CombinedErrors, with_errors_like, with_joi
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.tables import estimates_table
 from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors
-from smallarea.tools.grouping import Grouping, group_rows, require_areas, row_sizes, summed_rows
+from smallarea.tools.grouping import (
+    Grouping,
+    group_rows,
+    require_groupable,
+    row_sizes,
+    summed_rows,
+    within_bounds,
+)
 
 
 @noted
@@ -41,7 +48,7 @@ def aggregate(
         A result indexed by region. Its column `areas` counts the areas of each.
     """
     source = with_joint_errors(contents(fit))
-    require_areas(source, "sa.aggregate")
+    require_groupable(source, "sa.aggregate")
     level = source.level if level is None else check_level(level)
     summed = summed_rows(source, "sa.aggregate")
     size = row_sizes(source, sizes, ~summed)
@@ -72,14 +79,6 @@ def aggregate(
         notes=source.notes,
     )
     return Result(with_errors_like(source, made))
-
-
-def row_bounds(fit: Contents, index: pd.Index) -> tuple[Floats, Floats]:
-    """The least and the greatest possible value for each label of `index`, which has the fit's layout."""
-    bounds = np.tile(np.array(fit.bounds, dtype=float), (len(index), 1))
-    for name, fields in fit.part_fields.items():
-        bounds[index.get_level_values(0) == name] = fields.get("bounds", fit.bounds)
-    return bounds[:, 0], bounds[:, 1]
 
 
 def _combined(source: Contents, groups: Grouping) -> tuple[Floats, ErrorCovariance]:
@@ -122,10 +121,7 @@ def _table(
         n=groups.sums(old["n"].fillna(0)).astype(int) if "n" in old else None,
         size=None if size is None else groups.sums(size),
     )
-    lowest, highest = row_bounds(source, groups.index)
-    inside = (lowest <= estimate) & (estimate <= highest)
-    for end in ("lower", "upper"):
-        table[end] = np.where(inside, np.clip(table[end], lowest, highest), table[end])
+    table = within_bounds(table, source)
     if size is not None:
         factor = np.where(groups.sums(summed) > 0, 1.0, table["size"])
         table["total"], table["total_se"] = factor * estimate, factor * table["se"]

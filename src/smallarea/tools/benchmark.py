@@ -1,15 +1,13 @@
 """Benchmarking: making the estimates of areas add up to official figures."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import InputError, counted, listing
+from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
 from smallarea.inputs.columns import Rows
@@ -18,7 +16,6 @@ from smallarea.numerics.reconcile import generalized_inverse, raking_spread
 from smallarea.numerics.resampling import batches
 from smallarea.results.contents import Contents
 from smallarea.results.derived import (
-    Benchmarked,
     ConstrainedErrors,
     Gain,
     ShiftedErrors,
@@ -26,18 +23,12 @@ from smallarea.results.derived import (
     with_joint_errors,
 )
 from smallarea.results.result import Result, contents, noted
-from smallarea.results.tables import estimates_table, normal_quantile
 from smallarea.results.uncertainty import ErrorCovariance
-from smallarea.tools.aggregate import row_bounds
-from smallarea.tools.grouping import indicator_names, kind_of, require_areas, total_rows
+from smallarea.tools.benchmarked import MSE_CHOICES, adjusted_table, assemble, report_range
+from smallarea.tools.grouping import require_groupable
 from smallarea.tools.targets import AGREEMENT, Targets, gather_targets, require_few
 
 METHODS = ("ratio", "difference", "mse", "covariance")
-MSE_CHOICES = {
-    "model": "plus the squared adjustment",
-    "exact": "given the targets",
-    "keep": "before benchmarking",
-}
 
 
 @noted
@@ -80,7 +71,7 @@ def benchmark(
         `tables["benchmarks"]` has each target, with the group's value before and after.
     """
     source = with_joint_errors(contents(fit))
-    require_areas(source, "sa.benchmark")
+    require_groupable(source, "sa.benchmark")
     method, mse = one_of(method, METHODS, "method"), one_of(mse, MSE_CHOICES, "mse")
     level = source.level if level is None else check_level(level)
     targets = gather_targets(source, target, by, sizes, target_variance)
@@ -92,11 +83,11 @@ def benchmark(
     adjustment = gain.times((targets.values - targets.shares.T @ estimate)[:, None])[:, 0]
     _require_met(targets, estimate, adjustment, method)
     new_mse, new_errors = _uncertainty(source, targets, gain, between, adjustment, mse)
-    table = _table(source, adjustment, new_mse, level)
+    table = adjusted_table(source, adjustment, new_mse, level)
     if targets.sizes is not None and "size" not in table:
         table["size"] = targets.sizes
-    _report_range(source, table, targets, method)
-    return Result(with_errors_like(source, _assemble(source, table, targets, method, mse, level, new_errors)))
+    report_range(source, table, targets, method)
+    return Result(with_errors_like(source, assemble(source, table, targets, method, mse, level, new_errors)))
 
 
 def _require_finite(source: Contents, column: str, purpose: str, targets: Targets | None = None) -> None:
@@ -170,8 +161,7 @@ def _spread(source: Contents, targets: Targets, method: str, aims: Floats) -> Fl
         return np.ones(len(source.estimates))
     if method == "ratio":
         return _ratio_spread(source, targets, aims)
-    if source.mse_method is None:
-        raise InputError("method='mse' needs the MSE, and this result has none. Fit without mse=None.")
+    source.require_mse("method='mse'")
     _require_finite(source, "mse", "method='mse'", targets)
     return source.estimates["mse"].to_numpy()
 
@@ -236,113 +226,3 @@ def _uncertainty(
         pull = gain.times(total[:, run]) - 2 * errors.times(targets.shares[:, run].toarray())
         mse = mse + np.einsum("ij,ij->i", gain.times(identity[:, run].toarray()), pull)
     return np.maximum(mse, 0), ConstrainedErrors(errors, targets.shares, gain, targets.variance)
-
-
-def _table(source: Contents, adjustment: Floats, mse: Floats, level: float) -> pd.DataFrame:
-    """The new estimates. An interval keeps its shape: it moves with the estimate and scales with the se."""
-    old = source.estimates
-    estimate = old["estimate"].to_numpy() + adjustment
-    table = estimates_table(old.index, estimate, mse, level, in_sample=old["in_sample"].to_numpy())
-    stretch = (
-        table["se"]
-        / old["se"].where(old["se"] > 0)
-        * (normal_quantile(level) / normal_quantile(source.level))
-    )
-    lowest, highest = row_bounds(source, old.index)
-    inside = (lowest <= estimate) & (estimate <= highest)
-    for end in ("lower", "upper"):
-        unchanged = (table["mse"] == old["mse"]) & (level == source.level)
-        moved = estimate + (old[end] - old["estimate"]) * stretch.mask(unchanged, 1.0)
-        moved = moved.fillna(table[end])
-        table[end] = np.where(inside, np.clip(moved, lowest, highest), moved)
-    for name in old.columns.difference(table.columns, sort=False):
-        table[name] = old[name]
-    if "median" in old:
-        table["median"] += adjustment
-    if "total" in old and "size" in old:
-        factor = np.where(total_rows(source), 1.0, old["size"])
-        table["total"], table["total_se"] = factor * estimate, factor * table["se"]
-    table["adjustment"] = adjustment + old.get("adjustment", 0)
-    # These describe the sampling error of the estimates as they were.
-    return table.drop(columns=["model_variance"], errors="ignore")
-
-
-def _at_level(table: pd.DataFrame | None, old: float, new: float) -> pd.DataFrame | None:
-    """The coefficients, with intervals that are stretched as those of the estimates are."""
-    if table is None or old == new:
-        return table
-    stretch, estimate = normal_quantile(new) / normal_quantile(old), table["estimate"]
-    return table.assign(**{end: estimate + stretch * (table[end] - estimate) for end in ("lower", "upper")})
-
-
-def _report_range(source: Contents, table: pd.DataFrame, targets: Targets, method: str) -> None:
-    """Warn of estimates that have left their range. Values that all lay in [0, 1] count as shares."""
-    lowest, highest = row_bounds(source, table.index)
-    before, after = source.estimates["estimate"].to_numpy(), table["estimate"].to_numpy()
-    for name in indicator_names(source):
-        rows = table.index.get_level_values(0) == name if source.part_names else np.ones(len(table), bool)
-        own = targets.values[targets.shares.T @ rows > 0]
-        low, high = lowest[rows].min(), highest[rows].max()
-        if np.isinf([low, high]).all() and kind_of(source, name) != "total":
-            values = np.concatenate([before[rows], own])
-            low = 0.0 if (values >= 0).all() else low
-            high = 1.0 if low == 0 and (values <= 1).all() else high
-        outside = rows & ((after < low) | (after > high)) & (after != before)
-        if outside.any():
-            remedy = (
-                "method='ratio' keeps estimates positive"
-                if (after[outside] < low).any() and method != "ratio"
-                else "a target_variance softens them"
-            )
-            warn(
-                f"Benchmarking took {counted(int(outside.sum()), 'estimate')} outside [{low:g}, {high:g}]: "
-                f"{listing(table.index[outside])}. They are left so, to meet the targets. Check the targets; "
-                f"{remedy}."
-            )
-
-
-def _assemble(
-    source: Contents,
-    table: pd.DataFrame,
-    targets: Targets,
-    method: str,
-    mse: str,
-    level: float,
-    errors: ErrorCovariance | None,
-) -> Contents:
-    columns = {
-        "target": targets.values,
-        "target_variance": targets.variance,
-        "before": targets.shares.T @ source.estimates["estimate"].to_numpy(),
-        "after": targets.shares.T @ table["estimate"].to_numpy(),
-    }
-    names = [one.grouping.name for one in targets.sets if one.grouping.name]
-    fact = f"{method} method, {counted(len(targets.values), 'target')}" + (
-        f" by {' and '.join(names)}" if names else ""
-    )
-    changes: dict[str, Any] = {
-        "title": source.title if isinstance(source.model, Benchmarked) else f"{source.title}, benchmarked",
-        "mse_method": source.mse_method and f"{source.mse_method}, {MSE_CHOICES[mse]}",
-        "errors": errors,
-        "predictive": None,
-        "model": Benchmarked(source),
-    }
-    facts, tables = {"Benchmarked": fact}, {"benchmarks": pd.DataFrame(columns, index=targets.labels)}
-    parts = {}
-    for name, fields in source.part_fields.items():
-        parts[name] = {key: value for key, value in fields.items() if key not in (*changes, "estimates")}
-        for key, more in (("facts", facts), ("tables", tables)):
-            if key in fields:
-                parts[name][key] = {**fields[key], **more}
-        if "coefficients" in fields:
-            parts[name]["coefficients"] = _at_level(fields["coefficients"], source.level, level)
-    return replace(
-        source,
-        coefficients=_at_level(source.coefficients, source.level, level),
-        estimates=table,
-        level=level,
-        facts={**source.facts, **facts},
-        tables={**source.tables, **tables},
-        part_fields=parts,
-        **changes,
-    )

@@ -304,8 +304,8 @@ class FittedUnits(Fitted):
         at = kernel.shrink(kernel.design.summarize(y[None]) if kernel.weighted else summary, found.ratio)
         sigma2_u, sigma2_e = float(found.sigma2_u[0]), float(found.sigma2_e[0])
         covariance = kernel.covariance(sigma2_u, sigma2_e, float(found.ratio[0]) if method.fixed else None)
-        fitted = x @ at.beta[0] + (at.gamma * at.residuals)[0, codes]
-        return _Estimates(at.beta[0], covariance, sigma2_u, sigma2_e, 0.0, fitted)
+        beta = kernel.design.basis @ at.beta[0]
+        return _Estimates(beta, covariance, sigma2_u, sigma2_e, 0.0, x @ beta + at.effects[0, codes])
 
     def _bayesian_refit(
         self, gone: Bools, areas: pd.Index

@@ -51,10 +51,9 @@ class Grouping:
         return np.bincount(self.codes, values, len(self.index)).astype(float)
 
 
-def require_areas(fit: Contents, tool: str) -> None:
-    """Refuse a result that is for the population as a whole."""
-    if fit.layout == "none" or (fit.layout == "stacked" and fit.estimates.index.nlevels == 1):
-        raise InputError(f"{tool} needs estimates by area, and this result is for the whole population.")
+def require_groupable(fit: Contents, tool: str) -> None:
+    """Refuse a result for the population as a whole, or by both indicator and period."""
+    fit.require_areas(tool)
     if fit.estimates.index.nlevels > 2:
         raise InputError(
             f"{tool} takes a panel's indicators one at a time, as in fit[{fit.part_names[0]!r}]."
@@ -106,6 +105,14 @@ def total_rows(fit: Contents) -> Bools:
     if fit.layout == "stacked":
         return np.asarray(fit.estimates.index.get_level_values(0).isin(totals))
     return np.full(len(fit.estimates), bool(totals))
+
+
+def within_bounds(table: pd.DataFrame, fit: Contents) -> pd.DataFrame:
+    """Estimates made from `fit`, with their intervals cut at its bounds unless the estimate lies beyond."""
+    lowest, highest = fit.row_bounds(table.index)
+    inside = table["estimate"].between(lowest, highest)
+    ends = {end: table[end].mask(inside, np.clip(table[end], lowest, highest)) for end in ("lower", "upper")}
+    return table.assign(**ends)
 
 
 def row_sizes(fit: Contents, sizes: Any, needed: Bools) -> Floats | None:

@@ -38,7 +38,7 @@ def draws(fit: Result, n: int = 1000, *, seed: int = 0, progress: bool = True) -
     _check_draws(n, seed)
     with progress_shown(progress):
         values = _drawn(result, n, seed, "sa.draws")
-    np.clip(values, *_bounds(result), out=values)
+    np.clip(values, *result.row_bounds(), out=values)
     table = pd.DataFrame(values, pd.RangeIndex(n, name="draw"), result.estimates.index, copy=False)
     return _marked(table, result)
 
@@ -50,14 +50,13 @@ def exceedance(fit: Result, threshold: Any) -> pd.Series:
     table. A fit that is not Bayesian uses its predictive distribution, with a warning.
     """
     result = contents(fit)
-    if result.mse_method is None:
-        result.require_errors("sa.exceedance")
+    result.require_mse("sa.exceedance")
     table, cut = result.estimates, _thresholds(result, threshold)
     if result.predictive is not None:
         chances = result.predictive.exceedance(cut)
     else:
         chances = normal_exceedance(table["estimate"].to_numpy(), table["mse"].to_numpy(), cut)
-    lowest, highest = _bounds(result)
+    lowest, highest = result.row_bounds()
     chances = np.where(cut < lowest, 1.0, np.where(cut >= highest, 0.0, chances))
     chances = np.where(_known(result), chances, np.nan)
     return _marked(pd.Series(chances, index=table.index, name="exceedance"), result)
@@ -157,15 +156,6 @@ def _drawn(result: Contents, n: int, seed: int, purpose: str, rows: Ints | None 
             values[start : batch.stop] = (centre + drawn)[:, rows]
             advance(len(batch))
     return values
-
-
-def _bounds(result: Contents) -> tuple[Floats, Floats]:
-    """The least and the greatest possible value of each row."""
-    index = result.estimates.index
-    bounds = np.tile(np.array(result.bounds, dtype=float), (len(index), 1))
-    for name in result.part_names:
-        bounds[index.get_level_values(0) == name] = result.part(name).bounds
-    return bounds[:, 0], bounds[:, 1]
 
 
 def _known(result: Contents) -> Any:

@@ -202,7 +202,7 @@ def _target_set(fit: Contents, grouping: Grouping, parts: dict[Any, Any], varian
         spreads.append(_by_group(variances[name], groups, grouping.name, "target_variance"))
         if (spreads[-1] < 0).any():
             raise InputError(f"target_variance= is negative for {listing(groups[spreads[-1] < 0])}.")
-    return TargetSet(grouping, *map(np.concatenate, (chosen, values, spreads)))  # type: ignore[arg-type]
+    return TargetSet(grouping, np.concatenate(chosen), np.concatenate(values), np.concatenate(spreads))
 
 
 def _by_group(value: Any, groups: pd.Index, by: str | None, argument: str) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from smallarea.base.arrays import Floats
+from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, require_flag
 from smallarea.inputs.labels import match_all
 from smallarea.results.contents import Contents
@@ -70,6 +70,20 @@ def unit_weights(fit: Result, area: Hashable | None = None, total: bool = False)
     return UnitWeights(weights, index=units.table.index, name="weight")
 
 
+def rows_of(fit: Result, area: Hashable) -> Bools:
+    """Which of the rows that `unit_weights` gives for a fit lie in an area."""
+    model = contents(fit).model
+    if isinstance(model, Calibration):
+        return model.regression.area == _position(area, model.areas)
+    return model.units.codes == _position(area, model.units.areas)
+
+
+def _position(area: Hashable, areas: pd.Index) -> int:
+    if not isinstance(area, Hashable):
+        raise InputError(f"area= is the label of one area, not a {type(area).__name__}.")
+    return int(match_all(pd.Index([area]), areas, "area=", "the fit")[0])
+
+
 def _combination(sizes: Floats | None, areas: pd.Index, area: Hashable | None, total: bool) -> Floats:
     """The factor on each area's mean."""
     require_flag(total, "total")
@@ -80,9 +94,7 @@ def _combination(sizes: Floats | None, areas: pd.Index, area: Hashable | None, t
         )
     combination = np.ones(len(areas)) if sizes is None else np.array(sizes)
     if area is not None:
-        if not isinstance(area, Hashable):
-            raise InputError(f"area= is the label of one area, not a {type(area).__name__}.")
-        combination[np.arange(len(areas)) != match_all(pd.Index([area]), areas, "area=", "the fit")[0]] = 0
+        combination[np.arange(len(areas)) != _position(area, areas)] = 0
     return combination if total else combination / combination.sum()
 
 

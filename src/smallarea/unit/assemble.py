@@ -97,4 +97,4 @@ def _data_facts(problem: UnitProblem) -> dict[str, str]:
     if problem.family == "gaussian":
         finite = problem.sizes is not None
         facts["Target"] = "mean of the area's units" if finite else "model mean (no population sizes)"
-    return {**facts, "Units": f"{len(problem.sample.y):,} sampled"}
+    return {**facts, "Sample": problem.sample.describe()}

@@ -12,10 +12,12 @@ from smallarea.base.errors import listing
 from smallarea.base.notes import warn
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.options import Bootstrap
+from smallarea.numerics.nested import NestedKernel
 from smallarea.numerics.nested_methods import Components, Method
 from smallarea.numerics.nested_predictor import NestedPredictor, Target
 from smallarea.numerics.random import LabelledDraws, generator
 from smallarea.numerics.resampling import Batch, batches, pivot_interval, resample
+from smallarea.numerics.wild import WildErrors, standardized
 from smallarea.numerics.within import Summary
 from smallarea.unit.problem import UnitProblem
 
@@ -61,7 +63,9 @@ class NestedBootstrap:
         self._method, self._found = method, found
         self._sd_u, self._sd_e = float(np.sqrt(found.sigma2_u[0])), float(np.sqrt(found.sigma2_e[0]))
         self._ranks = label_ranks(problem.labels)
-        self._wild = wild = _wild_parts(problem, predictor, found) if self._options.kind == "wild" else None
+        self._wild = wild = (
+            _wild_parts(problem, self._kernel, found) if self._options.kind == "wild" else None
+        )
         self._row_ranks: Ints | None = problem.sample.row_ranks() if wild or self._kernel.weighted else None
 
     def run(self, estimate: Floats) -> tuple[Floats, tuple[Floats, Floats] | None]:
@@ -136,31 +140,19 @@ class NestedBootstrap:
         return (scale * self._wild.residuals) * signs.take(ranks, axis=1)
 
 
-def _wild_parts(problem: UnitProblem, predictor: NestedPredictor, found: Components) -> Wild:
-    kernel, sample = predictor.kernel, problem.sample
-    solved, effects = predictor.solve(
-        kernel.design.summarize(sample.y[None]), found.sigma2_u / found.sigma2_e
-    )
-    beta = kernel.design.basis @ solved[0]
+def _wild_parts(problem: UnitProblem, kernel: NestedKernel, found: Components) -> Wild:
+    sample = problem.sample
+    at = kernel.shrink(kernel.design.summarize(sample.y[None]), found.sigma2_u / found.sigma2_e)
+    beta, effects = kernel.design.basis @ at.beta[0], at.effects
     fitted = sample.x @ beta + effects[0, kernel.codes]
-    residuals = _standardized((sample.y - fitted) / np.sqrt(kernel.error_scale))
-    pool = _standardized((effects[0] / np.sqrt(kernel.effect_scale))[kernel.sampled])
+    residuals = standardized((sample.y - fitted) / np.sqrt(kernel.error_scale))
+    pool = standardized((effects[0] / np.sqrt(kernel.effect_scale))[kernel.sampled])
     if problem.source.kind != "census":
         return Wild(pool, residuals, 1.0)
-    # Units whose fitted values differ by rounding alone share their squares, so row order does not matter.
-    order = np.argsort(fitted)
-    steps = np.diff(fitted[order]) > 1e-9 * np.sqrt(found.sigma2_e[0] * kernel.error_scale.mean())
-    groups = np.append(0, np.cumsum(steps))
-    centres, squares = (np.bincount(groups, v[order]) / np.bincount(groups) for v in (fitted, residuals**2))
-    borders, sums = (centres[1:] + centres[:-1]) / 2, np.zeros(len(problem.labels))
+    sd = float(np.sqrt(found.sigma2_e[0] * kernel.error_scale.mean()))
+    errors, sums = WildErrors(fitted, residuals, sd), np.zeros(len(problem.labels))
     for cells in problem.source.cells(sample.encoding):
-        nearest = np.searchsorted(
-            borders, cells.x @ (sample.encoding.to_basis @ beta) + effects[0, cells.codes]
-        )
-        sums += np.bincount(cells.codes, cells.counts * squares[nearest], len(sums))
+        means = cells.x @ (sample.encoding.to_basis @ beta) + effects[0, cells.codes]
+        sums += np.bincount(cells.codes, cells.counts * errors.variance(means) / sd**2, len(sums))
     assert problem.sizes is not None
     return Wild(pool, residuals, sums / problem.sizes)
-
-
-def _standardized(values: Floats) -> Floats:
-    return (values - values.mean()) / (values.std() or 1.0)

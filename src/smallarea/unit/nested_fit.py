@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import ConvergenceError
+from smallarea.base.errors import ConvergenceError, counted
 from smallarea.base.notes import warn
 from smallarea.inputs.options import Bootstrap
 from smallarea.numerics.nested import NO_MAXIMUM, NestedKernel
@@ -34,9 +34,8 @@ def fit_nested(problem: UnitProblem) -> Contents:
     found = method.estimate(kernel, summary)
     _review(method, found, kernel)
 
-    beta, effects = predictor.solve(
-        kernel.design.summarize(sample.y[None]) if kernel.weighted else summary, found.ratio
-    )
+    at = kernel.shrink(kernel.design.summarize(sample.y[None]) if kernel.weighted else summary, found.ratio)
+    beta, effects = at.beta, at.effects
     estimate = population.seen + target.outside @ beta[0] + target.share * effects[0]
     variances = found.sigma2_u, found.sigma2_e, found.ratio if method.fixed else None
     moments = predictor.moments(target, *variances)
@@ -53,7 +52,7 @@ def fit_nested(problem: UnitProblem) -> Contents:
         mse_method=problem.mse.describe() if isinstance(problem.mse, Bootstrap) else "analytic",
         interval=interval,
         fitted=sample.x @ b + effects[0, kernel.codes],
-        columns={"synthetic": problem.x_means @ b, "gamma": kernel.shrinkage(found.ratio)[0][0]},
+        columns={"synthetic": problem.x_means @ b, "gamma": at.gamma[0]},
         linear=LinearForm(population, problem.sizes, found.ratio, np.ones(1)),
         errors=_errors(mse, moments, kernel.design.basis),
         random_effects=None
@@ -116,7 +115,7 @@ def _description(
     facts, statistics = {"Method": _NAMES[method.name]}, {}
     parameters = {"sigma2_u": sigma2_u if method.separable else np.nan, "sigma2_e": sigma2_e}
     if not method.fixed:
-        facts["Converged"] = f"yes, after {found.evaluations} evaluations"
+        facts["Convergence"] = f"reached in {counted(found.evaluations, 'evaluation')}"
         parameters["ratio"] = sigma2_u / sigma2_e
         statistics["loglik"] = kernel.log_likelihood(summary, beta, sigma2_u / sigma2_e, sigma2_e)
     return {"facts": facts, "parameters": parameters, "statistics": statistics}

@@ -53,6 +53,10 @@ class UnitSample:
         """Whether every response is 0 or 1."""
         return bool(((self.y == 0) | (self.y == 1)).all())
 
+    def describe(self) -> str:
+        """The sample's size, for the summary."""
+        return f"{counted(len(self.y), 'unit')} in {counted(len(self.labels), 'area')}"
+
     def by_row(self, values: Floats, name: str) -> pd.Series:
         """One value per row, under the user's index."""
         return pd.Series(values, index=self.table.index, name=name)

@@ -10,7 +10,7 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.output.charts.chart import Axis, Band, Chart, Line, Mark, Points, Rule, spans
 from smallarea.output.colours import BLUE, GREY, INK, ORANGE, PURPLE, SERIES
 from smallarea.output.columns import percent
-from smallarea.output.views import Units, has_direct, name_of, short_name, timeline
+from smallarea.output.views import Notation, has_direct, name_of, short_name, timeline
 from smallarea.results.summary import direct_cv
 
 NAMED_AREAS = 50
@@ -28,14 +28,14 @@ def evenly(count: int, most: int) -> Ints:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
-def against_direct(table: pd.DataFrame, units: Units) -> Chart:
+def against_direct(table: pd.DataFrame, notation: Notation) -> Chart:
     """Model estimates against direct ones."""
     table = table[table["direct"].notna()]
     ends = _ends(table["direct"], table["estimate"])
     return Chart(
         "Model against direct estimates",
-        Axis("Direct estimate", units.percent),
-        Axis("Model estimate", units.percent),
+        Axis("Direct estimate", notation.percent),
+        Axis("Model estimate", notation.percent),
         [
             Line(ends, ends, GREY, "Equal", dashed=True, width=1),
             Points(table["direct"], table["estimate"], names=point_names(table.index)),
@@ -45,7 +45,7 @@ def against_direct(table: pd.DataFrame, units: Units) -> Chart:
     )
 
 
-def against_truth(table: pd.DataFrame, truth: pd.Series, units: Units) -> Chart:
+def against_truth(table: pd.DataFrame, truth: pd.Series, notation: Notation) -> Chart:
     """Estimates, and any direct estimates, against the true values."""
     ends, names = _ends(truth), point_names(table.index)
     marks: list[Mark] = [Line(ends, ends, GREY, "Equal", dashed=True, width=1)]
@@ -54,14 +54,14 @@ def against_truth(table: pd.DataFrame, truth: pd.Series, units: Units) -> Chart:
     marks.append(Points(truth, table["estimate"], BLUE, "Model" if has_direct(table) else "Estimate", names))
     return Chart(
         "Estimates against the true values",
-        Axis("True value", units.percent),
-        Axis("Estimate", units.percent),
+        Axis("True value", notation.percent),
+        Axis("Estimate", notation.percent),
         marks,
         "The nearer a point is to the line, the better the estimate.",
     )
 
 
-def by_area(table: pd.DataFrame, units: Units, name: str) -> Chart:
+def by_area(table: pd.DataFrame, notation: Notation, name: str) -> Chart:
     """Direct and model estimates side by side, from the least precise direct estimate to the most."""
     table = table[table["direct"].notna()]
     if has_direct(table, "n"):
@@ -78,10 +78,10 @@ def by_area(table: pd.DataFrame, units: Units, name: str) -> Chart:
         ranked.points(shown["estimate"], BLUE, "Model"),
     ]
     caption = "Where the sample is weak, the model moves the estimate furthest."
-    return ranked.chart("How far the model moves each area", Axis(name, units.percent), marks, caption)
+    return ranked.chart("How far the model moves each area", Axis(name, notation.percent), marks, caption)
 
 
-def intervals(tables: Mapping[str, pd.DataFrame], units: Units, name: str, level: float) -> Chart:
+def intervals(tables: Mapping[str, pd.DataFrame], notation: Notation, name: str, level: float) -> Chart:
     """Estimates with their intervals, for tables that have the same rows, in the order of the first."""
     first = next(iter(tables.values()))
     ranked = _Ranked(
@@ -102,10 +102,10 @@ def intervals(tables: Mapping[str, pd.DataFrame], units: Units, name: str, level
             marks.append(ranked.strokes(rows["lower"], rows["upper"], colour, shift, opacity=0.6))
             marks.append(ranked.points(rows["estimate"], colour, entry, shape, shift))
     if not any(table["lower"].notna().any() for table in tables.values()):
-        return ranked.chart("Estimates", Axis(name, units.percent), marks, "No intervals were computed.")
+        return ranked.chart("Estimates", Axis(name, notation.percent), marks, "No intervals were computed.")
     caption = "Where two intervals overlap widely, the data do not settle which area is higher."
     return ranked.chart(
-        f"Estimates with {percent(level)} intervals", Axis(name, units.percent), marks, caption
+        f"Estimates with {percent(level)} intervals", Axis(name, notation.percent), marks, caption
     )
 
 
@@ -135,7 +135,7 @@ def precision(table: pd.DataFrame, measure: str, cv_limit: float) -> Chart:
     return ranked.chart(title + " before and after" * compared, axis, marks, caption * (measure == "cv"))
 
 
-def over_time(table: pd.DataFrame, units: Units, name: str) -> Chart:
+def over_time(table: pd.DataFrame, notation: Notation, name: str) -> Chart:
     """A panel's estimates: each area while they are few, and the spread of the areas in each period."""
     times = timeline(table)
     wide, places, axis = table["estimate"].unstack(1)[times.index], times.to_numpy(), _time_axis(times)
@@ -148,10 +148,10 @@ def over_time(table: pd.DataFrame, units: Units, name: str) -> Chart:
         marks.append(Band(places, lowest, highest, label="Middle 90%", opacity=0.12))
     marks.append(Line(places, middle, INK, "Median area", width=2.2))
     caption = "The bands show how much the areas differ, not how uncertain they are."
-    return Chart("All areas over time", axis, Axis(name, units.percent), marks, caption)
+    return Chart("All areas over time", axis, Axis(name, notation.percent), marks, caption)
 
 
-def area_over_time(table: pd.DataFrame, area: Any, units: Units, level: float) -> Chart:
+def area_over_time(table: pd.DataFrame, area: Any, notation: Notation, level: float) -> Chart:
     """One area of a panel, with its intervals and its direct estimates."""
     times, rows = timeline(table), table.xs(area, level=0)
     own = times[times.index.isin(rows.index)]
@@ -163,7 +163,7 @@ def area_over_time(table: pd.DataFrame, area: Any, units: Units, level: float) -
     ]
     if has_direct(table):
         marks.append(Points(places, rows["direct"], ORANGE, "Direct", shape=1))
-    return Chart(short_name(area), _time_axis(times), Axis("", units.percent), marks)
+    return Chart(short_name(area), _time_axis(times), Axis("", notation.percent), marks)
 
 
 def _time_axis(times: pd.Series) -> Axis:

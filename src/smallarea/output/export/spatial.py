@@ -13,7 +13,6 @@ from smallarea.inputs.shapes import load_shapes, read_shapes
 from smallarea.output.export.tables import with_one_type
 from smallarea.output.geography import could_be_degrees, frame_attributes
 from smallarea.output.linking import link_shapes
-from smallarea.output.views import require_areas
 from smallarea.results.contents import Contents
 
 
@@ -21,7 +20,7 @@ def with_shapes(table: pd.DataFrame, result: Contents, shapes: Any, shape_area: 
     """The flat table as a GeoDataFrame. Shapes without an estimate follow it, so that a map has no holes."""
     import geopandas
 
-    require_areas(result, "A file with boundaries")
+    result.require_areas("A file with boundaries")
     frame = load_shapes(shapes)
     rows, areas = pd.factorize(result.area_labels)
     codes, labels = link_shapes(

@@ -8,7 +8,7 @@ import pandas as pd
 from smallarea.base.errors import InputError
 from smallarea.inputs.labels import match, match_all, mismatch, unmatched
 from smallarea.output.columns import subject
-from smallarea.output.views import at_period, name_of, require_areas, short_name, single
+from smallarea.output.views import at_period, name_of, short_name, single
 from smallarea.results.contents import Contents
 
 
@@ -26,7 +26,7 @@ def several(fits: Any, purpose: str) -> dict[str, Contents]:
     if not results:
         raise InputError(f"{purpose} was given no result.")
     for result in results.values():
-        require_areas(result, purpose)
+        result.require_areas(purpose)
     return results
 
 
@@ -65,9 +65,3 @@ def chosen_areas(areas: Any, labels: pd.Index) -> pd.Index:
     if not given:
         raise InputError("areas= is empty. Name some areas, or leave it out.")
     return labels[match_all(pd.Index(given).unique(), labels, "areas=", "the result")]
-
-
-def require_mse(result: Contents, purpose: str) -> None:
-    """Refuse a result without an MSE."""
-    if result.mse_method is None:
-        raise InputError(f"{purpose} needs the MSE, and this result has none. Fit again without mse=None.")

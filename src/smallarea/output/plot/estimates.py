@@ -7,9 +7,9 @@ from smallarea.base.errors import InputError
 from smallarea.output.charts import estimates as charts
 from smallarea.output.colours import SERIES
 from smallarea.output.columns import check_cv_limit, subject
-from smallarea.output.plot.choices import aligned, chosen_areas, cross_sections, require_mse, several
+from smallarea.output.plot.choices import aligned, chosen_areas, cross_sections, several
 from smallarea.output.plot.draw import figure_of, literal
-from smallarea.output.views import has_direct, require_areas, short_name, single, units_of, with_direct
+from smallarea.output.views import has_direct, notation_of, short_name, single, with_direct
 from smallarea.results.result import Result
 
 if TYPE_CHECKING:
@@ -27,12 +27,12 @@ def compare(fit: Result, direct: Result | None = None, *, time: Any = None) -> "
         time: The period of a panel; by default the last.
     """
     result = with_direct(single(fit), direct)
-    require_areas(result, "sa.plot.compare")
+    result.require_areas("sa.plot.compare")
     (table,), name = cross_sections([result], time)
     if not has_direct(table):
         raise InputError("This result holds no direct estimates to compare with. Give direct=sa.direct(...).")
-    units = units_of(result)
-    return figure_of([charts.against_direct(table, units), charts.by_area(table, units, name)])
+    notation = notation_of(result)
+    return figure_of([charts.against_direct(table, notation), charts.by_area(table, notation, name)])
 
 
 def precision(
@@ -47,8 +47,8 @@ def precision(
         time: The period of a panel; by default the last.
     """
     result, cv_limit = with_direct(single(fit), direct), check_cv_limit(cv_limit)
-    require_areas(result, "sa.plot.precision")
-    require_mse(result, "sa.plot.precision")
+    result.require_areas("sa.plot.precision")
+    result.require_mse("sa.plot.precision")
     (table,), _ = cross_sections([result], time)
     return figure_of([charts.precision(table, measure, cv_limit) for measure in ("cv", "mse")])
 
@@ -74,7 +74,7 @@ def intervals(fits: Any, *, areas: Any = None, time: Any = None) -> "Figure":
     if areas is not None:
         chosen = chosen_areas(areas, tables[0].index)
         tables = [table.loc[chosen] for table in tables]
-    chart = charts.intervals(dict(zip(results, tables, strict=True)), units_of(first), name, first.level)
+    chart = charts.intervals(dict(zip(results, tables, strict=True)), notation_of(first), name, first.level)
     return figure_of([chart], size=(5.4, 4.0) if chart.y.names else (9.0, 4.8))
 
 
@@ -92,15 +92,15 @@ def series(fit: Result, direct: Result | None = None, *, areas: Any = None) -> "
     result = with_direct(single(fit), direct)
     if result.layout != "panel":
         raise InputError("sa.plot.series needs a result with periods, such as that of a fit with time=.")
-    table, units, drawn = result.estimates, units_of(result), []
+    table, notation, drawn = result.estimates, notation_of(result), []
     shown = table.index.unique(0) if areas is None else chosen_areas(areas, table.index.unique(0))
     if areas is None and len(shown) > _PANELS:
         levels = table["estimate"].groupby(level=0, sort=False).mean().dropna().sort_values(kind="stable")
         shown = levels.index[charts.evenly(len(levels), _PANELS - 1)]
-        drawn.append(charts.over_time(table, units, ""))
+        drawn.append(charts.over_time(table, notation, ""))
     if len(shown) > _MOST_PANELS:
         raise InputError(f"areas= names {len(shown):,} areas, and at most {_MOST_PANELS} fit in one figure.")
-    panels = [charts.area_over_time(table, area, units, result.level) for area in shown]
+    panels = [charts.area_over_time(table, area, notation, result.level) for area in shown]
     # One legend serves all the areas.
     panels[1:] = [replace(c, marks=[replace(mark, label="") for mark in c.marks]) for c in panels[1:]]
     figure = figure_of([*drawn, *panels], columns=3, size=(4.2, 2.7))

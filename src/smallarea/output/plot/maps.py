@@ -14,9 +14,9 @@ from smallarea.inputs.options import number, one_of
 from smallarea.output.charts.chart import tick_text
 from smallarea.output.colours import INK, NO_VALUE, RAMPS
 from smallarea.output.geography import Outlines, outlines
-from smallarea.output.plot.choices import aligned, cross_sections, require_mse, several
+from smallarea.output.plot.choices import aligned, cross_sections, several
 from smallarea.output.plot.draw import VECTOR_LIMIT, literal, new_figure
-from smallarea.output.views import short_name, units_of
+from smallarea.output.views import notation_of, short_name
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result
 
@@ -63,7 +63,7 @@ def map(
     tables, name = cross_sections([_with_value(r, value, threshold) for r in results.values()], time)
     tables = aligned(tables)
     borders = outlines(shapes, tables[0].index, shape_area, link)
-    is_share = all(units_of(result).percent for result in results.values())
+    is_share = all(notation_of(result).percent for result in results.values())
     values = np.concatenate([table["value"] for table in tables])
     scale, beyond = _scale(values, value, limits)
     figure, grid = _figure(len(tables), borders)
@@ -87,7 +87,7 @@ def _with_value(result: Contents, value: str, threshold: float | None) -> Conten
     table = result.estimates
     if value == "estimate":
         return replace(result, estimates=table.assign(value=table["estimate"]))
-    require_mse(result, f"A map of {value}")
+    result.require_mse(f"A map of {value}")
     column = table["cv"] if value == "cv" else exceedance(Result(result), number(threshold, "threshold"))
     return replace(result, estimates=table.assign(value=column.to_numpy()))
 

@@ -3,11 +3,8 @@
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from smallarea.base.errors import InputError
 from smallarea.base.notes import silenced
-from smallarea.inputs.labels import match_all
 from smallarea.output.charts import model as charts
 from smallarea.output.plot.draw import figure_of
 from smallarea.output.views import short_name
@@ -63,13 +60,12 @@ def weights(fit: Result, area: Hashable | None = None, total: bool = False) -> "
         area: The area whose estimate is shown; its own units are marked. None is the overall estimate.
         total: Whether the weights are for the total rather than the mean.
     """
-    from smallarea.tools.unit_weights import unit_weights
+    from smallarea.tools.unit_weights import rows_of, unit_weights
 
     values = unit_weights(fit, area, total).to_numpy()
     target = "total" if total else "mean"
     if area is None:
         return figure_of(charts.unit_weights(values, None, f"Weights in the overall {target}"))
-    units = contents(fit).model.units
     with silenced():  # unit_weights has reported any other spelling.
-        inside = units.codes == match_all(pd.Index([area]), units.areas, "area=", "the fit")[0]
+        inside = rows_of(fit, area)
     return figure_of(charts.unit_weights(values, inside, f"Weights in the {target} of {short_name(area)}"))

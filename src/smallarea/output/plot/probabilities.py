@@ -7,9 +7,9 @@ import numpy as np
 from smallarea.output.charts.chart import tick_text
 from smallarea.output.charts.estimates import NAMED_AREAS, evenly
 from smallarea.output.colours import NO_VALUE, RAMPS, hatch_on
-from smallarea.output.plot.choices import chosen_areas, cross_sections, require_mse
+from smallarea.output.plot.choices import chosen_areas, cross_sections
 from smallarea.output.plot.draw import literal, new_figure
-from smallarea.output.views import at_period, require_areas, short_name, single
+from smallarea.output.views import at_period, short_name, single
 from smallarea.results.result import Result
 
 if TYPE_CHECKING:
@@ -32,8 +32,8 @@ def pairwise(fit: Result, *, areas: Any = None, time: Any = None) -> "Figure":
     from smallarea.tools.probabilities import pairwise as chances
 
     result = single(fit)
-    require_areas(result, "sa.plot.pairwise")
-    require_mse(result, "sa.plot.pairwise")
+    result.require_areas("sa.plot.pairwise")
+    result.require_mse("sa.plot.pairwise")
     (table,), name = cross_sections([result], time)
     table = table if areas is None else table.loc[chosen_areas(areas, table.index)]
     ordered = table["estimate"].sort_values(ascending=False, kind="stable").index

@@ -20,7 +20,7 @@ from smallarea.output.report.method import method
 from smallarea.output.report.page import Chapter, Passage, render
 from smallarea.output.report.provenance import reproduction
 from smallarea.output.report.topic import Topic, topics
-from smallarea.output.views import has_areas, parts, require_areas
+from smallarea.output.views import parts
 from smallarea.output.writing import PathLike, check_output, whole_file
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
@@ -78,7 +78,7 @@ def report(
         advance(1)
         with sources.recorded() as read, notes.collected() as said:
             if shapes is not None:
-                require_areas(result, "A map")
+                result.require_areas("A map")
                 areas = areas_of([part.area_labels for part in parts(result)])
                 drawn = map_of(outlines(shapes, areas, shape_area, link), found, grid, cv_limit, said)
         advance(1)
@@ -116,7 +116,7 @@ def _check_words(title: object, recipe: object, text: object) -> None:
 
 
 def _subtitle(result: Contents, grid: Grid) -> str:
-    scope = [counted(len(grid.areas), "area")] * has_areas(result)
+    scope = [counted(len(grid.areas), "area")] * result.has_areas
     scope += [counted(len(grid.periods), "period")] * bool(grid.periods)
     return " · ".join([result.title, *scope, datetime.date.today().isoformat()])
 

@@ -8,7 +8,7 @@ from smallarea.output.charts import estimates as charts
 from smallarea.output.columns import percent
 from smallarea.output.report.page import Passage
 from smallarea.output.report.topic import Topic
-from smallarea.output.views import CV_UNITS, Units, at_period, has_areas, has_direct, name_of, periods
+from smallarea.output.views import CV_NOTATION, Notation, at_period, has_direct, name_of, periods
 from smallarea.results.summary import Section, direct_cv
 
 _LIKELY = 0.8
@@ -22,14 +22,14 @@ def findings(topic: Topic, cv_limit: float) -> Passage:
         return Passage(topic.heading, points=[f"There is no estimate of {topic.name}. See the notes."])
     if len(table) == 1:
         return Passage(topic.heading, points=[_single(topic, table, cv_limit)])
-    units, estimate, cv = topic.units, known["estimate"], known["cv"]
+    notation, estimate, cv = topic.notation, known["estimate"], known["cv"]
     tiles = [
         (f"{len(known):,}", "areas estimated" + (f" for {name_of(time)}" if time is not None else "")),
-        (units.text(estimate.median()), "in the median area"),
+        (notation.text(estimate.median()), "in the median area"),
     ]
     if cv.notna().any():
         tiles.append((f"{(cv < cv_limit).sum():,}", f"with a CV under {percent(cv_limit)}"))
-        tiles.append((CV_UNITS.text(cv.median()), "median CV"))
+        tiles.append((CV_NOTATION.text(cv.median()), "median CV"))
     points = [
         _spread(topic, estimate, "" if time is None else f" for {name_of(time)}"),
         _separated(known, topic.result.level),
@@ -45,20 +45,20 @@ def findings(topic: Topic, cv_limit: float) -> Passage:
 def precision(topic: Topic, cv_limit: float) -> Passage:
     """The charts of the estimates and their precision."""
     table, time = at_period(topic.result)
-    units, drawn = topic.units, []
+    notation, drawn = topic.notation, []
     if table["estimate"].notna().sum() > 1:
         drawn.append(
-            charts.intervals({"": table[table["estimate"].notna()]}, units, topic.name, topic.result.level)
+            charts.intervals({"": table[table["estimate"].notna()]}, notation, topic.name, topic.result.level)
         )
         if np.isfinite(table["cv"]).any():
             drawn.append(charts.precision(table, "cv", cv_limit))
         if has_direct(table):
-            drawn += [charts.by_area(table, units, topic.name), charts.against_direct(table, units)]
+            drawn += [charts.by_area(table, notation, topic.name), charts.against_direct(table, notation)]
     if time is None:
         return Passage(topic.heading, charts=drawn)
     said = [f"The charts of areas are for {name_of(time)}."] if drawn else []
     return Passage(
-        topic.heading, paragraphs=said, charts=[*drawn, charts.over_time(topic.table, units, topic.name)]
+        topic.heading, paragraphs=said, charts=[*drawn, charts.over_time(topic.table, notation, topic.name)]
     )
 
 
@@ -89,8 +89,8 @@ def accuracy(topic: Topic) -> Passage:
     return Passage(
         topic.heading,
         points=points,
-        tables=[_error_table(errors, topic.units, noun)],
-        charts=[charts.against_truth(table, table["truth"], topic.units)],
+        tables=[_error_table(errors, topic.notation, noun)],
+        charts=[charts.against_truth(table, table["truth"], topic.notation)],
     )
 
 
@@ -98,9 +98,11 @@ def _root_mean_square(errors: pd.Series) -> float:
     return float(np.sqrt((errors**2).mean()))
 
 
-def _error_table(errors: dict[str, pd.Series], units: Units, noun: str) -> Section:
+def _error_table(errors: dict[str, pd.Series], notation: Notation, noun: str) -> Section:
     def text(value: float) -> str:
-        return Units(units.percent, units.places + units.percent).text(value).replace("%", " points")
+        return (
+            Notation(notation.percent, notation.places + notation.percent).text(value).replace("%", " points")
+        )
 
     rows = [
         [name, f"{len(own):,}", *map(text, (_root_mean_square(own), own.abs().mean(), own.mean()))]
@@ -112,8 +114,8 @@ def _error_table(errors: dict[str, pd.Series], units: Units, noun: str) -> Secti
 
 
 def _single(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
-    row, text, cv = table.iloc[0], topic.units.text, table["cv"].iloc[0]
-    where = f" for {name_of(table.index[0])}" if has_areas(topic.result) else ""
+    row, text, cv = table.iloc[0], topic.notation.text, table["cv"].iloc[0]
+    where = f" for {name_of(table.index[0])}" if topic.result.has_areas else ""
     sentence = f"The estimate of {topic.name}{where} is {text(row['estimate'])}"
     if np.isnan(row["lower"]) or row["mse"] == 0:
         return f"{sentence}. Its precision is not known."
@@ -124,12 +126,12 @@ def _single(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
         return sentence
     return (
         f"{sentence} Its coefficient of variation (CV), the standard error as a share of the estimate, "
-        f"is {CV_UNITS.text(cv)}{'.' if cv < cv_limit else ': use it with caution.'}"
+        f"is {CV_NOTATION.text(cv)}{'.' if cv < cv_limit else ': use it with caution.'}"
     )
 
 
 def _spread(topic: Topic, estimate: pd.Series, when: str) -> str:
-    text = topic.units.text
+    text = topic.notation.text
 
     def end(value: float) -> str:
         areas = estimate.index[estimate == value]
@@ -169,7 +171,7 @@ def _above_threshold(topic: Topic, table: pd.DataFrame) -> str:
     above, below = (table["exceedance"] >= _LIKELY).sum(), (table["exceedance"] <= 1 - _LIKELY).sum()
     return (
         f"With a chance of at least {percent(_LIKELY)}, the true value is above "
-        f"{topic.units.text(topic.threshold)} in {_areas(above)}, and below it in {_areas(below)}."
+        f"{topic.notation.text(topic.threshold)} in {_areas(above)}, and below it in {_areas(below)}."
     )
 
 
@@ -179,7 +181,7 @@ def _trend(topic: Topic) -> str:
     ends = topic.table["estimate"].unstack(1)[[times[0], times[-1]]].dropna()
     if ends.empty:
         return ""
-    first, last = map(topic.units.text, ends.median())
+    first, last = map(topic.notation.text, ends.median())
     return (
         f"Among the {counted(len(ends), 'area')} estimated in both periods, the median was {first} in "
         f"{name_of(times[0])} and {last} in {name_of(times[-1])}."
@@ -216,7 +218,7 @@ def _gain(table: pd.DataFrame, cv_limit: float) -> str:
     both = pd.DataFrame({"direct": direct_cv(table), "model": table["cv"]}).dropna()
     if both.empty:
         return ""
-    (before, after), (few, many) = map(CV_UNITS.text, both.median()), (both < cv_limit).sum()
+    (before, after), (few, many) = map(CV_NOTATION.text, both.median()), (both < cv_limit).sum()
     return (
         f"In the {counted(len(both), 'area')} where the two can be compared, the survey alone gives "
         f"{counted(few, 'reliable estimate')} and the model {many:,}. "

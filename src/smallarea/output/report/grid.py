@@ -9,7 +9,7 @@ import pandas as pd
 
 from smallarea.output.columns import percent
 from smallarea.output.report.topic import Topic
-from smallarea.output.views import CV_UNITS, Units, has_areas, has_direct, name_of, periods
+from smallarea.output.views import CV_NOTATION, Notation, has_direct, name_of, periods
 from smallarea.results.summary import direct_cv
 
 
@@ -93,31 +93,31 @@ def grid_of(topics: Sequence[Topic], cv_limit: float) -> Grid:
 
 
 def _texts(topic: Topic, cv_limit: float) -> dict[Column, list[str]]:
-    table, units = topic.table, topic.units
+    table, notation = topic.table, topic.notation
     texts = {}
-    if has_areas(topic.result):
+    if topic.result.has_areas:
         for j, name in enumerate(table.index.names):
             heading = Column(str(name or ("Area", "Period")[j]), numeric=False, hover=False)
             texts[heading] = [name_of(label) for label in table.index.get_level_values(j).tolist()]
     if topic.heading:
         texts[Column("Indicator", numeric=False, hover=False)] = [topic.name] * len(table)
-    numbers = {"Estimate": (table["estimate"], units)}
+    numbers = {"Estimate": (table["estimate"], notation)}
     if topic.result.mse_method is not None:
-        numbers |= {"Lower": (table["lower"], units), "Upper": (table["upper"], units)}
+        numbers |= {"Lower": (table["lower"], notation), "Upper": (table["upper"], notation)}
     if topic.has_cv:
-        numbers["CV"] = table["cv"], CV_UNITS
+        numbers["CV"] = table["cv"], CV_NOTATION
     if has_direct(table):
-        numbers["Direct"] = table["direct"], units
+        numbers["Direct"] = table["direct"], notation
     if has_direct(table, "direct_variance"):
-        numbers["Direct CV"] = direct_cv(table), CV_UNITS
+        numbers["Direct CV"] = direct_cv(table), CV_NOTATION
     if "truth" in table:
-        numbers["True value"] = table["truth"], units
+        numbers["True value"] = table["truth"], notation
     if "n" in table:
-        numbers["Sample"] = table["n"], Units(False, 0)
+        numbers["Sample"] = table["n"], Notation(False, 0)
     for name, (values, own) in numbers.items():
         texts[Column(name)] = list(map(own.text, values.to_numpy(float, na_value=np.nan).tolist()))
     if topic.threshold is not None:
-        above = "the threshold" if topic.heading else units.text(topic.threshold)
+        above = "the threshold" if topic.heading else notation.text(topic.threshold)
         texts[Column(f"Chance above {above}")] = list(map(_chance, table["exceedance"].tolist()))
     remarks = zip((table["cv"] >= cv_limit).tolist(), table["in_sample"].tolist(), strict=True)
     words = ["; ".join(["caution"] * weak + ["no sample"] * (not sampled)) for weak, sampled in remarks]
@@ -128,4 +128,6 @@ def _texts(topic: Topic, cv_limit: float) -> dict[Column, list[str]]:
 
 def _chance(probability: float) -> str:
     """A model is never certain."""
-    return "<0.1%" if probability < 0.001 else ">99.9%" if probability > 0.999 else CV_UNITS.text(probability)
+    return (
+        "<0.1%" if probability < 0.001 else ">99.9%" if probability > 0.999 else CV_NOTATION.text(probability)
+    )

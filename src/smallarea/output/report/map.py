@@ -98,11 +98,11 @@ def _first_fills(grid: Grid, classes: Sequence[str], layer: Layer) -> dict[int, 
 
 def _layers(topic: Topic, cv_limit: float) -> dict[str, tuple[Layer, str]]:
     """Each measure's layer, with the class of each row. All periods share the classes."""
-    table, units = topic.table, topic.units
-    breaks = class_breaks(table["estimate"].to_numpy(), units.places)
+    table, notation = topic.table, topic.notation
+    breaks = class_breaks(table["estimate"].to_numpy(), notation.places)
     cv_breaks = [step * cv_limit for step in _CV_STEPS]
     scales = {
-        "estimate": (breaks, list(map(units.text, breaks))),
+        "estimate": (breaks, list(map(notation.text, breaks))),
         "cv": (cv_breaks, list(map(percent, cv_breaks))),
         "exceedance": (list(_CHANCES), list(map(percent, _CHANCES))),
     }
@@ -110,7 +110,7 @@ def _layers(topic: Topic, cv_limit: float) -> dict[str, tuple[Layer, str]]:
     if topic.has_cv:
         measures["CV"] = f"CV of {topic.name}", table["cv"], "cv"
     if topic.threshold is not None:
-        title = f"Chance that {topic.name} is above {units.text(topic.threshold)}"
+        title = f"Chance that {topic.name} is above {notation.text(topic.threshold)}"
         measures["Chance above the threshold"] = title, table["exceedance"], "exceedance"
     if has_direct(table):
         measures["Direct estimate"] = f"Direct estimate of {topic.name}", table["direct"], "estimate"

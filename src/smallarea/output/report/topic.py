@@ -11,7 +11,7 @@ from smallarea.base.errors import InputError, listing
 from smallarea.inputs.labels import by_area
 from smallarea.inputs.options import number
 from smallarea.output.columns import subject
-from smallarea.output.views import Units, name_of, parts, units_of, with_direct
+from smallarea.output.views import Notation, name_of, notation_of, parts, with_direct
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 
@@ -23,7 +23,7 @@ class Topic:
     result: Contents
     name: str
     heading: str  # empty when the report has one topic
-    units: Units
+    notation: Notation
     threshold: float | None
 
     @property
@@ -60,7 +60,7 @@ def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any
             table = _renamed(table, part, names)
         name = "mean " * (several and part.indicator == "mean") + subject(part)
         found.append(
-            Topic(replace(part, estimates=table), name, name * several, units_of(part), own_threshold)
+            Topic(replace(part, estimates=table), name, name * several, notation_of(part), own_threshold)
         )
     return found
 

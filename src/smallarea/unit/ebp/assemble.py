@@ -162,8 +162,8 @@ def facts(model: Model, layout: Layout, job: Job, totals: Totals, columns: Colum
         "Formula": str(model.sample.formula),
         "Method": "REML" + (", with survey weights" if model.weights is not None else ""),
         "Transformation": name + (", λ estimated" if model.estimated else ""),
-        "Convergence": f"converged after {counted(model.fit.evaluations, 'evaluation')}",
-        "Sample": f"{counted(len(model.y), 'unit')} in {counted(len(model.sample.labels), 'area')}",
+        "Convergence": f"reached in {counted(model.fit.evaluations, 'evaluation')}",
+        "Sample": model.sample.describe(),
         "Census": f"{counted(int(layout.units.sum()), 'unit')} in {counted(len(layout.areas), 'area')}",
     }
     if model.subareas is not None:

@@ -1,0 +1,133 @@
+"""The result of a benchmarking, from the adjustments and their MSE."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Floats
+from smallarea.base.errors import counted, listing
+from smallarea.base.notes import warn
+from smallarea.results.contents import Contents
+from smallarea.results.derived import (
+    Benchmarked,
+)
+from smallarea.results.tables import estimates_table, normal_quantile
+from smallarea.results.uncertainty import ErrorCovariance
+from smallarea.tools.grouping import indicator_names, kind_of, total_rows, within_bounds
+from smallarea.tools.targets import Targets
+
+MSE_CHOICES = {
+    "model": "plus the squared adjustment",
+    "exact": "given the targets",
+    "keep": "before benchmarking",
+}
+
+
+def adjusted_table(source: Contents, adjustment: Floats, mse: Floats, level: float) -> pd.DataFrame:
+    """The new estimates. An interval keeps its shape: it moves with the estimate and scales with the se."""
+    old = source.estimates
+    estimate = old["estimate"].to_numpy() + adjustment
+    table = estimates_table(old.index, estimate, mse, level, in_sample=old["in_sample"].to_numpy())
+    stretch = (
+        table["se"]
+        / old["se"].where(old["se"] > 0)
+        * (normal_quantile(level) / normal_quantile(source.level))
+    )
+    stretch = stretch.mask((table["mse"] == old["mse"]) & (level == source.level), 1.0)
+    for end in ("lower", "upper"):
+        table[end] = (estimate + (old[end] - old["estimate"]) * stretch).fillna(table[end])
+    table = within_bounds(table, source)
+    for name in old.columns.difference(table.columns, sort=False):
+        table[name] = old[name]
+    if "median" in old:
+        table["median"] += adjustment
+    if "total" in old and "size" in old:
+        factor = np.where(total_rows(source), 1.0, old["size"])
+        table["total"], table["total_se"] = factor * estimate, factor * table["se"]
+    table["adjustment"] = adjustment + old.get("adjustment", 0)
+    # These describe the sampling error of the estimates as they were.
+    return table.drop(columns=["model_variance"], errors="ignore")
+
+
+def report_range(source: Contents, table: pd.DataFrame, targets: Targets, method: str) -> None:
+    """Warn of estimates that have left their range. Values that all lay in [0, 1] count as shares."""
+    lowest, highest = source.row_bounds(table.index)
+    before, after = source.estimates["estimate"].to_numpy(), table["estimate"].to_numpy()
+    for name in indicator_names(source):
+        rows = table.index.get_level_values(0) == name if source.part_names else np.ones(len(table), bool)
+        own = targets.values[targets.shares.T @ rows > 0]
+        low, high = lowest[rows].min(), highest[rows].max()
+        if np.isinf([low, high]).all() and kind_of(source, name) != "total":
+            values = np.concatenate([before[rows], own])
+            low = 0.0 if (values >= 0).all() else low
+            high = 1.0 if low == 0 and (values <= 1).all() else high
+        outside = rows & ((after < low) | (after > high)) & (after != before)
+        if outside.any():
+            remedy = (
+                "method='ratio' keeps estimates positive"
+                if (after[outside] < low).any() and method != "ratio"
+                else "a target_variance softens them"
+            )
+            warn(
+                f"Benchmarking took {counted(int(outside.sum()), 'estimate')} outside [{low:g}, {high:g}]: "
+                f"{listing(table.index[outside])}. They are left so, to meet the targets. Check the targets; "
+                f"{remedy}."
+            )
+
+
+def assemble(
+    source: Contents,
+    table: pd.DataFrame,
+    targets: Targets,
+    method: str,
+    mse: str,
+    level: float,
+    errors: ErrorCovariance | None,
+) -> Contents:
+    """The contents of `source`, with the adjusted `table` and what was done to it."""
+    columns = {
+        "target": targets.values,
+        "target_variance": targets.variance,
+        "before": targets.shares.T @ source.estimates["estimate"].to_numpy(),
+        "after": targets.shares.T @ table["estimate"].to_numpy(),
+    }
+    names = [one.grouping.name for one in targets.sets if one.grouping.name]
+    fact = f"{method} method, {counted(len(targets.values), 'target')}" + (
+        f" by {' and '.join(names)}" if names else ""
+    )
+    changes: dict[str, Any] = {
+        "title": source.title if isinstance(source.model, Benchmarked) else f"{source.title}, benchmarked",
+        "mse_method": source.mse_method and f"{source.mse_method}, {MSE_CHOICES[mse]}",
+        "errors": errors,
+        "predictive": None,
+        "model": Benchmarked(source),
+    }
+    facts, tables = {"Benchmarked": fact}, {"benchmarks": pd.DataFrame(columns, index=targets.labels)}
+    parts = {}
+    for name, fields in source.part_fields.items():
+        parts[name] = {key: value for key, value in fields.items() if key not in (*changes, "estimates")}
+        for key, more in (("facts", facts), ("tables", tables)):
+            if key in fields:
+                parts[name][key] = {**fields[key], **more}
+        if "coefficients" in fields:
+            parts[name]["coefficients"] = _at_level(fields["coefficients"], source.level, level)
+    return replace(
+        source,
+        coefficients=_at_level(source.coefficients, source.level, level),
+        estimates=table,
+        level=level,
+        facts={**source.facts, **facts},
+        tables={**source.tables, **tables},
+        part_fields=parts,
+        **changes,
+    )
+
+
+def _at_level(table: pd.DataFrame | None, old: float, new: float) -> pd.DataFrame | None:
+    """The coefficients, with intervals that are stretched as those of the estimates are."""
+    if table is None or old == new:
+        return table
+    stretch, estimate = normal_quantile(new) / normal_quantile(old), table["estimate"]
+    return table.assign(**{end: estimate + stretch * (table[end] - estimate) for end in ("lower", "upper")})
