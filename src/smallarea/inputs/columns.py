@@ -11,7 +11,7 @@ from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import warn
 
-_NUMBER_LIKE = r"[-+−]?[0-9.,' \u00a0\u202f]*[0-9][.,]?(?:[eE][-+]?[0-9]+)? ?%?"
+_NUMBER_LIKE = "[-+−]?[0-9.,' \u00a0\u202f]*[0-9][.,]?(?:[eE][-+]?[0-9]+)? ?%?"
 
 
 @dataclass(frozen=True, eq=False)

@@ -84,12 +84,11 @@ class Source:
                 require_small_archive(self, self.member)
                 return b"".join(iter(lambda: stream.read(_BLOCK), b""))
             # These formats declare no size. Large content is measured first, without being kept.
-            start = stream.read(_BLOCK)
-            size = len(start)
+            last, size = b"", 0
             while block := stream.read(_BLOCK):
-                size += len(block)
+                last, size = block, size + len(block)
                 require_expandable(size, self)
-        return start if size == len(start) else self.head(size)
+        return last if size == len(last) else self.head(size)
 
 
 def existing_file(path: str | os.PathLike[str]) -> Path:
