@@ -174,3 +174,18 @@ def test_a_panel_joins_covariates_by_area_or_by_cell():
 def test_slips_in_a_formula_are_explained(formula, message):
     with pytest.raises(sa.InputError, match=message):
         fit(area_table(), formula)
+
+
+def test_a_column_that_is_redundant_only_in_the_sample_names_the_other_areas():
+    table = area_table(unsampled=2).eval("island = 1.0 * (area == 'A001')\ntwice = 2 * x")
+    with pytest.warns(sa.SmallAreaWarning, match="Dropped 'island' and 'twice'.* not so in area 'A001'"):
+        fit(table, "y ~ x + island + twice")
+    with pytest.warns(sa.SmallAreaWarning, match=r"Dropped 'twice'.*other columns\.$"):
+        fit(table, "y ~ x + twice")
+
+
+def test_row_numbers_do_not_pass_for_area_codes_in_silence():
+    table = area_table().assign(area=range(29, -1, -1))
+    with pytest.warns(sa.SmallAreaWarning, match="variance= looks like row numbers"):
+        fit(table, variance=table.v)
+    assert not fit(table, variance=table.set_index("area").v).notes

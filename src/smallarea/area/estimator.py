@@ -133,9 +133,9 @@ def review_analytic_mse(kernel: Kernel, g1: Floats, g3: Floats, bias: Floats, ro
             f"In {rows.name(floored)} the bias correction of the analytic MSE exceeds its leading term, "
             "which was set to zero: that MSE may be too small. Compare mse='bootstrap'."
         )
-    if (broken := g3 > among_all(kernel.sampled, kernel.psi, np.inf)).any():
+    if (broken := np.maximum(g3, -bias) > among_all(kernel.sampled, kernel.psi, np.inf)).any():
         other = " or method='amrl'" if isinstance(kernel, DiagonalKernel) else ""
         warn(
-            f"The analytic MSE breaks down in {rows.name(broken)}: its term g3 exceeds the sampling "
-            f"variance, so it is too large there. Use mse='bootstrap'{other}."
+            f"The analytic MSE breaks down in {rows.name(broken)}: its term g3 or its bias correction "
+            f"exceeds the sampling variance, so it is too large there. Use mse='bootstrap'{other}."
         )

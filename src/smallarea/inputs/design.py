@@ -103,11 +103,7 @@ def build_design(
     if not len(kept):
         raise InputError(f"The formula {str(formula)!r} leaves no column to fit. Keep the intercept.")
     if len(kept) < len(names):
-        _warn_dropped(
-            [name for j, name in enumerate(names) if j not in kept],
-            len(x) if fitted is None else fitted.sum(),
-            len(names),
-        )
+        _warn_dropped(x, names, kept, to_basis, rows, np.ones(len(x), bool) if fitted is None else fitted)
         x = x[:, kept]
     place = {j: i for i, j in enumerate(kept.tolist())}
     term_columns = {
@@ -237,9 +233,19 @@ def _refuse_new_levels(name: object, new: pd.Index, where: Bools, rows: Rows) ->
     )
 
 
-def _warn_dropped(names: list[str], row_count: int, column_count: int) -> None:
-    if row_count >= column_count:  # with fewer rows the estimator refuses, and says why
-        warn(
-            f"Dropped {listing(names)} from the model: in the sample, constant or a combination of the "
-            "other columns."
-        )
+def _warn_dropped(
+    x: Floats, names: list[str], kept: Ints, to_basis: Floats, rows: Rows, fitted: Bools
+) -> None:
+    if fitted.sum() < len(names):  # the estimator refuses so few rows, and says why
+        return
+    dropped = np.setdiff1d(np.arange(len(names)), kept)
+    message = (
+        f"Dropped {listing([names[j] for j in dropped])} from the model: in the sample, constant or a "
+        "combination of the other columns."
+    )
+    if not fitted.all():
+        basis, columns = x[:, kept] @ to_basis, x[:, dropped]
+        rest = np.abs(columns - basis @ (basis[fitted].T @ columns[fitted]))
+        if (apart := (rest > 1e-6 * np.abs(columns).max(axis=0)).any(axis=1) & ~fitted).any():
+            message += f" That is not so in {rows.name(apart)}: the prediction there misses that effect."
+    warn(message)

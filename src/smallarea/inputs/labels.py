@@ -173,6 +173,12 @@ def labelled_series(values: Any, argument: str) -> pd.Series:
             f"{argument}= must be a column name or a pandas Series indexed by area, not a plain "
             f"{type(values).__name__}: areas are matched by label, never by position."
         )
+    index = values.index if isinstance(values, pd.Series) else None
+    if index is not None and index.name is None and index.dtype.kind == "i" and 0 in index:
+        warn(
+            f"The index of {argument}= looks like row numbers, and is taken for area codes. Index the Series "
+            "by area, as table.set_index(area)[column] does."
+        )
     series = values if isinstance(values, pd.Series) else pd.Series(dict(values))
     require_unique(series.index, f"{argument}=")
     return series
