@@ -9,7 +9,6 @@ from ebp_data import CENSUS, SAMPLE, ebp
 from numpy.testing import assert_allclose
 
 import smallarea as sa
-from smallarea.cli import ebp as command
 from smallarea.cli.main import cli
 from smallarea.inputs import census as census_module
 
@@ -84,7 +83,7 @@ def test_mistakes(run, flags, message, tmp_path):
 
 def test_a_scheduler_that_does_not_answer(run, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(command, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("smallarea.cli.workers._CONNECT_SECONDS", 0.3)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         done = run(f"--scheduler tcp://127.0.0.1:{silent.getsockname()[1]}")

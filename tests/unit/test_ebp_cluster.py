@@ -49,6 +49,18 @@ def test_a_cluster_gives_the_same_numbers(kind, client, folder):
     same(ebp(census=census, executor=client, **OPTIONS), ebp(**OPTIONS), rtol=1e-12)
 
 
+@pytest.mark.parametrize("kind", ["files", "dask"])
+def test_nested_error_sums_up_its_census_anywhere(kind, client, folder):
+    census = folder if kind == "files" else pytest.importorskip("dask.dataframe").read_parquet(folder)
+    alone = sa.nested_error("y ~ I(x**2)", SAMPLE, census=CENSUS, area="area", workers=1)
+    for where in ({"executor": client}, {"workers": 3}):
+        same(sa.nested_error("y ~ I(x**2)", SAMPLE, census=census, area="area", **where), alone, rtol=1e-12)
+        with pytest.raises(sa.InputError, match=r"'x'.*missing"):
+            sa.nested_error("y ~ x", SAMPLE, census=CENSUS.assign(x=float("nan")), area="area", **where)
+        with pytest.raises(sa.InputError, match="only to read a census"):
+            sa.nested_error("y ~ 1", SAMPLE, area="area", **where)
+
+
 def test_a_workers_refusal_reaches_the_user(client):
     with pytest.raises(sa.InputError, match="'camp'"):
         ebp(census=CENSUS.replace({"city": "camp"}), executor=client)

@@ -55,8 +55,8 @@ def check_analysis(analysis: Analysis) -> None:
 def carry_out(analysis: Analysis, quiet: bool, progress: bool, scheduler: str | None) -> Result:
     """Run a checked analysis, print the last result's summary, write the outputs, and return that result."""
     sections = analysis.sections
-    if scheduler is not None and sections.get("model", {}).get("kind") != "ebp":
-        raise InputError('--scheduler has no effect without a [model] of kind = "ebp".')
+    if scheduler is not None and not sections.get("model", {}).get("census"):
+        raise InputError("--scheduler has no effect without a [model] that has a census.")
     with overridden(analysis.reading), progress_shown(progress):
         direct = fit = None
         if "direct" in sections:

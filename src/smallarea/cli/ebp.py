@@ -1,14 +1,12 @@
 """`smallarea ebp`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from smallarea.base.errors import InputError
-from smallarea.base.extras import require
 from smallarea.cli import model_options as shared
+from smallarea.cli import workers
 from smallarea.cli.common import FILE, Options, choice, estimator_command, option, shared_arguments
 from smallarea.inputs.options import BoxCox, Dual, LogShift
 
@@ -20,7 +18,6 @@ _PASSED = (
     "area", "weights", "census_weights", "census_counts", "subarea", "aggregate_to", "unit_id", "draws",
     "workers",
 )  # fmt: skip
-_CONNECT_SECONDS = 10
 
 
 @estimator_command(
@@ -61,12 +58,7 @@ _CONNECT_SECONDS = 10
         "--draws", type=int, default=100, metavar="N", help="Populations drawn for Gini and quantiles (100)."
     ),
     *(own for own in shared.mse_options((), ("parametric", "wild")) if own.name != "bias_corrected"),
-    option("--workers", type=int, metavar="N", help="The local threads (one for each core, up to 8)."),
-    option(
-        "--scheduler",
-        metavar="ADDRESS",
-        help="A Dask scheduler that you trust, as tcp://HOST:8786. Its workers must see the census's files.",
-    ),
+    *workers.OPTIONS,
 )
 def ebp(options: Options) -> "Result":
     """Map poverty and inequality from the sampled units in DATA and a census, by empirical best prediction.
@@ -88,9 +80,7 @@ def ebp(options: Options) -> "Result":
     if options["indicators"]:
         passed["indicators"] = names[0] if len(names) == 1 else names
     formula, transform, mse = shared.formula_of(options), _transform(options), shared.mse_of(options)
-    if options["scheduler"] is not None and options["workers"] is not None:
-        raise InputError("workers= counts local cores, and scheduler= names a cluster. Give one of them.")
-    with _connected(options["scheduler"]) as client:
+    with workers.connected(options) as client:
         return sa.ebp(
             formula,
             options["data"],
@@ -111,22 +101,3 @@ def _transform(options: Options) -> Any:
     if options["lambda"] is not None:
         raise InputError(f"transform={name!r} has no lambda= to fix. Choose box_cox, dual or log_shift.")
     return name
-
-
-@contextmanager
-def _connected(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    if not address.strip():  # Dask would start a cluster of its own
-        raise InputError("scheduler= is empty. Give an address such as tcp://127.0.0.1:8786.")
-    distributed = require("distributed", "scheduler=")
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot reach a Dask scheduler at {address!r}: {str(error)[:200]}. Check the address, and that "
-            "`dask scheduler` runs there."
-        ) from error
-    with client:
-        yield client

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from smallarea.cli import model_options as shared
+from smallarea.cli import workers
 from smallarea.cli.common import FILE, Options, choice, estimator_command, given, option, shared_arguments
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ _PASSED = ("area", "means", "totals", "census", "size", "weights", "error_scale"
     *shared.effects_options("bym2"),
     *shared.bayes_options(unit_level=True),
     *shared.mse_options(("analytic",), ("parametric", "wild")),
+    *workers.OPTIONS,
 )
 def nested_error(options: Options) -> "Result":
     """Estimate area means from the units in DATA with a nested error model.
@@ -62,12 +64,15 @@ def nested_error(options: Options) -> "Result":
     options = {**options, "effects": effects, "method": options["method"] or ("bayes" if latent else "reml")}
     method, mse = shared.bayes_of(options) or options["method"], shared.mse_of(options)
     spatial: Any = shared.effects_of(options, options["area"])
-    return sa.nested_error(
-        shared.formula_of(options),
-        options["data"],
-        method=method,
-        effects=spatial,
-        mse=mse,
-        **{name: options[name] for name in _PASSED},
-        **shared_arguments(options),
-    )
+    with workers.connected(options) as client:
+        return sa.nested_error(
+            shared.formula_of(options),
+            options["data"],
+            method=method,
+            effects=spatial,
+            mse=mse,
+            workers=options["workers"],
+            executor=client,
+            **{name: options[name] for name in _PASSED},
+            **shared_arguments(options),
+        )

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.option("-q", "--quiet", is_flag=True, help="Do not print the summary.")
 @click.option("--progress/--no-progress", default=True, help="Whether long work shows a progress bar.")
 @click.option(
-    "--scheduler", metavar="ADDRESS", help="A Dask scheduler that you trust, for a model of kind ebp."
+    "--scheduler", metavar="ADDRESS", help="A Dask scheduler that you trust, for a model with a census."
 )
 def run(file: str, check: bool, quiet: bool, progress: bool, scheduler: str | None) -> None:
     """Run the analysis that FILE (analysis.toml) describes, from the survey to the report.

@@ -1,7 +1,9 @@
 """The area means of a design's columns, from a census that is read piece by piece."""
 
 from collections.abc import Collection, Hashable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from smallarea.base.notes import silenced, warn
 from smallarea.base.progress import progress_bar
 from smallarea.inputs.area_means import constant_within, first_rows
 from smallarea.inputs.census import Census, open_census
+from smallarea.inputs.census_pass import ChunkNotes, Reader, encoded, in_turn, reduced
 from smallarea.inputs.columns import Rows, numeric_column, positive_column, require_positive
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.labels import label_codes, note_near_twins
@@ -49,10 +52,12 @@ class CensusRows:
     so that a result can be aggregated by a region that only the census names.
     """
 
-    def __init__(self, census: Any, area: Hashable | None, size: Any, argument: str = "area") -> None:
+    def __init__(
+        self, census: Any, area: Hashable | None, size: Any, argument: str = "area", reader: Reader = in_turn
+    ) -> None:
         if not isinstance(size, Hashable):
             raise InputError("With census=, size= names the column that counts the units of each row.")
-        self._census, self._area, self._size = census, area, size
+        self._census, self._area, self._size, self._reader = census, area, size, reader
         self._keys = {name: role for name, role in ((area, argument), (size, "size")) if name is not None}
         self._places: list[Ints] = []
         self._size_repeats_rows = False
@@ -87,13 +92,18 @@ class CensusRows:
         needed = self._needing(encoding.formula.covariate_columns) | dict.fromkeys(averaged, "error_scale")
         others = [name for name in self.candidates.index if name not in needed]
         census = open_census(self._census, needed, [self._area, *encoding.levels, *others], others)
-        constants, sums, found = Constants(census), [], []
-        with progress_bar("Reading the census", len(census.pieces)) as advance:
-            for piece in census.pieces:
-                for chunk in self._chunks(Census([piece])):
-                    sums.append(self._sums(chunk, encoding, averaged))
-                    found.append(chunk.labels)
-                    constants.add(chunk.table, chunk)
+        constants, sums, found, notes = Constants(census), [], [], ChunkNotes()
+        work = partial(reduced, partial(_sums, self._area, self._size, encoding, tuple(averaged)))
+        with (
+            progress_bar("Reading the census", len(census.pieces)) as advance,
+            closing(self._reader(work, census.pieces)) as pieces,
+        ):
+            for chunks in pieces:
+                for (own_sums, own_constants), said in chunks:
+                    sums.append(own_sums)
+                    found.append(own_constants.index)
+                    constants.merge(own_constants)
+                    notes.pass_on(said)
                 advance(1)
         self._places, labels = census.unite(found)
         if len(found) > 1 and labels.inferred_type == "string":
@@ -113,33 +123,14 @@ class CensusRows:
         needed = self._needing(encoding.formula.covariate_columns)
         chunks = self._chunks(open_census(self._census, needed, [self._area, *encoding.levels]))
         for chunk, places in zip(chunks, self._places, strict=True):
-            counts = np.ones(len(chunk.codes)) if self._size_repeats_rows else self._counts(chunk)
+            counts = np.ones(len(chunk.codes)) if self._size_repeats_rows else _counts(chunk, self._size)
             yield Cells(encoding.encode(chunk.table, chunk.rows), places[chunk.codes], counts)
 
     def _needing(self, columns: Collection[Hashable]) -> dict[Hashable, str]:
         return self._keys | dict.fromkeys(columns, "part of the formula")
 
     def _chunks(self, census: Census) -> Iterator[_Chunk]:
-        for table, rows in census.chunks():
-            if self._area is None:
-                yield _Chunk(table, rows, np.zeros(len(table), dtype=np.intp), WHOLE)
-            else:
-                yield _Chunk(table, rows, *label_codes(table, self._area, rows.source, first=rows.first))
-
-    def _sums(self, chunk: _Chunk, encoding: Encoding, averaged: Collection[Hashable]) -> Floats:
-        """For each area of the chunk: its rows, its units, and the sums of the design and of `averaged`."""
-        counts = self._counts(chunk)
-        extra = [positive_column(chunk.table, name, chunk.rows, "error_scale") for name in averaged]
-        columns = [1.0, *encoding.encode(chunk.table, chunk.rows).T, *extra]
-        weighted = (np.bincount(chunk.codes, counts * values) for values in columns)
-        return np.column_stack([np.bincount(chunk.codes), *weighted])
-
-    def _counts(self, chunk: _Chunk) -> Floats:
-        if self._size is None:
-            return np.ones(len(chunk.table))
-        counts = numeric_column(chunk.table, self._size, chunk.rows, "size")
-        require_positive(counts, f"Column {self._size!r}", chunk.rows, zero=True)
-        return counts
+        return (_chunk(table, rows, self._area) for table, rows in census.chunks())
 
     def typed(self, table: pd.DataFrame) -> pd.DataFrame:
         """Columns that nobody asked for are read as text, so that they cannot fail. Restore their numbers."""
@@ -165,6 +156,39 @@ class CensusRows:
             "although it is constant within areas. If it is the area's size, divide it by the area's rows."
         )
         return sums
+
+
+def _chunk(table: pd.DataFrame, rows: Rows, area: Hashable | None) -> _Chunk:
+    if area is None:
+        return _Chunk(table, rows, np.zeros(len(table), dtype=np.intp), WHOLE)
+    return _Chunk(table, rows, *label_codes(table, area, rows.source, first=rows.first))
+
+
+def _sums(
+    area: Hashable | None,
+    size: Hashable | None,
+    encoding: Encoding,
+    averaged: Collection[Hashable],
+    table: pd.DataFrame,
+    rows: Rows,
+) -> tuple[Floats, pd.DataFrame]:
+    """By area of a chunk: its rows, its units, the sums of the design and of `averaged`; its constants."""
+    chunk = _chunk(table, rows, area)
+    counts, extra = (
+        _counts(chunk, size),
+        [positive_column(table, name, rows, "error_scale") for name in averaged],
+    )
+    columns = [1.0, *encoded(encoding, table, rows).T, *extra]
+    weighted = (np.bincount(chunk.codes, counts * values) for values in columns)
+    return np.column_stack([np.bincount(chunk.codes), *weighted]), collapsed(table, chunk.codes, chunk.labels)
+
+
+def _counts(chunk: _Chunk, size: Hashable | None) -> Floats:
+    if size is None:
+        return np.ones(len(chunk.table))
+    counts = numeric_column(chunk.table, size, chunk.rows, "size")
+    require_positive(counts, f"Column {size!r}", chunk.rows, zero=True)
+    return counts
 
 
 class Constants:

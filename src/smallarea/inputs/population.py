@@ -18,6 +18,7 @@ from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.area_means import constant_within, design_means, first_rows
 from smallarea.inputs.census_means import WHOLE, Cells, CensusRows
+from smallarea.inputs.census_pass import Reader, in_turn
 from smallarea.inputs.columns import Rows, column, numbers, positive_column, require_positive
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.labels import by_area, label_column, match_all, require_unique, spelling
@@ -164,12 +165,18 @@ class PopulationSource:
 
 
 def population_source(
-    area: Hashable | None, *, means: Any = None, totals: Any = None, census: Any = None, size: Any = None
+    area: Hashable | None,
+    *,
+    means: Any = None,
+    totals: Any = None,
+    census: Any = None,
+    size: Any = None,
+    reader: Reader = in_turn,
 ) -> PopulationSource:
     """Open the one population table that was given, if any.
 
     `size` is the column of population sizes, or a Series by area. In a census it is the column that says how
-    many units each row stands for.
+    many units each row stands for. `reader` spreads the reading of a census over workers.
     """
     tables = {"means": means, "totals": totals, "census": census}
     given = [name for name, table in tables.items() if table is not None]
@@ -179,7 +186,7 @@ def population_source(
     if source.kind is None:
         return source
     if source.kind == "census":
-        return replace(source, census=CensusRows(census, area, size))
+        return replace(source, census=CensusRows(census, area, size, reader=reader))
     if source.kind == "totals" and size is None:
         raise InputError("totals= needs size=, the column of population sizes, to turn totals into means.")
     table = load_table(tables[source.kind], source.kind, labels=[area])

@@ -27,6 +27,8 @@ def nested_error(
     effects: BYM2 | None = None,
     family: str = "gaussian",
     mse: str | Bootstrap | None = "auto",
+    workers: int | None = None,
+    executor: Any = None,
     level: float = 0.95,
     seed: int = 0,
     progress: bool = True,
@@ -61,6 +63,9 @@ def nested_error(
         family: "gaussian", or "binomial" for a response of 0 and 1 with a logit link.
         mse: "auto" or "analytic" (for a Bayesian fit, the posterior variance), `sa.Bootstrap(...)` of the
             parametric or wild kind, or None to skip it.
+        workers: The local threads that sum up a census. By default one for each core, up to 8.
+        executor: A `dask.distributed.Client` whose workers do that. They must see the census's files under
+            the same paths.
         level: The coverage of the intervals.
         seed: The seed of the bootstrap.
         progress: Whether long work shows a progress bar.

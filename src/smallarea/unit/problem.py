@@ -10,6 +10,7 @@ import pandas as pd
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.inputs.area_means import constant_within, first_rows
+from smallarea.inputs.census_pass import Reader
 from smallarea.inputs.columns import Rows, numbers, numeric_column, require_positive
 from smallarea.inputs.formula import ModelFormula
 from smallarea.inputs.labels import by_area
@@ -17,6 +18,7 @@ from smallarea.inputs.options import BYM2, SAR, Bayes, Bootstrap, check_level, o
 from smallarea.inputs.population import Population, PopulationSource, population_source
 from smallarea.results.units import Call, Units
 from smallarea.unit.nested_review import review_inputs
+from smallarea.unit.pools import check_workers, spread
 from smallarea.unit.sample import UnitSample, prepare_sample
 
 _METHODS: dict[str, str | Bayes] = {
@@ -109,7 +111,8 @@ def pose(call: Call) -> UnitProblem:
     area, error_scale = given["area"], given["error_scale"]
     if area is None:
         raise InputError("area is missing: give the name of the column that holds each unit's area.")
-    source = population_source(area, **{key: given[key] for key in ("means", "totals", "census", "size")})
+    tables = {key: given[key] for key in ("means", "totals", "census", "size")}
+    source = population_source(area, **tables, reader=_reader(given))
     sample = prepare_sample(
         given["formula"],
         given["sample"],
@@ -156,6 +159,16 @@ def _options(given: dict[str, Any]) -> dict[str, Any]:
         if family == "binomial" and given[scale] is not None:
             raise InputError(f'{scale}= belongs to family="gaussian". Leave it out of a binomial model.')
     return {"family": family, "effects": effects, "method": method, "mse": mse}
+
+
+def _reader(given: dict[str, Any]) -> Reader:
+    workers, executor = given["workers"], given.get("executor")
+    count = check_workers(workers, executor)
+    if given["census"] is None and (workers is not None or executor is not None):
+        raise InputError(
+            "Workers and a cluster serve only to read a census. Without census=, leave them out."
+        )
+    return spread(count, executor)
 
 
 def _effects(effects: object) -> BYM2 | None:

@@ -38,7 +38,8 @@ from smallarea.unit.ebp.layout import Layout
 from smallarea.unit.ebp.model import CAP, Model, resolve_transform
 from smallarea.unit.ebp.replicates import refit_replicates
 from smallarea.unit.ebp.scan import Columns, Gathered, Scanner
-from smallarea.unit.ebp.workers import Workers, check_workers, started
+from smallarea.unit.ebp.workers import Workers, working
+from smallarea.unit.pools import check_workers
 from smallarea.unit.sample import UnitSample, prepare_sample
 
 _FAR = 5  # σₑ beyond the sample's x′β̂, and at least their range: such a census unit is reported
@@ -120,7 +121,7 @@ def ebp(
     _check_columns(columns, weights)
     transformation, count = resolve_transform(transform), check_workers(workers, executor)
     head = CensusRows(census, columns.group, None, "area" if aggregate_to is None else "aggregate_to")
-    with started(count, executor) as (threads, pool):
+    with working(count, executor) as (threads, pool):
         model = Model(_sample(formula, sample, census, columns, weights), transformation, subarea, unit_id)
         line = _poverty_line(rule, model, wanted)
         _review(model, wanted)

@@ -19,7 +19,7 @@ from smallarea.numerics.twofold import TwoFoldFit
 from smallarea.numerics.wild import WildErrors
 from smallarea.unit.ebp.layout import Layout
 from smallarea.unit.ebp.model import Model, Parameters
-from smallarea.unit.ebp.workers import Threads
+from smallarea.unit.pools import Threads
 
 
 class Stream(IntEnum):

@@ -1,25 +1,20 @@
 """The one pass over the census: each chunk is checked, and reduced to compact records and a tally."""
 
-import re
-import threading
 from collections.abc import Hashable, Iterator
-from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.base.notes import collected, silenced, warn
+from smallarea.base.notes import warn
 from smallarea.inputs.census import Census, Piece
 from smallarea.inputs.census_means import Constants, collapsed
+from smallarea.inputs.census_pass import ChunkNotes, encoded, reduced
 from smallarea.inputs.columns import Rows, numeric_column, require_positive
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.labels import label_codes, label_column, spelling
-
-# Evaluating a formula changes the filters of warnings, which threads share.
-_FORMULA_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -76,7 +71,7 @@ class Findings:
     sums: Floats
     squares: Floats
     constants: pd.DataFrame
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
 
 class Gathered:
@@ -85,7 +80,7 @@ class Gathered:
     def __init__(self, census: Census) -> None:
         self.tallies: list[Tally] = []
         self.constants = Constants(census)
-        self._said: set[str] = set()
+        self._notes = ChunkNotes()
 
     def add(self, found: Findings) -> None:
         if not self.tallies:
@@ -98,13 +93,7 @@ class Gathered:
             self.sums, self.squares = sums, self.squares + found.squares
         self.tallies.append(found.tally)
         self.constants.merge(found.constants)
-        for note in found.notes:
-            # Chunks repeat a note with other files, counts and rows. The first of each kind is enough.
-            if (
-                kind := re.sub(r"'[^']*[/\\][^']*'|rows? [0-9, and]+(more )?|(?<!\w)[0-9,]+", "", note)
-            ) not in self._said:
-                self._said.add(kind)
-                warn(note)
+        self._notes.pass_on(found.notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,23 +117,16 @@ class Scanner:
     ceiling: float  # and above this refused
 
     def scan(self, piece: Piece) -> Iterator[tuple[Findings, np.ndarray]]:
-        """The findings and records of each chunk. Notes travel with the findings: this may run elsewhere."""
-        chunks = piece.chunks()
-        while True:
-            with silenced(), collected() as notes:
-                chunk = next(chunks, None)
-                if chunk is None:
-                    return
-                reduced = self._reduce(*chunk, notes)
-            yield reduced
+        """The findings and records of each chunk."""
+        for (found, records), notes in reduced(self._reduce, piece):
+            yield replace(found, notes=notes), records
 
-    def _reduce(self, frame: pd.DataFrame, rows: Rows, notes: list[str]) -> tuple[Findings, np.ndarray]:
+    def _reduce(self, frame: pd.DataFrame, rows: Rows) -> tuple[Findings, np.ndarray]:
         found = [
             label_codes(frame, name, rows.source, argument, first=rows.first)
             for name, argument in self.columns.keys.items()
         ]
-        with nullcontext() if self.encoding.spec is None else _FORMULA_LOCK:
-            x = self.encoding.encode(frame, rows)
+        x = encoded(self.encoding, frame, rows)
         fields = self._fields(frame, rows)
         count = fields.get("count")
         fields["mu"], sums, squares = self._moments(x, found[0][0], len(found[0][1]), count)
@@ -165,7 +147,7 @@ class Scanner:
         tally = Tally(labels, codes.astype(np.int32), sizes, totals, links)
         groups = found[list(self.columns.keys).index(self.columns.group)]
         constants = collapsed(frame[[name for name in self.constants if name in frame]], *groups)
-        return Findings(tally, sums, squares, constants, tuple(notes)), _records(fields, order)
+        return Findings(tally, sums, squares, constants), _records(fields, order)
 
     def _moments(
         self, x: Floats, area: Ints, areas: int, count: Floats | None
