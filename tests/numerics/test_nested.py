@@ -142,4 +142,7 @@ def test_two_fold_matches_the_dense_model(seed, restricted):
     assert_allclose(kernel.beta_covariance(fit), q)
     assert_allclose(np.append(fit.effects, fit.subarea_effects), weights @ (y - x @ beta), atol=1e-12)
     assert_allclose(fit.effect_variance, np.diag(posterior)[:7], atol=1e-12)
-    assert_allclose(fit.total_variance, np.diag(both @ posterior @ both.T), atol=1e-12)
+    total = fit.subarea_variance + (1 - fit.subarea_gamma) ** 2 * fit.effect_variance[parents]
+    assert_allclose(total, np.diag(both @ posterior @ both.T), atol=1e-12)
+    errors = np.append(kernel.effect_errors(fit), kernel.subarea_errors(fit))
+    assert_allclose(errors, np.diag(posterior + weights @ x @ q @ x.T @ weights.T), atol=1e-12)

@@ -218,3 +218,11 @@ def test_inputs_are_left_alone():
     sample, census = SAMPLE.copy(), CENSUS.copy()
     ebp(sample, census, indicators=["gini", "mean"], unit_id="id", mse=sa.Bootstrap(2), draws=2)
     assert sample.equals(SAMPLE) and census.equals(CENSUS)
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_the_effects_and_their_errors_are_those_of_nested_error(weights):
+    sample = SAMPLE.assign(w=1.0 + np.arange(len(SAMPLE)) % 3)
+    effects = ebp(formula="y ~ x", sample=sample, transform=None, weights=weights).random_effects
+    linear = sa.nested_error("y ~ x", sample, census=CENSUS, area="area", weights=weights)
+    assert_allclose(effects, linear.random_effects.loc[effects.index])

@@ -16,10 +16,11 @@ from smallarea.bayes.priors import coefficient_prior, variance_prior
 from smallarea.inputs.options import PC
 from smallarea.numerics import information
 from smallarea.numerics.bym2 import Structure
+from smallarea.numerics.hermite import normal_rule
 from smallarea.numerics.hierarchy import Goal, Hierarchy
 from smallarea.numerics.latent import Quadratic, Target
 from smallarea.numerics.logistic import Counts, LogisticModel, separating_direction
-from smallarea.numerics.mean_probability import MeanProbability, Piece, tabulate
+from smallarea.numerics.mean_probability import DesignRows, MeanProbability, tabulate
 from smallarea.numerics.mixture import Mixture, bend, bends_for
 from smallarea.numerics.scales import LogitScale
 from smallarea.results.posterior import Joint, Posterior
@@ -33,7 +34,7 @@ def infer_logistic(
     counts: Counts,
     request: Request,
     means: Floats,
-    census: Callable[[], Iterable[Piece]] | None,
+    census: Callable[[], Iterable[DesignRows]] | None,
     structure: Structure | None,
 ) -> Inference:
     """The posterior of each area's mean probability.
@@ -219,9 +220,9 @@ def _marginals(
 
 def _bernoulli_points(eta: Floats, sd: Floats, bends: Floats) -> information.Pointwise:
     """For a case in each cell, and then for a unit that is not one."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(5 if sd.max() < 0.6 else 13)
+    nodes, weights = normal_rule(5 if sd.max() < 0.6 else 13)
     first, second, mean = np.zeros((3, 2 * len(eta)))
-    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+    for node, weight in zip(nodes, weights, strict=True):
         moved = eta + sd * bend(node, bends)
         other = -np.logaddexp(0, moved)
         logs = np.concatenate([moved + other, other])

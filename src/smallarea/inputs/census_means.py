@@ -24,7 +24,7 @@ WHOLE = pd.Index(["all"], name="area")
 
 
 @dataclass(frozen=True)
-class Cells:
+class EncodedRows:
     """A piece of a census: its design `x`, its area `codes`, and the units that each row stands for."""
 
     x: Floats
@@ -118,13 +118,13 @@ class CensusRows:
         sizes = self._area_sizes(totals[:, 0], totals[:, 1], table)
         return means[:, :p], sizes, dict(zip(averaged, means[:, p:].T, strict=True)), table
 
-    def cells(self, encoding: Encoding) -> Iterator[Cells]:
+    def cells(self, encoding: Encoding) -> Iterator[EncodedRows]:
         """The pieces, with codes into the areas that `summarize` found. Their counts add up to its sizes."""
         needed = self._needing(encoding.formula.covariate_columns)
         chunks = self._chunks(open_census(self._census, needed, [self._area, *encoding.levels]))
         for chunk, places in zip(chunks, self._places, strict=True):
             counts = np.ones(len(chunk.codes)) if self._size_repeats_rows else _counts(chunk, self._size)
-            yield Cells(encoding.encode(chunk.table, chunk.rows), places[chunk.codes], counts)
+            yield EncodedRows(encoding.encode(chunk.table, chunk.rows), places[chunk.codes], counts)
 
     def _needing(self, columns: Collection[Hashable]) -> dict[Hashable, str]:
         return self._keys | dict.fromkeys(columns, "part of the formula")

@@ -17,7 +17,7 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.area_means import constant_within, design_means, first_rows
-from smallarea.inputs.census_means import WHOLE, Cells, CensusRows
+from smallarea.inputs.census_means import WHOLE, CensusRows, EncodedRows
 from smallarea.inputs.census_pass import Reader, in_turn
 from smallarea.inputs.columns import Rows, column, numbers, positive_column, require_positive
 from smallarea.inputs.design import Encoding
@@ -121,11 +121,13 @@ class PopulationSource:
                 )
             means, sizes, averages = np.ones((len(labels), 1)), self._sizes(table), {}
         if sizes is not None:
-            _require_room_for_sample(np.bincount(codes, minlength=len(labels)), sizes[sampled], labels, self)
+            remedy = f"Check the sizes in {self.name}: they count units, not thousands."
+            counts = np.bincount(codes, minlength=len(labels))
+            require_room_for_sample(counts, sizes[sampled], labels, "the population size", remedy)
         index = spelled_as_sample(table.index, labels, sampled)
         return Population(index, sampled, means, sizes, averages, table.set_axis(index))
 
-    def cells(self, encoding: Encoding) -> Iterator[Cells]:
+    def cells(self, encoding: Encoding) -> Iterator[EncodedRows]:
         """The census in pieces, for a model whose target is not linear in the covariates.
 
         The pieces' codes are positions in the `Population` that `summarize` gives.
@@ -206,14 +208,14 @@ def _area_average(table: pd.DataFrame, name: Hashable, rows: Rows, divisor: Floa
     return values if divisor is None else values / divisor
 
 
-def _require_room_for_sample(counts: Ints, sizes: Floats, labels: pd.Index, source: PopulationSource) -> None:
+def require_room_for_sample(counts: Ints, sizes: Floats, labels: pd.Index, limit: str, remedy: str) -> None:
+    """Refuse areas with more sampled units than their size, which the message calls the `limit`."""
     over = np.flatnonzero(counts > sizes * (1 + 1e-9))
     if len(over):
         shown = ", ".join(f"{quoted(labels[i])} ({counts[i]:,} of {sizes[i]:,g})" for i in over[:8])
         raise InputError(
-            f"There are more sampled units than the population size in {counted(len(over), 'area')}: "
-            f"{shown}{', ...' if len(over) > 8 else '.'} Check the sizes in {source.name}: they count units, "
-            "not thousands."
+            f"There are more sampled units than {limit} in {counted(len(over), 'area')}: "
+            f"{shown}{', ...' if len(over) > 8 else '.'} {remedy}"
         )
 
 

@@ -22,7 +22,7 @@ _TAIL = 6.0
 
 
 @dataclass(frozen=True)
-class Mixture:
+class GridDistribution:
     """R distributions, with the `mass` (R, G) on steps of `width` (R, 1) around the points `t` (R, G)."""
 
     t: Floats
@@ -65,7 +65,7 @@ class Mixture:
 
 def mix(
     means: Floats, weights: Floats, sigma: Floats, known: Floats, known_weights: Floats, step: float
-) -> Mixture | None:
+) -> GridDistribution | None:
     """Mixtures of normals with `means` (R, k) and deviation `sigma` (R, 1), and `known` values (R, l).
 
     `step` is the grid's, in units of `sigma`. None if the values lie too far apart.
@@ -86,7 +86,7 @@ def mix(
     mass = _histogram(places, weights, size) @ blur
     if known.size:
         mass[:, below : below + size] += _histogram(known_places, known_weights, size)
-    return Mixture(low + width * np.arange(-below, size + above), width, mass)
+    return GridDistribution(low + width * np.arange(-below, size + above), width, mass)
 
 
 def overshoot(p: float, size: float, equal: bool) -> float:

@@ -16,6 +16,7 @@ from scipy.special import expit
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.numerics.bym2 import Structure
+from smallarea.numerics.hermite import normal_rule
 from smallarea.numerics.hierarchy import Goal, Hierarchy
 from smallarea.numerics.latent import LOG_2PI, Latent, Quadratic, Target
 from smallarea.numerics.mixture import skewness_for_tail
@@ -245,7 +246,7 @@ def _rule(rank: int) -> tuple[Floats, Floats]:
     the trapezoid rule resolves both with fewer nodes than Gauss-Hermite.
     """
     if rank < 3:
-        nodes, weights = np.polynomial.hermite_e.hermegauss((5, 9, 19)[rank])
+        nodes, weights = normal_rule((5, 9, 19)[rank])
     else:
         nodes = np.linspace(-9, 9, 1 + 40 * 2 ** (rank - 3))
         weights = np.exp(-(nodes**2) / 2)

@@ -21,7 +21,7 @@ _BIN = 0.04  # sharing an offset between two bins changes its probability by at 
 _FURTHEST = 40.0
 
 
-class Piece(Protocol):
+class DesignRows(Protocol):
     """Some census rows: their design, their areas, and the units that each stands for."""
 
     @property
@@ -67,7 +67,7 @@ class MeanProbability:
 
 
 def tabulate(
-    census: Callable[[], Iterable[Piece]], beta: Floats, covariance: Floats, effects: Floats
+    census: Callable[[], Iterable[DesignRows]], beta: Floats, covariance: Floats, effects: Floats
 ) -> tuple[Floats, MeanProbability]:
     """x̃ (M, p) and F, in two passes over a census, at the posterior moments of β and the mean of b."""
     areas = len(effects)

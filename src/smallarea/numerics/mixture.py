@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import betaln, ndtr, ndtri, stdtr
 
 from smallarea.base.arrays import Floats, Ints
+from smallarea.numerics.hermite import normal_rule
 
 _NEGLIGIBLE = 1e-10
 _ROOT_2PI = float(np.sqrt(2 * np.pi))
@@ -129,11 +130,11 @@ def bends_for(skewness: Floats) -> Floats:
 
 def skewness_for_tail(power: Floats, wanted: Floats) -> Floats:
     """The skewness, against the sign of `power`, at which a bent normal x has E exp(`power` x) = `wanted`."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    nodes, weights = normal_rule(24)
     low, high = np.zeros(len(power)), np.full(len(power), 0.7)
     for _ in range(14):
         middle = (low + high) / 2
-        reached = np.exp(abs(power) * bend(nodes[:, None], -middle)).T @ weights / weights.sum()
+        reached = np.exp(abs(power) * bend(nodes[:, None], -middle)).T @ weights
         low, high = np.where(reached > wanted, middle, low), np.where(reached > wanted, high, middle)
     w = _spread((low + high) / 2)
     return -np.sign(power) * (w**2 + 3) * w

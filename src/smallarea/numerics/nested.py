@@ -168,6 +168,11 @@ class NestedKernel:
         rows = design.deviations() + (design.means * complement.T)[self.codes]
         return (rows * design.weights[:, None]) @ (inverse @ design.basis.T)
 
+    def effect_errors(self, fit: NestedFit) -> Floats:
+        """Var(û − u) of a `fit` by area, with the error in β̂."""
+        d = fit.gamma[:, None] * self.design.means @ np.linalg.inv(self.design.basis)
+        return fit.effect_variance + np.vecdot(d @ self.beta_covariance(fit), d)
+
     def beta_covariance(self, fit: NestedFit) -> Floats:
         """Var β̂ of a `fit`, shape (p, p)."""
         return self.covariance(fit.sigma2_u, fit.sigma2_e)

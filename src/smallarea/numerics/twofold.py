@@ -26,14 +26,13 @@ class TwoFoldFit(NestedFit):
     """A fit with its subarea effects. The further arrays have one value per subarea.
 
     Given the sample and u, v is normal with mean `subarea_effects` − `subarea_gamma` (u − û) and variance
-    `subarea_variance`. `total_variance` is Var(u + v | sample).
+    `subarea_variance`.
     """
 
     sigma2_subarea: float
     subarea_effects: Floats
     subarea_gamma: Floats
     subarea_variance: Floats
-    total_variance: Floats
 
 
 class TwoFoldKernel:
@@ -81,7 +80,6 @@ class TwoFoldKernel:
             subarea_effects=ratio_v * at.omega * (at.residuals - effects[self.parents]),
             subarea_gamma=ratio_v * at.omega,
             subarea_variance=subarea_variance,
-            total_variance=subarea_variance + complement**2 * effect_variance[self.parents],
         )
 
     def profile(self, ys: Floats, restricted: bool = True, start: NestedFit | None = None) -> Floats:
@@ -99,6 +97,27 @@ class TwoFoldKernel:
         point = _ratios(fit)
         assert point is not None
         return fit.sigma2_e * self.model.basis @ _Fit(self, nothing, point).inverse @ self.model.basis.T
+
+    def effect_errors(self, fit: NestedFit) -> Floats:
+        """Var(û − u) of a `fit` by area, with the error in β̂."""
+        d = self._effect_slopes(fit)[0]
+        return fit.effect_variance + np.vecdot(d @ self.beta_covariance(fit), d)
+
+    def subarea_errors(self, fit: TwoFoldFit) -> Floats:
+        """Var(v̂ − v) by subarea, likewise."""
+        d, through_area = (
+            self._effect_slopes(fit)[1],
+            fit.subarea_gamma**2 * fit.effect_variance[self.parents],
+        )
+        return fit.subarea_variance + through_area + np.vecdot(d @ self.beta_covariance(fit), d)
+
+    def _effect_slopes(self, fit: NestedFit) -> tuple[Floats, Floats]:
+        """−∂û/∂β and −∂v̂/∂β."""
+        assert isinstance(fit, TwoFoldFit)
+        means = self.model.means @ np.linalg.inv(self.model.basis)
+        omega = self.model.totals * (1 - fit.subarea_gamma)
+        by_area = (fit.effect_variance / fit.sigma2_e)[:, None] * (self.adder @ (omega[:, None] * means))
+        return by_area, fit.subarea_gamma[:, None] * (means - by_area[self.parents])
 
     def _climb(self, surface: "_Likelihood", start: Floats | None, tolerance: float = 1e-18) -> Summit:
         if not varies_within(self.model, surface.original)[0]:

@@ -16,7 +16,7 @@ class WildErrors:
 
     def __init__(self, fitted: Floats, residuals: Floats, spread: float) -> None:
         order = np.argsort(fitted)
-        fitted, residuals = fitted[order], spread * standardized(residuals)[order]
+        fitted, residuals = fitted[order], standardized(residuals, spread)[order]
         new = np.append(True, np.diff(fitted) > _TIE * spread)
         residuals = residuals[np.lexsort((residuals, np.cumsum(new)))]
         self._borders = (fitted[new][1:] + fitted[new][:-1]) / 2
@@ -36,6 +36,6 @@ class WildErrors:
         return by_choice[np.searchsorted(self._borders, means)]
 
 
-def standardized(values: Floats) -> Floats:
-    """The values centred, and brought to variance 1 unless they are all equal."""
-    return (values - values.mean()) / (values.std() or 1.0)
+def standardized(values: Floats, spread: float = 1.0) -> Floats:
+    """The values centred, and brought to the standard deviation `spread` unless they are all equal."""
+    return (values - values.mean()) * (spread / (values.std() or 1.0))

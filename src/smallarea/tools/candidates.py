@@ -26,7 +26,7 @@ class Term:
         return self.equation == other.equation and self.factors < other.factors
 
 
-Model = frozenset[Term]
+Terms = frozenset[Term]
 
 
 class Candidates:
@@ -63,23 +63,23 @@ class Candidates:
         text = self._text[term].replace("`", "")
         return f"{text} (for {response})" if len(self._equations) > 1 else text
 
-    def completed(self, model: Iterable[Term]) -> Model:
+    def completed(self, model: Iterable[Term]) -> Terms:
         """The model with the main effects, and lower interactions, that are on offer for its interactions."""
         model = frozenset(model)
         return model.union(*(self._margins.get(term, ()) for term in model))
 
-    def droppable(self, model: Model) -> list[Term]:
+    def droppable(self, model: Terms) -> list[Term]:
         """The terms that no interaction of the model contains. An equation never loses its last column."""
         needed = self.kept.union(*(self._margins.get(term, ()) for term in model))
         return [term for term in self.terms if term in model - needed and self.has_columns(model - {term})]
 
-    def addable(self, model: Model) -> list[Term]:
+    def addable(self, model: Terms) -> list[Term]:
         """The terms whose main effects the model has."""
         return [
             term for term in self.terms if term not in model and model.issuperset(self._margins.get(term, ()))
         ]
 
-    def smallest(self) -> Model:
+    def smallest(self) -> Terms:
         """The model of the kept terms alone."""
         if not self.has_columns(self.kept):
             raise InputError(
@@ -87,14 +87,14 @@ class Candidates:
             )
         return self.kept
 
-    def has_columns(self, model: Model) -> bool:
+    def has_columns(self, model: Terms) -> bool:
         """Whether every equation has an intercept or a term."""
         return all(
             equation.encoding.formula.intercept or any(term.equation == i for term in model)
             for i, equation in enumerate(self._equations)
         )
 
-    def formulas(self, model: Model) -> list[ModelFormula]:
+    def formulas(self, model: Terms) -> list[ModelFormula]:
         ordered = sorted((term for term in self.terms if term in model), key=lambda term: len(term.factors))
         return [
             equation.encoding.formula.with_terms(self._text[term] for term in ordered if term.equation == i)
@@ -108,7 +108,7 @@ class Candidates:
     def own_columns(self, term: Term) -> Floats:
         return self._columns[term]
 
-    def design(self, model: Model) -> Floats:
+    def design(self, model: Terms) -> Floats:
         """The model's design for all rows, orthonormal on the sampled ones."""
         x = self.columns(term for term in self.terms if term in model)
         kept, to_basis = independent_columns(
@@ -122,7 +122,7 @@ class Candidates:
             self._text.setdefault(term, text)
         return list(terms)
 
-    def _kept(self, keep: Any) -> Model:
+    def _kept(self, keep: Any) -> Terms:
         kept = {
             Term(i, term_factors(text)): text for i, texts in self._parsed(keep, "keep") for text in texts
         }

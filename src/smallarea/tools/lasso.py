@@ -8,20 +8,20 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.inputs.design import independent_columns
 from smallarea.numerics.lasso import lasso_path
-from smallarea.tools.candidates import Candidates, Model, Term
+from smallarea.tools.candidates import Candidates, Term, Terms
 from smallarea.tools.fitted import Fitted
 
 
 def select_by_lasso(
     model: Fitted, candidates: Candidates, folds: int, seed: int
-) -> tuple[Model, pd.DataFrame]:
+) -> tuple[Terms, pd.DataFrame]:
     """The terms that cross-validation chooses along the lasso's path, and the path up to them."""
     terms, columns, groups = _columns(candidates)
     fixed, fold_of = columns[:, groups < 0], model.folds(folds, seed)
     data = np.column_stack([columns, model.bounded_y - fixed @ (fixed.T @ model.bounded_y)])
     trainings = np.array([_cross_product(model, data, fold_of != fold) for fold in range(folds)])
 
-    def chosen(active: Bools) -> Model:
+    def chosen(active: Bools) -> Terms:
         return candidates.completed(candidates.kept.union(terms[j] for j in np.flatnonzero(active)))
 
     def complete(active: Bools) -> Bools:
@@ -49,7 +49,7 @@ def _cross_product(model: Fitted, data: Floats, kept: Bools) -> Floats:
         return rows.T @ model.solver(kept)(rows)
 
 
-def _steps(candidates: Candidates, models: list[Model], scores: Floats) -> tuple[list[str], list[int]]:
+def _steps(candidates: Candidates, models: list[Terms], scores: Floats) -> tuple[list[str], list[int]]:
     """Each change of model along the path in words, and the step at which that model scores best."""
     names, steps = ["start"], [0]
     for step in range(1, len(models)):

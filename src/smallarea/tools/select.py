@@ -14,7 +14,7 @@ from smallarea.results.contents import Contents
 from smallarea.results.derived import Benchmarked
 from smallarea.results.result import Result, contents, noted
 from smallarea.tools import cross_validate as validation
-from smallarea.tools.candidates import Candidates, Model
+from smallarea.tools.candidates import Candidates, Terms
 from smallarea.tools.criteria import check_replicates
 from smallarea.tools.fitted import (
     BAYESIAN_CRITERIA,
@@ -143,7 +143,7 @@ def _criterion(
     return criterion
 
 
-def _start(model: Fitted, candidates: Candidates, direction: str, has_scope: bool) -> Model:
+def _start(model: Fitted, candidates: Candidates, direction: str, has_scope: bool) -> Terms:
     if direction == "backward":
         whole = frozenset(candidates.terms)
         if candidates.design(whole).shape[1] >= len(model.y):
@@ -159,8 +159,8 @@ def _start(model: Fitted, candidates: Candidates, direction: str, has_scope: boo
 
 def _scorer(
     model: Fitted, candidates: Candidates, criterion: str, replicates: int, folds: int, seed: int
-) -> Callable[[Model], Scored]:
-    def score(terms: Model) -> Scored:
+) -> Callable[[Terms], Scored]:
+    def score(terms: Terms) -> Scored:
         x = candidates.design(terms)
         if x.shape[1] >= len(model.y):
             raise InputError("There are as many coefficients as observations.")

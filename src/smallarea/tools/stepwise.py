@@ -11,7 +11,7 @@ from smallarea.base.errors import ConvergenceError, InputError, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.base.progress import progress_bar
 from smallarea.numerics.deletion import generalized_fit
-from smallarea.tools.candidates import Candidates, Model, Term
+from smallarea.tools.candidates import Candidates, Term, Terms
 from smallarea.tools.fitted import Fitted
 
 # With more moves than this, those that have no chance at the present variances are not fitted.
@@ -25,7 +25,7 @@ _TIE = 1e-9
 class Scored:
     """A model with its `fit` and its `value`, which is lower the better it is."""
 
-    terms: Model
+    terms: Terms
     fit: Fitted
     value: float
 
@@ -33,12 +33,12 @@ class Scored:
 class Stepwise:
     """The search. If the criterion is −2 loglik plus a charge for each coefficient, that is the `price`."""
 
-    def __init__(self, candidates: Candidates, score: Callable[[Model], Scored], price: float | None) -> None:
+    def __init__(self, candidates: Candidates, score: Callable[[Terms], Scored], price: float | None) -> None:
         self._candidates, self._score, self._price = candidates, score, price
-        self._values: dict[Model, float] = {}
+        self._values: dict[Terms, float] = {}
         self._failures: dict[str, str] = {}
 
-    def run(self, start: Model, direction: str) -> tuple[Model, pd.DataFrame]:
+    def run(self, start: Terms, direction: str) -> tuple[Terms, pd.DataFrame]:
         """The chosen model, and the trace: each step with the value and the coefficients after it."""
         with silenced():
             current = self._score(start)
@@ -88,7 +88,7 @@ class Stepwise:
     def _scale(self, scored: Scored) -> float:
         return 1.0 if self._price is not None else abs(scored.value)
 
-    def _tried(self, terms: Model, term: Term) -> Scored | None:
+    def _tried(self, terms: Terms, term: Term) -> Scored | None:
         try:
             with silenced():
                 scored = self._score(terms)

@@ -25,7 +25,7 @@ _EFFECTS, _AREAS, _ROWS, _SQUARES = range(4)  # the random streams
 
 
 @dataclass(frozen=True)
-class Replicates:
+class Simulated:
     """Simulated samples as their statistics under the kernel's two designs, and the targets' true values."""
 
     model: Summary
@@ -105,7 +105,7 @@ class NestedBootstrap:
         ratio = found.ratio if self._method.fixed else None
         return self._predictor.moments(self._target, found.sigma2_u, found.sigma2_e, ratio).mse
 
-    def _simulate(self, run: range) -> Replicates:
+    def _simulate(self, run: range) -> Simulated:
         """The sample's sum is in both the estimate and the truth, and is left out of both."""
         seed, kernel, target = self._problem.seed, self._kernel, self._target
         pool, spread = (self._wild.pool, self._wild.spread) if self._wild else (None, 1.0)
@@ -115,10 +115,10 @@ class NestedBootstrap:
         truth = target.share * effects + self._sd_e * np.sqrt(spread * target.rest) * draws.areas()
         if self._row_ranks is None:
             summary = self._draw_statistics(run, draws, effects)
-            return Replicates(summary, summary, truth)
+            return Simulated(summary, summary, truth)
         ys = effects.take(kernel.codes, axis=1) + self._draw_errors(run, self._row_ranks)
         summary = kernel.model.summarize(ys)
-        return Replicates(summary, kernel.design.summarize(ys) if kernel.weighted else summary, truth)
+        return Simulated(summary, kernel.design.summarize(ys) if kernel.weighted else summary, truth)
 
     def _draw_statistics(self, run: range, draws: LabelledDraws, effects: Floats) -> Summary:
         """Normal errors have normal means and scores and a χ² sum of squares, so no row is drawn."""

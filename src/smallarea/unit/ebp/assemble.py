@@ -12,15 +12,16 @@ from smallarea.base.indicator import Indicator
 from smallarea.base.notes import warn
 from smallarea.inputs.labels import label_codes, match
 from smallarea.inputs.options import LogShift
-from smallarea.numerics.twofold import TwoFoldFit
+from smallarea.numerics.twofold import TwoFoldFit, TwoFoldKernel
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table
+from smallarea.results.uncertainty import FactoredErrors
 from smallarea.results.units import Call, Units
 from smallarea.unit.assemble import UnitModel
 from smallarea.unit.ebp.job import Job, Outcome
 from smallarea.unit.ebp.layout import Layout
 from smallarea.unit.ebp.model import Model
 from smallarea.unit.ebp.scan import Columns
-from smallarea.unit.ebp.uncertainty import error_covariance, indicator_bounds, interval, mean_square
+from smallarea.unit.ebp.uncertainty import error_covariance, indicator_bounds, interval
 from smallarea.unit.sample import SOURCE
 
 
@@ -57,21 +58,7 @@ def estimate_fields(
     # A total is a mean times the size, for its interval too.
     factor = np.where([[indicator.kind == "total"] for indicator in indicators], sizes, 1.0)
     estimate = totals.estimate / totals.divisor
-    mse = ends = errors = None
-    if job.replicates is not None:
-        # In place: these are the largest arrays left.
-        predicted, true = (np.divide(own, totals.divisor, out=own) for own in (totals.predicted, totals.true))
-        spreads = np.sqrt(totals.variance / sizes**2 + 1 / len(model.y))
-        found = [
-            interval(indicator, model.scale, estimate[k], predicted[:, k], true[:, k], spreads, level)
-            for k, indicator in enumerate(indicators)
-        ]
-        low, high = ((np.array(side) * factor).ravel() for side in zip(*found, strict=True))
-        misses = np.subtract(predicted, true, out=predicted)
-        misses *= factor
-        ends, mse = (low, high), mean_square(misses).ravel()
-        errors = error_covariance(misses, job.replicates.fits, layout.cells)
-        _report_undefined(indicators, labels, ~np.isfinite(misses).all(axis=0), "bootstrap replicates")
+    mse, ends, errors = _uncertainty(job, totals, layout, model, factor, level)
     _report_undefined(indicators, labels, totals.undefined > 0, "drawn populations")
     names = [indicator.name for indicator in indicators]
     index = labels
@@ -103,6 +90,27 @@ def estimate_fields(
     }
 
 
+def _uncertainty(
+    job: Job, totals: Totals, layout: Layout, model: Model, factor: Floats, level: float
+) -> tuple[Floats | None, tuple[Floats, Floats] | None, FactoredErrors | None]:
+    """The MSE, the interval and the error covariance of the estimates times `factor`, if there are any."""
+    if job.replicates is None:
+        return None, None, None
+    estimate, predicted, true = (
+        sums / totals.divisor for sums in (totals.estimate, totals.predicted, totals.true)
+    )
+    spreads = np.sqrt(totals.variance / layout.sizes**2 + 1 / len(model.y))
+    found = [
+        interval(indicator, model.scale, estimate[k], predicted[:, k], true[:, k], spreads, level)
+        for k, indicator in enumerate(job.indicators)
+    ]
+    low, high = ((np.array(side) * factor).ravel() for side in zip(*found, strict=True))
+    misses = (predicted - true) * factor
+    _report_undefined(job.indicators, layout.labels, ~np.isfinite(misses).all(axis=0), "bootstrap replicates")
+    errors = error_covariance(misses, job.replicates.fits, layout.cells)
+    return errors.mse, (low, high), errors
+
+
 def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str, Any]:
     """The fields of `Contents` that describe the fit, on the scale of the transformation as published."""
     sample, fit, scale = model.sample, model.fit, model.scale
@@ -114,11 +122,12 @@ def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str,
     fitted[model.order] = model.fitted()
     parameters = {"sigma2_u": slope**2 * fit.sigma2_u, "sigma2_e": slope**2 * fit.sigma2_e}
     tables = {}
-    if isinstance(fit, TwoFoldFit) and model.subareas is not None:
+    if isinstance(model.kernel, TwoFoldKernel):
+        assert isinstance(fit, TwoFoldFit) and model.subareas is not None
         parameters["sigma2_subarea"] = slope**2 * fit.sigma2_subarea
         own = model.subareas
         index = pd.MultiIndex.from_arrays([sample.labels[own.parents], own.labels[own.places]])
-        variance = fit.subarea_variance + fit.subarea_gamma**2 * fit.effect_variance[own.parents]
+        variance = model.kernel.subarea_errors(fit)
         tables["subarea_effects"] = effects_table(index, slope * fit.subarea_effects, slope**2 * variance)
     if not isinstance(model.transform, str):
         parameters["lambda"] = float(scale.shift if isinstance(model.transform, LogShift) else scale.lam)
@@ -146,7 +155,9 @@ def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str,
         "parameters": parameters,
         "statistics": {"loglik": fit.loglik + float(scale.log_slope(sample.y).sum())},
         "tables": tables,
-        "random_effects": effects_table(sample.labels, slope * fit.effects, slope**2 * fit.effect_variance),
+        "random_effects": effects_table(
+            sample.labels, slope * fit.effects, slope**2 * model.kernel.effect_errors(fit)
+        ),
         "fitted": sample.by_row(slope * fitted + offset, "fitted"),
         "residuals": sample.by_row(slope * (inner - fitted), "residual"),
         "model": UnitModel(units),

@@ -23,7 +23,7 @@ def blocks(count: int, width: int) -> Iterator[slice]:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class DomainRows:
     """Census rows, sorted by cell, line and `mu`. Each is `count` units (None: one) of some `weight`."""
 
     mu: Floats
@@ -42,7 +42,7 @@ class Rows:
         return self.weight if self.count is None else self.weight * self.count
 
     @cached_property
-    def units(self) -> "Rows":
+    def units(self) -> "DomainRows":
         """One row for each unit. The design is left out; `repeated` carries values over."""
         if self.count is None:
             return self
@@ -51,7 +51,7 @@ class Rows:
         )
         limits.require_within(int(self.count.sum()), _MOST_UNITS, "units in one area", remedy)
         line = self.repeated(self.line) if np.ndim(self.line) else self.line
-        return Rows(
+        return DomainRows(
             self.repeated(self.mu), None, self.repeated(self.weight), None, line, self.repeated(self.cell)
         )
 
@@ -73,8 +73,8 @@ class Domain:
     """A domain's `cells`, its `free` rows that are predicted, and those `linked` to rows of the sample."""
 
     cells: slice
-    free: Rows
-    linked: Rows
+    free: DomainRows
+    linked: DomainRows
     links: Ints
 
     @cached_property
@@ -124,11 +124,11 @@ def _by_value(records: np.ndarray, cell: Ints) -> Ints:
     return order[stable_order(cell[order])] if cell.any() else order
 
 
-def _rows(records: np.ndarray, cell: Ints, line: float | None) -> Rows:
+def _rows(records: np.ndarray, cell: Ints, line: float | None) -> DomainRows:
     fields = {name: np.ascontiguousarray(records[name], dtype=float) for name in records.dtype.names or ()}
     count = fields["count"].astype(np.int64) if "count" in fields else None
     weight = fields["weight"] if "weight" in fields else np.ones(len(cell))
-    return Rows(fields["mu"], fields.get("x"), weight, count, fields.get("line", line), cell)
+    return DomainRows(fields["mu"], fields.get("x"), weight, count, fields.get("line", line), cell)
 
 
 class Bins:
@@ -139,7 +139,7 @@ class Bins:
     their own bins.
     """
 
-    def __init__(self, rows: Rows, width: float, apart: Any = None) -> None:
+    def __init__(self, rows: DomainRows, width: float, apart: Any = None) -> None:
         steps = np.floor((rows.mu - rows.mu.min()) / width)
         new = np.ones(len(rows), dtype=bool)
         new[1:] = (np.diff(steps) != 0) | (np.diff(rows.cell) != 0)
@@ -181,7 +181,7 @@ class Bins:
         return np.ascontiguousarray(np.vstack([mean - spread, mean + spread]).T)
 
 
-def fewest(rows: Rows, width: float, apart: Any = None) -> Rows | Bins:
+def fewest(rows: DomainRows, width: float, apart: Any = None) -> DomainRows | Bins:
     """Bins for the rows, or the rows themselves if they are no more."""
     if not len(rows):
         return rows

@@ -10,7 +10,7 @@ from smallarea.base.indicator import Indicator
 from smallarea.numerics.expectations import has_closed_form
 from smallarea.numerics.indicators import ratio, unit_values
 from smallarea.numerics.random import generator
-from smallarea.unit.ebp.domain import Bins, Domain, Rows, blocks, fewest, split_domains
+from smallarea.unit.ebp.domain import Bins, Domain, DomainRows, blocks, fewest, split_domains
 from smallarea.unit.ebp.layout import Cells
 from smallarea.unit.ebp.model import Parameters
 from smallarea.unit.ebp.predict import Nodes, Predictor
@@ -151,7 +151,7 @@ class _Work:
             values[:, drawn] = ratio(totals, counts)
         return values
 
-    def _followed(self, refitted: Predictor, source: Rows | Bins, nodes: Nodes) -> Floats | None:
+    def _followed(self, refitted: Predictor, source: DomainRows | Bins, nodes: Nodes) -> Floats | None:
         """Each replicate's prediction, as the estimate moved by the change in the mixture's value.
 
         This is a control variate: what the mixture misses in a small domain, on a rough grid and with few

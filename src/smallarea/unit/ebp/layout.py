@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Ints
-from smallarea.base.errors import InputError, counted, listing, quoted
+from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.census import Census
 from smallarea.inputs.labels import match, mismatch, spelling
-from smallarea.inputs.population import spelled_as_sample
+from smallarea.inputs.population import require_room_for_sample, spelled_as_sample
 from smallarea.unit.ebp.model import Model
 from smallarea.unit.ebp.scan import Columns, Gathered, combine
 
@@ -177,15 +177,9 @@ class Layout:
             )
         # Census weights may be expansion factors, so an area is as large as they say.
         sizes = np.maximum(*(np.bincount(self.cells.area, values) for values in (self.units, self.weights)))
-        sample, own = self._model.sample, sizes[self.matched]
-        over = np.flatnonzero((self.matched >= 0) & (sample.counts > own * (1 + 1e-9)))
-        if len(over):
-            shown = [f"{quoted(sample.labels[i])} ({sample.counts[i]:,} of {own[i]:,g})" for i in over[:8]]
-            raise InputError(
-                f"There are more sampled units than the census has in {counted(len(over), 'area')}: "
-                f"{', '.join(shown)}{', ...' if len(over) > 8 else '.'} Check that the census is complete; "
-                "if a row stands for several units, give census_counts=."
-            )
+        sample, own = self._model.sample, np.where(self.matched >= 0, sizes[self.matched], np.inf)
+        remedy = "Check that the census is complete; if a row stands for several units, give census_counts=."
+        require_room_for_sample(sample.counts, own, sample.labels, "the census has", remedy)
 
     def _check_links(self, ids: pd.Index) -> None:
         """Each sampled unit of an area in the census must be there once, in the same area and subarea."""

@@ -1,17 +1,18 @@
 """The expected indicators of one domain given the sample, under one fit or under many at once."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
 from smallarea.base.arrays import Floats
 from smallarea.base.indicator import Indicator
 from smallarea.numerics.expectations import expected_values
+from smallarea.numerics.hermite import normal_rule
 from smallarea.numerics.indicators import Distribution, unit_values
 from smallarea.numerics.large_area import mix, overshoot
 from smallarea.numerics.random import generator
-from smallarea.unit.ebp.domain import Bins, Domain, Rows, blocks
+from smallarea.unit.ebp.domain import Bins, Domain, DomainRows, blocks
 from smallarea.unit.ebp.layout import Cells
 from smallarea.unit.ebp.model import Parameters
 from smallarea.unit.ebp.replicates import Stream
@@ -22,7 +23,7 @@ _HELD = 4_000_000
 class Nodes:
     """Rows or bins, with their x′β under each of B fits."""
 
-    def __init__(self, source: Rows | Bins, delta: Floats) -> None:
+    def __init__(self, source: DomainRows | Bins, delta: Floats) -> None:
         self.mass, self.cell, self.line = source.mass, source.cell, source.line
         self._source, self._delta = source, delta
         self._held: Floats = np.empty((0, len(source)))
@@ -91,7 +92,7 @@ class Predictor:
     def scenarios(self, count: int, draws: int) -> tuple[Floats, Floats, Floats]:
         """z₁ and z₂ (S, cells) and their weights: `count` Gauss-Hermite nodes for one effect, else draws."""
         if self.has_one_effect:
-            nodes, weights = _hermite(count)
+            nodes, weights = normal_rule(count)
             return nodes[:, None], nodes[:, None], weights
         return *self._normals(draws), np.full(draws, 1 / draws)
 
@@ -169,9 +170,3 @@ class Predictor:
         """The cells' effects, shape (b, S, cells). With `joint`, z₁ stands for both parts."""
         mean, shared, own = (values[block, None] for values in (self.mean, self.shared, self.own))
         return mean + (np.hypot(shared, own) * first if joint else shared * first + own * second)
-
-
-@cache
-def _hermite(count: int) -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes, weights / weights.sum()
