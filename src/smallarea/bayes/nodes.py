@@ -37,7 +37,7 @@ class Node:
     @classmethod
     def of(cls, latent: Latent, target: Target, noise: Noise | None = None, record: Any = None) -> "Node":
         factor = 1.0 if noise is None else noise.mean
-        effects = latent.target(np.zeros(latent.smoothed_x.shape))
+        effects = latent.target(np.zeros_like(latent.smoothed_x))
         moments = target.mean, factor * target.variance, latent.beta, factor * latent.beta_covariance
         return cls(*moments, effects.mean, factor * effects.variance, noise, record)
 

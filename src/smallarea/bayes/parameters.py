@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaincc, polygamma
+from scipy.special import gammaincc, ndtr, polygamma
 
 from smallarea.base.arrays import Floats
 from smallarea.bayes.nodes import Grid
 from smallarea.numerics.hierarchy import Noise
 
 _BINS = 120
+_LARGE_SHAPE = 1000
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,18 @@ def _scaled_noise(
     edges = np.concatenate([[bulk[0] - reach], bulk, [bulk[-1] + 1.5 * reach]])
     values = np.interp(np.linspace(0, 10, 41), np.arange(11), edges)
     values = np.union1d(values, np.linspace(edges[0], edges[-1], 200))
-    return np.exp(values), gammaincc(shape, shape * np.exp(centre - values[:, None])) @ mass
+    return np.exp(values), _gamma_above(shape, centre - values[:, None]) @ mass
+
+
+def _gamma_above(shape: Floats, logs: Floats) -> Floats:
+    """The probability that a gamma variable with mean 1 exceeds exp(`logs`).
+
+    The exact function is slow for a large shape, where the cube root is normal to within 0.005/shape
+    (Wilson and Hilferty 1931): far below the error of interpolating a quantile between the values.
+    """
+    if shape.min() < _LARGE_SHAPE:
+        return gammaincc(shape, shape * np.exp(logs))
+    return ndtr(-3 * np.sqrt(shape) * (np.expm1(logs / 3) + 1 / (9 * shape)))
 
 
 def _densities(grid: Grid, marginals: dict[str, _Marginal]) -> pd.DataFrame:

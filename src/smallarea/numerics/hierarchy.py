@@ -81,7 +81,7 @@ class Hierarchy:
         logdet = np.log(design.totals[seen]).sum() - np.log(design.weights).sum()
         constant = -float(logdet + (design.rows - seen.sum()) * LOG_2PI) / 2
         return cls(
-            x=design.means @ back,
+            x=np.asfortranarray(design.means @ back),
             y=summary.means[0],
             psi=np.divide(1, design.totals, out=np.full(len(seen), np.inf), where=seen),
             goal=goal,

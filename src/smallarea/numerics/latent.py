@@ -109,7 +109,9 @@ class Latent:
 
     def __init__(self, effects: Effects, x: Floats, y: Floats, quadratic: Quadratic) -> None:
         self.effects = effects
-        solved, left = effects.split(np.column_stack([x, y]))
+        # By columns: NumPy scales a few long columns several times as fast as many short rows.
+        x = np.asfortranarray(x)
+        solved, left = effects.split(np.vstack([x.T, y]).T)
         root, p = quadratic.root, x.shape[1]
         cross = x.T @ solved
         factor = np.linalg.cholesky(cross[:, :p] + root.T @ root)
@@ -144,12 +146,13 @@ class Target:
 
     def __init__(self, latent: Latent, x: Floats, share: Floats, extra: Floats) -> None:
         self._latent, self._share, self._extra = latent, share, extra
+        x = np.asfortranarray(x)
         self.mean = x @ latent.beta + share * latent.effect_mean
         self.d = x - share[:, None] * latent.smoothed_x
 
     @cached_property
     def variance(self) -> Floats:
-        from_beta = np.einsum("ij,ij->i", self.d @ self._latent.beta_covariance, self.d)
+        from_beta = np.einsum("ji,ji->i", self._latent.beta_covariance @ self.d.T, self.d.T)
         return from_beta + self._share**2 * self._latent.effects.diagonal() + self._extra
 
     def times(self, columns: Floats) -> Floats:
