@@ -44,7 +44,7 @@ class ModelFormula:
 
     @property
     def response_columns(self) -> tuple[str, ...]:
-        return () if self.response is None else _columns([self.response])
+        return () if self.response is None else _columns((self.response,))
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
@@ -155,7 +155,8 @@ def _parsed_term(term: str) -> tuple[Any, ...]:
         raise InputError(f"Cannot read the term {term[:80]!r} of the formula. Check its quotes.") from error
 
 
-def _columns(terms: Iterable[str]) -> tuple[str, ...]:
+@lru_cache(maxsize=256)
+def _columns(terms: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for factor in factors_of(terms) for name, _ in _uses(factor)))
 
 

@@ -1,5 +1,6 @@
 """Cross-products weighted by powers of 1/(A + ψ): all that the Fay-Herriot likelihood needs from the data."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -8,6 +9,8 @@ import numpy as np
 from smallarea.base.arrays import Floats, Ints
 
 _BLOCK_ROWS = 4096  # the weights of one block stay in the processor's cache
+# So many terms of the series in δ/(A + ψ) leave only rounding, up to this size of that ratio.
+_TERMS, _CLOSE = 10, 0.015
 
 
 def weighted_grams(x: Floats, weights: Floats) -> Floats:
@@ -77,13 +80,11 @@ def moments(
     `variance` has shape (g, 1), for g values that all data sets share, or (1, n) for one value each. With
     `left_out` (n,), `ys` has one row, and data set i is that row without area `left_out[i]`.
     """
-    blocks = [slice(start, start + _BLOCK_ROWS) for start in range(0, len(x), _BLOCK_ROWS)]
-    sums = _block_sums(x[blocks[0]], psi[blocks[0]], ys[:, blocks[0]], variance, powers)
-    for rows in blocks[1:]:
-        for whole, part in zip(
-            sums, _block_sums(x[rows], psi[rows], ys[:, rows], variance, powers), strict=True
-        ):
-            whole += part
+    close = left_out is not None and variance.shape[1] > _TERMS
+    if close and np.ptp(variance) <= 2 * _CLOSE * (variance.min() + psi.min()):
+        sums = _series_sums(x, psi, ys, variance, powers)
+    else:
+        sums = _sums(x, psi, ys, variance, powers)
     if left_out is None:
         return Moments(*sums)
     total, gram, cross, square = sums
@@ -92,6 +93,33 @@ def moments(
     return Moments(
         total - w, gram - w[..., None, None] * outer, cross - (w * y)[..., None] * own, square - w * y**2
     )
+
+
+def _sums(x: Floats, psi: Floats, ys: Floats, variance: Floats, powers: int) -> list[Floats]:
+    blocks = [slice(start, start + _BLOCK_ROWS) for start in range(0, len(x), _BLOCK_ROWS)]
+    sums = _block_sums(x[blocks[0]], psi[blocks[0]], ys[:, blocks[0]], variance, powers)
+    for rows in blocks[1:]:
+        for whole, part in zip(
+            sums, _block_sums(x[rows], psi[rows], ys[:, rows], variance, powers), strict=True
+        ):
+            whole += part
+    return sums
+
+
+def _series_sums(x: Floats, psi: Floats, y: Floats, variance: Floats, powers: int) -> list[Floats]:
+    """The sums of one data set at many values of A (1, n) that lie close together, as a jackknife's do.
+
+    (A + δ + ψ)⁻ᵏ = Σⱼ C(k + j − 1, j)(−δ)ʲwᵏ⁺ʲ, so higher powers at one A serve all the others.
+    """
+    centre = (variance.min() + variance.max()) / 2
+    unit = centre + psi.min()  # in which no weight exceeds 1
+    at_centre = _sums(x, psi / unit, y, np.array([[centre / unit]]), powers + _TERMS - 1)
+    steps = np.vander((centre - variance[0]) / unit, _TERMS, increasing=True)
+    factors = np.zeros((powers, 1, len(steps), powers + _TERMS - 1))
+    for k in range(powers):
+        binomials = [math.comb(k + j, j) for j in range(_TERMS)]
+        factors[k, 0, :, k : k + _TERMS] = steps * binomials / unit ** (k + 1)
+    return [np.tensordot(factors, sums[:, 0, 0], 1) for sums in at_centre]
 
 
 def _block_sums(x: Floats, psi: Floats, ys: Floats, variance: Floats, powers: int) -> list[Floats]:

@@ -32,7 +32,7 @@ class Outcome:
 
     `noise` is the variance from simulation, and `undefined` counts the drawn populations without a value.
     `predicted` and `true` are (B, K), and `variance` (1 + B,) is `Predictor.relative_variance`
-    under the fit and under each replicate's.
+    under the fit and under each replicate's; only a bootstrap needs it, and without one it is 0.
     """
 
     group: int
@@ -91,11 +91,11 @@ class _Work:
             self._record_draws(drawn, values)
         predicted: Floats = np.zeros((0, len(job.indicators)))
         true = predicted
-        variance = self.fitted.relative_variance()
+        variance: Floats = np.zeros(1)
         if job.replicates is not None:
             refitted = Predictor(self.domain, job.cells, job.replicates.fits, job.seed, self.check)
             predicted, true = self._predicted(refitted), self._true(job.replicates, refitted)
-            variance = np.append(variance, refitted.relative_variance())
+            variance = np.append(self.fitted.relative_variance(), refitted.relative_variance())
         group = int(job.cells.group[self.domain.cells.start])
         return Outcome(group, self.estimate, self.noise, self.undefined, mixed, predicted, true, variance)
 
