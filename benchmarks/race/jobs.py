@@ -38,7 +38,8 @@ NO_G3 = {"hbsae": "its MSE leaves out the error of the estimated variance, which
 DERIVATIVE = {"emdi": "it carries the MSE back with the derivative, not its square"}
 OTHER_ML = {"samplics": "sae and emdi agree with smallarea; the cause was not traced"}
 TWICE = {"emdi": "its MSE corrects for twice the bias of the ML variance"}
-ROUGH = {"hbsae": "its integration is rougher; smallarea agrees with a dense grid to 1e-13"}
+ROUGH = {"hbsae": "it agrees at 40 areas; at 3,143 smallarea agrees with a dense grid to 1e-13"}
+DRIFT = {"hbsae": "it agrees at 40 areas; at 3,143 smallarea is within 0.0007 of sae's REML, and hbsae 0.04"}
 NO_SIZES = {"samplics": "its MSE ignores the population sizes"}
 
 JOBS = {
@@ -65,7 +66,7 @@ JOBS = {
     "moran": Job("Moran's I and Geary's C", "emdi", MAP),
     "nested": Job("Nested error", "sae hbsae svy-sae samplics", MEANS, differences=NO_G3 | NO_SIZES),
     "nested_bootstrap": Job("Nested error, bootstrap", "sae svy-sae samplics", MEANS, replicates=200),
-    "nested_bayes": Job("Nested error, Bayes", "hbsae", MEANS),
+    "nested_bayes": Job("Nested error, Bayes", "hbsae", MEANS, differences=DRIFT),
     "ebp": Job("EBP, head count, no MSE", "sae emdi svy-sae samplics", CENSUS, tolerance=DRAWN),
     "ebp_gini": Job("EBP, Box-Cox, Gini, no MSE", "emdi svy-sae", CENSUS, tolerance=DRAWN),
     "ebp_bootstrap": Job("EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN),

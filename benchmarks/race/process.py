@@ -18,7 +18,7 @@ from race.jobs import COMPILING, JOBS, OURS, R_PEERS
 
 HERE = Path(__file__).parent
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-PREPARATION = 30  # the CPU seconds, on top of the limit, for starting, reading, compiling and warming up
+PREPARATION = 90  # the CPU seconds, on top of the limit, for starting, reading, compiling and warming up
 RECOMPILING = 2  # and those for compiling again in a timed run, where up to 0.6 were seen
 
 
@@ -97,9 +97,11 @@ class Runner:
             cpu, megabytes = _usage(child.pid)
             if start is None and begun:
                 start = cpu
-            spent = max(cpu - PREPARATION, 0) if start is None else max(cpu - start - grace, 0)
+            spent = 0.0 if start is None else max(cpu - start - grace, 0)
             if megabytes > self.megabytes:
                 return "memory", spent, megabytes
+            if start is None and cpu > PREPARATION + limit:
+                return "failed", 0.0, megabytes  # it may have been compiling, so this bounds nothing
             if spent > limit:
                 return "time", limit, megabytes
             time.sleep(0.05)
@@ -121,6 +123,7 @@ def _outcome(folder, stopped):
         return Outcome("done", cpu, wall, kilobytes / 1e3, pd.read_csv(folder / "result.csv"), warm)
     if stopped:
         status, cpu, megabytes = stopped
-        return Outcome(status, cpu, megabytes=megabytes, warm=warm)
+        message = "The warm-up did not end in time." if status == "failed" else ""
+        return Outcome(status, cpu, megabytes=megabytes, warm=warm, message=message)
     last_lines = (folder / "log").read_text(errors="replace").strip().splitlines()[-3:]
     return Outcome("failed", warm=warm, message=" ".join(" ".join(last_lines).split()))

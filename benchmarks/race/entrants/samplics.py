@@ -50,6 +50,7 @@ def ebp(sample, census, replicates=0):
     np.random.seed(1)  # noqa: NPY002
     rest = census[census["sampled"] == 0]
     model = EbUnitModel(boxcox=0, constant=0)
+    model.method = FitMethod.reml  # in 0.6.1 the constructor takes only text, and `fit` only the enum
     model.fit(sample["income"], sample[COVARIATES], sample["area"])
     population = (rest[COVARIATES], rest["area"], lambda y: np.mean(y < LINE, axis=-1))
     model.predict(*population, 50, show_progress=False)
