@@ -99,9 +99,7 @@ def existing_file(path: str | os.PathLike[str]) -> Path:
     if not os.path.exists(file):
         raise no_such_file(file)
     if not file.is_file():
-        raise InputError(
-            f"{str(file)!r} is a pipe or a device. Save its content to a file, and give that."
-        )
+        raise InputError(f"{str(file)!r} is a pipe or a device. Save its content to a file, and give that.")
     return file
 
 
