@@ -105,7 +105,7 @@ def check_lowest(python: str, wheel: Path, clone: Path, scratch: Path) -> None:
     project = tomllib.loads((clone / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
     declared = [*project["dependencies"], *(line for lines in extras.values() for line in lines)]
-    pins = [re.sub(r">=([\d.]+).*", r"==\1", line) for line in declared if ">=" in line]
+    pins = [re.sub(r">=([\w.]+).*", r"==\1", line) for line in declared if ">=" in line]
     environment = Environment(python, scratch)
     environment.install("--only-binary", ":all:", f"{wheel}[dev]", *pins)
     environment.demo()
