@@ -113,6 +113,11 @@ def test_an_estimate_without_a_variance_is_unsampled():
     assert_allclose(result.estimates["estimate"], fit(changed("y", np.nan)).estimates["estimate"])
 
 
+def test_an_area_in_two_spellings_is_reported():
+    with pytest.warns(sa.SmallAreaWarning, match="differ only in spelling: 'A005' and 'a005 '"):
+        fit(changed("area", "a005 "))
+
+
 def test_no_mse_is_nan():
     result = fit(TABLE, mse=None)
     assert result.estimates[["mse", "se", "cv", "lower", "upper"]].isna().all(axis=None)

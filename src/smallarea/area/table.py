@@ -10,9 +10,18 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.labels import appended, match, match_all, require_unique, row_labels, unmatched
+from smallarea.inputs.labels import (
+    appended,
+    match,
+    match_all,
+    note_near_twins,
+    require_unique,
+    row_labels,
+    unmatched,
+)
 from smallarea.inputs.tables import load_table
 
+_MOST_SPELL_CHECKED = 500_000  # rows; beyond, the check would cost as much as the fit
 ONE_ROW_EACH = (
     "An area-level model takes one row for each area. For several periods give time=; for survey records, "
     "make direct estimates with sa.direct first."
@@ -55,6 +64,8 @@ def joined_table(
     require_unique(
         index, "the data", ONE_ROW_EACH if time is None else "Keep one row for each area and period."
     )
+    if len(index) <= _MOST_SPELL_CHECKED and (areas := index.unique(0)).inferred_type == "string":
+        note_near_twins(areas, "the data")
     frame = data.reset_index(drop=True)
     by_area_alone = not any(name in data.columns and name not in keys for name in used)
     if covariates is not None:
