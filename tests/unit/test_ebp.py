@@ -226,3 +226,12 @@ def test_the_effects_and_their_errors_are_those_of_nested_error(weights):
     effects = ebp(formula="y ~ x", sample=sample, transform=None, weights=weights).random_effects
     linear = sa.nested_error("y ~ x", sample, census=CENSUS, area="area", weights=weights)
     assert_allclose(effects, linear.random_effects.loc[effects.index])
+
+
+def test_benchmarking_to_a_survey_leaves_the_gini_as_it_is():
+    options = {"indicators": ["mean", "gini"], "threshold": None}
+    fit, survey = ebp(draws=3, **options), sa.direct("y", sa.Survey(SAMPLE), **options)
+    adjusted = sa.benchmark(fit, survey)
+    assert "leaves 'gini' as estimated" in adjusted.notes[-1]
+    assert_allclose(adjusted["gini"].estimates["estimate"], fit["gini"].estimates["estimate"])
+    assert_allclose(sa.aggregate(adjusted["mean"]).estimates["estimate"], SAMPLE["y"].mean())

@@ -225,6 +225,20 @@ def test_prediction_of_one_total_is_the_textbook_one():
     assert not result.notes
 
 
+@pytest.mark.parametrize("intercept", [0, 5])
+def test_the_ratio_estimator_of_one_total_has_royalls_variance(intercept):
+    sample = SAMPLE.assign(area="all", y=SAMPLE["y"] + intercept)
+    totals = pd.DataFrame({"area": ["all"], "N": [len(CENSUS)], "k": [CENSUS["k"].sum()]})
+    options = {"means": None, "totals": totals, "error_scale": "k"}
+    result = fit(sample, "y ~ k - 1", method="synthetic", **options)
+    y, k = sample["y"], sample["k"]
+    variance = ((y - k * y.sum() / k.sum()) ** 2 / k).sum() / (len(y) - 1)
+    rest = CENSUS["k"].sum() - k.sum()
+    assert_allclose(result.estimates["total_se"] ** 2, variance * rest * (1 + rest / k.sum()))
+    with pytest.raises(sa.InputError, match="cannot be estimated from 1 area"):
+        fit(sample, "y ~ k - 1", **options)
+
+
 def test_rows_without_response_or_weight_are_left_out_with_a_note():
     sample = SAMPLE.reset_index(drop=True)
     sample.loc[2, ["y", "x"]], sample.loc[4, "w"] = np.nan, 0

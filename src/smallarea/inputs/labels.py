@@ -152,7 +152,13 @@ def appended(labels: pd.Index, extra: pd.Index) -> pd.Index:
                 padded = labels.str.startswith("0").any() and labels.str.len().nunique() == 1
                 respelled = digits.str.zfill(len(labels[0]) if padded else 0)
             extra = extra if respelled.isin(labels).any() else respelled
-    return labels.append(extra).rename(labels.name)
+    return labels.append(extra).set_names(labels.names)
+
+
+def united(labels: pd.Index, own: pd.Index, found: Ints) -> tuple[pd.Index, Ints]:
+    """`labels` followed by those of `own` that `match` has not `found` there, and the places of `own`."""
+    new = found < 0
+    return appended(labels, own[new]), np.where(new, len(labels) + np.cumsum(new) - 1, found)
 
 
 def by_area(values: Any, labels: pd.Index, table: pd.DataFrame | None, argument: str) -> pd.Series:

@@ -238,6 +238,10 @@ def require_replication(design: SplitDesign, group: str) -> None:
             f"The sample has {counted(design.rows, 'unit')} in {groups}: too few within the same {group} to "
             f"estimate the variance of the unit errors. Use larger {group}s or fewer covariates."
         )
+    if np.count_nonzero(design.totals) < 2:
+        raise InputError(
+            f"The variance between {group}s cannot be estimated from {groups}. Sample more {group}s."
+        )
     if design.between_df < 1:
         raise InputError(
             f"The variance between {group}s cannot be estimated from {groups}: the terms that are constant "

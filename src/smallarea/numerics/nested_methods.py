@@ -38,7 +38,9 @@ class Method:
         model = kernel.model
         if name in ("reml", "ml") or (name == "survey_regression" and model.within_df < 1):
             require_replication(model, "area")
-        separable = min(model.within_df, model.between_df) >= 1 and varies_within(model, summary).all()
+        # The effect of a lone area is no more than an intercept, whether or not the formula has one.
+        spare = min(model.within_df, model.between_df, int(kernel.sampled.sum()) - 1)
+        separable = spare >= 1 and varies_within(model, summary).all()
         return cls(name, bool(separable))
 
     @property

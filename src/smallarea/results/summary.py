@@ -102,7 +102,7 @@ def frame_section(heading: str, table: pd.DataFrame | None, digits: int = 4) -> 
         [
             " ".join(map(str, label)) if isinstance(label, tuple) else str(label),
             *(
-                _p_value(v) if name == "p" else figure(v, digits)
+                p_text(v) if name == "p" else figure(v, digits)
                 for name, v in zip(table.columns, values, strict=True)
             ),
         ]
@@ -179,7 +179,8 @@ def _reliability(name: str, cv: pd.Series) -> list[str]:
     return [name.strip(), f"{(cv < RELIABLE_CV).sum():,} of {len(cv):,}", *spread]
 
 
-def _p_value(p: float) -> str:
+def p_text(p: float) -> str:
+    """A p-value as a table shows it."""
     return "<0.001" if p < 0.001 else "n/a" if math.isnan(p) else f"{p:.3f}"
 
 

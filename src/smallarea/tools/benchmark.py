@@ -51,7 +51,8 @@ def benchmark(
         target: The overall mean; with `by`, a dict or Series of means by group; or a result, such as that
             of `direct`, which holds them. For several groupings, a list with the targets of each. For a
             panel, index the targets by period, or by group and period. For several indicators or responses,
-            give a dict by their names. The target of a total is a total.
+            give a dict by their names, or a result, of which the means and totals are used. The
+            target of a total is a total.
         by: The group of each area, as a Series by area or a column of the fit's area table. A list holds
             several groupings, which may overlap; None in it stands for all areas together.
         sizes: The population of each area, given in the same way. By default the fit's own sizes.

@@ -10,7 +10,7 @@ import pandas as pd
 from smallarea.base import notes
 from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, did_you_mean, listing
-from smallarea.inputs.labels import match, mismatch
+from smallarea.inputs.labels import match, mismatch, united
 from smallarea.inputs.options import number
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
@@ -162,9 +162,7 @@ def _aligned(fits: dict[str, Contents]) -> dict[str, pd.DataFrame]:
             )
         if (found < 0).any() and (found >= 0).sum() < len(index) and fit.layout != "stacked":
             notes.warn(mismatch(own, index, found, repr(name), "the results before it"))
-        new = np.flatnonzero(found < 0)
-        found[new] = len(index) + np.arange(len(new))
-        index, places[name] = index.append(own[new].set_names(index.names)) if len(new) else index, found
+        index, places[name] = united(index, own, found)
     tables = {
         name: fit.estimates[_COLUMNS].set_axis(places[name]).reindex(range(len(index))).set_axis(index)
         for name, fit in fits.items()

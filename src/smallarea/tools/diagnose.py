@@ -15,8 +15,8 @@ from smallarea.base.progress import progress_shown
 from smallarea.numerics.deletion import generalized_fit
 from smallarea.results.contents import NoSuchPartError
 from smallarea.results.result import Result
-from smallarea.results.summary import Section, Summary, figure
-from smallarea.tools.findings import Evidence, Finding, findings, p_text
+from smallarea.results.summary import Section, Summary, figure, p_text
+from smallarea.tools.findings import Evidence, Finding, findings
 from smallarea.tools.fitted import Fitted, Residuals, fitted_model
 from smallarea.tools.shown import Shown
 

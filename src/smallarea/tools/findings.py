@@ -47,11 +47,6 @@ def findings(evidence: Evidence) -> Iterator[Finding]:
         yield from check(evidence)
 
 
-def p_text(p: float) -> str:
-    """A p-value as a table shows it."""
-    return "n/a" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
-
-
 def _p(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
 

@@ -16,7 +16,7 @@ from smallarea.inputs.labels import label_codes, labelled_series, match_all
 from smallarea.results.contents import Contents
 
 WHOLE = "all"
-_NOT_AVERAGES = ("gini", "quintile_share", "quantile", "median")
+NOT_AVERAGES = ("gini", "quintile_share", "quantile", "median")
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +86,8 @@ def summed_rows(fit: Contents, tool: str, only: list[str] | None = None) -> Bool
     """The rows that are totals. Indicators (of `only`, if given) that do not combine linearly are refused."""
     names = indicator_names(fit)
     kinds = {name: kind_of(fit, name) for name in names if only is None or name in only}
-    if refused := [name for name, kind in kinds.items() if kind in _NOT_AVERAGES]:
-        others = [name for name in names if kind_of(fit, name) not in _NOT_AVERAGES]
+    if refused := [name for name, kind in kinds.items() if kind in NOT_AVERAGES]:
+        others = [name for name in names if kind_of(fit, name) not in NOT_AVERAGES]
         raise InputError(
             f"{tool} is not defined for {listing(refused)}: a region's value is not an average of its areas' "
             "values. Estimate it for the regions themselves (sa.ebp has aggregate_to=)"

@@ -11,9 +11,9 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numbers, numeric_column
-from smallarea.inputs.indicators import call_threshold, check_line, parse_indicators, parse_threshold
+from smallarea.inputs.indicators import check_line, parse_indicators, parse_threshold
 from smallarea.inputs.labels import by_area
-from smallarea.numerics.indicators import ByArea, default_threshold, unit_values
+from smallarea.numerics.indicators import ByArea, unit_values
 
 WEIGHT, AREA_SIZE = "weight", "area_size"
 Sampler = Callable[[pd.DataFrame, np.random.Generator], Any]
@@ -50,10 +50,8 @@ def true_values(
     if (given := parse_threshold(threshold, indicators)) is not None:
         if given.column is not None:
             line = numeric_column(population, given.column, rows, "threshold")
-        elif given.function is not None:
-            line = call_threshold(given.function, values, ones)
         else:
-            line = float(default_threshold(values)) if given.value is None else given.value
+            line = given.line(values, ones)
         check_line(line, indicators)
     if not wanted.is_average:
         return ByArea(values, codes, count).evaluate(indicators, ones)[0], wanted.name

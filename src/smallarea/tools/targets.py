@@ -12,17 +12,20 @@ from scipy import sparse
 from smallarea.base import limits
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, did_you_mean, listing, quoted
+from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.labels import require_unique
 from smallarea.numerics.reconcile import RANK_TOLERANCE
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 from smallarea.tools.grouping import (
+    NOT_AVERAGES,
     WHOLE,
     Grouping,
     estimate_alike,
     group_rows,
     indicator_names,
+    kind_of,
     match_groups,
     row_sizes,
     summed_rows,
@@ -170,6 +173,10 @@ def _result_by_part(fit: Contents, value: Result, argument: str) -> dict[Any, An
     theirs = indicator_names(given)
     if fit.layout == "stacked":
         found = [name for name in fit.part_names if name in theirs]
+        others = [name for name in found if kind_of(fit, name) in NOT_AVERAGES]
+        if others and len(others) < len(found):
+            warn(f"Benchmarking leaves {listing(others)} as estimated: it suits only means and totals.")
+            found = [name for name in found if name not in others]
         if found or given.response in fit.part_names:
             return {name: value[name] for name in found} or {given.response: value}
     elif given.layout != "stacked":

@@ -13,7 +13,7 @@ from smallarea import __version__
 from smallarea.base import limits
 from smallarea.inputs.files.workbooks import RESULT_SHEETS
 from smallarea.output.columns import decimals, estimate_decimals, further_tables, meanings, percent, subject
-from smallarea.output.export.tables import label_text
+from smallarea.output.views import name_of
 from smallarea.results.contents import Contents
 from smallarea.results.summary import summarize
 
@@ -131,7 +131,7 @@ def _value(value: Any) -> Value:
     if isinstance(value, numbers.Integral):
         # A spreadsheet keeps 15 digits, and shows more than 11 with an exponent.
         return int(value) if abs(int(value)) < 10**11 else str(value)
-    return None if value is None or value is pd.NA or value is pd.NaT else label_text(value)
+    return None if value is None or value is pd.NA or value is pd.NaT else name_of(value)
 
 
 def _model(result: Contents) -> Iterator[Row]:
@@ -154,7 +154,7 @@ def _frame(heading: str, frame: pd.DataFrame) -> Iterator[Row]:
     yield []
     yield [(heading, _HEADER), *((str(name), replace(_HEADER, align="right")) for name in frame.columns)]
     for label, *values in frame.head(_LONGEST_TABLE).itertuples():
-        text = " ".join(map(str, label)) if isinstance(label, tuple) else label_text(label)
+        text = " ".join(map(str, label)) if isinstance(label, tuple) else name_of(label)
         yield [(text, _TEXT), *map(_figure, values)]
     if len(frame) > _LONGEST_TABLE:
         yield [(f"and {len(frame) - _LONGEST_TABLE:,} more rows", _TEXT)]

@@ -11,6 +11,7 @@ import pandas as pd
 from smallarea.base.errors import listing
 from smallarea.base.notes import warn
 from smallarea.inputs.files.cells import FORMULA_START
+from smallarea.output.views import name_of
 
 _FORMULA = re.compile(FORMULA_START)
 _STATA_WORD = re.compile(
@@ -63,14 +64,9 @@ def with_one_type(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(typed)
 
 
-def label_text(label: object) -> str:
-    """A label as text; a date without the time when that is midnight."""
-    return str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else str(label)
-
-
 def _csv_cells(column: pd.Series) -> list[str]:
     spell = {"b": lambda value: str(value).upper(), "f": repr, "i": str, "u": str}.get(
-        column.dtype.kind, lambda value: _quoted(label_text(value))
+        column.dtype.kind, lambda value: _quoted(name_of(value))
     )
     return ["" if gap else spell(value) for value, gap in zip(column.tolist(), column.isna(), strict=True)]
 

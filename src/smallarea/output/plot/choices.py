@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from smallarea.base.errors import InputError
-from smallarea.inputs.labels import match, match_all, mismatch, unmatched
+from smallarea.inputs.labels import match, match_all, mismatch, united
 from smallarea.output.columns import subject
 from smallarea.output.views import at_period, name_of, short_name, single
 from smallarea.results.contents import Contents
@@ -46,17 +46,15 @@ def cross_sections(results: Sequence[Contents], time: Any) -> tuple[list[pd.Data
 
 def aligned(tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
     """The tables with the same rows: every area that any of them has, under the first spelling."""
-    labels, relabelled = tables[0].index, [tables[0]]
-    for table in tables[1:]:
-        sides = "the first result", "another"
-        found = match(labels, table.index, *sides)
+    labels, placed = tables[0].index, []
+    for table in tables:
+        sides = "another", "the first result"
+        found = match(table.index, labels, *sides)
         if (found < 0).all():
-            raise InputError(f"The results share no area. {mismatch(labels, table.index, found, *sides)}")
-        spare = unmatched(table.index, found)
-        shared = table.iloc[found[found >= 0]].set_axis(labels[found >= 0])
-        relabelled.append(pd.concat([shared, table.iloc[spare]]) if len(spare) else shared)
-        labels = labels.append(table.index[spare]) if len(spare) else labels
-    return [table.reindex(labels) for table in relabelled]
+            raise InputError(f"The results share no area. {mismatch(table.index, labels, found, *sides)}")
+        labels, places = united(labels, table.index, found)
+        placed.append(table.set_axis(places))
+    return [table.reindex(range(len(labels))).set_axis(labels) for table in placed]
 
 
 def chosen_areas(areas: Any, labels: pd.Index) -> pd.Index:

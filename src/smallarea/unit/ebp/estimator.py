@@ -17,7 +17,6 @@ from smallarea.inputs.census_means import CensusRows
 from smallarea.inputs.formula import parse_formula
 from smallarea.inputs.indicators import (
     Threshold,
-    call_threshold,
     check_line,
     parse_indicators,
     parse_threshold,
@@ -25,7 +24,6 @@ from smallarea.inputs.indicators import (
 from smallarea.inputs.options import Bootstrap, check_level, whole_number
 from smallarea.inputs.population import population_source
 from smallarea.inputs.tables import load_table
-from smallarea.numerics.indicators import default_threshold
 from smallarea.numerics.twofold import TwoFoldFit
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
@@ -208,13 +206,7 @@ def _poverty_line(rule: Threshold | None, model: Model, indicators: list[Indicat
     if rule is None or rule.column is not None:
         return None
     y, weights = model.y, np.ones(len(model.y)) if model.weights is None else model.weights
-    line = rule.value
-    if line is None:
-        line = (
-            call_threshold(rule.function, y, weights)
-            if rule.function
-            else float(default_threshold(y, weights))
-        )
+    line = rule.line(y, weights)
     check_line(line, indicators)
     if not y.min() < line <= y.max():
         warn(
