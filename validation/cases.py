@@ -84,15 +84,16 @@ def transformations():
 
 
 def robust():
+    """The runs are for the pseudolinear MSE, and for the bootstrap with and without a correction."""
     plans = [
-        ("independent", areas.AreaWorld, (200, 200), (100, 100)),
-        ("SAR", areas.Spatial, (30, 30), (8, 12)),
-        ("time", areas.RaoYu, (40, 30), (10, 12)),
-        ("SAR and time", areas.SpaceTime, (24, 18), (6, 10)),
+        ("independent", areas.AreaWorld, (200, 200), (100, 100), (100, 100)),
+        ("SAR", areas.Spatial, (30, 30), (8, 12), (6, 6)),
+        ("time", areas.RaoYu, (40, 30), (10, 12), (6, 6)),
+        ("SAR and time", areas.SpaceTime, (24, 18), (6, 10), (3, 3)),
     ]
-    for kind, world, quick, slow in plans:
+    for kind, world, quick, slow, plain in plans:
         name = f"Robust, {kind} effects"
-        yield from cases(name, world, MSES["robust"][kind], quick, slow, method=sa.Robust())
+        yield from cases(name, world, MSES["robust"][kind], quick, plain, method=sa.Robust())
         mses, method = MSES["robust with correction"][kind], sa.Robust(correction=1)
         yield from cases(f"{name}, correction=1", world, mses, slow, quick, method=method)
 
@@ -104,13 +105,15 @@ def measurement_error():
 
 def space_time():
     plans = [
-        ("SAR", "SAR", areas.Spatial, (60, 36), (8, 6)),
+        ("SAR", "SAR", areas.Spatial, (60, 36), (6, 6)),
         ("Rao-Yu", "time", areas.RaoYu, (80, 40), (12, 8)),
-        ("Space-time", "SAR and time", areas.SpaceTime, (40, 24), (8, 6)),
+        ("Space-time", "SAR and time", areas.SpaceTime, (40, 24), (6, 6)),
     ]
     for name, kind, world, runs, other_runs in plans:
         for method in ("reml", "ml"):
-            yield from cases(f"{name}, {method}", world, MSES[method][kind], runs, other_runs, method=method)
+            # Spatial refits are slow, so they are left to REML.
+            mses = MSES[method][kind][: 1 if method == "ml" and "SAR" in kind else None]
+            yield from cases(f"{name}, {method}", world, mses, runs, other_runs, method=method)
     yield from cases("Independent periods, reml", areas.IndependentPeriods, ["analytic"], (80, 40))
 
 

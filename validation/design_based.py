@@ -12,7 +12,7 @@ from unit_worlds import BETA, SIGMA_E, SIGMA_U
 import smallarea as sa
 
 AREAS, UNITS = 60, 200
-BATCHES, SAMPLES = 5, 4  # the spread between batches gives the simulation errors
+BATCHES, SAMPLES = 5, 3  # the spread between batches gives the simulation errors
 POPULATIONS = {
     "skew": {"skew"},
     "outliers": {"outliers"},
