@@ -297,7 +297,7 @@ def test_a_change_is_judged_by_its_interval(page):
 def test_direct_estimates_serve_the_indicators_that_they_have(page):
     sample = households()
     fit = sa.ebp("income ~ x", sample, sample, area="district", threshold=6000, transform="log", mse=None)
-    with pytest.warns(sa.SmallAreaWarning, match="poverty line 6,000 and the direct estimates 5,000"):
+    with pytest.warns(sa.SmallAreaWarning, match="line is 6,000 in the fit and 5,000 in direct="):
         written = page(fit, direct=direct(indicators=["head_count", "gini"], threshold=5000))
     compared = table(written).query("Direct != ''")["Indicator"]
     assert compared.tolist() == ["poverty rate by income"] * 12

@@ -235,3 +235,17 @@ def test_benchmarking_to_a_survey_leaves_the_gini_as_it_is():
     assert "leaves 'gini' as estimated" in adjusted.notes[-1]
     assert_allclose(adjusted["gini"].estimates["estimate"], fit["gini"].estimates["estimate"])
     assert_allclose(sa.aggregate(adjusted["mean"]).estimates["estimate"], SAMPLE["y"].mean())
+
+
+@pytest.mark.parametrize("indicators", ["head_count", ["mean", "head_count"]])
+def test_another_poverty_line_is_noted_in_targets_and_comparisons(indicators):
+    fit, survey = ebp(indicators=indicators), sa.Survey(SAMPLE)
+    for line in (LINE, 1.1 * LINE):
+        whole, by_area = (
+            sa.direct("y", survey, area=area, indicators=indicators, threshold=line)
+            for area in (None, "area")
+        )
+        made = [sa.benchmark(fit, whole), sa.compare({"direct": by_area, "model": fit})]
+        made.append(sa.benchmark(sa.aggregate(fit), whole))
+        noted = [any("The poverty line is" in note for note in one.notes) for one in made]
+        assert noted == [line != LINE] * 3

@@ -12,7 +12,6 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.indicator import Indicator
 from smallarea.inputs.options import number
-from smallarea.numerics.indicators import default_threshold
 
 POVERTY_POWERS = {"head_count": 0, "poverty_gap": 1, "poverty_severity": 2}
 NAMES = ("mean", "total", *POVERTY_POWERS, "gini", "quintile_share", "median")
@@ -31,12 +30,6 @@ class Threshold:
     def is_estimated(self) -> bool:
         """Whether the line is computed from the sample, and so has a sampling error of its own."""
         return self.value is None and self.column is None
-
-    def line(self, y: Floats, weights: Floats) -> float:
-        """The line for one sample, unless it is a column."""
-        if self.function is not None:
-            return call_threshold(self.function, y, weights)
-        return float(default_threshold(y, weights)) if self.value is None else self.value
 
 
 def parse_indicators(indicators: Any) -> tuple[list[Indicator], bool]:

@@ -14,6 +14,7 @@ from smallarea.inputs.periods import period_times
 from smallarea.output.columns import decimals, estimate_decimals, subject
 from smallarea.results.contents import Contents
 from smallarea.results.result import contents
+from smallarea.tools.kinds import compare_poverty_lines
 
 MISSING = "–"
 _LONGEST_NAME = 32
@@ -120,7 +121,7 @@ def with_direct(result: Contents, direct: object) -> Contents:
         raise InputError(f"direct= estimates {given.indicator!r}, but the fit {result.indicator!r}.")
     if not {given.response, given.indicator} & {result.response}:
         warn(f"direct= estimates {given.response!r} and the fit {result.response!r}. Check that they agree.")
-    _compare_poverty_lines(result, given)
+    compare_poverty_lines({"the fit": result, "direct=": given})
     ours, theirs = result.estimates.index, given.estimates
     if ours.nlevels != theirs.index.nlevels:
         raise InputError(
@@ -132,17 +133,6 @@ def with_direct(result: Contents, direct: object) -> Contents:
     columns = {"direct": theirs["estimate"], "direct_variance": theirs["mse"].where(theirs["mse"] > 0)}
     added = {name: np.where(found < 0, np.nan, values.to_numpy()[found]) for name, values in columns.items()}
     return replace(result, estimates=result.estimates.assign(**added))
-
-
-def _compare_poverty_lines(result: Contents, direct: Contents) -> None:
-    ours, theirs = (side.statistics.get("threshold") for side in (result, direct))
-    if direct.kinds.get(str(direct.indicator)) != "poverty" or ours is None or theirs is None:
-        return
-    if not math.isclose(ours, theirs, rel_tol=1e-9):
-        warn(
-            f"The fit has the poverty line {ours:,.10g} and the direct estimates {theirs:,.10g}, so their "
-            "poverty indicators are not comparable. Give both the same threshold=."
-        )
 
 
 def has_direct(table: pd.DataFrame, column: str = "direct") -> bool:

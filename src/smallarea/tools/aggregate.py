@@ -16,14 +16,8 @@ from smallarea.results.derived import CombinedErrors, with_errors_like, with_joi
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.tables import estimates_table
 from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors
-from smallarea.tools.grouping import (
-    Grouping,
-    group_rows,
-    require_groupable,
-    row_sizes,
-    summed_rows,
-    within_bounds,
-)
+from smallarea.tools.grouping import Grouping, group_rows, require_groupable, row_sizes, within_bounds
+from smallarea.tools.kinds import summed_rows
 
 
 @noted
@@ -68,6 +62,7 @@ def aggregate(
         indicator=source.indicator,
         kinds=source.kinds,
         facts={**source.facts, "Aggregated": f"by {groups.name}" if groups.name else "over all areas"},
+        statistics={name: value for name, value in source.statistics.items() if name == "threshold"},
         bounds=source.bounds,
         area_table=_shared_columns(source, groups, sizes, size),
         errors=errors,

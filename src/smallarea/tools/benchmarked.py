@@ -15,7 +15,8 @@ from smallarea.results.derived import (
 )
 from smallarea.results.tables import estimates_table, normal_quantile
 from smallarea.results.uncertainty import ErrorCovariance
-from smallarea.tools.grouping import indicator_names, kind_of, total_rows, within_bounds
+from smallarea.tools.grouping import within_bounds
+from smallarea.tools.kinds import indicator_names, kind_of, total_rows
 from smallarea.tools.targets import Targets
 
 MSE_CHOICES = {

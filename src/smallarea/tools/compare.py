@@ -15,7 +15,7 @@ from smallarea.inputs.options import number
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 from smallarea.results.summary import RELIABLE_CV, Section, Summary, figure
-from smallarea.tools.grouping import estimate_alike
+from smallarea.tools.kinds import compare_poverty_lines, estimate_alike
 from smallarea.tools.shown import Shown, percent
 
 _COLUMNS = ["estimate", "mse", "se", "cv", "lower", "upper"]
@@ -130,6 +130,7 @@ def _on_common_ground(fits: dict[str, Contents]) -> dict[str, Contents]:
     if single is not None and not all(estimate_alike(first, other) for other in others):
         which = ", ".join(f"{name} ({fit.indicator or fit.response})" for name, fit in fits.items())
         notes.warn(f"The results seem to estimate different indicators: {which}.")
+    compare_poverty_lines({repr(name): fit for name, fit in fits.items()})
     if len({fit.level for fit in fits.values()}) > 1:
         notes.warn("The intervals of these results have different levels.")
     if lacking := [name for name, fit in fits.items() if fit.mse_method is None]:

@@ -14,6 +14,7 @@ from smallarea.inputs.columns import Rows, numbers, numeric_column
 from smallarea.inputs.indicators import check_line, parse_indicators, parse_threshold
 from smallarea.inputs.labels import by_area
 from smallarea.numerics.indicators import ByArea, unit_values
+from smallarea.unit.sample import poverty_line
 
 WEIGHT, AREA_SIZE = "weight", "area_size"
 Sampler = Callable[[pd.DataFrame, np.random.Generator], Any]
@@ -51,7 +52,7 @@ def true_values(
         if given.column is not None:
             line = numeric_column(population, given.column, rows, "threshold")
         else:
-            line = given.line(values, ones)
+            line = poverty_line(given, values, ones)
         check_line(line, indicators)
     if not wanted.is_average:
         return ByArea(values, codes, count).evaluate(indicators, ones)[0], wanted.name

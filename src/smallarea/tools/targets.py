@@ -18,16 +18,13 @@ from smallarea.inputs.labels import require_unique
 from smallarea.numerics.reconcile import RANK_TOLERANCE
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
-from smallarea.tools.grouping import (
+from smallarea.tools.grouping import WHOLE, Grouping, group_rows, match_groups, row_sizes
+from smallarea.tools.kinds import (
     NOT_AVERAGES,
-    WHOLE,
-    Grouping,
+    compare_poverty_lines,
     estimate_alike,
-    group_rows,
     indicator_names,
     kind_of,
-    match_groups,
-    row_sizes,
     summed_rows,
 )
 
@@ -145,7 +142,10 @@ def _implied_grouping(fit: Contents, target: Any) -> Any:
 def _by_part(fit: Contents, value: Any, argument: str) -> dict[Any, Any]:
     """What an argument holds for each indicator or response; under None if the fit has only one."""
     if isinstance(value, Result):
-        return _result_by_part(fit, value, argument)
+        parts = _result_by_part(fit, value, argument)
+        for part in parts.values() if argument == "target" else ():
+            compare_poverty_lines({"the fit": fit, "target=": contents(part)})
+        return parts
     if fit.layout != "stacked":
         return {None: value}
     names = fit.part_names

@@ -13,9 +13,11 @@ from smallarea.base.notes import warn
 from smallarea.inputs.columns import KeptRows, Rows, numeric_column, positive_column, require_positive
 from smallarea.inputs.design import Encoding, build_design, response_values
 from smallarea.inputs.formula import ModelFormula, parse_formula
+from smallarea.inputs.indicators import Threshold, call_threshold
 from smallarea.inputs.labels import label_codes
 from smallarea.inputs.population import PopulationSource
 from smallarea.inputs.tables import load_table
+from smallarea.numerics.indicators import default_threshold
 
 SOURCE = "the sample"
 
@@ -118,6 +120,13 @@ def prepare_sample(
         table=table,
         rows=rows,
     )
+
+
+def poverty_line(rule: Threshold, y: Floats, weights: Floats) -> float:
+    """The line for some units, under a `rule` that is not a column."""
+    if rule.function is not None:
+        return call_threshold(rule.function, y, weights)
+    return float(default_threshold(y, weights)) if rule.value is None else rule.value
 
 
 def _usable_rows(model: ModelFormula, y: Floats, table: pd.DataFrame, weights: Hashable | None) -> Bools:

@@ -38,7 +38,7 @@ from smallarea.unit.ebp.replicates import refit_replicates
 from smallarea.unit.ebp.scan import Columns, Gathered, Scanner
 from smallarea.unit.ebp.workers import Workers, working
 from smallarea.unit.pools import check_workers
-from smallarea.unit.sample import UnitSample, prepare_sample
+from smallarea.unit.sample import UnitSample, poverty_line, prepare_sample
 
 _FAR = 5  # σₑ beyond the sample's x′β̂, and at least their range: such a census unit is reported
 _HUGE = 1e50  # times the largest response: a prediction whose square would soon overflow
@@ -121,7 +121,7 @@ def ebp(
     head = CensusRows(census, columns.group, None, "area" if aggregate_to is None else "aggregate_to")
     with working(count, executor) as (threads, pool):
         model = Model(_sample(formula, sample, census, columns, weights), transformation, subarea, unit_id)
-        line = _poverty_line(rule, model, wanted)
+        line = _checked_line(rule, model, wanted)
         _review(model, wanted)
         x = model.sample.encoding.encode(model.sample.table, model.sample.rows)
         scanner = _scanner(columns, model, x, wanted, bootstrap is not None, tuple(head.candidates.index))
@@ -202,11 +202,11 @@ def _open(census: Any, scanner: Scanner) -> Census:
     return open_census(census, needed, [*columns.keys, columns.unit_id, *text, *others], others)
 
 
-def _poverty_line(rule: Threshold | None, model: Model, indicators: list[Indicator]) -> float | None:
+def _checked_line(rule: Threshold | None, model: Model, indicators: list[Indicator]) -> float | None:
     if rule is None or rule.column is not None:
         return None
     y, weights = model.y, np.ones(len(model.y)) if model.weights is None else model.weights
-    line = rule.line(y, weights)
+    line = poverty_line(rule, y, weights)
     check_line(line, indicators)
     if not y.min() < line <= y.max():
         warn(
