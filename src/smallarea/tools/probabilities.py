@@ -168,9 +168,10 @@ def _marked(answer: Any, result: Contents) -> Any:
     posterior = result.bayesian and result.predictive is not None
     answer.attrs["distribution"] = "posterior" if posterior else "predictive"
     if not posterior:
+        scale = "around the estimates" if result.predictive is None else "on the scale of the fit"
         warn(
-            "This result has no posterior, so its predictive distribution was used: normal on the scale of "
-            "the fit, with the estimated covariance of the errors."
+            f"This result has no posterior, so its predictive distribution was used: normal {scale}, with "
+            "the estimated covariance of the errors."
         )
     if unknown := int((~_known(result)).sum()):
         warn(f"Rows without an estimate or an MSE ({unknown:,}) get NaN, and are compared with no other.")
