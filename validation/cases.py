@@ -89,7 +89,7 @@ def robust():
         ("independent", areas.AreaWorld, (200, 200), (100, 100), (100, 100)),
         ("SAR", areas.Spatial, (30, 30), (8, 12), (6, 6)),
         ("time", areas.RaoYu, (40, 30), (10, 12), (6, 6)),
-        ("SAR and time", areas.SpaceTime, (24, 18), (6, 10), (3, 3)),
+        ("SAR and time", areas.SpaceTime, (24, 18), (6, 10), (3, 6)),
     ]
     for kind, world, quick, slow, plain in plans:
         name = f"Robust, {kind} effects"
