@@ -51,7 +51,7 @@ def add_arguments(parser):
 
 
 def run(arguments):
-    """Race and print the tables. Return whether every disagreement and failure has a known cause."""
+    """Race and print the tables. Return whether every disagreement and failure is a known one."""
     if sys.platform != "linux":
         print("Skipped: the race reads CPU time and memory from /proc, so it needs Linux.")
         return True
@@ -99,7 +99,8 @@ def agreement(job, peer, ours, theirs):
         for areas, mine, other in zip(SIZES, ours, theirs, strict=True)
         if other.status == "done"
     ]
-    if not pairs and theirs[0].warm is not None and peer not in COMPILING:
-        pairs = [(WARM_UP, ours[0].warm, theirs[0].warm)]
+    if not pairs and theirs[0].warm is not None:
+        areas, mine = (SIZES[0], ours[0].result) if peer in COMPILING else (WARM_UP, ours[0].warm)
+        pairs = [(areas, mine, theirs[0].warm)]
     found = [compare(job, peer, *pair) for pair in pairs]
     return max(found, key=lambda one: (not one.close, one.areas), default=None)

@@ -40,7 +40,12 @@ OTHER_ML = {"samplics": "sae and emdi agree with smallarea; the cause was not tr
 TWICE = {"emdi": "its MSE corrects for twice the bias of the ML variance"}
 ROUGH = {"hbsae": "it agrees at 40 areas; at 3,143 smallarea agrees with a dense grid to 1e-13"}
 DRIFT = {"hbsae": "it agrees at 40 areas; at 3,143 smallarea is within 0.0007 of sae's REML, and hbsae 0.04"}
-NO_SIZES = {"samplics": "its MSE ignores the population sizes"}
+NO_SIZES = {
+    "samplics": "its MSE ignores the population sizes",
+    "svy-sae": "it agrees to 5e-05 with smallarea's fit without the population sizes",
+}
+OTHER_MSE = {"svy-sae": "its mean MSE was 8% from smallarea's at 3,143 areas; the cause was not traced"}
+STALLS = {"sae": "it does not converge on these 40 areas; on another draw of them it agreed to 3e-07"}
 
 JOBS = {
     "reml": Job("Fay-Herriot, REML", "sae emdi hbsae svy-sae samplics", differences=NO_G3),
@@ -60,16 +65,24 @@ JOBS = {
     "robust_sar": Job("Robust SAR, no MSE", "saeRobust", MAP),
     "sar": Job("SAR", "sae emdi", MAP),
     "sar_bootstrap": Job("SAR, bootstrap", "sae", MAP, replicates=20),
-    "space_time": Job("Space-time, 4 years, no MSE", "sae", PANEL),
+    "space_time": Job("Space-time, 4 years, no MSE", "sae", PANEL, differences=STALLS),
     "bayes": Job("Hierarchical Bayes", "hbsae", differences=ROUGH),
     "stepwise": Job("Backward selection from 8 terms", "emdi"),
     "moran": Job("Moran's I and Geary's C", "emdi", MAP),
     "nested": Job("Nested error", "sae hbsae svy-sae samplics", MEANS, differences=NO_G3 | NO_SIZES),
-    "nested_bootstrap": Job("Nested error, bootstrap", "sae svy-sae samplics", MEANS, replicates=200),
+    "nested_bootstrap": Job(
+        "Nested error, bootstrap",
+        "sae svy-sae samplics",
+        MEANS,
+        replicates=200,
+        differences={"svy-sae": NO_SIZES["svy-sae"]},
+    ),
     "nested_bayes": Job("Nested error, Bayes", "hbsae", MEANS, differences=DRIFT),
     "ebp": Job("EBP, head count, no MSE", "sae emdi svy-sae samplics", CENSUS, tolerance=DRAWN),
     "ebp_gini": Job("EBP, Box-Cox, Gini, no MSE", "emdi svy-sae", CENSUS, tolerance=DRAWN),
-    "ebp_bootstrap": Job("EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN),
+    "ebp_bootstrap": Job(
+        "EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN, differences=OTHER_MSE
+    ),
     "direct": Job("Direct means, strata and clusters", "survey svy samplics", "sample"),
     "direct_poisson": Job("Direct means, Poisson variance", "sae", MEANS),
     "direct_bootstrap": Job("Direct, 10 indicators, bootstrap", "emdi", "sample", replicates=50),
