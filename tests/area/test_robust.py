@@ -11,8 +11,8 @@ from scipy.linalg import block_diag
 from scipy.spatial import Delaunay
 
 import smallarea as sa
-from smallarea.numerics.huber import consistency, fit_independent
 from smallarea.numerics.random import LabelledDraws
+from smallarea.numerics.robust.huber import consistency, fit_independent
 
 KINDS = ["independent", "sar", "ar1", "periods", "space_time"]
 YEARS = np.array([2001, 2002, 2004, 2005])

@@ -12,7 +12,7 @@ import smallarea as sa
 from smallarea.cli import fay_herriot as command
 from smallarea.cli.main import COMMANDS, cli
 from smallarea.cli.messages import as_flags
-from smallarea.numerics.area_variance import METHODS
+from smallarea.numerics.independent.area_variance import METHODS
 
 TABLE = share_table(24, unsampled=2).assign(vx=0.02, vz=0.03, cxz=0.01)
 RING = pd.DataFrame({"area": TABLE.area, "neighbor": np.roll(TABLE.area, 1)})

@@ -10,10 +10,10 @@ from scipy import optimize, sparse
 from scipy.spatial import Delaunay
 
 from smallarea.base.notes import collected
-from smallarea.numerics.blocks import Cells
-from smallarea.numerics.correlated import CorrelatedKernel
-from smallarea.numerics.spatial import Autoregression
-from smallarea.numerics.structures import BlockStructure, across_responses, over_time
+from smallarea.numerics.correlated.blocks import Cells
+from smallarea.numerics.correlated.kernel import CorrelatedKernel
+from smallarea.numerics.correlated.spatial import Autoregression
+from smallarea.numerics.correlated.structures import BlockStructure, across_responses, over_time
 
 TIMES = np.array([0.0, 1, 3, 4])
 THETAS = {
@@ -184,7 +184,7 @@ def test_second_order_terms_match_the_dense_equations(kind, restricted, exact):
     ],
 )
 def test_at_and_near_the_bounds(kind, theta, free, exact, note, monkeypatch):
-    monkeypatch.setattr("smallarea.numerics.correlated._out_of_order", lambda *terms: False)
+    monkeypatch.setattr("smallarea.numerics.correlated.kernel._out_of_order", lambda *terms: False)
     case, theta = problem(kind, exact=exact), np.array(theta, dtype=float)
     found = case.kernel.second_order(theta, True)
     g3, bias = case.second_order(theta, True, list(free))

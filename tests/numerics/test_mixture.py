@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from smallarea.bayes.parameters import _gamma_above
-from smallarea.numerics.mixture import Mixture
+from smallarea.numerics.bayes.mixture import Mixture
 
 
 @pytest.mark.parametrize("df", [None, 5, 999, 1000, 50_000])

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from smallarea.base.errors import ConvergenceError, InputError
-from smallarea.numerics.nested import NestedKernel
-from smallarea.numerics.twofold import TwoFoldKernel
+from smallarea.numerics.unit.nested import NestedKernel
+from smallarea.numerics.unit.twofold import TwoFoldKernel
 
 
 def make(seed, areas=12, spread=1.0):

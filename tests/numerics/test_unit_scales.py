@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 from smallarea.inputs.indicators import parse_indicators
-from smallarea.numerics.expectations import expected_values
 from smallarea.numerics.indicators import unit_values
-from smallarea.numerics.large_area import mix
-from smallarea.numerics.transformations import UnitScale
-from smallarea.numerics.wild import WildErrors
+from smallarea.numerics.unit.expectations import expected_values
+from smallarea.numerics.unit.large_area import mix
+from smallarea.numerics.unit.transformations import UnitScale
+from smallarea.numerics.unit.wild import WildErrors
 
 AVERAGES = parse_indicators(["mean", "head_count", "poverty_gap", "poverty_severity"])[0]
 SCALES = [

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from tool_fits import country, fit, survey, unit_model
 
 import smallarea as sa
-from smallarea.numerics.lasso import _Problem
+from smallarea.numerics.tools.lasso import _Problem
 from smallarea.results import units
 from smallarea.tools import stepwise
 

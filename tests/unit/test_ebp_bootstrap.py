@@ -6,7 +6,7 @@ from ebp_data import AVERAGES, CENSUS, LINE, RANKED, SAMPLE, country, design, eb
 from numpy.testing import assert_allclose
 
 import smallarea as sa
-from smallarea.numerics.nested import NestedKernel
+from smallarea.numerics.unit.nested import NestedKernel
 from smallarea.unit.ebp import job
 
 

@@ -10,8 +10,8 @@ from smallarea.base.arrays import among_all
 from smallarea.bayes.gaussian import infer
 from smallarea.bayes.inference import Request
 from smallarea.inputs.options import BYM2, Bayes
-from smallarea.numerics.bym2 import Structure
-from smallarea.numerics.hierarchy import Hierarchy
+from smallarea.numerics.bayes.bym2 import Structure
+from smallarea.numerics.bayes.hierarchy import Hierarchy
 from smallarea.results.contents import Contents
 
 

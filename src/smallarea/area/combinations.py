@@ -5,7 +5,7 @@ from dataclasses import replace
 from smallarea.area.problem import Effects, Method, Mse, Time
 from smallarea.base.errors import InputError, listing
 from smallarea.inputs.options import BYM2, Arcsin, Bayes, Bootstrap, Log, Logit, MeasurementError, Robust
-from smallarea.numerics.area_variance import METHODS
+from smallarea.numerics.independent.area_variance import METHODS
 
 _BOOTSTRAPS = (
     "bootstrap",

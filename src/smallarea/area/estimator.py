@@ -14,7 +14,7 @@ from smallarea.base.arrays import Bools, Floats, among_all
 from smallarea.base.errors import ConvergenceError
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows
-from smallarea.numerics.diagonal import DiagonalKernel
+from smallarea.numerics.independent.diagonal import DiagonalKernel
 from smallarea.numerics.kernel import Conditional, CovarianceOperator, Kernel, Normals
 
 

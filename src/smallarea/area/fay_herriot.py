@@ -28,8 +28,8 @@ from smallarea.inputs.options import (
     MeasurementError,
     Robust,
 )
-from smallarea.numerics.area_variance import METHODS
-from smallarea.numerics.diagonal import DiagonalKernel
+from smallarea.numerics.independent.area_variance import METHODS
+from smallarea.numerics.independent.diagonal import DiagonalKernel
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
 

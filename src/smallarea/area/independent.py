@@ -16,8 +16,8 @@ from smallarea.area.jackknife import Deleted, jackknife, require_spare_areas
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
-from smallarea.numerics import area_variance
-from smallarea.numerics.diagonal import DiagonalKernel, Shrinkage
+from smallarea.numerics.independent import area_variance
+from smallarea.numerics.independent.diagonal import DiagonalKernel, Shrinkage
 
 _DESCRIPTIONS = {
     "reml": "REML",

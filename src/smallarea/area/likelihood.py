@@ -3,7 +3,7 @@
 from smallarea.area.estimator import Estimator, Fit, analytic_mse, likelihood_statistics, review_analytic_mse
 from smallarea.base.arrays import Floats
 from smallarea.inputs.columns import Rows
-from smallarea.numerics.correlated import CorrelatedKernel
+from smallarea.numerics.correlated.kernel import CorrelatedKernel
 
 
 class LikelihoodEstimator(Estimator):

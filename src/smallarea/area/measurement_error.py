@@ -10,9 +10,9 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import ConvergenceError, InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.options import MeasurementError
-from smallarea.numerics.diagonal import DiagonalKernel
+from smallarea.numerics.independent.diagonal import DiagonalKernel
+from smallarea.numerics.independent.noisy_covariates import NoisyDesign, NoisyFits
 from smallarea.numerics.kernel import Conditional, Normals
-from smallarea.numerics.noisy_covariates import NoisyDesign, NoisyFits
 
 
 class MeasurementErrorEstimator(Estimator):

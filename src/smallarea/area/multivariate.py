@@ -27,9 +27,9 @@ from smallarea.base.notes import warn
 from smallarea.inputs import options
 from smallarea.inputs.formula import ModelFormula, parse_formula
 from smallarea.inputs.options import Arcsin, Bootstrap, Log, Logit
-from smallarea.numerics.blocks import Cells
-from smallarea.numerics.correlated import CorrelatedKernel
-from smallarea.numerics.structures import across_responses
+from smallarea.numerics.correlated.blocks import Cells
+from smallarea.numerics.correlated.kernel import CorrelatedKernel
+from smallarea.numerics.correlated.structures import across_responses
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents, noted
 

@@ -14,11 +14,11 @@ from smallarea.base.errors import ConvergenceError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows
 from smallarea.inputs.options import Robust
-from smallarea.numerics.correlated import CorrelatedKernel
-from smallarea.numerics.diagonal import DiagonalKernel
-from smallarea.numerics.huber import fit_independent, huber_weights, shrinkage
+from smallarea.numerics.correlated.kernel import CorrelatedKernel
+from smallarea.numerics.independent.diagonal import DiagonalKernel
 from smallarea.numerics.kernel import Kernel
-from smallarea.numerics.robust import (
+from smallarea.numerics.robust.huber import fit_independent, huber_weights, shrinkage
+from smallarea.numerics.robust.predictor import (
     CorrelatedSmoother,
     IndependentSmoother,
     Smoother,
@@ -26,7 +26,7 @@ from smallarea.numerics.robust import (
     kept_share,
     pseudolinear_mse,
 )
-from smallarea.numerics.robust_variances import fit_correlated
+from smallarea.numerics.robust.variances import fit_correlated
 
 # Direct estimates for each coefficient. At 10, simulations find the pseudolinear MSE a quarter too small.
 _FEW = 20

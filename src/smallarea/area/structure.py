@@ -10,10 +10,10 @@ from smallarea.base.errors import InputError, counted
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.options import AR1, BYM2, SAR, Independent
 from smallarea.inputs.periods import period_times
-from smallarea.numerics.blocks import Cells
-from smallarea.numerics.correlated import CorrelatedKernel
-from smallarea.numerics.spatial import Autoregression
-from smallarea.numerics.structures import BlockStructure, over_time
+from smallarea.numerics.correlated.blocks import Cells
+from smallarea.numerics.correlated.kernel import CorrelatedKernel
+from smallarea.numerics.correlated.spatial import Autoregression
+from smallarea.numerics.correlated.structures import BlockStructure, over_time
 
 # The kernel holds about twenty arrays of areas × periods × periods.
 _BLOCK_ENTRIES = 50_000_000

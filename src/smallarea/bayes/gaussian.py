@@ -12,11 +12,11 @@ from smallarea.bayes.inference import Inference, Request, report, variance_of
 from smallarea.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
 from smallarea.bayes.priors import VariancePrior, coefficient_prior, variance_prior
 from smallarea.inputs.options import PC, Bayes, ScaledInvChi2
-from smallarea.numerics import information
-from smallarea.numerics.hierarchy import Hierarchy, UnitRows, integrate_noise
-from smallarea.numerics.latent import LOG_2PI, Quadratic, Target
-from smallarea.numerics.mixture import Mixture
-from smallarea.numerics.quadrature import Rule
+from smallarea.numerics.bayes import information
+from smallarea.numerics.bayes.hierarchy import Hierarchy, UnitRows, integrate_noise
+from smallarea.numerics.bayes.latent import LOG_2PI, Quadratic, Target
+from smallarea.numerics.bayes.mixture import Mixture
+from smallarea.numerics.bayes.quadrature import Rule
 from smallarea.numerics.scales import IdentityScale, LogitScale, LogScale, Scale
 from smallarea.results.posterior import Joint, Posterior
 

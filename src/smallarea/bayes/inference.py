@@ -13,8 +13,8 @@ from smallarea.bayes.parameters import summarize_parameters
 from smallarea.bayes.priors import coefficient_prior
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.options import PC, Bayes
-from smallarea.numerics.bym2 import Mixing, Structure
-from smallarea.numerics.mixture import Mixture
+from smallarea.numerics.bayes.bym2 import Mixing, Structure
+from smallarea.numerics.bayes.mixture import Mixture
 from smallarea.results.posterior import Posterior
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table
 from smallarea.results.uncertainty import FactoredErrors

@@ -14,14 +14,14 @@ from smallarea.bayes.inference import Inference, Request, report
 from smallarea.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
 from smallarea.bayes.priors import coefficient_prior, variance_prior
 from smallarea.inputs.options import PC
-from smallarea.numerics import information
-from smallarea.numerics.bym2 import Structure
+from smallarea.numerics.bayes import information
+from smallarea.numerics.bayes.bym2 import Structure
+from smallarea.numerics.bayes.hierarchy import Goal, Hierarchy
+from smallarea.numerics.bayes.latent import Quadratic, Target
+from smallarea.numerics.bayes.logistic import Counts, LogisticModel, separating_direction
+from smallarea.numerics.bayes.mean_probability import DesignRows, MeanProbability, tabulate
+from smallarea.numerics.bayes.mixture import Mixture, bend, bends_for
 from smallarea.numerics.hermite import normal_rule
-from smallarea.numerics.hierarchy import Goal, Hierarchy
-from smallarea.numerics.latent import Quadratic, Target
-from smallarea.numerics.logistic import Counts, LogisticModel, separating_direction
-from smallarea.numerics.mean_probability import DesignRows, MeanProbability, tabulate
-from smallarea.numerics.mixture import Mixture, bend, bends_for
 from smallarea.numerics.scales import LogitScale
 from smallarea.results.posterior import Joint, Posterior
 

@@ -10,11 +10,11 @@ from scipy.special import chdtri
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.notes import warn
 from smallarea.bayes.priors import VariancePrior
-from smallarea.numerics.bym2 import Mixing
-from smallarea.numerics.hierarchy import Hierarchy, Noise
-from smallarea.numerics.latent import LOG_2PI, Latent, Quadratic, Target
-from smallarea.numerics.mixture import Mixture
-from smallarea.numerics.quadrature import SCAN, Rule, integrate, thin
+from smallarea.numerics.bayes.bym2 import Mixing
+from smallarea.numerics.bayes.hierarchy import Hierarchy, Noise
+from smallarea.numerics.bayes.latent import LOG_2PI, Latent, Quadratic, Target
+from smallarea.numerics.bayes.mixture import Mixture
+from smallarea.numerics.bayes.quadrature import SCAN, Rule, integrate, thin
 
 _FEW = 20
 _AFFORDABLE = 3_000

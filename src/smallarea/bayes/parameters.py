@@ -8,7 +8,7 @@ from scipy.special import gammaincc, ndtr, polygamma
 
 from smallarea.base.arrays import Floats
 from smallarea.bayes.nodes import Grid
-from smallarea.numerics.hierarchy import Noise
+from smallarea.numerics.bayes.hierarchy import Noise
 
 _BINS = 120
 _LARGE_SHAPE = 1000

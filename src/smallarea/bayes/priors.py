@@ -12,7 +12,7 @@ from smallarea.base.errors import InputError, counted, did_you_mean, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.options import PC, Normal
-from smallarea.numerics.latent import LOG_2PI, Quadratic
+from smallarea.numerics.bayes.latent import LOG_2PI, Quadratic
 
 _FAR = 45.0  # in the logarithm of a variance: here a density has reached its tail
 _SLOWEST = 0.2  # a posterior whose logarithm falls more slowly in log variance cannot be integrated

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import chdtri, ndtr
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.numerics.latent import Target
-from smallarea.numerics.mixture import Mixture, bend
+from smallarea.numerics.bayes.latent import Target
+from smallarea.numerics.bayes.mixture import Mixture, bend
 from smallarea.numerics.random import LabelledDraws
 from smallarea.results.uncertainty import Inverse
 

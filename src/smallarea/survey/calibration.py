@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from smallarea.base.arrays import Floats
-from smallarea.numerics.regression import Assisted
+from smallarea.numerics.survey.regression import Assisted
 
 
 @dataclass(frozen=True, eq=False)

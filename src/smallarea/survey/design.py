@@ -17,7 +17,7 @@ from smallarea.inputs.columns import Rows, numbers, numeric_column, require_posi
 from smallarea.inputs.labels import by_area, label_codes
 from smallarea.inputs.options import number, one_of
 from smallarea.inputs.tables import load_table, read_table
-from smallarea.numerics.sampling import Strata, compact
+from smallarea.numerics.survey.sampling import Strata, compact
 
 ROWS = Rows("the survey")
 SINGLE_CLUSTER_RULES = ("error", "adjust", "certainty", "average")

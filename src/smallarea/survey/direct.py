@@ -19,7 +19,7 @@ from smallarea.inputs.labels import by_area, labelled_series
 from smallarea.inputs.options import Bootstrap, check_level, number, whole_number
 from smallarea.numerics.indicators import Distribution
 from smallarea.numerics.kernel import CovarianceOperator
-from smallarea.numerics.sampling import Linearized
+from smallarea.numerics.survey.sampling import Linearized
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
 from smallarea.results.summary import figure

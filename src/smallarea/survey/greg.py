@@ -17,8 +17,8 @@ from smallarea.inputs.options import Bootstrap, check_level, whole_number
 from smallarea.inputs.population import Population, PopulationSource, population_source
 from smallarea.numerics.indicators import ratio
 from smallarea.numerics.kernel import CovarianceOperator
-from smallarea.numerics.regression import Assisted, AssistedFit
-from smallarea.numerics.sampling import Linearized, Replicated, group_sums
+from smallarea.numerics.survey.regression import Assisted, AssistedFit
+from smallarea.numerics.survey.sampling import Linearized, Replicated, group_sums
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
 from smallarea.results.tables import coefficient_tables, normal_interval

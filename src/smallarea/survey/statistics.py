@@ -9,7 +9,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.indicator import Indicator
 from smallarea.inputs.indicators import Threshold, call_threshold
 from smallarea.numerics.indicators import MEDIAN_SHARE, ByArea, Distribution, ratio, unit_values
-from smallarea.numerics.sampling import membership
+from smallarea.numerics.survey.sampling import membership
 from smallarea.survey.domains import Domains
 from smallarea.survey.precision import Spread
 

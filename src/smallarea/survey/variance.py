@@ -14,7 +14,7 @@ from smallarea.inputs.columns import numeric_column
 from smallarea.inputs.options import Bootstrap, resolve
 from smallarea.numerics.random import generator
 from smallarea.numerics.resampling import Batch, batches, resample
-from smallarea.numerics.sampling import RaoWu, Replicated, Strata
+from smallarea.numerics.survey.sampling import RaoWu, Replicated, Strata
 from smallarea.survey.design import ROWS, Survey, is_weighted, variance_strata
 from smallarea.survey.domains import Domains
 

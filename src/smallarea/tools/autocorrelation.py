@@ -14,7 +14,7 @@ from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.graph import Graph, as_graph
 from smallarea.inputs.labels import labelled_series, match_all, unmatched
 from smallarea.inputs.options import SAR
-from smallarea.numerics.autocorrelation import moran_and_geary
+from smallarea.numerics.tools.autocorrelation import moran_and_geary
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 

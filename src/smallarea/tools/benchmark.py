@@ -12,8 +12,8 @@ from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
 from smallarea.inputs.columns import Rows
 from smallarea.inputs.options import check_level, one_of
-from smallarea.numerics.reconcile import generalized_inverse, raking_spread
 from smallarea.numerics.resampling import batches
+from smallarea.numerics.tools.reconcile import generalized_inverse, raking_spread
 from smallarea.results.contents import Contents
 from smallarea.results.derived import (
     ConstrainedErrors,

@@ -17,7 +17,7 @@ from smallarea.base.notes import silenced, warn
 from smallarea.base.progress import progress_bar
 from smallarea.inputs.labels import spelling
 from smallarea.inputs.options import check_level
-from smallarea.numerics.correlated import CorrelatedKernel
+from smallarea.numerics.correlated.kernel import CorrelatedKernel
 from smallarea.results.contents import Contents
 from smallarea.results.derived import CombinedErrors
 from smallarea.results.pairs import paired_covariances

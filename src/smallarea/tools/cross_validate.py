@@ -13,7 +13,7 @@ from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import ConvergenceError, InputError, counted, listing
 from smallarea.base.progress import progress_bar, progress_shown
 from smallarea.inputs.options import number, whole_number
-from smallarea.numerics.deletion import beyond_reach
+from smallarea.numerics.tools.deletion import beyond_reach
 from smallarea.results.result import Result
 from smallarea.results.summary import Section, Summary, figure
 from smallarea.tools.fitted import Fitted, fitted_model

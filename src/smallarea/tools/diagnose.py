@@ -12,7 +12,7 @@ from smallarea.base import notes
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import did_you_mean, listing
 from smallarea.base.progress import progress_shown
-from smallarea.numerics.deletion import generalized_fit
+from smallarea.numerics.tools.deletion import generalized_fit
 from smallarea.results.contents import NoSuchPartError
 from smallarea.results.result import Result
 from smallarea.results.summary import Section, Summary, figure, p_text

@@ -13,8 +13,8 @@ from smallarea.inputs.columns import Rows
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.formula import ModelFormula
 from smallarea.inputs.labels import label_ranks
-from smallarea.numerics.deletion import Solve
 from smallarea.numerics.random import generator
+from smallarea.numerics.tools.deletion import Solve
 from smallarea.results.contents import Contents
 from smallarea.results.derived import before_benchmarking
 from smallarea.results.result import contents

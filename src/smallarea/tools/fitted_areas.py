@@ -18,11 +18,11 @@ from smallarea.base.errors import ConvergenceError, InputError
 from smallarea.base.notes import collected, silenced, warn
 from smallarea.inputs.formula import ModelFormula
 from smallarea.inputs.options import Bayes, Bootstrap, MeasurementError, Robust
-from smallarea.numerics import divergence
-from smallarea.numerics.deletion import Solve, block_distances, inverse_blocks
-from smallarea.numerics.diagonal import DiagonalKernel
+from smallarea.numerics.independent.diagonal import DiagonalKernel
 from smallarea.numerics.random import LabelledDraws, generator
 from smallarea.numerics.resampling import Batch, batches, require_room, resample
+from smallarea.numerics.tools import divergence
+from smallarea.numerics.tools.deletion import Solve, block_distances, inverse_blocks
 from smallarea.results.contents import Contents
 from smallarea.tools.fitted import (
     Equation,

@@ -12,11 +12,11 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import ConvergenceError, InputError
 from smallarea.inputs.columns import Rows
 from smallarea.inputs.formula import ModelFormula
-from smallarea.numerics.deletion import NestedPrecision, Solve, independent_distances
-from smallarea.numerics.nested import NO_MAXIMUM, NestedKernel
-from smallarea.numerics.nested_methods import Method
-from smallarea.numerics.twofold import TwoFoldKernel
-from smallarea.numerics.within import SplitDesign
+from smallarea.numerics.tools.deletion import NestedPrecision, Solve, independent_distances
+from smallarea.numerics.unit.nested import NO_MAXIMUM, NestedKernel
+from smallarea.numerics.unit.nested_methods import Method
+from smallarea.numerics.unit.twofold import TwoFoldKernel
+from smallarea.numerics.unit.within import SplitDesign
 from smallarea.results.contents import Contents
 from smallarea.results.result import contents
 from smallarea.results.units import Units

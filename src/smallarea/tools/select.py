@@ -9,7 +9,7 @@ import pandas as pd
 
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.inputs.options import one_of, whole_number
-from smallarea.numerics import divergence
+from smallarea.numerics.tools import divergence
 from smallarea.results.contents import Contents
 from smallarea.results.derived import Benchmarked
 from smallarea.results.result import Result, contents, noted

@@ -13,7 +13,7 @@ from smallarea.base import limits, notes
 from smallarea.base.arrays import Floats, Ints
 from smallarea.inputs.options import is_zero, number, whole_number
 from smallarea.numerics.random import generator
-from smallarea.numerics.tiling import tiling
+from smallarea.numerics.tools.tiling import tiling
 from smallarea.survey.design import Survey
 from smallarea.survey.direct import direct
 

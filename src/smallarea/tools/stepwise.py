@@ -10,7 +10,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError, InputError, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.base.progress import progress_bar
-from smallarea.numerics.deletion import generalized_fit
+from smallarea.numerics.tools.deletion import generalized_fit
 from smallarea.tools.candidates import Candidates, Term, Terms
 from smallarea.tools.fitted import Fitted
 

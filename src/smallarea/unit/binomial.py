@@ -7,7 +7,7 @@ from scipy.special import expit
 from smallarea.bayes.inference import Request
 from smallarea.bayes.logistic import infer_logistic
 from smallarea.inputs.options import Bayes
-from smallarea.numerics.logistic import Counts
+from smallarea.numerics.bayes.logistic import Counts
 from smallarea.results.contents import Contents
 from smallarea.unit.assemble import assemble
 from smallarea.unit.problem import UnitProblem

@@ -9,9 +9,9 @@ from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows
-from smallarea.numerics.nested import NestedKernel, varies_within
-from smallarea.numerics.nested_predictor import NestedPredictor
-from smallarea.numerics.within import Summary, sum_of_squares
+from smallarea.numerics.unit.nested import NestedKernel, varies_within
+from smallarea.numerics.unit.nested_predictor import NestedPredictor
+from smallarea.numerics.unit.within import Summary, sum_of_squares
 from smallarea.results.units import Units
 from smallarea.unit.problem import UnitProblem
 

@@ -3,7 +3,7 @@
 from smallarea.bayes.gaussian import infer
 from smallarea.bayes.inference import Request
 from smallarea.inputs.options import Bayes
-from smallarea.numerics.hierarchy import Goal, Hierarchy, UnitRows
+from smallarea.numerics.bayes.hierarchy import Goal, Hierarchy, UnitRows
 from smallarea.results.contents import Contents
 from smallarea.unit.assemble import assemble
 from smallarea.unit.linear import LinearForm, finite_population

@@ -12,13 +12,13 @@ from smallarea.base.errors import listing
 from smallarea.base.notes import warn
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.options import Bootstrap
-from smallarea.numerics.nested import NestedKernel
-from smallarea.numerics.nested_methods import Components, Method
-from smallarea.numerics.nested_predictor import NestedPredictor, Target
 from smallarea.numerics.random import LabelledDraws, generator
 from smallarea.numerics.resampling import Batch, batches, pivot_interval, resample
-from smallarea.numerics.wild import WildErrors, standardized
-from smallarea.numerics.within import Summary
+from smallarea.numerics.unit.nested import NestedKernel
+from smallarea.numerics.unit.nested_methods import Components, Method
+from smallarea.numerics.unit.nested_predictor import NestedPredictor, Target
+from smallarea.numerics.unit.wild import WildErrors, standardized
+from smallarea.numerics.unit.within import Summary
 from smallarea.unit.problem import UnitProblem
 
 _EFFECTS, _AREAS, _ROWS, _SQUARES = range(4)  # the random streams

@@ -8,10 +8,10 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError, counted
 from smallarea.base.notes import warn
 from smallarea.inputs.options import Bootstrap
-from smallarea.numerics.nested import NO_MAXIMUM, NestedKernel
-from smallarea.numerics.nested_methods import Components, Method
-from smallarea.numerics.nested_predictor import CrossedErrors, ErrorMoments, Target
-from smallarea.numerics.within import Summary
+from smallarea.numerics.unit.nested import NO_MAXIMUM, NestedKernel
+from smallarea.numerics.unit.nested_methods import Components, Method
+from smallarea.numerics.unit.nested_predictor import CrossedErrors, ErrorMoments, Target
+from smallarea.numerics.unit.within import Summary
 from smallarea.results.contents import Contents
 from smallarea.results.tables import coefficient_tables, effects_table
 from smallarea.results.uncertainty import FactoredErrors, coefficient_factor

@@ -2,7 +2,7 @@
 
 from smallarea.inputs.graph import align_graph
 from smallarea.inputs.labels import label_ranks
-from smallarea.numerics.bym2 import Structure
+from smallarea.numerics.bayes.bym2 import Structure
 from smallarea.unit.problem import UnitProblem
 
 

@@ -12,7 +12,7 @@ from smallarea.base.indicator import Indicator
 from smallarea.base.notes import warn
 from smallarea.inputs.labels import label_codes, match
 from smallarea.inputs.options import LogShift
-from smallarea.numerics.twofold import TwoFoldFit, TwoFoldKernel
+from smallarea.numerics.unit.twofold import TwoFoldFit, TwoFoldKernel
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table
 from smallarea.results.uncertainty import FactoredErrors
 from smallarea.results.units import Call, Units

@@ -24,7 +24,7 @@ from smallarea.inputs.indicators import (
 from smallarea.inputs.options import Bootstrap, check_level, whole_number
 from smallarea.inputs.population import population_source
 from smallarea.inputs.tables import load_table
-from smallarea.numerics.twofold import TwoFoldFit
+from smallarea.numerics.unit.twofold import TwoFoldFit
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
 from smallarea.results.uncertainty import coefficient_factor

@@ -7,9 +7,9 @@ import numpy as np
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.indicator import Indicator
-from smallarea.numerics.expectations import has_closed_form
 from smallarea.numerics.indicators import ratio, unit_values
 from smallarea.numerics.random import generator
+from smallarea.numerics.unit.expectations import has_closed_form
 from smallarea.unit.ebp.domain import Bins, Domain, DomainRows, blocks, fewest, split_domains
 from smallarea.unit.ebp.layout import Cells
 from smallarea.unit.ebp.model import Parameters

@@ -12,9 +12,9 @@ from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
 from smallarea.inputs.labels import label_codes, label_column, label_ranks, require_unique
 from smallarea.inputs.options import Arcsin, BoxCox, Dual, Log, Logit, LogShift, resolve
-from smallarea.numerics.nested import NestedFit, NestedKernel
-from smallarea.numerics.transformations import LambdaSearch, Profile, UnitScale, positive_shift
-from smallarea.numerics.twofold import TwoFoldFit, TwoFoldKernel
+from smallarea.numerics.unit.nested import NestedFit, NestedKernel
+from smallarea.numerics.unit.transformations import LambdaSearch, Profile, UnitScale, positive_shift
+from smallarea.numerics.unit.twofold import TwoFoldFit, TwoFoldKernel
 from smallarea.unit.sample import SOURCE, UnitSample
 
 CAP = 10  # times the largest sampled response: where a negative λ of Box-Cox lets a unit's value stop

@@ -7,11 +7,11 @@ import numpy as np
 
 from smallarea.base.arrays import Floats
 from smallarea.base.indicator import Indicator
-from smallarea.numerics.expectations import expected_values
 from smallarea.numerics.hermite import normal_rule
 from smallarea.numerics.indicators import Distribution, unit_values
-from smallarea.numerics.large_area import mix, overshoot
 from smallarea.numerics.random import generator
+from smallarea.numerics.unit.expectations import expected_values
+from smallarea.numerics.unit.large_area import mix, overshoot
 from smallarea.unit.ebp.domain import Bins, Domain, DomainRows, blocks
 from smallarea.unit.ebp.layout import Cells
 from smallarea.unit.ebp.model import Parameters

@@ -15,8 +15,8 @@ from smallarea.base.errors import ConvergenceError
 from smallarea.inputs.options import Bootstrap
 from smallarea.numerics.random import generator
 from smallarea.numerics.resampling import Batch, batches, resample
-from smallarea.numerics.twofold import TwoFoldFit
-from smallarea.numerics.wild import WildErrors
+from smallarea.numerics.unit.twofold import TwoFoldFit
+from smallarea.numerics.unit.wild import WildErrors
 from smallarea.unit.ebp.layout import Layout
 from smallarea.unit.ebp.model import Model, Parameters
 from smallarea.unit.pools import Threads

@@ -13,7 +13,7 @@ from smallarea.base.indicator import Indicator
 from smallarea.numerics.indicators import ratio
 from smallarea.numerics.kernel import Normals
 from smallarea.numerics.resampling import pivot_interval
-from smallarea.numerics.transformations import UnitScale
+from smallarea.numerics.unit.transformations import UnitScale
 from smallarea.results.uncertainty import FactoredErrors
 from smallarea.unit.ebp.layout import Cells
 from smallarea.unit.ebp.model import Parameters

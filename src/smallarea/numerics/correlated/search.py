@@ -10,12 +10,12 @@ from scipy.linalg import cho_solve
 
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
-from smallarea.numerics.ascent import Summit, climb
+from smallarea.numerics.correlated.ascent import Summit, climb
 
 if TYPE_CHECKING:
-    from smallarea.numerics.blocks import BlockCovariance
-    from smallarea.numerics.correlated import CorrelatedKernel
-    from smallarea.numerics.spatial import SpatialCovariance
+    from smallarea.numerics.correlated.blocks import BlockCovariance
+    from smallarea.numerics.correlated.kernel import CorrelatedKernel
+    from smallarea.numerics.correlated.spatial import SpatialCovariance
 
 # A correlation with a larger standard error than this may have other maxima, sought from these values.
 _WEAK = 0.1

@@ -13,8 +13,8 @@ import numpy as np
 
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import ConvergenceError, InputError, counted
-from smallarea.numerics.ratio import Maxima, RatioSearch
-from smallarea.numerics.within import SplitDesign, Summary, sum_of_squares
+from smallarea.numerics.unit.ratio import Maxima, RatioSearch
+from smallarea.numerics.unit.within import SplitDesign, Summary, sum_of_squares
 
 NO_MAXIMUM = (
     "The likelihood has no maximum: the covariates explain the response exactly within areas. "

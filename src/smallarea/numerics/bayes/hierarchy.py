@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.numerics.bym2 import Structure
-from smallarea.numerics.latent import LOG_2PI, Effects, Latent, Quadratic, Target
-from smallarea.numerics.within import SplitDesign
+from smallarea.numerics.bayes.bym2 import Structure
+from smallarea.numerics.bayes.latent import LOG_2PI, Effects, Latent, Quadratic, Target
+from smallarea.numerics.unit.within import SplitDesign
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ import numpy as np
 
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.numerics.roots import falling_roots
-from smallarea.numerics.within import SplitDesign, Summary, sum_of_squares
+from smallarea.numerics.unit.within import SplitDesign, Summary, sum_of_squares
 
 _GRID_STEP = 0.5
 _GRID_TOP = 1e4  # λat of the smallest area; beyond, D has at most one dip

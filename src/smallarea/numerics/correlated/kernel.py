@@ -14,11 +14,11 @@ from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import ConvergenceError
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
-from smallarea.numerics.blocks import BlockCovariance, Cells
+from smallarea.numerics.correlated.blocks import BlockCovariance, Cells
+from smallarea.numerics.correlated.search import LeastSquares, Likelihood, highest_point, inner
+from smallarea.numerics.correlated.spatial import Autoregression, SpatialCovariance
+from smallarea.numerics.correlated.structures import CORRELATION_BOUND, BlockStructure
 from smallarea.numerics.kernel import Conditional, Normals
-from smallarea.numerics.search import LeastSquares, Likelihood, highest_point, inner
-from smallarea.numerics.spatial import Autoregression, SpatialCovariance
-from smallarea.numerics.structures import CORRELATION_BOUND, BlockStructure
 
 # Spatial effects that give the data less weight than this say nothing about their correlation.
 _FAINT = 1e-4

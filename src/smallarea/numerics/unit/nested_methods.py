@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from smallarea.base.arrays import Bools, Floats
-from smallarea.numerics.nested import NestedKernel, require_replication, varies_within
-from smallarea.numerics.within import Summary, sum_of_squares
+from smallarea.numerics.unit.nested import NestedKernel, require_replication, varies_within
+from smallarea.numerics.unit.within import Summary, sum_of_squares
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ import numpy as np
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
 from smallarea.base.progress import progress_bar
-from smallarea.numerics.ascent import climb
-from smallarea.numerics.correlated import CorrelatedKernel
-from smallarea.numerics.huber import consistency, fit_independent, huber_weights
-from smallarea.numerics.search import Likelihood, MarginalLikelihood
+from smallarea.numerics.correlated.ascent import climb
+from smallarea.numerics.correlated.kernel import CorrelatedKernel
+from smallarea.numerics.correlated.search import Likelihood, MarginalLikelihood
+from smallarea.numerics.robust.huber import consistency, fit_independent, huber_weights
 
 _ITERATIONS = 300
 _MEMORY = 3

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.numerics.sampling import group_sums
+from smallarea.numerics.survey.sampling import group_sums
 
 _SINGULAR = 1e-12
 

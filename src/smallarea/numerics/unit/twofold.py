@@ -13,9 +13,9 @@ from scipy import sparse
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import ConvergenceError, InputError
-from smallarea.numerics.ascent import Summit, climb
-from smallarea.numerics.nested import NO_MAXIMUM, NestedFit, require_replication, varies_within
-from smallarea.numerics.within import SplitDesign, Summary
+from smallarea.numerics.correlated.ascent import Summit, climb
+from smallarea.numerics.unit.nested import NO_MAXIMUM, NestedFit, require_replication, varies_within
+from smallarea.numerics.unit.within import SplitDesign, Summary
 
 # Below this many degrees of freedom at either level the likelihood may well have several maxima.
 _FEW = 30

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from smallarea.base.arrays import Bools, Floats
-from smallarea.numerics.blocks import BlockCovariance
+from smallarea.numerics.correlated.blocks import BlockCovariance
 from smallarea.numerics.sparse import SparseFactor, SparsePattern
 
 # Steps of the central differences, as bounds on the relative change in V. Second differences take the

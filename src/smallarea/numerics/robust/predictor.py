@@ -11,9 +11,9 @@ from typing import Protocol
 import numpy as np
 
 from smallarea.base.arrays import Bools, Floats, among_all
-from smallarea.numerics.correlated import CorrelatedKernel
-from smallarea.numerics.huber import consistency, huber_weights, raised, shrinkage
-from smallarea.numerics.robust_effects import Effects, WeightedPredictor, robust_effects
+from smallarea.numerics.correlated.kernel import CorrelatedKernel
+from smallarea.numerics.robust.effects import Effects, WeightedPredictor, robust_effects
+from smallarea.numerics.robust.huber import consistency, huber_weights, raised, shrinkage
 
 
 class Smoother(Protocol):

@@ -15,7 +15,7 @@ from scipy.special import ndtr
 from smallarea.base.arrays import Floats
 from smallarea.base.indicator import Indicator
 from smallarea.numerics.indicators import Distribution, ratio
-from smallarea.numerics.transformations import UnitScale
+from smallarea.numerics.unit.transformations import UnitScale
 
 WIDEST = 60.0  # the range of the means, in units of σₑ, past which the grid would be too long
 _TAIL = 6.0

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import ConvergenceError
-from smallarea.numerics.correlated import CorrelatedKernel
-from smallarea.numerics.huber import huber_weights, raised
+from smallarea.numerics.correlated.kernel import CorrelatedKernel
+from smallarea.numerics.robust.huber import huber_weights, raised
 from smallarea.numerics.sparse import SparsePattern
 
 _ITERATIONS = 400

@@ -16,9 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from smallarea.base.arrays import Floats
-from smallarea.numerics.nested import NestedKernel
 from smallarea.numerics.random import LabelledDraws
-from smallarea.numerics.within import Summary
+from smallarea.numerics.unit.nested import NestedKernel
+from smallarea.numerics.unit.within import Summary
 
 
 @dataclass(frozen=True)

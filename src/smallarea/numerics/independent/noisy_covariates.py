@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from smallarea.base.arrays import Bools, Floats, Ints
-from smallarea.numerics.blocks import root
+from smallarea.numerics.correlated.blocks import root
 from smallarea.numerics.moments import weighted_grams
 
 _ITERATIONS = 500

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from smallarea.base.arrays import Floats
 from smallarea.base.indicator import Indicator
-from smallarea.numerics.transformations import UnitScale
+from smallarea.numerics.unit.transformations import UnitScale
 
 # Nodes, and the reach in standard deviations. The rough rule serves bootstrap replicates.
 _RULES = {True: (64, 7.0), False: (18, 5.0)}

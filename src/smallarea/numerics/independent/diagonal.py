@@ -8,8 +8,8 @@ import numpy as np
 
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.notes import warn
-from smallarea.numerics import area_variance
-from smallarea.numerics.area_variance import DataSets
+from smallarea.numerics.independent import area_variance
+from smallarea.numerics.independent.area_variance import DataSets
 from smallarea.numerics.kernel import Conditional, Normals
 from smallarea.numerics.moments import quadratic_forms, weighted_grams
 

@@ -1,0 +1,1 @@
+"""Posteriors at given variance parameters, and quadrature over those parameters."""

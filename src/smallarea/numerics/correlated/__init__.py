@@ -1,0 +1,1 @@
+"""Effects that are correlated over space, time or responses."""

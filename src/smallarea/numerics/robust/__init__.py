@@ -1,0 +1,1 @@
+"""Outlier-robust fitting and prediction."""

@@ -1,0 +1,1 @@
+"""Design-based variances and regression estimators."""

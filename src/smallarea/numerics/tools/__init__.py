@@ -1,0 +1,1 @@
+"""What checking, selecting, benchmarking and simulating compute."""
