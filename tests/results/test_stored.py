@@ -1,0 +1,57 @@
+"""What users stored with an earlier release opens and works."""
+
+import lzma
+import pickle
+import shutil
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from numpy.testing import assert_allclose, assert_array_equal
+
+import smallarea as sa
+from smallarea.cli.analysis_keys import FORMAT
+from smallarea.cli.main import cli
+from smallarea.results.result import PICKLE_FORMAT, restore
+
+STORED = Path(__file__).parent.parent / "stored"
+
+
+@cache
+def results(version):
+    with lzma.open(STORED / f"results-{version}.pickle.xz") as file:
+        return pickle.load(file)
+
+
+@pytest.mark.parametrize("version", range(1, PICKLE_FORMAT + 1))
+def test_stored_results_open_whole(version):
+    assert len(results(version)) >= 28
+    for name, (result, figures) in results(version).items():
+        assert_array_equal(result.estimates[["estimate", "mse"]], figures)
+        assert "Estimates" in result.summary()
+        if name != "no_mse":
+            assert_allclose(np.diag(result.covariance()), result.estimates["mse"], rtol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("name", ["arcsin", "spatial", "robust", "bayes", "nested", "ebp"])
+@pytest.mark.parametrize("version", range(1, PICKLE_FORMAT + 1))
+def test_stored_results_can_be_refitted(version, name):
+    assert sa.cross_validate(results(version)[name][0], folds=2).score > 0
+
+
+def test_a_result_from_a_later_release_is_refused():
+    with pytest.raises(sa.InputError, match="Upgrade"):
+        restore(PICKLE_FORMAT + 1, b"")
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_stored_analysis_files_run(version, tmp_path):
+    assert CliRunner().invoke(cli, ["demo", str(tmp_path), "--areas", "24"]).exit_code == 0
+    (tmp_path / "estimates.csv").unlink()
+    outcome = CliRunner().invoke(
+        cli, ["run", shutil.copy(STORED / f"analysis-{version}.toml", str(tmp_path))]
+    )
+    assert outcome.exit_code == 0, outcome.output
+    assert sa.read_table(tmp_path / "estimates.csv")["estimate"].between(0, 1).sum() == 24
