@@ -112,7 +112,12 @@ def _marked(text: str) -> str:
 def commands() -> str:
     pages = []
     for name in COMMANDS:
-        context = click.Context(load_command(name), info_name=f"smallarea {name}", terminal_width=100)
+        context = click.Context(
+            load_command(name),
+            info_name=f"smallarea {name}",
+            terminal_width=100,
+            help_option_names=["-h", "--help"],
+        )
         pages.append(f"## smallarea {name}\n\n```text\n{context.get_help()}\n```")
     return "\n\n".join(pages)
 
