@@ -87,7 +87,7 @@ def from_parquet(share: float) -> None:
             frame = households(rows, areas, part + 1)
             frame.drop(columns="income").to_parquet(Path(folder, f"part-{part:02}.parquet"))
         frame.iloc[: rows // 25].to_parquet(Path(folder, "_sample.parquet"))
-        for replicates in (0, 20):
+        for replicates in (0, 2):
             times = []
             for parts in (10, 40):
                 command = [sys.executable, __file__, "--child", folder, str(parts), str(replicates)]

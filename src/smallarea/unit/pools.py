@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
+from smallarea.base.threads import one_blas_thread
 from smallarea.inputs.census import Partition, Piece
 from smallarea.inputs.census_pass import Reader
 from smallarea.inputs.options import whole_number
@@ -45,10 +46,8 @@ def check_workers(workers: Any, executor: Any) -> int:
 @contextmanager
 def started(count: int, executor: Any) -> Iterator[tuple["Threads", "Remote | None"]]:
     """Local threads, and the cluster if there is one. Leaving the block ends the work that is left."""
-    from threadpoolctl import threadpool_limits
-
     with ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(one_blas_thread())
         remote = None if executor is None else stack.enter_context(closing(Remote(executor)))
         yield stack.enter_context(closing(Threads(count))), remote
 
