@@ -12,9 +12,12 @@ warnings.simplefilter("ignore", sa.SmallAreaWarning)
 
 
 def seconds(job: Callable[[], object], budget: float = 2.0, most: int = 25) -> float:
-    """The shortest wall time of `job`, repeated until `budget` seconds or `most` runs are spent."""
+    """The shortest wall time of `job`, repeated until `budget` seconds or `most` runs are spent.
+
+    A first run also pays for imports and fresh memory, so one of under ten seconds is always repeated.
+    """
     times: list[float] = []
-    while not times or (sum(times) < budget and len(times) < most):
+    while len(times) < most and (sum(times) < budget or (len(times) == 1 and times[0] < 10)):
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)
