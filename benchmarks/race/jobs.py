@@ -45,7 +45,11 @@ NO_SIZES = {
     "svy-sae": "it agrees to 5e-05 with smallarea's fit without the population sizes",
 }
 OTHER_MSE = {"svy-sae": "its mean MSE was 8% from smallarea's at 3,143 areas; the cause was not traced"}
-STALLS = {"sae": "it does not converge on these 40 areas; on another draw of them it agreed to 3e-07"}
+HALTS = {"emdi": "at 314 areas it stopped with an error while it searched for λ"}
+LOOSE = {"emdi": "its absolute tolerance leaves the small variance off in the third digit"}
+CUT_SHORT = {
+    "saeRobust": "it stops at its iteration limit in one area; with more iterations it agrees to 2e-07"
+}
 
 JOBS = {
     "reml": Job("Fay-Herriot, REML", "sae emdi hbsae svy-sae samplics", differences=NO_G3),
@@ -55,17 +59,17 @@ JOBS = {
     "log": Job("Log, crude", "emdi"),
     "slud_maiti": Job("Log, Slud-Maiti", "emdi", differences=TWICE),
     "bootstrap": Job("Fay-Herriot, bootstrap", "svy-sae", replicates=200),
-    "arcsin": Job("Arcsine, bootstrap", "emdi", replicates=200),
+    "arcsin": Job("Arcsine, bootstrap", "emdi", replicates=200, differences=LOOSE),
     "logit": Job("Logit, bootstrap", "emdi", replicates=200),
     "jackknife": Job("Arcsine, jackknife", "emdi", differences=DERIVATIVE),
     "weighted_jackknife": Job("Arcsine, weighted jackknife", "emdi", differences=DERIVATIVE),
     "measurement_error": Job("Measurement error, jackknife", "emdi"),
-    "robust": Job("Robust, pseudolinear MSE", "saeRobust"),
-    "robust_bootstrap": Job("Robust, bootstrap", "saeRobust", replicates=50),
+    "robust": Job("Robust, pseudolinear MSE", "saeRobust", differences=CUT_SHORT),
+    "robust_bootstrap": Job("Robust, bootstrap", "saeRobust", replicates=50, differences=CUT_SHORT),
     "robust_sar": Job("Robust SAR, no MSE", "saeRobust", MAP),
     "sar": Job("SAR", "sae emdi", MAP),
     "sar_bootstrap": Job("SAR, bootstrap", "sae", MAP, replicates=20),
-    "space_time": Job("Space-time, 4 years, no MSE", "sae", PANEL, differences=STALLS),
+    "space_time": Job("Space-time, 4 years, no MSE", "sae", PANEL),
     "bayes": Job("Hierarchical Bayes", "hbsae", differences=ROUGH),
     "stepwise": Job("Backward selection from 8 terms", "emdi"),
     "moran": Job("Moran's I and Geary's C", "emdi", MAP),
@@ -79,7 +83,7 @@ JOBS = {
     ),
     "nested_bayes": Job("Nested error, Bayes", "hbsae", MEANS, differences=DRIFT),
     "ebp": Job("EBP, head count, no MSE", "sae emdi svy-sae samplics", CENSUS, tolerance=DRAWN),
-    "ebp_gini": Job("EBP, Box-Cox, Gini, no MSE", "emdi svy-sae", CENSUS, tolerance=DRAWN),
+    "ebp_gini": Job("EBP, Box-Cox, Gini, no MSE", "emdi svy-sae", CENSUS, tolerance=DRAWN, differences=HALTS),
     "ebp_bootstrap": Job(
         "EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN, differences=OTHER_MSE
     ),
