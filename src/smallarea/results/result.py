@@ -13,8 +13,7 @@ import pandas as pd
 from smallarea.base import limits, notes, sources
 from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError
-from smallarea.base.progress import progress_shown
-from smallarea.base.threads import one_blas_thread
+from smallarea.base.work import working
 from smallarea.results.contents import Contents
 from smallarea.results.summary import Summary, summarize
 
@@ -171,8 +170,7 @@ def noted(function: Callable[P, Result]) -> Callable[P, Result]:
         with (
             notes.collected() as said,
             sources.recorded() as read,
-            progress_shown(cast(bool, kwargs.get("progress", True))),
-            one_blas_thread(),
+            working(cast(bool, kwargs.get("progress", True))),
         ):
             made = function(*args, **kwargs)._contents
         given = signature.bind(*args, **kwargs).arguments

@@ -3,8 +3,7 @@
 import pandas as pd
 
 from smallarea.base import limits
-from smallarea.base.progress import progress_shown
-from smallarea.base.threads import one_blas_thread
+from smallarea.base.work import working
 from smallarea.inputs.options import whole_number
 from smallarea.results.result import Result
 from smallarea.tools.fitted import fitted_model
@@ -33,7 +32,7 @@ def criteria(fit: Result, replicates: int = 0, *, seed: int = 0, progress: bool 
         The figures by name.
     """
     model = fitted_model(fit, "sa.criteria")
-    with progress_shown(progress), one_blas_thread():
+    with working(progress):
         found = model.criteria(check_replicates(replicates), whole_number(seed, "seed"))
     return pd.Series(found, dtype=float, name="criterion")
 

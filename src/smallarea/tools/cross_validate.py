@@ -11,8 +11,8 @@ import pandas as pd
 from smallarea.base import notes
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import ConvergenceError, InputError, counted, listing
-from smallarea.base.progress import progress_bar, progress_shown
-from smallarea.base.threads import one_blas_thread
+from smallarea.base.progress import progress_bar
+from smallarea.base.work import working
 from smallarea.inputs.options import number, whole_number
 from smallarea.numerics.tools.deletion import beyond_reach
 from smallarea.results.result import Result
@@ -81,7 +81,7 @@ def cross_validate(
     if not (cost is None or callable(cost)):
         raise InputError("cost= must be a function(direct, predicted, weights) that returns a number.")
     folds, seed = check_folds(folds, model), whole_number(seed, "seed")
-    with notes.collected() as said, progress_shown(progress), one_blas_thread():
+    with notes.collected() as said, working(progress):
         table = predictions(model, folds, seed)
     return CrossValidation(score(model, table, cost), table, folds, tuple(said))
 

@@ -11,8 +11,7 @@ from scipy.special import chdtrc, ndtr
 from smallarea.base import notes
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import did_you_mean, listing
-from smallarea.base.progress import progress_shown
-from smallarea.base.threads import one_blas_thread
+from smallarea.base.work import working
 from smallarea.numerics.tools.deletion import generalized_fit
 from smallarea.results.contents import NoSuchPartError
 from smallarea.results.result import Result
@@ -134,7 +133,7 @@ def diagnose(fit: Result, graph: Any = None, *, progress: bool = True) -> Diagno
         `d["standardized_shapiro_p"]`, all of which are in `d.statistics`.
     """
     model = fitted_model(fit, "sa.diagnose")
-    with notes.collected() as said, progress_shown(progress), one_blas_thread():
+    with notes.collected() as said, working(progress):
         residuals, result = model.residuals(), model.result
         statistics = {
             **_shape("standardized", residuals.standardized),

@@ -9,8 +9,8 @@ import pandas as pd
 
 from smallarea.base import limits, notes
 from smallarea.base.errors import InputError, counted
-from smallarea.base.progress import progress_bar, progress_shown
-from smallarea.base.threads import one_blas_thread
+from smallarea.base.progress import progress_bar
+from smallarea.base.work import working
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.labels import label_codes, labelled_series
 from smallarea.inputs.options import whole_number
@@ -115,7 +115,7 @@ def evaluate(
     limits.require_within(replicates, limits.REPLICATES, "replicates", "A few thousand are plenty.")
     if isinstance(population, Country):
         population, area = population.population, area or "district"
-    with notes.collected() as said, progress_shown(progress), one_blas_thread():
+    with notes.collected() as said, working(progress):
         table = load_table(population, "population", labels=[area])
         codes, areas = label_codes(table, area, "the population")
         name: str | None

@@ -15,7 +15,8 @@ from smallarea.base import limits
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, require_flag
 from smallarea.base.notes import warn
-from smallarea.base.progress import progress_bar, progress_shown
+from smallarea.base.progress import progress_bar
+from smallarea.base.work import working
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.labels import by_area, match_all, require_unique
 from smallarea.inputs.options import check_level, number, whole_number
@@ -36,7 +37,7 @@ def draws(fit: Result, n: int = 1000, *, seed: int = 0, progress: bool = True) -
     """
     result = contents(fit)
     _check_draws(n, seed)
-    with progress_shown(progress):
+    with working(progress):
         values = _drawn(result, n, seed, "sa.draws")
     np.clip(values, *result.row_bounds(), out=values)
     table = pd.DataFrame(values, pd.RangeIndex(n, name="draw"), result.estimates.index, copy=False)
@@ -79,7 +80,7 @@ def pairwise(
     _check_draws(n, seed)
     rows = _chosen_rows(result, areas)
     limits.require_within(len(rows), limits.DENSE_AREAS, "areas to compare", "Choose some with areas=.")
-    with progress_shown(progress):
+    with working(progress):
         if result.predictive is None:
             chances = _normal_pairs(result, rows)
         else:
@@ -112,7 +113,7 @@ def ranks(
     _check_draws(n, seed)
     require_flag(ascending, "ascending")
     tail = (1 - (result.level if level is None else check_level(level))) / 2
-    with progress_shown(progress):
+    with working(progress):
         values = _drawn(result, n, seed, "sa.ranks")
     sign, estimates = 1 if ascending else -1, result.estimates["estimate"].to_numpy()
     table = np.full((len(estimates), 5), np.nan)

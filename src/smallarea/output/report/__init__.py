@@ -9,7 +9,8 @@ from typing import Any
 
 from smallarea.base import notes, sources
 from smallarea.base.errors import InputError, counted
-from smallarea.base.progress import progress_bar, progress_shown
+from smallarea.base.progress import progress_bar
+from smallarea.base.work import working
 from smallarea.output.columns import check_cv_limit, subject
 from smallarea.output.geography import outlines
 from smallarea.output.report import findings
@@ -70,7 +71,7 @@ def report(
     _check_words(title, recipe, text)
     if shapes is None and (shape_area is not None or link is not None):
         raise InputError("shape_area= and link= apply to the boundaries of a map. Give shapes= as well.")
-    with progress_shown(progress), progress_bar("Writing the report", 3) as advance:
+    with working(progress), progress_bar("Writing the report", 3) as advance:
         with notes.collected() as remarks:
             found = topics(result, direct, truth, threshold, names)
         result = replace(result, notes=tuple(dict.fromkeys([*result.notes, *remarks])))
