@@ -274,7 +274,6 @@ def test_weights_that_do_not_fit_the_sizes_are_reported():
         ({"variance": sa.Bootstrap(kind="wild")}, "Rao and Wu"),
         ({"variance": "linearization", "indicators": "median"}, "but not 'median'"),
         ({"variance": "poisson", "table": records().assign(w=0.5)}, "is below 1 in rows 1, 2"),
-        ({"threshold": 5}, "serves only"),
         ({"sizes": SIZES.drop("C")}, "not in sizes=: 'C'"),
         ({"sizes": SIZES / 1000}, "smaller than the sample"),
         ({"sizes": "x"}, "several values within 'A'"),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from smallarea import InputError
+from smallarea import InputError, SmallAreaWarning
 from smallarea.inputs.indicators import call_threshold, parse_indicators, parse_threshold
 from smallarea.numerics.indicators import ByArea, Distribution
 
@@ -80,8 +80,13 @@ def test_bad_indicators_name_their_cause(indicators, cause):
 
 
 def test_a_threshold_is_never_ignored():
-    with pytest.raises(InputError, match="serves only"):
-        parse_threshold(10, parse_indicators("mean")[0])
+    with pytest.warns(SmallAreaWarning, match="threshold= was not used"):
+        assert parse_threshold(10, parse_indicators("mean")[0]) is None
+
+
+def test_a_quantile_written_as_a_fraction_is_pointed_out():
+    with pytest.warns(SmallAreaWarning, match="write 'quantile_90'"):
+        assert parse_indicators("quantile_0.9")[0][0].probability == pytest.approx(0.009)
 
 
 def test_a_threshold_function_may_leave_out_the_weights():

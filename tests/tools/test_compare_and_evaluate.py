@@ -188,7 +188,6 @@ def test_failures_are_counted_and_faults_are_raised():
         ({"n": {"a": 3}}, "'b', 'c'"),
         ({"area": "areas"}, "Did you mean 'area'"),
         ({"indicator": ["mean", "gini"]}, "one indicator"),
-        ({"threshold": 3}, "serves only"),
         ({"table": population().assign(weight=1)}, "'weight' already"),
         ({"replicates": 1}, "at least 2"),
     ],

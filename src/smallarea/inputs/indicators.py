@@ -11,6 +11,7 @@ import numpy as np
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.indicator import Indicator
+from smallarea.base.notes import warn
 from smallarea.inputs.options import number
 
 POVERTY_POWERS = {"head_count": 0, "poverty_gap": 1, "poverty_severity": 2}
@@ -54,8 +55,8 @@ def parse_threshold(threshold: Any, indicators: list[Indicator]) -> Threshold | 
     """The poverty line, or None when no indicator needs one."""
     if not any(indicator.needs_threshold for indicator in indicators):
         if threshold is not None:
-            raise InputError(
-                f"threshold= serves only the indicators {listing(list(POVERTY_POWERS))}. "
+            warn(
+                f"threshold= was not used: it serves only the indicators {listing(list(POVERTY_POWERS))}. "
                 "Ask for one of them with indicators=, or leave threshold= out."
             )
         return None
@@ -119,7 +120,12 @@ def _named(name: str, definition: str) -> Indicator:
     if kind in NAMES:
         return Indicator(name, "quantile" if kind == "median" else kind)
     if (match := _QUANTILE.fullmatch(kind)) and float(match[1]) > 0:
-        return Indicator(name, "quantile", probability=float(match[1]) / 100)
+        if (percent := float(match[1])) < 1:
+            warn(
+                f"{definition!r} has {percent:g}% of the units below it, as its number is a percentage. For "
+                f"{100 * percent:g}%, write 'quantile_{100 * percent:g}'."
+            )
+        return Indicator(name, "quantile", probability=percent / 100)
     raise InputError(
         f"The indicator {definition!r} is not known.{did_you_mean(definition, NAMES)} The choices are "
         f"{', '.join(NAMES)}, quantile_NN with a percentage above 0 and below 100 (such as quantile_10), "
