@@ -4,6 +4,8 @@ The real spread comes from 3,000 samples, for which only the estimates are worke
 standard error of 2.6%. The library estimates the variance in 120 of them.
 """
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,8 +57,8 @@ def check(tables, values, tolerance=0.1):
     )
     assert_allclose(estimate, sampled[:FEW], rtol=1e-9)
     assert_allclose(mse.mean(axis=0), sampled.var(axis=0), rtol=tolerance)
-    # In 900 samples coverage is 92% to 95%, the Gini's lowest. In 120 its standard error is 1.2 points.
-    assert 0.89 < ((lower <= truth) & (truth <= upper)).mean() < 0.98
+    # In 120 samples the coverage has a standard error of 1.2 points.
+    assert 0.91 < ((lower <= truth) & (truth <= upper)).mean() < 0.98
 
 
 def test_linearised_gini(population, weights):
@@ -64,6 +66,20 @@ def test_linearised_gini(population, weights):
         sa.direct("y", s, area="area", indicators="gini").estimates for s in surveys(population, weights)
     ]
     check(tables, by_area(population, weights, Distribution.gini))
+
+
+def test_the_interval_of_a_gini_allows_for_the_few_clusters_that_carry_its_variance():
+    rng, areas, clusters, rows = np.random.default_rng(2), 2000, 10, 5
+    logs = 0.2 * rng.normal(size=(areas, clusters, 1)) + 0.45 * rng.normal(size=(areas, clusters, rows))
+    place = np.arange(logs.size)
+    table = pd.DataFrame(
+        {"y": np.exp(logs).ravel(), "psu": place // rows, "area": place // (clusters * rows)}
+    )
+    design = sa.Survey(table, strata="area", clusters="psu")
+    found = sa.direct("y", design, area="area", indicators="gini").estimates
+    truth = math.erf(math.hypot(0.2, 0.45) / 2)
+    assert ((found.estimate - truth).abs() < 1.96 * found.se).mean() < 0.9
+    assert 0.935 < ((found.lower < truth) & (truth < found.upper)).mean() < 0.965
 
 
 def test_bootstrap_of_the_gini_a_quantile_and_a_head_count_with_an_estimated_line(population, weights):

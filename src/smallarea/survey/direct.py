@@ -19,7 +19,7 @@ from smallarea.inputs.labels import by_area, labelled_series
 from smallarea.inputs.options import Bootstrap, check_level, number, whole_number
 from smallarea.numerics.indicators import Distribution
 from smallarea.numerics.kernel import CovarianceOperator
-from smallarea.numerics.survey.sampling import Linearized
+from smallarea.numerics.survey.sampling import Linearized, degrees_of_freedom
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
 from smallarea.results.summary import figure
@@ -158,6 +158,9 @@ def _estimate(
             if mean_variance is None:
                 mean_variance = _mean_variance(domains, spread, draw, method, seed)
             found = replace(found, mean_variance=mean_variance)
+        if indicator.kind == "gini":
+            influence = draw.totals(domains, statistics.linearised(indicator, spread, point))
+            found = replace(found, freedom=degrees_of_freedom(draw.strata, influence))
         table = precision_table(found, domains, draw, level, size=statistics.sizes)
         if statistics.sizes is not None and indicator.is_average and indicator.kind != "total":
             table = table.assign(total=point * statistics.sizes, total_se=table["se"] * statistics.sizes)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.notes import warn
 from smallarea.numerics.indicators import ratio
-from smallarea.results.tables import estimates_table, normal_interval, normal_quantile
+from smallarea.results.tables import estimates_table, normal_quantile
 from smallarea.survey.domains import Domains
 from smallarea.survey.variance import Draw
 
@@ -50,6 +51,7 @@ class Estimates:
 
     An indicator that averages has the `spread` of what it averages, and `multiple` turns that mean into it.
     Any other has the spread of the response, and the variance of the response's mean as `mean_variance`.
+    With degrees of `freedom`, intervals take Student's t in place of the normal distribution.
     """
 
     name: str
@@ -59,6 +61,11 @@ class Estimates:
     is_share: bool
     multiple: Floats | float = 1.0
     mean_variance: Floats | None = None
+    freedom: Floats | None = None
+
+    def quantile(self, level: float) -> Floats | float:
+        """How many standard errors an interval reaches."""
+        return normal_quantile(level) if self.freedom is None else stdtrit(self.freedom, (1 + level) / 2)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -85,7 +92,8 @@ def precision_table(
     if found.is_share:
         interval = _share_interval(found, np.where(repaired, np.nan, mse), n_eff, level, domains)
     else:
-        interval = normal_interval(found.estimate, model_variance, level)
+        reach = found.quantile(level) * np.sqrt(model_variance)
+        interval = found.estimate - reach, found.estimate + reach
     columns = {
         "n": domains.n,
         "deff": ratio(domains.n.astype(float), n_eff),
@@ -152,7 +160,7 @@ def _share_interval(
             "happen with population figures. Its interval is kept inside."
         )
     informative = (p > 0) & (p < 1) & np.isfinite(mse)
-    step = normal_quantile(level) ** 2 * np.where(informative, ratio(mse, p * (1 - p)), 1 / n_eff)
+    step = found.quantile(level) ** 2 * np.where(informative, ratio(mse, p * (1 - p)), 1 / n_eff)
     reach = np.sqrt(step * p * (1 - p) + step**2 / 4)
     lower, upper = (p + step / 2 - reach) / (1 + step), (p + step / 2 + reach) / (1 + step)
     return np.clip(lower, 0, p), np.clip(upper, p, 1)

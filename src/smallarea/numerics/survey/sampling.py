@@ -146,6 +146,18 @@ def _sums_of_squares(strata: Strata, totals: Any) -> Any:
     return np.bincount(area, strata.factor[stratum] * squares, minlength=width)
 
 
+def degrees_of_freedom(strata: Strata, totals: Any) -> Floats:
+    """(Σv)²/Σv² for each column of sparse cluster totals, v being a cluster's part in the variance.
+
+    This is Satterthwaite's (1946) rule with one degree for each cluster, so it is small when a few clusters
+    carry the variance. It is at most the number of clusters less one, and at least 1.
+    """
+    width = totals.shape[1]
+    parts = strata.factor[np.repeat(strata.of_cluster, np.diff(totals.indptr))] * totals.data**2
+    whole, squares, clusters = (np.bincount(totals.indices, v, width) for v in (parts, parts**2, None))
+    return np.maximum(np.minimum(whole**2 / np.where(squares > 0, squares, 1), clusters - 1), 1)
+
+
 def compact(keys: Ints, bound: int) -> tuple[Ints, Ints]:
     """Codes 0, 1, ... for whole numbers below `bound`, and the ascending numbers that they stand for."""
     if bound > 8 * len(keys):
