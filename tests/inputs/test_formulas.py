@@ -170,3 +170,13 @@ def test_the_width_of_a_design_is_known_before_it_is_built(factors, operator, in
         patch.setattr(limits, "DESIGN_COLUMNS", width - 1)
         with pytest.raises(sa.InputError, match="columns in the design"):
             design(f"y ~ {text}")
+
+
+NAMES = st.sampled_from(["x", "x1", "_x", "X", "in", "Intercept", "log", "C", "np", "e5", "True"])
+
+
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(st.lists(NAMES, min_size=1, max_size=5), st.sampled_from(["+", " + ", "  +"]))
+def test_a_plain_sum_is_read_as_the_parser_reads_it(names, plus):
+    text = f" y ~{plus.join(names)} "
+    assert parse_formula(text) == parse_formula(f"{text} + 1")

@@ -24,9 +24,15 @@ def first_rows(codes: Ints, areas: int) -> Ints:
 
 def constant_within(values: pd.Series, codes: Ints, first: Ints) -> bool:
     """Whether every row has the value of its area's `first` row. Most columns that vary show it early."""
+    is_numeric = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+    array = values.to_numpy() if is_numeric else values.array
     for stop in (2000, len(codes)):
-        own, leading = values.array[:stop], values.array.take(first[codes[:stop]])
-        if not pd.Series(own, copy=False).equals(pd.Series(leading, copy=False)):
+        own, leading = array[:stop], array.take(first[codes[:stop]])
+        if is_numeric:
+            equal = np.array_equal(own, leading, equal_nan=True)
+        else:
+            equal = pd.Series(own, copy=False).equals(pd.Series(leading, copy=False))
+        if not equal:
             return False
     return True
 
@@ -66,10 +72,11 @@ def design_means(
         return values if divisor is None else values / divisor
 
     # Columns that no evaluated term reads are filled from the sample, so that the formula can be evaluated.
-    frame = sample[list(encoding.formula.covariate_columns)].iloc[np.zeros(len(table), dtype=int)]
-    frame = frame.reset_index(drop=True)
-    for name in needed:
-        frame[name] = fixed[name].array if name in fixed else mean(name)
+    columns = {name: fixed[name].array if name in fixed else mean(name) for name in needed}
+    for name in encoding.formula.covariate_columns:
+        if name not in columns:
+            columns[name] = sample[name].array.take(np.zeros(len(table), dtype=int))
+    frame = pd.DataFrame(columns, index=range(len(table)), copy=False)
     means = np.array(encoding.encode(frame, rows))
     for j, name in given.items():
         means[:, j] = mean(name)

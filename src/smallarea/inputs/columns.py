@@ -78,9 +78,12 @@ def numeric_column(
 
 def numbers(values: pd.Series, subject: str, rows: Rows, *, missing: bool = False) -> Floats:
     """A Series as finite numbers, in an array that must not be written to. `subject` starts the messages."""
-    if values.dtype.kind in "mMc":
-        raise InputError(f"{subject} of {rows.source} holds {values.dtype} values. Convert it to numbers.")
-    if values.dtype.kind in "biuf":
+    dtype = values.dtype
+    if dtype.kind in "mMc":
+        raise InputError(f"{subject} of {rows.source} holds {dtype} values. Convert it to numbers.")
+    if dtype.kind in "biuf" and isinstance(dtype, np.dtype):
+        result = values.to_numpy(dtype=float)
+    elif dtype.kind in "biuf":
         result = values.to_numpy(dtype=float, na_value=np.nan)
     else:
         result = _parsed(values, subject, rows)
@@ -104,7 +107,7 @@ def positive_column(table: pd.DataFrame, name: Any, rows: Rows, argument: str | 
     return values
 
 
-def covariate(values: pd.Series, rows: Rows, *, categorical: bool = False) -> pd.Series:
+def covariate(values: pd.Series, rows: Rows, *, categorical: bool = False) -> Floats | pd.Categorical:
     """A column of a formula as numbers or as categories, without missing values or stray text.
 
     `categorical` says that the formula asks for categories, as `C(region)` does.
@@ -112,12 +115,12 @@ def covariate(values: pd.Series, rows: Rows, *, categorical: bool = False) -> pd
     subject = f"Column {values.name!r}"
     if values.dtype.kind in "biuf" or not (categorical or _holds_categories(values, rows)):
         if not categorical:
-            return pd.Series(numbers(values, subject, rows), index=values.index, name=values.name, copy=False)
+            return numbers(values, subject, rows)
         numbers(values, subject, rows)
     categories = values.astype("category").cat.remove_unused_categories()
     blank = [level for level in categories.cat.categories if isinstance(level, str) and not level.strip()]
     _refuse_missing((categories.isna() | categories.isin(blank)).to_numpy(), subject, rows)
-    return categories
+    return categories.array
 
 
 def _holds_categories(values: pd.Series, rows: Rows) -> bool:

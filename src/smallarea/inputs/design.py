@@ -46,22 +46,20 @@ class Encoding:
     def encode(self, table: pd.DataFrame, rows: Rows) -> Floats:
         """The design matrix of another table, such as a piece of a census."""
         self.formula.require_columns(table.columns, rows.source, response=False)
-        frame = {
+        columns = {
             name: self._known_levels(table[name], rows)
             if name in self.levels
             else numeric_column(table, name, rows)
             for name in self.formula.covariate_columns
         }
-        x, _, _ = _matrix(
-            self.formula, pd.DataFrame(frame, index=range(len(table)), copy=False), rows, self.spec
-        )
+        x, _, _ = _matrix(self.formula, columns, len(table), rows, self.spec)
         return x if len(self.kept) == x.shape[1] else x[:, self.kept]
 
     def _known_levels(self, values: pd.Series, rows: Rows) -> pd.Categorical:
-        given = covariate(values, rows, categorical=True).cat
+        given: pd.Categorical = covariate(values, rows, categorical=True)
         levels = self.levels[values.name]
         found = match(given.categories, levels, f"column {values.name!r} of {rows.source}", "the sample")
-        codes = found[given.codes.to_numpy()]
+        codes = found[given.codes]
         _refuse_new_levels(values.name, given.categories[found < 0], codes < 0, rows)
         return pd.Categorical.from_codes(codes, levels)
 
@@ -75,19 +73,14 @@ def build_design(
     """
     formula.require_columns(table.columns, rows.source, response=False)
     categorical = formula.categorical_columns
-    columns = {
-        name: covariate(table[name], rows, categorical=name in categorical).array
+    columns: dict[str, Any] = {
+        name: covariate(table[name], rows, categorical=name in categorical)
         for name in formula.covariate_columns
     }
     levels = {
         name: values.categories for name, values in columns.items() if isinstance(values, pd.Categorical)
     }
-    frame = pd.DataFrame(
-        {name: values if name in levels else values.to_numpy() for name, values in columns.items()},
-        index=range(len(table)),
-        copy=False,
-    )
-    require_room(formula, frame)
+    require_room(formula, columns, len(table))
     for name, labels in levels.items():
         if labels.inferred_type == "string":
             note_near_twins(labels.rename(name), rows.source)
@@ -96,7 +89,7 @@ def build_design(
             codes = columns[name].codes
             absent = np.bincount(codes[fitted], minlength=len(labels)) == 0
             _refuse_new_levels(name, labels[absent], absent[codes], rows)
-    x, names, spec = _matrix(formula, frame, rows, None)
+    x, names, spec = _matrix(formula, columns, len(table), rows, None)
     kept, to_basis = independent_columns(
         x if fitted is None or fitted.all() else x[fitted], formula.intercept
     )
@@ -121,15 +114,14 @@ def response_values(
         return numeric_column(table, name, rows, "the response", missing=missing)
     alone = ModelFormula(None, (formula.response,), intercept=False)
     alone.require_columns(table.columns, rows.source)
-    frame = pd.DataFrame(
-        {
-            name: table[name].array
-            if name in alone.categorical_columns
-            else numeric_column(table, name, rows, missing=missing)
-            for name in alone.covariate_columns
-        }
-    )
-    require_room(alone, frame)
+    columns = {
+        name: table[name].array
+        if name in alone.categorical_columns
+        else numeric_column(table, name, rows, missing=missing)
+        for name in alone.covariate_columns
+    }
+    require_room(alone, columns, len(table))
+    frame = pd.DataFrame(columns)
     given = frame.notna().all(axis=1).to_numpy()
     with _evaluating(formula):
         matrix = _formulaic(alone).get_model_matrix(frame, **_EVALUATION)
@@ -177,15 +169,16 @@ _EVALUATION: dict[str, Any] = {"output": "numpy", "na_action": "ignore", "contex
 
 
 def _matrix(
-    formula: ModelFormula, frame: pd.DataFrame, rows: Rows, spec: Any
+    formula: ModelFormula, columns: Mapping[str, Any], count: int, rows: Rows, spec: Any
 ) -> tuple[Floats, list[str], Any]:
     """Every column of the design, with its name. Numeric columns alone need no help from formulaic."""
     plain = [plain_column(term) for term in formula.terms]
-    if all(name is not None and frame[name].dtype.kind == "f" for name in plain):
-        x = np.ones((len(frame), formula.intercept + len(plain)), order="F")
+    if all(name is not None and isinstance(columns[name], np.ndarray) for name in plain):
+        x = np.ones((count, formula.intercept + len(plain)), order="F")
         for j, name in enumerate(plain, start=formula.intercept):
-            x[:, j] = frame[name].to_numpy()
+            x[:, j] = columns[str(name)]
         return x, ["Intercept"] * formula.intercept + [str(name) for name in plain], None
+    frame = pd.DataFrame(columns, index=range(count), copy=False)
     with _evaluating(formula):
         if spec is None:
             matrix = _formulaic(formula).get_model_matrix(frame, **_EVALUATION)

@@ -6,6 +6,7 @@ Categories and splines multiply in an interaction, so a short formula could othe
 import math
 import re
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,12 @@ _WIDE_CALL = re.compile(r"\b(C|factor|poly|bs|cr|cc|cs)\(")
 _CATEGORIES_OF = re.compile(r"(?:C|factor)\(`?([^`]+?)`?\)")
 
 
-def require_room(formula: ModelFormula, frame: pd.DataFrame) -> None:
-    """Refuse a design past the limits. `frame` holds the formula's columns, categories as such."""
-    for name, values in frame.items():
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            _require_few(len(values.cat.categories), f"column {name!r}")
-    sizes = {factor.expr: _size(factor, frame) for factor in factors_of(formula.terms)}
+def require_room(formula: ModelFormula, columns: Mapping[str, Any], rows: int) -> None:
+    """Refuse a design past the limits. `columns` are the formula's, as arrays or categoricals."""
+    for name, values in columns.items():
+        if isinstance(values, pd.Categorical):
+            _require_few(len(values.categories), f"column {name!r}")
+    sizes = {factor.expr: _size(factor, columns) for factor in factors_of(formula.terms)}
     terms = {frozenset(factor.expr for factor in factors_of([term])) for term in formula.terms}
     terms |= {frozenset()} if formula.intercept else set()
     # A category is left out where the model has the term without that factor.
@@ -35,20 +36,20 @@ def require_room(formula: ModelFormula, frame: pd.DataFrame) -> None:
     )
     remedy = "Use fewer categories or interactions."
     limits.require_within(width, limits.DESIGN_COLUMNS, "columns in the design", remedy)
-    limits.require_within(width * len(frame), limits.ARRAY_CELLS, "cells in the design", remedy)
+    limits.require_within(width * rows, limits.ARRAY_CELLS, "cells in the design", remedy)
 
 
-def _size(factor: Any, frame: pd.DataFrame) -> tuple[int, bool]:
+def _size(factor: Any, columns: Mapping[str, Any]) -> tuple[int, bool]:
     """The columns of one factor, and whether they are those of categories."""
     plain = _CATEGORIES_OF.fullmatch(factor.expr)
     name = plain[1] if plain else factor.expr
-    if name in frame.columns and isinstance(frame[name].dtype, pd.CategoricalDtype):
-        return len(frame[name].cat.categories), True
+    if isinstance(columns.get(name), pd.Categorical):
+        return len(columns[name].categories), True
     if factor.eval_method.value != "python" or not _WIDE_CALL.search(factor.expr):
         return 1, False
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            known = {**TRANSFORMS, **FUNCTIONS, **dict(frame.items())}
+            known = {**TRANSFORMS, **FUNCTIONS, **dict(pd.DataFrame(columns, copy=False).items())}
             values = stateful_eval(factor.expr, known, {}, {}, None)
         if isinstance(values, dict):
             return len(values), False

@@ -23,6 +23,9 @@ FUNCTIONS = {
     "factor": TRANSFORMS["C"],
 }
 _TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[\w.]+""")
+# A sum of plain names needs no parser, which would take a tenth of a usual fit's time.
+_NAME = r"[A-Za-z_][A-Za-z0-9_]*"
+_PLAIN = re.compile(rf" *({_NAME}) *~ *({_NAME}(?: *\+ *{_NAME})*) *")
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,17 @@ def parse_formula(text: object, *, response: bool = True) -> ModelFormula:
     limits.require_within(len(text), limits.FORMULA_CHARACTERS, "characters in a formula", "Shorten it.")
     prepared = _TOKEN.sub(lambda found: _quote_dotted(found, text), text)
     limits.require_within(most_terms(prepared), limits.FORMULA_TERMS, "terms", "Use fewer interactions.")
+    plain = _PLAIN.fullmatch(text)
+    if plain:
+        model = ModelFormula(plain[1], tuple(dict.fromkeys(re.findall(_NAME, plain[2]))), intercept=True)
+    else:
+        model = _parsed(prepared, text, response)
+    if model.response in model.terms:
+        raise InputError(f"The formula {text!r} has its response among the covariates. Remove it there.")
+    return model
+
+
+def _parsed(prepared: str, text: str, response: bool) -> ModelFormula:
     try:
         parsed = Formula(prepared)
     except Exception as error:
@@ -90,8 +104,6 @@ def parse_formula(text: object, *, response: bool = True) -> ModelFormula:
     if response and (left is None or len(left) != 1 or len(left[0].factors) != 1 or left[0].degree != 1):
         raise InputError(f"The formula {text!r} needs one response to the left of '~', as in y ~ x.")
     terms = tuple(_written(term) for term in right if term.degree)
-    if left and _written(left[0]) in terms:
-        raise InputError(f"The formula {text!r} has its response among the covariates. Remove it there.")
     return ModelFormula(_written(left[0]) if left else None, terms, len(terms) < len(right))
 
 

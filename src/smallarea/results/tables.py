@@ -9,6 +9,9 @@ from scipy.special import ndtr, ndtri
 
 from smallarea.base.arrays import Floats
 
+_COEFFICIENT_COLUMNS = pd.Index(["estimate", "se", "z", "p", "lower", "upper"])
+_EFFECT_COLUMNS = pd.Index(["estimate", "se"])
+
 
 def normal_quantile(level: float) -> float:
     """The z of an equal-tailed interval: 1.96 at 0.95."""
@@ -62,13 +65,18 @@ def coefficient_tables(
     with np.errstate(divide="ignore", invalid="ignore"):
         z = beta / se
     lower, upper = normal_interval(beta, np.diag(covariance), level)
-    columns = {"estimate": beta, "se": se, "z": z, "p": 2 * ndtr(-np.abs(z))}
+    columns = [beta, se, z, 2 * ndtr(-np.abs(z)), lower, upper]
     return {
-        "coefficients": pd.DataFrame({**columns, "lower": lower, "upper": upper}, index=index),
+        "coefficients": _numbers(columns, index, _COEFFICIENT_COLUMNS),
         "coefficient_covariance": pd.DataFrame(covariance, index=index, columns=index),
     }
 
 
 def effects_table(index: pd.Index, effects: Floats, variance: Floats) -> pd.DataFrame:
     """The `random_effects` frame, from the predicted effects and the variances of their errors."""
-    return pd.DataFrame({"estimate": effects, "se": np.sqrt(np.maximum(variance, 0))}, index=index)
+    return _numbers([effects, np.sqrt(np.maximum(variance, 0))], index, _EFFECT_COLUMNS)
+
+
+def _numbers(columns: list[Floats], index: pd.Index, names: pd.Index) -> pd.DataFrame:
+    """A frame made from one array, which is several times as quick as from a dict."""
+    return pd.DataFrame(np.array(columns, dtype=float).T, index=index, columns=names.view(), copy=False)

@@ -46,12 +46,18 @@ def assemble(
         mse, interval = None, None
         fields |= {"errors": None, "predictive": None}
     direct, direct_variance = _direct(problem)
-    more = {"direct": direct, "direct_variance": direct_variance, **(columns or {}), "n": counts}
+    more: dict[str, Any] = {
+        "direct": direct,
+        "direct_variance": direct_variance,
+        **(columns or {}),
+        "n": counts,
+    }
+    if sizes is not None:
+        total_se = np.nan if mse is None else sizes * np.sqrt(mse)
+        more |= {"size": sizes, "total": sizes * estimate, "total_se": total_se}
     table = estimates_table(
         problem.labels, estimate, mse, problem.level, interval=interval, in_sample=counts > 0, **more
     )
-    if sizes is not None:
-        table = table.assign(size=sizes, total=sizes * estimate, total_se=sizes * table["se"])
     review_estimates(sample, problem.labels, estimate)
     defaults = {
         "title": "Nested error model",

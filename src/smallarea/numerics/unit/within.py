@@ -51,7 +51,7 @@ class SplitDesign:
         self._roots = None if weights is None else np.sqrt(weights)
         self.totals = np.bincount(codes, self.weights, groups).astype(float)
         self.shares = self.weights / self.totals[codes]
-        self._averager = sparse.csr_array((self.shares, (codes, np.arange(self.rows))), (groups, self.rows))
+        self._averager = sparse.csc_array((self.shares, codes, np.arange(self.rows + 1)), (groups, self.rows))
         means = self._averager @ x
         deviations = x - means[codes]
         if self._roots is not None:
