@@ -221,9 +221,19 @@ def test_hard_data_sets_converge(k):
 
 
 @pytest.mark.parametrize(
-    ("areas", "mse", "warned"), [(30, "auto", True), (30, sa.Bootstrap(39), False), (60, "auto", False)]
+    ("areas", "options", "shortfall"),
+    [
+        (30, {}, "a fifth or more"),
+        (60, {}, "a tenth or more"),
+        (150, {}, "5 to 10%"),
+        (300, {}, None),
+        (300, {"method": sa.Robust(correction=1), "mse": "pseudolinear"}, "a tenth or more"),
+        (30, {"mse": sa.Bootstrap(39)}, None),
+        (30, {"mse": sa.Bootstrap(39), "transform": "log"}, None),
+    ],
 )
-def test_few_areas_bring_a_warning_on_the_pseudolinear_mse(areas, mse, warned):
-    table = Case("independent", areas=areas).table
-    fit = sa.fay_herriot("y ~ x", table, area="area", variance="v", method="robust", mse=mse)
-    assert any("pseudolinear MSE is too small" in note for note in fit.notes) == warned
+def test_a_warning_gives_the_shortfall_of_the_pseudolinear_mse(areas, options, shortfall):
+    table = Case("independent", areas=areas).table.assign(y=lambda t: t["y"] + 100)
+    fit = sa.fay_herriot("y ~ x", table, area="area", variance="v", **{"method": "robust", **options})
+    said = [note for note in fit.notes if "pseudolinear MSE is too small" in note]
+    assert [shortfall in note for note in said] == [True] * (shortfall is not None)

@@ -156,6 +156,12 @@ def test_bias_correction_brings_the_bootstrap_to_the_second_order_mse():
     assert_allclose(corrected, analytic, rtol=0.012)
 
 
+@pytest.mark.parametrize(("method", "warned"), [("survey_regression", True), ("reml", False)])
+def test_wild_intervals_of_a_survey_regression_come_with_a_warning(method, warned):
+    notes = fit(method=method, mse=sa.Bootstrap(39, "wild")).notes
+    assert any("cover too little" in note for note in notes) == warned
+
+
 def test_wild_bootstrap_sees_an_area_with_larger_errors():
     sample, means, _ = country(2, areas=32)
     noisy = sample["area"] == "a07"

@@ -52,6 +52,9 @@ def assemble(problem: AreaProblem, estimator: Estimator) -> Contents:
         **estimator.columns(fit),
     )
     basis, mse = data.design.to_basis, problem.mse
+    remarks = (
+        estimator.review_mse(fit, errors.fit_mse, problem.level) if errors and isinstance(mse, str) else {}
+    )
     return Contents(
         title=estimator.title,
         mse_method=mse.describe() if isinstance(mse, Bootstrap) else mse and mse.replace("_", " "),
@@ -72,6 +75,7 @@ def assemble(problem: AreaProblem, estimator: Estimator) -> Contents:
                 "Method": estimator.method,
                 **estimator.facts(fit),
                 "Convergence": f"reached in {counted(fit.evaluations, 'evaluation')}",
+                **remarks,
             },
         ),
     )
@@ -82,9 +86,8 @@ def shared_contents(
 ) -> dict[str, Any]:
     """The fields of `Contents` that all area-level fits fill alike. `prediction` is on the fit's scale."""
     data, transformation = problem.data, problem.transformation
-    outside = (estimates["estimate"].to_numpy() < data.bounds[0]) | (
-        estimates["estimate"].to_numpy() > data.bounds[1]
-    )
+    estimate = estimates["estimate"].to_numpy()
+    outside = (estimate < data.bounds[0]) | (estimate > data.bounds[1])
     if outside.any():
         warn(
             f"The estimate is outside [{data.bounds[0]:g}, {data.bounds[1]:g}] in {data.rows.name(outside)}. "

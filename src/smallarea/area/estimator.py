@@ -94,6 +94,10 @@ class Estimator(ABC):
         """The parameters by name, after the warnings that the fit calls for."""
         return self.kernel.review(fit.theta)
 
+    def review_mse(self, fit: Fit, mse: Floats, level: float) -> dict[str, str]:
+        """Warnings, and lines of the summary, on an `mse` with normal intervals that the result will show."""
+        return {}
+
     def correlated(self, fit: Fit) -> CovarianceOperator | None:
         """The conditional covariance of the effects; None when it is diagonal."""
         return self.kernel.conditional_covariance(fit.theta)

@@ -1,6 +1,7 @@
 """The Fay-Herriot model with independent effects, by each of the classical methods."""
 
 import numpy as np
+from scipy.special import stdtr
 
 from smallarea.area.data import AreaData
 from smallarea.area.estimator import (
@@ -18,6 +19,8 @@ from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
 from smallarea.numerics.independent import area_variance
 from smallarea.numerics.independent.diagonal import DiagonalKernel, Shrinkage
+from smallarea.results.contents import COVERAGE
+from smallarea.results.tables import normal_quantile
 
 _DESCRIPTIONS = {
     "reml": "REML",
@@ -30,6 +33,10 @@ _DESCRIPTIONS = {
     "ampl_yl": "adjusted ML (Yoshimori and Lahiri)",
     "pretest": "REML after a test for area effects",
 }
+_NOTABLE_BIAS = 0.05
+_NOTABLY_MORE = 1.3  # a 95% interval then covers less than 93.5%
+_BEYOND_T = 2  # with so few degrees of freedom, Student's t gives too low a figure
+_AMPLE_FREEDOM = 200
 
 
 class IndependentEstimator(Estimator):
@@ -74,7 +81,27 @@ class IndependentEstimator(Estimator):
                 "their MSE leaves such effects out. method='amrl' always allows for them."
             )
             return {"sigma2_u": 0.0}
+        self._review_estimated_variances(fit.extra)
         return super().parameters(fit)
+
+    def review_mse(self, fit: Fit, mse: Floats, level: float) -> dict[str, str]:
+        """The coverage that Student's t gives with Satterthwaite's degrees of freedom, 2 mse²/Var(mse).
+
+        An estimate of A at zero has no such expansion, and a warning of its own.
+        """
+        at: Shrinkage = fit.extra
+        slope = np.divide(at.b[0] ** 2, mse, out=np.zeros(len(mse)), where=mse > 0)  # of log mse, in A
+        freedom = 2 / np.maximum(slope**2 * at.variance_error(self.name)[0][0], 1e-12)
+        if fit.theta[0] == 0 or freedom.min() > _AMPLE_FREEDOM:
+            return {}
+        missed = float(2 * stdtr(freedom, -normal_quantile(level)).mean())
+        if missed < _NOTABLY_MORE * (1 - level):
+            return {}
+        figure = "well under" if missed > _BEYOND_T * (1 - level) else f"about {1 - missed:.0%} rather than"
+        return {
+            COVERAGE: f"{figure} {100 * level:g}%, as sigma2_u is uncertain; mse='bootstrap' and "
+            "method='bayes' allow for that"
+        }
 
     def statistics(self, fit: Fit) -> dict[str, float]:
         return likelihood_statistics(fit, len(self.kernel.psi))
@@ -97,6 +124,18 @@ class IndependentEstimator(Estimator):
         if self.variance_df is None:
             return np.zeros((1, 1))
         return 4 * fit.g1**2 * self.kernel.spread(fit.weights / self.variance_df, 0)
+
+    def _review_estimated_variances(self, fit: Shrinkage) -> None:
+        if self.variance_df is None or not (variance := float(fit.variance[0, 0])):
+            return
+        bias = fit.bias_from_noisy_variances(self.name, self.variance_df)
+        if bias > _NOTABLE_BIAS * variance:
+            warn(
+                "Areas whose sampling variance came out too small count too much in sigma2_u. With these "
+                f"degrees of freedom that adds about {bias:.2g} to it ({variance:.2g}), so the MSEs are too "
+                "large, most of all for unsampled areas. sa.smooth_variances avoids this, and so does "
+                "method='prasad_rao'."
+            )
 
     def _jackknife(self, fit: Fit, y: Floats) -> Floats:
         kernel = self.kernel

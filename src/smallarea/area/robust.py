@@ -28,8 +28,9 @@ from smallarea.numerics.robust.predictor import (
 )
 from smallarea.numerics.robust.variances import fit_correlated
 
-# Direct estimates for each coefficient. At 10, simulations find the pseudolinear MSE a quarter too small.
-_FEW = 20
+# By how much simulations find the pseudolinear MSE too small, below so many direct estimates a coefficient.
+_SHORTFALLS = {20: "a fifth or more", 35: "a tenth or more", 100: "5 to 10%"}
+_LIKE_A_CORRECTION = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,16 +76,25 @@ class RobustEstimator(Estimator):
 
     def mse(self, fit: Fit, y: Floats, kind: str) -> Floats:
         kernel = self.kernel
-        if len(y) < _FEW * kernel.x.shape[1]:
-            warn(
-                f"With {len(y):,} direct estimates for {counted(kernel.x.shape[1], 'coefficient')}, the "
-                "pseudolinear MSE is too small, often by a fifth or more. mse='bootstrap' comes closer, and "
-                "its intervals keep their level."
-            )
         smoother = self._smoother(fit.theta, y - kernel.x[kernel.sampled] @ fit.at.beta)
         return pseudolinear_mse(
             smoother, kernel.x, kernel.sampled, kernel.psi, fit.extra.weights, fit.extra.kept
         )
+
+    def review_mse(self, fit: Fit, mse: Floats, level: float) -> dict[str, str]:
+        estimates, columns = len(self.kernel.psi), self.kernel.x.shape[1]
+        reason, each = (
+            f"{estimates:,} direct estimates for {counted(columns, 'coefficient')}",
+            estimates / columns,
+        )
+        if self.correction is not None and each > _LIKE_A_CORRECTION:
+            reason, each = "a correction", _LIKE_A_CORRECTION
+        if shortfall := next((text for few, text in _SHORTFALLS.items() if each < few), None):
+            warn(
+                f"With {reason}, the pseudolinear MSE is too small, often by {shortfall}. mse='bootstrap' "
+                "comes closer, and its intervals keep their level."
+            )
+        return {}
 
     def refit(self, fit: Fit, replicates: Simulated, with_mse: bool) -> Refits:
         kernel, ys = self.kernel, replicates.y

@@ -13,6 +13,8 @@ from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.inputs.labels import label_ranks
 from smallarea.results.uncertainty import ErrorCovariance, Part, Predictive
 
+COVERAGE = "Coverage"  # the fact that says how far a fit's own intervals fall short
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Contents:
@@ -71,6 +73,11 @@ class Contents:
     def is_change(self) -> bool:
         """Whether the estimates are differences between periods. Near zero, their CV says nothing."""
         return "Change" in self.facts
+
+    @property
+    def lasting_facts(self) -> dict[str, str]:
+        """The facts that also hold for a result derived from this one."""
+        return {name: text for name, text in self.facts.items() if name != COVERAGE}
 
     def ranks(self) -> tuple[Ints, Ints]:
         """The ranks of the rows, and of the areas in order of appearance, as `LabelledDraws` takes them."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smallarea.results.contents import Contents
+from smallarea.results.contents import COVERAGE, Contents
 
 RELIABLE_CV = 0.2
 WIDTH = 100
@@ -122,7 +122,7 @@ def _facts(result: Contents) -> list[tuple[str, str]]:
     facts["MSE"] = result.mse_method or "not computed"
     if result.mse_method:
         facts["Intervals"] = f"{100 * result.level:g}%"
-    return list(facts.items())
+    return sorted(facts.items(), key=lambda fact: fact[0] == COVERAGE)
 
 
 def _parts(result: Contents) -> dict[str, pd.DataFrame]:

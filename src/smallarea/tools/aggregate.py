@@ -61,7 +61,10 @@ def aggregate(
         layout=source.layout,
         indicator=source.indicator,
         kinds=source.kinds,
-        facts={**source.facts, "Aggregated": f"by {groups.name}" if groups.name else "over all areas"},
+        facts={
+            **source.lasting_facts,
+            "Aggregated": f"by {groups.name}" if groups.name else "over all areas",
+        },
         statistics={name: value for name, value in source.statistics.items() if name == "threshold"},
         bounds=source.bounds,
         area_table=_shared_columns(source, groups, sizes, size),

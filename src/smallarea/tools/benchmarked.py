@@ -119,7 +119,7 @@ def assemble(
         coefficients=_at_level(source.coefficients, source.level, level),
         estimates=table,
         level=level,
-        facts={**source.facts, **facts},
+        facts={**source.lasting_facts, **facts},
         tables={**source.tables, **tables},
         part_fields=parts,
         **changes,

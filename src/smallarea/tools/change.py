@@ -68,7 +68,7 @@ def change(
             mse_method=source.mse_method,
             indicator=source.indicator,
             kinds=source.kinds,
-            facts={**source.facts, "Change": f"from {periods[first[0]]} to {periods[second[0]]}"},
+            facts={**source.lasting_facts, "Change": f"from {periods[first[0]]} to {periods[second[0]]}"},
             area_table=None if source.area_table is None else source.area_table.iloc[second].set_axis(areas),
             errors=errors,
             notes=source.notes,

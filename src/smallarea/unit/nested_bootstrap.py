@@ -86,6 +86,11 @@ class NestedBootstrap:
                     "There the plain bootstrap MSE is given."
                 )
             mse = np.where(failed, mse, corrected)
+        if self._wild and self._method.name == "survey_regression":
+            warn(
+                "A survey regression's wild bootstrap rests on each area's own residuals, so its intervals "
+                "cover too little where those are few. The parametric kind keeps the level."
+            )
         assert done.kept is not None
         return mse, pivot_interval(estimate, np.sqrt(known), done.kept, self._problem.level)
 

@@ -173,6 +173,17 @@ class Shrinkage:
             bias += 2 / (np.maximum(self.variance, self.kernel.least) * information)
         return 2 / information, bias
 
+    def bias_from_noisy_variances(self, method: str, df: Floats) -> float:
+        """The bias of the first fit's A, to order 1/ν, when each ψ is an estimate of variance 2ψ²/ν.
+
+        The noise δ gives the score the mean Σ Var δ/v³, and Fay and Herriot's equation Σ Var δ/v².
+        """
+        if method == "prasad_rao":
+            return 0.0
+        w = self.weights[0]
+        noise = 2 * (self.kernel.psi * w) ** 2 / df
+        return float(noise.sum() / w.sum() if method == "fay_herriot" else 2 * (noise @ w) / (w @ w))
+
     def second_order(self, method: str) -> tuple[Floats, Floats]:
         """g₃ = B²V̄/v and the bias B²b of g₁."""
         spread, bias = self.variance_error(method)
