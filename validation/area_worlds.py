@@ -80,6 +80,15 @@ class EstimatedVariances(AreaWorld):
         return replace(made, data=data, controls=[*made.controls, excess])
 
 
+class SmoothedVariances(EstimatedVariances):
+    """They are smoothed on the sample sizes, to which ψ is inversely proportional."""
+
+    def fit(self, data, **options):
+        table = data.assign(n=self.padded(10 / self.psi)).dropna()
+        smoothed = sa.smooth_variances("psi ~ log(n)", table, area="area")
+        return super().fit(data, variance=smoothed, **options)
+
+
 class NoisyCovariate(AreaWorld):
     """x1 is measured with an error whose variance runs from 0.1 to 0.4."""
 

@@ -55,9 +55,9 @@ def fay_herriot():
     runs, given = (250, 100), {"variance_df": world.DF}
     yield from cases(f"{model}, with variance_df", world, ["analytic"], runs, **given)
     yield from cases(f"{model}, taken as known", world, ["analytic"], runs)
-    yield from cases(
-        f"{model}, prasad_rao with variance_df", world, ["analytic"], (250, 100), method="prasad_rao", **given
-    )
+    moments = {"method": "prasad_rao", **given}
+    yield from cases(f"{model}, prasad_rao with variance_df", world, ["analytic"], runs, **moments)
+    yield from cases(f"{model}, smoothed", areas.SmoothedVariances, ["analytic"], runs)
 
 
 def weak_effects():
@@ -87,9 +87,9 @@ def robust():
     """The runs are for the pseudolinear MSE, and for the bootstrap with and without a correction."""
     plans = [
         ("independent", areas.AreaWorld, (200, 200), (100, 100), (100, 100)),
-        ("SAR", areas.Spatial, (30, 30), (8, 12), (6, 6)),
-        ("time", areas.RaoYu, (40, 30), (10, 12), (6, 6)),
-        ("SAR and time", areas.SpaceTime, (24, 18), (6, 10), (3, 6)),
+        ("SAR", areas.Spatial, (90, 90), (24, 24), (24, 24)),
+        ("time", areas.RaoYu, (80, 40), (24, 18), (24, 18)),
+        ("SAR and time", areas.SpaceTime, (48, 36), (18, 18), (18, 18)),
     ]
     for kind, world, quick, slow, plain in plans:
         name = f"Robust, {kind} effects"
@@ -105,15 +105,13 @@ def measurement_error():
 
 def space_time():
     plans = [
-        ("SAR", "SAR", areas.Spatial, (60, 36), (6, 6)),
-        ("Rao-Yu", "time", areas.RaoYu, (80, 40), (12, 8)),
-        ("Space-time", "SAR and time", areas.SpaceTime, (40, 24), (6, 6)),
+        ("SAR", "SAR", areas.Spatial, (120, 60), (24, 18)),
+        ("Rao-Yu", "time", areas.RaoYu, (80, 40), (24, 18)),
+        ("Space-time", "SAR and time", areas.SpaceTime, (60, 36), (18, 18)),
     ]
     for name, kind, world, runs, other_runs in plans:
         for method in ("reml", "ml"):
-            # Spatial refits are slow, so they are left to REML.
-            mses = MSES[method][kind][: 1 if method == "ml" and "SAR" in kind else None]
-            yield from cases(f"{name}, {method}", world, mses, runs, other_runs, method=method)
+            yield from cases(f"{name}, {method}", world, MSES[method][kind], runs, other_runs, method=method)
     yield from cases("Independent periods, reml", areas.IndependentPeriods, ["analytic"], (80, 40))
 
 
@@ -121,7 +119,7 @@ def multivariate():
     mses, runs = MSES["reml"]["time"], (80, 40)
     for method in ("reml", "ml"):
         model = f"Multivariate, unstructured, {method}"
-        yield from cases(model, areas.Multivariate, mses, runs, (14, 8), method=method)
+        yield from cases(model, areas.Multivariate, mses, runs, (30, 18), method=method)
     for world in (areas.DiagonalResponses, areas.AR1Responses, areas.HeteroscedasticResponses):
         yield from cases(f"Multivariate, {world.structure}, reml", world, ["analytic"], runs)
 
@@ -129,11 +127,11 @@ def multivariate():
 def bayes():
     plans = [
         ("Area-level Bayes", areas.AreaWorld, (100, 40), {"method": "bayes"}),
-        ("Area-level BYM2", areas.Bym2, (18, 24), {}),
+        ("Area-level BYM2", areas.Bym2, (60, 30), {}),
         ("Nested error, Bayes", units.NestedWorld, (60, 30), {"method": "bayes"}),
-        ("Nested error, BYM2", units.NestedBym2, (14, 24), {}),
-        ("Binomial", units.Binomial, (30, 30), {}),
-        ("Binomial, BYM2", units.BinomialBym2, (8, 14), {}),
+        ("Nested error, BYM2", units.NestedBym2, (36, 24), {}),
+        ("Binomial", units.Binomial, (60, 30), {}),
+        ("Binomial, BYM2", units.BinomialBym2, (24, 24), {}),
     ]
     for model, world, runs, options in plans:
         yield from cases(model, world, ["posterior"], runs, **options)

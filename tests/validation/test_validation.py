@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from smallarea.area.combinations import MSES, mse_name
+from smallarea.area.combinations import MSES, method_name, mse_name
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -49,9 +49,16 @@ def test_an_unknown_study_is_refused(v, capsys):
 
 
 def test_every_area_level_method_is_studied_with_each_of_its_mses(v):
-    studied = {(case.options.get("method"), case.mse) for case in every_case(v)}
-    for method in v.cases.CLASSICAL:
-        assert {(method, mse) for mse in MSES[method]["independent"]} <= studied
+    areas = v.area_worlds
+    kinds = {areas.AreaWorld: "independent", areas.NoisyCovariate: "independent", areas.Spatial: "SAR"}
+    kinds |= {areas.RaoYu: "time", areas.SpaceTime: "SAR and time", areas.Bym2: "BYM2"}
+    own = {world: world(8).options().get("method") for world in kinds}
+    studied = {
+        (method_name(case.options.get("method", own[case.world])), kinds[case.world], case.mse)
+        for case in every_case(v)
+        if case.world in kinds
+    }
+    assert studied == {(name, kind, mse) for name in MSES for kind in MSES[name] for mse in MSES[name][kind]}
     assert all(mse_name(option) == name for name, option in v.cases.BOOTSTRAPS.items())
     keys = [job.key for study in v.jobs.NAMES for job in v.jobs.jobs_of(study)]
     assert len(set(keys)) == len(keys)
