@@ -13,8 +13,9 @@ from race.jobs import COMPILING, JOBS, OURS
 from race.process import Outcome, Runner
 
 WARM_UP, SIZES = 40, (314, 3143)
-# A peer is stopped once it has shown the aim of 100 times, with a margin; but within these CPU seconds.
-AIM, SHORTEST, LONGEST = 120, 5, 20
+# A peer is stopped once it has shown the aim of 100 times, with a margin, but gets the shortest time in any
+# case. At unit level the aim is only to be ahead. Times are CPU seconds.
+AIM, SHORTEST, LONGEST_AT_UNIT_LEVEL = 110, 5, 20
 OUR_LIMIT = 300
 
 
@@ -45,7 +46,7 @@ def add_arguments(parser):
         help="the interpreter that has svy-sae and samplics (default: $SMALLAREA_PEER_PYTHON, or this one)",
     )
     parser.add_argument(
-        "--limit", type=float, help=f"CPU seconds for a run (default: {SHORTEST} to {LONGEST})"
+        "--limit", type=float, help=f"CPU seconds for a run (default: up to {AIM} times smallarea's)"
     )
     parser.add_argument("--memory", type=float, default=4, help="gigabytes for a run (default: 4)")
 
@@ -80,7 +81,7 @@ def race(name, peers, runner, folders, limit):
             sys.exit(f"{OURS} did not finish {name} ({outcome.status}). {outcome.message}")
     for peer in peers:
         enough = math.ceil(AIM * ours[-1].cpu / job.scale_of(peer))
-        seconds = limit or min(max(enough, SHORTEST), LONGEST)
+        seconds = limit or max(enough if job.is_area_level else min(enough, LONGEST_AT_UNIT_LEVEL), SHORTEST)
         theirs = []
         for areas in SIZES:
             if theirs and theirs[-1].status in ("time", "memory"):

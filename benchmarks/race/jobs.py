@@ -24,6 +24,10 @@ class Job:
     tolerance: float = 1e-3
     differences: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def is_area_level(self):
+        return "sample" not in self.tables
+
     def replicates_of(self, entrant):
         return self.replicates if entrant in (OURS, *COMPILING) else min(self.few, self.replicates)
 
@@ -36,7 +40,6 @@ MAP, PANEL, MEANS, CENSUS = "areas edges", "panel edges", "sample means", "sampl
 DRAWN = 0.5  # the peers average 50 drawn populations, where most of our figures are exact
 NO_G3 = {"hbsae": "its MSE leaves out the error of the estimated variance, which shrinks with the areas"}
 DERIVATIVE = {"emdi": "it carries the MSE back with the derivative, not its square"}
-OTHER_ML = {"samplics": "sae and emdi agree with smallarea; the cause was not traced"}
 TWICE = {"emdi": "its MSE corrects for twice the bias of the ML variance"}
 ROUGH = {"hbsae": "it agrees at 40 areas; at 3,143 smallarea agrees with a dense grid to 1e-13"}
 DRIFT = {"hbsae": "it agrees at 40 areas; at 3,143 smallarea is within 0.0007 of sae's REML, and hbsae 0.04"}
@@ -53,7 +56,7 @@ CUT_SHORT = {
 
 JOBS = {
     "reml": Job("Fay-Herriot, REML", "sae emdi hbsae svy-sae samplics", differences=NO_G3),
-    "ml": Job("Fay-Herriot, ML", "sae emdi svy-sae samplics", differences=OTHER_ML),
+    "ml": Job("Fay-Herriot, ML", "sae emdi svy-sae samplics"),
     "moments": Job("Fay-Herriot, moments", "sae samplics"),
     "adjusted": Job("Adjusted REML", "emdi"),
     "log": Job("Log, crude", "emdi"),
