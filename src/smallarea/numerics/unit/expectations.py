@@ -17,6 +17,7 @@ from smallarea.numerics.unit.transformations import UnitScale
 
 # Nodes, and the reach in standard deviations. The rough rule serves bootstrap replicates.
 _RULES = {True: (64, 7.0), False: (18, 5.0)}
+_CACHED = 16_000  # values in an array: several such arrays stay in the processor's cache
 
 
 def has_closed_form(scale: UnitScale, indicator: Indicator) -> bool:
@@ -73,7 +74,7 @@ def _integrated_gaps(
         gap = np.maximum(line - y, 0)
         for moment in moments:
             mass *= gap
-            moment += mass
+            moment += _added(mass)
     return moments
 
 
@@ -89,18 +90,27 @@ def _mean(scale: UnitScale, mu: Floats, s: Floats, precise: bool) -> Floats:
     if np.isfinite(ceiling).any():
         total += ndtr(-np.maximum(ceiling, low)) * (scale.cap * scale.unit)
     for y, mass in _nodes(scale, mu, s, low, high, count):
-        total += mass * (y + scale.shift)
+        total += _added(mass * (y + scale.shift))
     return total - scale.shift
 
 
 def _nodes(
     scale: UnitScale, mu: Floats, s: Floats, low: Floats, high: Floats, count: int
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Values of y and their probabilities, for a standard normal between `low` and `high`."""
+    """Values of y and their probabilities, for a standard normal between `low` and `high`.
+
+    Each has a new first axis, with as many of the rule's nodes as suit the cache.
+    """
     middle, half = (high + low) / 2, (high - low) / 2
-    for node, weight in zip(*_legendre(count), strict=True):
-        z = middle + half * node
-        yield scale.inverse(mu + s * z), np.exp(z * z * -0.5 + np.log(weight / np.sqrt(2 * np.pi))) * half
+    nodes, weights = (values.reshape(-1, *[1] * middle.ndim) for values in _legendre(count))
+    logs, size = np.log(weights / np.sqrt(2 * np.pi)), max(_CACHED // middle.size, 1)
+    for start in range(0, count, size):
+        z = middle + half * nodes[start : start + size]
+        yield scale.inverse(mu + s * z), np.exp(z * z * -0.5 + logs[start : start + size]) * half
+
+
+def _added(terms: Floats) -> Floats:
+    return terms[0] if len(terms) == 1 else terms.sum(axis=0)
 
 
 @cache

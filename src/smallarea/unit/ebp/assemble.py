@@ -1,6 +1,6 @@
 """The result of `ebp`, from the outcomes of the domains and the fit."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,27 +25,9 @@ from smallarea.unit.ebp.uncertainty import error_covariance, indicator_bounds, i
 from smallarea.unit.sample import SOURCE
 
 
-class Totals:
-    """The outcomes of the domains, added up by group. Arrays are (K, groups), or (B, K, groups)."""
-
-    def __init__(self, job: Job, sizes: Floats) -> None:
-        count = 0 if job.replicates is None else len(job.replicates.numbers)
-        shape = (len(job.indicators), len(sizes))
-        self.estimate, self.noise, self.undefined = np.zeros((3, *shape))
-        self.predicted, self.true = np.zeros((2, count, *shape))
-        self.variance, self.mixed = np.zeros((1 + count, len(sizes))), 0
-        self.divisor = np.where([[i.is_average] for i in job.indicators], sizes, 1.0)
-
-    def add(self, outcomes: Iterable[Outcome]) -> None:
-        for outcome in outcomes:
-            for name in ("estimate", "noise", "undefined", "predicted", "true", "variance"):
-                getattr(self, name)[..., outcome.group] += getattr(outcome, name)
-            self.mixed += outcome.mixed
-
-
 def estimate_fields(
     job: Job,
-    totals: Totals,
+    totals: Outcome,
     layout: Layout,
     model: Model,
     columns: Columns,
@@ -57,7 +39,7 @@ def estimate_fields(
     indicators, sizes, labels = job.indicators, layout.sizes, layout.labels
     # A total is a mean times the size, for its interval too.
     factor = np.where([[indicator.kind == "total"] for indicator in indicators], sizes, 1.0)
-    estimate = totals.estimate / totals.divisor
+    estimate = totals.estimate / _divisor(job, layout)
     mse, ends, errors = _uncertainty(job, totals, layout, model, factor, level)
     _report_undefined(indicators, labels, totals.undefined > 0, "drawn populations")
     names = [indicator.name for indicator in indicators]
@@ -91,13 +73,13 @@ def estimate_fields(
 
 
 def _uncertainty(
-    job: Job, totals: Totals, layout: Layout, model: Model, factor: Floats, level: float
+    job: Job, totals: Outcome, layout: Layout, model: Model, factor: Floats, level: float
 ) -> tuple[Floats | None, tuple[Floats, Floats] | None, FactoredErrors | None]:
     """The MSE, the interval and the error covariance of the estimates times `factor`, if there are any."""
     if job.replicates is None:
         return None, None, None
     estimate, predicted, true = (
-        sums / totals.divisor for sums in (totals.estimate, totals.predicted, totals.true)
+        sums / _divisor(job, layout) for sums in (totals.estimate, totals.predicted, totals.true)
     )
     spreads = np.sqrt(totals.variance / layout.sizes**2 + 1 / len(model.y))
     found = [
@@ -164,7 +146,7 @@ def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str,
     }
 
 
-def facts(model: Model, layout: Layout, job: Job, totals: Totals, columns: Columns) -> dict[str, str]:
+def facts(model: Model, layout: Layout, job: Job, totals: Outcome, columns: Columns) -> dict[str, str]:
     """The lines at the head of the summary."""
     transform = model.transform
     name = transform if isinstance(transform, str) else type(transform).__name__
@@ -184,9 +166,15 @@ def facts(model: Model, layout: Layout, job: Job, totals: Totals, columns: Colum
     if columns.threshold is not None:
         lines["Threshold"] = f"column {columns.threshold!r}"
     if not all(indicator.is_average for indicator in job.indicators):
-        mixed = f"; the mixture in {counted(totals.mixed, 'large area')}" if totals.mixed else ""
+        large = int(totals.mixed.sum())
+        mixed = f"; the mixture in {counted(large, 'large area')}" if large else ""
         lines["Simulation"] = f"{job.draws:,} draws{mixed}"
     return lines
+
+
+def _divisor(job: Job, layout: Layout) -> Floats:
+    """What turns an outcome's sums into means, shape (K, groups)."""
+    return np.where([[indicator.is_average] for indicator in job.indicators], layout.sizes, 1.0)
 
 
 def _group_columns(layout: Layout, model: Model, columns: Columns) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.unit.ebp.scan import stable_order
 
 BLOCK = 60_000  # values in an array, so that a few of them stay in the processor's cache
+_CALL = 3_000  # values that take as long as the few calls of NumPy in one turn of a loop
 _MOST_UNITS = limits.ARRAY_CELLS // 10
 
 
@@ -55,6 +57,12 @@ class DomainRows:
             self.repeated(self.mu), None, self.repeated(self.weight), None, line, self.repeated(self.cell)
         )
 
+    def within(self, cells: slice) -> tuple[slice, "DomainRows"]:
+        """Where the rows of some cells are, and those rows."""
+        at = slice(*self.cell.searchsorted((cells.start, cells.stop)))
+        x, count, line = (a[at] if isinstance(a, np.ndarray) else a for a in (self.x, self.count, self.line))
+        return at, DomainRows(self.mu[at], x, self.weight[at], count, line, self.cell[at] - cells.start)
+
     def repeated(self, values: Any) -> Any:
         """From values by row, along the last axis, to values by unit."""
         return values if self.count is None else np.repeat(values, self.count, axis=-1)
@@ -70,12 +78,32 @@ class DomainRows:
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """A domain's `cells`, its `free` rows that are predicted, and those `linked` to rows of the sample."""
+    """A domain's `cells`, its `free` rows that are predicted, and those `linked` to rows of the sample.
+
+    `borders` has the first cell of each of its G groups, counted from its own first, and then the end.
+    """
 
     cells: slice
+    borders: Ints
     free: DomainRows
     linked: DomainRows
     links: Ints
+
+    def members(self) -> Iterator["Domain"]:
+        """Each group as a domain of its own."""
+        for first, last in pairwise(self.borders.tolist()):
+            (_, free), (at, linked) = (rows.within(slice(first, last)) for rows in (self.free, self.linked))
+            cells = slice(self.cells.start + first, self.cells.start + last)
+            yield Domain(cells, np.array([0, last - first]), free, linked, self.links[at])
+
+    def sums(self, values: Floats, weights: Floats, cell: Ints) -> Floats:
+        """The weighted sums by group of values (..., n) that lie in ascending cells; shape (..., G)."""
+        if len(self.borders) == 2:
+            return (values @ weights)[..., None]
+        ends = cell.searchsorted(self.borders)
+        sums, filled = np.zeros((*values.shape[:-1], len(ends) - 1)), ends[1:] > ends[:-1]
+        sums[..., filled] = np.add.reduceat(values * weights, ends[:-1][filled], axis=-1)
+        return sums
 
     @cached_property
     def equal_weights(self) -> bool:
@@ -89,9 +117,12 @@ class Domain:
 
 
 def split_domains(
-    borders: Ints, taken: Sequence[tuple[np.ndarray, Ints]], line: float | None
+    borders: Ints, taken: Sequence[tuple[np.ndarray, Ints]], group: Ints, line: float | None
 ) -> Iterator[Domain]:
-    """The domains of a bucket that have any weight, with their rows in an order that the values decide."""
+    """The domains of a bucket that have any weight, with their rows in an order that the values decide.
+
+    `group` is that of each cell of the census.
+    """
     # As plain bytes the records are copied whole, not field by field.
     kind = taken[0][0].dtype
     names = kind.names or ()
@@ -109,7 +140,8 @@ def split_domains(
             known = own["link"][place] >= 0 if "link" in names else np.zeros(len(place), dtype=bool)
             free, linked = (_rows(own.take(at), cell[at], line) for at in (place[~known], place[known]))
             links = own["link"][place[known]] if known.any() else np.arange(0)
-            yield Domain(slice(first, last), free, linked, links)
+            groups = np.flatnonzero(np.diff(group[first:last], prepend=-1, append=-1))
+            yield Domain(slice(first, last), groups, free, linked, links)
 
 
 def _by_value(records: np.ndarray, cell: Ints) -> Ints:
@@ -151,8 +183,8 @@ class Bins:
         self._mass = np.add.reduceat(rows.mass, self._starts)
         self._bin = np.cumsum(new) - 1
         self._shares = rows.mass / self._mass[self._bin]
-        self.mass, self.cell = np.tile(self._mass / 2, 2), np.tile(rows.cell[self._starts], 2)
-        self.line = np.tile(rows.line[self._starts], 2) if np.ndim(rows.line) else rows.line
+        self.mass, self.cell = np.repeat(self._mass / 2, 2), np.repeat(rows.cell[self._starts], 2)
+        self.line = np.repeat(rows.line[self._starts], 2) if np.ndim(rows.line) else rows.line
 
     def __len__(self) -> int:
         return len(self.mass)
@@ -163,22 +195,26 @@ class Bins:
         if rows.x is None or not delta.any():
             mean = np.add.reduceat(self._shares * rows.mu, self._starts)
             spread = np.sqrt(np.add.reduceat(self._shares * (rows.mu - mean[self._bin]) ** 2, self._starts))
-            return np.tile(np.append(mean - spread, mean + spread), (len(delta), 1))
+            return np.tile(_either_side(mean, spread), (len(delta), 1))
         pointers = np.append(self._starts, len(rows))
         averager = sparse.csr_array((self._shares, np.arange(len(rows)), pointers))
         design, factors = np.column_stack([rows.mu, rows.x]), np.vstack([np.ones(len(delta)), delta.T])
         means = averager @ design
         design -= means[self._bin]
         variance = np.zeros((len(means), len(delta)))
-        if len(rows) > design.shape[1] * len(means):  # then each bin's cross-product is the shorter way
+        # Each bin's cross-product is the shorter way for many rows and fits.
+        if len(rows) > len(means) * max(design.shape[1], _CALL / len(delta)):
             design *= np.sqrt(self._shares)[:, None]
             for own, part in zip(variance, np.split(design, self._starts[1:]), strict=True):
                 own[:] = ((part.T @ part @ factors) * factors).sum(axis=0)
         else:
             for block in blocks(len(delta), len(rows) // 8):
                 variance[:, block] = averager @ np.square(design @ factors[:, block])
-        mean, spread = means @ factors, np.sqrt(np.maximum(variance, 0))
-        return np.ascontiguousarray(np.vstack([mean - spread, mean + spread]).T)
+        return _either_side((means @ factors).T, np.sqrt(np.maximum(variance, 0)).T)
+
+
+def _either_side(mean: Floats, spread: Floats) -> Floats:
+    return np.stack([mean - spread, mean + spread], axis=-1).reshape(*mean.shape[:-1], -1)
 
 
 def fewest(rows: DomainRows, width: float, apart: Any = None) -> DomainRows | Bins:

@@ -29,9 +29,9 @@ from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
 from smallarea.results.uncertainty import coefficient_factor
 from smallarea.results.units import Call
-from smallarea.unit.ebp.assemble import Totals, estimate_fields, facts, model_fields
+from smallarea.unit.ebp.assemble import estimate_fields, facts, model_fields
 from smallarea.unit.ebp.comparison import compare_covariates
-from smallarea.unit.ebp.job import Job
+from smallarea.unit.ebp.job import Job, Outcome
 from smallarea.unit.ebp.layout import Layout
 from smallarea.unit.ebp.model import CAP, Model, resolve_transform
 from smallarea.unit.ebp.replicates import refit_replicates
@@ -273,12 +273,15 @@ def _scan(pool: Workers, scanner: Scanner, census: Census) -> Gathered:
     return gathered
 
 
-def _predict(pool: Workers, job: Job, layout: Layout) -> Totals:
-    totals = Totals(job, layout.sizes)
-    whole_groups = not all(indicator.is_average for indicator in job.indicators)
-    least = 4 * pool.count if job.replicates is None else max(4 * pool.count, 32)
+def _predict(pool: Workers, job: Job, layout: Layout) -> Outcome:
+    totals = Outcome.empty(job, slice(0, len(layout.sizes)))
+    whole_groups = bool(job.own or job.ranked)
+    # Drawing is slow enough to be worth spreading over the workers, even for a small census.
+    least = 32 if whole_groups or job.replicates is not None else 1
+    buckets = layout.buckets(layout.domains(whole_groups, least), max(4 * pool.count, least))
     with progress_bar("Predicting the census", 1.0) as advance:
-        for work, outcomes in pool.solve(job, layout.buckets(whole_groups, least)):
-            totals.add(outcomes)
+        for work, outcomes in pool.solve(job, buckets):
+            for outcome in outcomes:
+                totals.add(outcome)
             advance(work)
     return totals

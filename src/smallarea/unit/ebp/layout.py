@@ -2,7 +2,8 @@
 
 A *group* is a row of the result: an area, or a label of `aggregate_to`. A *cell* is what a group has of one
 subarea, so its units share their effect. A *part* is what a group has of one area. A *domain* is what is
-predicted in one go: a part if all indicators add up over units, and otherwise a group.
+predicted in one go: one large group or several small ones, so that these share the cost of setting it up. If
+all indicators add up over units, a domain may hold only some parts of a group.
 """
 
 from collections.abc import Hashable, Iterator
@@ -21,6 +22,8 @@ from smallarea.unit.ebp.model import Model
 from smallarea.unit.ebp.scan import Columns, Gathered, combine
 
 BUCKET_ROWS = 500_000
+DOMAIN_ROWS = 20_000  # up to which small groups are put together
+_SET_UP = 300  # a group costs about as much to set up as so many units do
 _SAMPLE, _CENSUS = "the sample", "the census"
 
 
@@ -89,15 +92,23 @@ class Layout:
             found = self.matched >= 0
             self.labels = spelled_as_sample(self.areas, model.sample.labels[found], self.matched[found])
 
-    def buckets(self, whole_groups: bool, least: int) -> Iterator[Bucket]:
-        """The domains that have units, in `least` buckets or more if there are enough of them."""
-        cells = self.cells
-        new = np.diff(cells.group, prepend=-1) != 0
+    def domains(self, whole_groups: bool, least: int) -> Ints:
+        """The borders between the cells of the domains, of which there are `least` if the groups allow it.
+
+        Rounding depends on what shares a domain, so neither the chunks nor the workers have a say in this.
+        """
+        new = np.diff(self.cells.group, prepend=-1) != 0
         if not whole_groups:
-            new |= np.diff(cells.area, prepend=-1) != 0
-        borders = np.append(np.flatnonzero(new), len(new))
-        # A domain costs about as much to set up as a few hundred units do.
-        work = np.append(0, np.cumsum(np.add.reduceat(self.units, borders[:-1]) + 300))
+            new |= np.diff(self.cells.area, prepend=-1) != 0
+        starts = np.flatnonzero(new)
+        work = np.add.reduceat(self.units, starts) + _SET_UP
+        size = min(DOMAIN_ROWS, work.sum() / least)
+        first, large = np.diff((np.cumsum(work) - work) // size, prepend=-1) != 0, work > size / 2
+        return np.append(starts[first | large | np.roll(large, 1)], len(new))
+
+    def buckets(self, borders: Ints, least: int) -> Iterator[Bucket]:
+        """The domains between `borders`, in `least` buckets or more if there are enough of them."""
+        work = np.append(0, np.cumsum(np.add.reduceat(self.units, borders[:-1]) + _SET_UP))
         cuts = np.flatnonzero(np.diff(work[:-1] // min(BUCKET_ROWS, work[-1] / least), prepend=-1))
         starts = [np.cumsum(tally.rows) - tally.rows for tally in self._tallies]
         orders = [np.argsort(own) for own in self._chunk_cells]

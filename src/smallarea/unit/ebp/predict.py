@@ -44,7 +44,8 @@ class Nodes:
 class Predictor:
     """A domain under B fits. Given the sample, the effect in a cell is `mean` + `shared` z₁ + `own` z₂.
 
-    Each is (B, cells). The standard normal z₁ is common to the cells of an area.
+    Each is (B, cells). The standard normal z₁ is common to the cells of an area. `sums` and
+    `relative_variance` serve a domain of G groups; the other methods take the domain as one population.
     """
 
     def __init__(
@@ -57,7 +58,10 @@ class Predictor:
         self.own = fits.subarea_sd[:, subarea]
         self.known = fits.known[:, domain.links]
         areas = cells.area[domain.cells]
-        self._area = np.cumsum(np.diff(areas, prepend=areas[0]) != 0)
+        new = np.zeros(len(areas), dtype=bool)
+        new[1:] = areas[1:] != areas[:-1]
+        new[domain.borders[:-1]] = True
+        self._parts, self._area = new.nonzero()[0], new.cumsum() - 1
         self._seed, self._key = seed, (int(areas[0]), int(cells.part[domain.cells.start]))
 
     @property
@@ -65,29 +69,37 @@ class Predictor:
         return len(self._area) == 1
 
     def sums(self, indicators: Sequence[Indicator], nodes: Nodes, precise: bool) -> Floats:
-        """Σ w E(value) for indicators that average over units, shape (B, indicators)."""
-        fits, linked = self.fits, self.domain.linked
+        """Σ w E(value) for indicators that average over units, shape (B, indicators, G)."""
+        fits, domain = self.fits, self.domain
         spread = np.sqrt(self.shared**2 + self.own**2 + fits.sigma_e[:, None] ** 2)
         cell = slice(None) if self.has_one_effect else nodes.cell
-        sums = np.zeros((len(fits), len(indicators)))
+        sums = self.known_sums(indicators)
         for block in blocks(len(fits), 4 * len(nodes)) if len(nodes) else ():
             self._check()
             mu, s = nodes[block] + self.mean[block][:, cell], spread[block][:, cell]
             values = expected_values(indicators, fits.scale.take(block, 1), mu, s, nodes.line, precise)
-            sums[block] = np.column_stack([value @ nodes.mass for value in values])
-        if len(linked):
-            sums += np.column_stack(
-                [unit_values(i, self.known, linked.line) @ linked.mass for i in indicators]
+            for k, value in enumerate(values):
+                sums[block, k] += domain.sums(value, nodes.mass, nodes.cell)
+        return sums
+
+    def known_sums(self, indicators: Sequence[Indicator]) -> Floats:
+        """What the linked units add to `sums`."""
+        domain, linked = self.domain, self.domain.linked
+        sums = np.zeros((len(self.fits), len(indicators), len(domain.borders) - 1))
+        for k, indicator in enumerate(indicators if len(linked) else ()):
+            sums[:, k] = domain.sums(
+                unit_values(indicator, self.known, linked.line), linked.mass, linked.cell
             )
         return sums
 
     def relative_variance(self) -> Floats:
-        """Var(Σ w T(y) | sample)/σ²ₑ, shape (B,)."""
-        free = self.domain.free
+        """Var(Σ w T(y) | sample)/σ²ₑ, shape (B, G)."""
+        domain, free = self.domain, self.domain.free
         mass = np.bincount(free.cell, free.mass, len(self._area))
-        by_area = np.add.reduceat(self.shared * mass, np.flatnonzero(np.diff(self._area, prepend=-1)), axis=1)
-        effects = (by_area**2).sum(axis=1) + ((self.own * mass) ** 2).sum(axis=1)
-        return effects / self.fits.sigma_e**2 + free.mass @ free.weight
+        effects = (self.own * mass) ** 2
+        effects[:, self._parts] += np.add.reduceat(self.shared * mass, self._parts, axis=1) ** 2
+        by_group = np.add.reduceat(effects, domain.borders[:-1], axis=1)
+        return by_group / self.fits.sigma_e[:, None] ** 2 + domain.sums(free.mass, free.weight, free.cell)
 
     def scenarios(self, count: int, draws: int) -> tuple[Floats, Floats, Floats]:
         """z₁ and z₂ (S, cells) and their weights: `count` Gauss-Hermite nodes for one effect, else draws."""

@@ -9,12 +9,12 @@ from enum import IntEnum
 
 import numpy as np
 
-from smallarea.base import limits
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import ConvergenceError
 from smallarea.inputs.options import Bootstrap
 from smallarea.numerics.random import generator
-from smallarea.numerics.resampling import Batch, batches, resample
+from smallarea.numerics.resampling import Batch, batches, require_room, resample
+from smallarea.numerics.unit.transformations import UnitScale
 from smallarea.numerics.unit.twofold import TwoFoldFit
 from smallarea.numerics.unit.wild import WildErrors
 from smallarea.unit.ebp.layout import Layout
@@ -39,6 +39,7 @@ class World:
 
     seed: int
     size: int
+    scale: UnitScale
     sigma_u: float
     sigma_subarea: float
     sigma_e: float
@@ -79,8 +80,7 @@ def refit_replicates(
     model: Model, layout: Layout, option: Bootstrap, seed: int, threads: Threads
 ) -> Replicates:
     """Draw each replicate's sample and fit it."""
-    cells = option.replicates * max(len(layout.labels), len(layout.sample_subarea_keys))
-    limits.require_within(cells, limits.ARRAY_CELLS // 2, "replicates × areas", "Use fewer replicates.")
+    require_room(option.replicates * max(len(layout.labels), len(layout.sample_subarea_keys)))
     world = _world(model, option, seed)
     if model.subareas is None or model.subarea_codes is None:
         codes, areas = model.codes, layout.sample_area_keys
@@ -112,4 +112,6 @@ def _world(model: Model, option: Bootstrap, seed: int) -> World:
     if option.kind == "wild":
         fitted = model.fitted()
         wild = WildErrors(fitted, model.scale.forward(model.y) - fitted, fit.sigma2_e**0.5)
-    return World(seed, option.replicates, fit.sigma2_u**0.5, subarea**0.5, fit.sigma2_e**0.5, wild)
+    return World(
+        seed, option.replicates, model.scale, fit.sigma2_u**0.5, subarea**0.5, fit.sigma2_e**0.5, wild
+    )
