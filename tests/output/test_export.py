@@ -150,6 +150,46 @@ def test_libreoffice_shows_text_as_text(tmp_path):
         assert_allclose([row[1] for row in rows], fit.estimates["estimate"], rtol=1e-13)
 
 
+FROZEN_PANES = """<?xml version="1.0" encoding="UTF-8"?>
+<script:module xmlns:script="http://openoffice.org/2000/script" script:name="Module1"
+ script:language="StarBasic">
+Sub Main
+Open "{folder}/frozen.txt" For Output As #1
+For Each kind In Array("xlsx", "ods")
+book = StarDesktop.loadComponentFromURL("{folder}/a." + kind, "_blank", 0, Array())
+view = book.CurrentController
+Print #1, kind, view.ActiveSheet.Name, view.hasFrozenPanes(), view.getSplitRow(), view.getSplitColumn()
+book.close(True)
+Next
+Close #1
+StarDesktop.terminate()
+End Sub
+</script:module>"""
+
+
+@pytest.mark.skipif(not shutil.which("soffice"), reason="LibreOffice is not installed")
+def test_libreoffice_freezes_the_header_and_the_areas(tmp_path):
+    """A conversion opens no view and loses the panes, so a macro in a fresh profile asks the view itself."""
+    for kind in ("xlsx", "ods"):
+        sa.export(area_fit(), tmp_path / f"a.{kind}")
+    office = ["soffice", f"-env:UserInstallation={(tmp_path / 'profile').as_uri()}", "--headless"]
+    subprocess.run([*office, "--terminate_after_init"], check=True, capture_output=True, timeout=120)
+    module = tmp_path / "profile/user/basic/Standard/Module1.xba"
+    module.write_text(FROZEN_PANES.format(folder=tmp_path.as_uri()))
+    subprocess.run([*office, "macro:///Standard.Module1.Main"], check=True, capture_output=True, timeout=120)
+    seen = [line.split() for line in (tmp_path / "frozen.txt").read_text().splitlines()]
+    assert seen == [[kind, "Estimates", "True", "1", "1"] for kind in ("xlsx", "ods")]
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "ods"])
+def test_a_workbook_without_an_mse(tmp_path, kind):
+    fit = sa.fay_herriot("y ~ x", area_table(), area="district", variance="variance", mse=None)
+    path = sa.export(fit, tmp_path / f"a.{kind}")
+    assert sa.read_table(path)[["mse", "reliable"]].isna().all().all()
+    with zipfile.ZipFile(path) as archive:
+        assert not any(b'="nan' in archive.read(name) for name in archive.namelist())
+
+
 def test_stata_gets_a_name_that_it_allows(tmp_path):
     table = area_table().rename(columns={"district": "area code"})
     fit = sa.fay_herriot("y ~ x", table, area="area code", variance="variance")

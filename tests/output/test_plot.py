@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import tool_fits
 from made_up import area_fit, area_table, direct, households, squares
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -186,9 +187,9 @@ def test_dollar_signs_are_not_mathematics():
         (lambda fit, shapes: sa.plot.precision(area_fit(mse=None)), "needs the MSE"),
         (lambda fit, shapes: sa.plot.intervals(direct(indicators=["mean", "gini"])), r"as in fit\['mean'\]"),
         (lambda fit, shapes: sa.plot.intervals([fit, area_fit(level=0.9)]), "different levels"),
-        (lambda fit, shapes: sa.plot.intervals([fit, area_fit(list("abcdefgh"))]), "share no area"),
+        (lambda fit, shapes: sa.plot.intervals([fit, area_fit(list("abcdefgh"))]), "no area in common"),
         (lambda fit, shapes: sa.plot.intervals(fit, areas=["Aera 1"]), "Nearest matches"),
-        (lambda fit, shapes: sa.plot.intervals(direct(["district", "year"]), time=2020), "is no period"),
+        (lambda fit, shapes: sa.plot.intervals(direct(["district", "year"]), time=2020), "is not a period"),
         (lambda fit, shapes: sa.plot.intervals(direct(None)), "by area"),
         (lambda fit, shapes: sa.plot.intervals(fit.estimates), "result of an estimator"),
         (lambda fit, shapes: sa.plot.series(fit), "with periods"),
@@ -246,3 +247,20 @@ def test_the_likelihood_curve_agrees_with_the_likelihood_between_the_values_trie
     best = free.parameters["lambda"]
     for lam in (best - 0.17, best + 0.21):
         assert np.interp(lam, x, y) == pytest.approx(restricted(lam) - restricted(best), rel=0.02)
+
+
+def test_a_change_is_not_drawn_by_its_cv():
+    change = sa.change(tool_fits.fit("panel"), 2020, 2023)
+    (axes,) = sa.plot.precision(change).axes
+    assert "Standard error" in axes.get_title("left")
+    direct, model = (np.sort(line.get_xdata()) for line in axes.lines[:2])
+    table = change.estimates
+    assert_allclose(model, np.sort(table["se"].where(table["in_sample"])))
+    assert_allclose(direct, np.sort(table["direct_variance"] ** 0.5))
+    with pytest.raises(sa.InputError, match="threshold=0"):
+        sa.plot.map(change, tool_fits.country().shapes, value="cv")
+
+
+def test_direct_estimates_of_another_indicator_are_refused():
+    with pytest.raises(sa.InputError, match="'total income', but the fit 'income'"):
+        sa.plot.compare(tool_fits.fit("nested"), tool_fits.fit("direct_several")["total"])

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import tool_fits
 from made_up import area_fit, area_table, direct, households, squares
 
 import smallarea as sa
@@ -305,3 +306,29 @@ def test_direct_estimates_serve_the_indicators_that_they_have(page):
     assert "not comparable" not in words(page(fit, direct=direct(indicators="head_count", threshold=6000)))
     with pytest.raises(sa.InputError, match="none of these but 'gini'"):
         page(fit, direct=direct(indicators="gini"))
+
+
+def test_the_method_outlasts_aggregation_and_a_part_is_not_spatial(page):
+    whole = sa.aggregate(tool_fits.fit("space_time"), "region", sizes="population")
+    said = words(page(sa.change(whole, 2020, 2023)))
+    assert "from its neighbours" in said and "other periods" in said
+    said = words(page(joint_fit()[joint_fit().estimates.index[0][0]]))
+    assert "modelled together" in said and "neighbours" not in said
+
+
+def test_a_result_without_a_model_has_no_checks(page):
+    for result in (tool_fits.fit("greg"), sa.aggregate(tool_fits.fit("bayes"), "region", sizes="population")):
+        assert "sa.diagnose" not in words(page(result))
+
+
+def test_a_sample_without_a_case_still_has_its_interval(page):
+    none = sa.direct("y", sa.Survey(pd.DataFrame({"y": np.zeros(40), "w": 10.0}), weights="w"))
+    assert f"interval from 0.0% to {none.estimates['upper'].iloc[0]:.1%}" in words(page(none))
+    shares = sa.direct("poor", tool_fits.survey(), area="district")
+    table = shares.estimates
+    unsettled = table["lower"].le(table["estimate"].median()) & table["upper"].ge(table["estimate"].median())
+    assert table["cv"].isna().any() and f"For the other {unsettled.sum()} " in words(page(shares))
+
+
+def test_the_call_of_given_direct_estimates_is_shown(page):
+    assert "sa.direct(" in words(page(tool_fits.fit("nested"), direct=tool_fits.fit("direct")))

@@ -104,8 +104,8 @@ def input_files(parameters: Iterable[click.Parameter], options: Options) -> list
 def check_outputs(tables: Sequence[str], report: str | None, options: Options, shapes_used: bool) -> None:
     """Refuse, before any work, outputs that cannot be written and boundaries that nothing would use."""
     from smallarea.inputs.shapes import record_shapes
-    from smallarea.output.columns import check_cv_limit
     from smallarea.output.export import SPATIAL_FORMATS, check_export
+    from smallarea.tools.reliability import check_cv_limit
 
     check_cv_limit(options["cv_limit"])
     if options["shapes"] is not None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smallarea.inputs.options import number
 from smallarea.results.contents import Contents
 
 _MEANINGS = {
@@ -30,6 +29,7 @@ _MEANINGS = {
     "model_variance": "The sampling variance for an area-level model to use",
     "adjustment": "What benchmarking added to the estimate",
     "simulation_error": "The standard error that comes from the finite number of draws",
+    "robust_weight": "The weight that the robust fit gave the area: under 1 for an outlier",
     "areas": "The number of areas that were combined",
     "start": "The estimate for the period from which the change is measured",
     "end": "The estimate for the period to which the change is measured",
@@ -46,11 +46,6 @@ _SUBJECTS = {
     "gini": "Gini coefficient of",
     "quintile_share": "quintile share ratio of",
 }
-
-
-def check_cv_limit(cv_limit: object) -> float:
-    """The CV below which an estimate counts as reliable, as a fraction."""
-    return number(cv_limit, "cv_limit (a fraction: 0.2 for 20%)", above=0, below=math.nextafter(1, 2))
 
 
 def percent(fraction: float) -> str:
@@ -99,7 +94,7 @@ def meanings(result: Contents, cv_limit: float) -> dict[str, str]:
         "upper": f"The upper end of its {interval}",
         "reliable": f"Whether the CV is under {percent(cv_limit)}; empty where it is not known",
     }
-    if result.bayesian:
+    if result.bayesian and "Benchmarked" not in result.facts:
         known["mse"] = "Its posterior variance"
     names = list(result.estimates.columns)
     if result.is_change:

@@ -1,20 +1,22 @@
 """One quantity of a result, with its direct estimates beside it, as pictures and the report show it."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smallarea.base.errors import InputError, did_you_mean, listing, quoted
+from smallarea.base.errors import InputError, listing, quoted
 from smallarea.base.notes import silenced, warn
-from smallarea.inputs.labels import match, mismatch, spelling
+from smallarea.inputs.labels import match, mismatch
 from smallarea.inputs.periods import period_times
 from smallarea.output.columns import decimals, estimate_decimals, subject
 from smallarea.results.contents import Contents
 from smallarea.results.result import contents
-from smallarea.tools.kinds import compare_poverty_lines
+from smallarea.tools.kinds import check_comparable, estimate_alike, kind_of
+from smallarea.tools.matching import find_period
 
 MISSING = "–"
 _LONGEST_NAME = 32
@@ -41,13 +43,18 @@ CV_NOTATION = Notation(True, 3)
 
 def notation_of(result: Contents) -> Notation:
     """Shares are shown as percentages, but for the Gini coefficient."""
-    is_share = tuple(result.bounds) == (0, 1) and "gini" not in subject(result).lower()
+    is_share = tuple(result.bounds) == (0, 1) and not _is_gini(result)
     places = estimate_decimals(result.estimates)
     if is_share:  # 4.7% is enough, unless the errors are smaller than its last digit.
         places = min(
             places, max(3, decimals(result.estimates["estimate"], 2), decimals(result.estimates["se"], 1))
         )
     return Notation(is_share, places)
+
+
+def _is_gini(result: Contents) -> bool:
+    words = re.findall("[a-z]+", result.response.lower())
+    return kind_of(result, result.indicator) == "gini" or "gini" in words
 
 
 def name_of(label: object) -> str:
@@ -99,14 +106,7 @@ def at_period(result: Contents, time: Any = None) -> tuple[pd.DataFrame, Any]:
     if result.layout != "panel":
         return result.estimates, None
     known = periods(result)
-    if time is None:
-        time = known[-1]
-    elif not (same := [period for period in known if spelling(name_of(period)) == spelling(name_of(time))]):
-        raise InputError(
-            f"time={time!r} is no period.{did_you_mean(time, known)} They are {listing(known, 20)}."
-        )
-    else:
-        time = same[0]
+    time = known[-1 if time is None else find_period(time, known, "time")]
     return result.estimates.xs(time, level=1), time
 
 
@@ -121,7 +121,9 @@ def with_direct(result: Contents, direct: object) -> Contents:
         raise InputError(f"direct= estimates {given.indicator!r}, but the fit {result.indicator!r}.")
     if not {given.response, given.indicator} & {result.response}:
         warn(f"direct= estimates {given.response!r} and the fit {result.response!r}. Check that they agree.")
-    compare_poverty_lines({"the fit": result, "direct=": given})
+    elif given.response == result.response and not estimate_alike(result, given):
+        raise InputError(f"direct= estimates {subject(given)!r}, but the fit {subject(result)!r}.")
+    check_comparable({"the fit": result, "direct=": given})
     ours, theirs = result.estimates.index, given.estimates
     if ours.nlevels != theirs.index.nlevels:
         raise InputError(

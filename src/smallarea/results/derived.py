@@ -17,13 +17,16 @@ class Benchmarked:
 
     original: Contents
 
+    def before(self, result: Contents) -> Contents:
+        """What `result`, which has this model and may be one part of several, was made from."""
+        is_part = self.original.layout == "stacked" and result.layout != "stacked"
+        return self.original.part(str(result.indicator)) if is_part else self.original
+
 
 def before_benchmarking(result: Contents) -> Contents:
     """The contents that the estimator made, for the same indicator; any other result is returned as it is."""
     while isinstance(result.model, Benchmarked):
-        original = result.model.original
-        is_part = original.layout == "stacked" and result.layout != "stacked"
-        result = original.part(str(result.indicator)) if is_part else original
+        result = result.model.before(result)
     return result
 
 
@@ -99,6 +102,20 @@ class ShiftedErrors:
 
     def sample(self, draws: LabelledDraws) -> Floats:
         return self.whole.sample(draws) + draws.plain(1) * self.adjustment
+
+
+@dataclass(frozen=True, eq=False)
+class WidenedErrors:
+    """Ω + diag(`extra`): each row gains an error of its own."""
+
+    whole: ErrorCovariance
+    extra: Floats
+
+    def times(self, columns: Floats) -> Floats:
+        return self.whole.times(columns) + self.extra[:, None] * columns
+
+    def sample(self, draws: LabelledDraws) -> Floats:
+        return self.whole.sample(draws) + np.sqrt(self.extra) * draws.cells()
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,8 @@ from smallarea.results.derived import CombinedErrors, with_errors_like, with_joi
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.tables import estimates_table
 from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors
-from smallarea.tools.grouping import Grouping, group_rows, require_groupable, row_sizes, within_bounds
+from smallarea.tools.deriving import with_p, with_totals, with_usable_variances, within_bounds
+from smallarea.tools.grouping import Grouping, group_rows, require_groupable, row_sizes
 from smallarea.tools.kinds import summed_rows
 
 
@@ -47,7 +48,10 @@ def aggregate(
     summed = summed_rows(source, "sa.aggregate")
     size = row_sizes(source, sizes, ~summed)
     groups = group_rows(source, by, size, summed)
-    mse, errors = (None, None) if source.mse_method is None else _combined(source, groups)
+    # A sum of estimated variances is unbiased with its zeros, but a sum of nothing else is no estimate.
+    varies = groups.sums(source.estimates["mse"].to_numpy() != 0) > 0
+    usable = with_usable_variances(source, ~varies[groups.codes])
+    mse, errors = (None, None) if source.mse_method is None else _combined(usable, groups)
     estimate = groups.shares.T @ source.estimates["estimate"].to_numpy()
     table = _table(source, groups, estimate, mse, level, size, summed)
     _report_gaps(source, table)
@@ -121,9 +125,8 @@ def _table(
     )
     table = within_bounds(table, source)
     if size is not None:
-        factor = np.where(groups.sums(summed) > 0, 1.0, table["size"])
-        table["total"], table["total_se"] = factor * estimate, factor * table["se"]
-    return table
+        table = with_totals(table, groups.sums(summed) > 0)
+    return with_p(table) if source.is_change else table
 
 
 def _report_gaps(source: Contents, table: pd.DataFrame) -> None:

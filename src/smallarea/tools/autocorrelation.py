@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smallarea.area.problem import AreaProblem, AreaRecord
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.graph import Graph, as_graph
 from smallarea.inputs.labels import labelled_series, match_all, unmatched
-from smallarea.inputs.options import SAR
 from smallarea.numerics.tools.autocorrelation import moran_and_geary
 from smallarea.results.contents import Contents
+from smallarea.results.derived import before_benchmarking
 from smallarea.results.result import Result, contents
+from smallarea.tools.fitted import model_of
 
 _TESTS = pd.Index(["moran", "geary"], name="test")
 
@@ -31,6 +31,7 @@ def spatial_autocorrelation(values: Any, graph: Any) -> pd.DataFrame:
         values: A Series by area, or a result. Of an area-level model, the residuals (y − x′β̂)/√v of the
             sampled areas are tested: what the covariates leave to the effects and the sampling errors. Of a
             unit-level model, the sampled areas' predicted effects; of direct estimates, the estimates.
+            Of a benchmarked model, the model behind it is tested.
         graph: A `Graph`, the path of a GAL file or an edge list, or a libpysal graph.
 
     Returns:
@@ -89,39 +90,18 @@ def _tests(values: Floats, adjacency: Any, which: str) -> pd.DataFrame:
     return table
 
 
-def _of_result(inside: Contents) -> pd.Series:
+def _of_result(result: Contents) -> pd.Series:
     """What is tested of a result, with the area as the first level of the index."""
-    estimates, problem = inside.estimates, getattr(inside.model, "problem", None)
-    if inside.layout == "none":
+    if not result.has_areas:
         raise InputError("This result has no areas. Estimate with area=.")
-    if "phi" in inside.parameters or isinstance(getattr(problem, "effects", None), SAR):
-        warn(
-            "The residuals of this fit include its spatial effects, so they are expected to be "
-            "autocorrelated. To see whether such effects are needed, test the fit without them."
-        )
-    if isinstance(problem, AreaProblem):
-        residuals = _area_residuals(inside, problem)
-        is_part = problem.data.layout == "stacked" and inside.layout != "stacked"
-        return residuals.loc[inside.indicator] if is_part else _area_first(residuals, inside)
-    if inside.random_effects is None:
-        return _area_first(estimates["estimate"], inside)
-    sampled = inside.area_labels[estimates["in_sample"].to_numpy()]
-    effects = inside.random_effects["estimate"]
-    return effects.where(effects.index.isin(sampled))
-
-
-def _area_first(series: pd.Series, inside: Contents) -> pd.Series:
-    return series.swaplevel() if inside.layout == "stacked" else series
-
-
-def _area_residuals(inside: Contents, problem: AreaProblem) -> pd.Series:
-    data, record = problem.data, inside.model
-    if isinstance(record, AreaRecord):
-        beta, variance = record.fit.at.beta, record.fit.at.marginal_variance
+    if result.parameters:
+        model = model_of(before_benchmarking(result), "sa.spatial_autocorrelation")
+        if model.spatial:
+            warn(
+                "The residuals of this fit include its spatial effects, so they are expected to be "
+                "autocorrelated. To see whether such effects are needed, test the fit without them."
+            )
+        series, stacked = model.unexplained(), len(model.equations()) > 1
     else:
-        assert inside.coefficients is not None
-        beta = np.linalg.solve(data.design.to_basis, inside.coefficients["estimate"].to_numpy())
-        variance = inside.parameters["sigma2_u"] + data.psi
-    residuals = np.full(len(data.index), np.nan)
-    residuals[data.sampled] = (data.y - data.x[data.sampled] @ beta) / np.sqrt(variance)
-    return pd.Series(residuals, index=data.index)
+        series, stacked = result.estimates["estimate"], result.layout == "stacked"
+    return series.swaplevel(0, 1) if stacked else series

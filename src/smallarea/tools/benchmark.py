@@ -24,7 +24,8 @@ from smallarea.results.derived import (
 )
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.uncertainty import ErrorCovariance
-from smallarea.tools.benchmarked import MSE_CHOICES, adjusted_table, assemble, report_range
+from smallarea.tools.benchmarked import MSE_CHOICES, adjusted_table, assemble, report_range, unadjusted
+from smallarea.tools.deriving import with_usable_variances
 from smallarea.tools.grouping import require_groupable
 from smallarea.tools.targets import AGREEMENT, Targets, gather_targets, require_few
 
@@ -71,8 +72,9 @@ def benchmark(
         A result with the further column `adjustment`, and with `size` if the fit had none. Its
         `tables["benchmarks"]` has each target, with the group's value before and after.
     """
-    source = with_joint_errors(contents(fit))
-    require_groupable(source, "sa.benchmark")
+    given = with_joint_errors(contents(fit))
+    require_groupable(given, "sa.benchmark")
+    source = with_usable_variances(given)
     method, mse = one_of(method, METHODS, "method"), one_of(mse, MSE_CHOICES, "mse")
     level = source.level if level is None else check_level(level)
     targets = gather_targets(source, target, by, sizes, target_variance)
@@ -88,7 +90,7 @@ def benchmark(
     if targets.sizes is not None and "size" not in table:
         table["size"] = targets.sizes
     report_range(source, table, targets, method)
-    return Result(with_errors_like(source, assemble(source, table, targets, method, mse, level, new_errors)))
+    return Result(with_errors_like(given, assemble(source, table, targets, method, mse, level, new_errors)))
 
 
 def _require_finite(source: Contents, column: str, purpose: str, targets: Targets | None = None) -> None:
@@ -219,7 +221,13 @@ def _uncertainty(
     if choice == "keep":
         return mse, errors
     if choice == "model":
-        return mse + adjustment**2, errors and ShiftedErrors(errors, adjustment)
+        first = unadjusted(source)
+        moved = adjustment + np.nan_to_num(
+            (source.estimates["estimate"] - first.estimates["estimate"]).to_numpy()
+        )
+        return first.estimates["mse"].to_numpy() + moved**2, first.errors and ShiftedErrors(
+            first.errors, moved
+        )
     assert errors is not None and between is not None
     # diag(Ω − 2KS′Ω + K(Σ + Λ)K′)
     total, identity = between + np.diag(targets.variance), sparse.eye_array(len(between), format="csc")

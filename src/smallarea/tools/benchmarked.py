@@ -10,12 +10,10 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import counted, listing
 from smallarea.base.notes import warn
 from smallarea.results.contents import Contents
-from smallarea.results.derived import (
-    Benchmarked,
-)
+from smallarea.results.derived import Benchmarked
 from smallarea.results.tables import estimates_table, normal_quantile
 from smallarea.results.uncertainty import ErrorCovariance
-from smallarea.tools.grouping import within_bounds
+from smallarea.tools.deriving import with_p, with_totals, within_bounds
 from smallarea.tools.kinds import indicator_names, kind_of, total_rows
 from smallarea.tools.targets import Targets
 
@@ -24,6 +22,13 @@ MSE_CHOICES = {
     "exact": "given the targets",
     "keep": "before benchmarking",
 }
+
+
+def unadjusted(source: Contents) -> Contents:
+    """The result before any benchmarkings with mse="model", whose adjustments are squared as one sum."""
+    while isinstance(source.model, Benchmarked) and (source.mse_method or "").endswith(MSE_CHOICES["model"]):
+        source = source.model.before(source)
+    return source
 
 
 def adjusted_table(source: Contents, adjustment: Floats, mse: Floats, level: float) -> pd.DataFrame:
@@ -45,11 +50,11 @@ def adjusted_table(source: Contents, adjustment: Floats, mse: Floats, level: flo
     if "median" in old:
         table["median"] += adjustment
     if "total" in old and "size" in old:
-        factor = np.where(total_rows(source), 1.0, old["size"])
-        table["total"], table["total_se"] = factor * estimate, factor * table["se"]
+        table = with_totals(table, total_rows(source))
     table["adjustment"] = adjustment + old.get("adjustment", 0)
-    # These describe the sampling error of the estimates as they were.
-    return table.drop(columns=["model_variance"], errors="ignore")
+    # These hold for the estimates as they were, and no longer.
+    table = table.drop(columns=["model_variance", "start", "end"], errors="ignore")
+    return with_p(table) if source.is_change else table
 
 
 def report_range(source: Contents, table: pd.DataFrame, targets: Targets, method: str) -> None:
@@ -60,7 +65,7 @@ def report_range(source: Contents, table: pd.DataFrame, targets: Targets, method
         rows = table.index.get_level_values(0) == name if source.part_names else np.ones(len(table), bool)
         own = targets.values[targets.shares.T @ rows > 0]
         low, high = lowest[rows].min(), highest[rows].max()
-        if np.isinf([low, high]).all() and kind_of(source, name) != "total":
+        if np.isinf([low, high]).all() and kind_of(source, name) != "total" and not source.is_change:
             values = np.concatenate([before[rows], own])
             low = 0.0 if (values >= 0).all() else low
             high = 1.0 if low == 0 and (values <= 1).all() else high
@@ -98,9 +103,10 @@ def assemble(
     fact = f"{method} method, {counted(len(targets.values), 'target')}" + (
         f" by {' and '.join(names)}" if names else ""
     )
+    before = (unadjusted(source) if mse == "model" else source).mse_method
     changes: dict[str, Any] = {
         "title": source.title if isinstance(source.model, Benchmarked) else f"{source.title}, benchmarked",
-        "mse_method": source.mse_method and f"{source.mse_method}, {MSE_CHOICES[mse]}",
+        "mse_method": before and f"{before}, {MSE_CHOICES[mse]}",
         "errors": errors,
         "predictive": None,
         "model": Benchmarked(source),

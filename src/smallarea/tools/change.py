@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import ndtr
 
 from smallarea.area.likelihood import LikelihoodEstimator
 from smallarea.area.problem import AreaRecord
@@ -15,7 +14,6 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing, quoted
 from smallarea.base.notes import silenced, warn
 from smallarea.base.progress import progress_bar
-from smallarea.inputs.labels import spelling
 from smallarea.inputs.options import check_level
 from smallarea.numerics.correlated.kernel import CorrelatedKernel
 from smallarea.results.contents import Contents
@@ -24,6 +22,8 @@ from smallarea.results.pairs import paired_covariances
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.tables import estimates_table
 from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors
+from smallarea.tools.deriving import with_p, with_usable_variances
+from smallarea.tools.matching import find_period
 
 
 @noted
@@ -57,8 +57,9 @@ def change(
         )
     level = source.level if level is None else check_level(level)
     areas, first, second = _paired_rows(source, start, end)
+    source = with_usable_variances(source, np.isin(np.arange(len(source.estimates)), [first, second]))
     mse, errors = (None, None) if source.mse_method is None else _errors(source, first, second)
-    periods = source.estimates.index.get_level_values(1)
+    periods = source.estimates.index.get_level_values(1).astype(str)
     return Result(
         Contents(
             estimates=_table(source.estimates, areas, first, second, mse, level),
@@ -98,7 +99,7 @@ def _paired_rows(source: Contents, start: Hashable, end: Hashable) -> tuple[pd.I
     index = source.estimates.index
     area, areas = pd.factorize(index.get_level_values(0))
     period, periods = pd.factorize(index.get_level_values(1))
-    wanted = [_period(start, periods, "start"), _period(end, periods, "end")]
+    wanted = [find_period(start, periods, "start"), find_period(end, periods, "end")]
     if wanted[0] == wanted[1]:
         raise InputError(f"start and end are the same period, {quoted(start)}. Give two different ones.")
     rows = np.full((2, len(areas)), -1)
@@ -111,20 +112,6 @@ def _paired_rows(source: Contents, start: Hashable, end: Hashable) -> tuple[pd.I
     if not both.all():
         warn(f"There is no change for {listing(areas[~both])}, for lack of one of the periods. {remedy}")
     return areas[both].rename(index.names[0]), rows[0, both], rows[1, both]
-
-
-def _period(label: Hashable, periods: pd.Index, argument: str) -> int:
-    """The position of a period, which may be written as it prints."""
-    exact = {period: i for i, period in enumerate(periods)}
-    if isinstance(label, Hashable) and label in exact:
-        return exact[label]
-    found = [i for i, text in enumerate(periods.astype(str)) if spelling(text) == spelling(label)]
-    if len(found) == 1:
-        return found[0]
-    raise InputError(
-        f"{argument}={quoted(label)} is not a period of this result, which has "
-        f"{listing(periods.astype(str), most=20)}. To predict another, add rows for it to the data."
-    )
 
 
 def _errors(source: Contents, first: Ints, second: Ints) -> tuple[Floats, ErrorCovariance]:
@@ -190,4 +177,4 @@ def _table(
         direct=after["direct"] - before["direct"] if has_direct else None,
         direct_variance=after["direct_variance"] + before["direct_variance"] if has_direct else None,
     )
-    return table.assign(p=2 * ndtr(-(table["estimate"] / table["se"]).abs()))
+    return with_p(table)

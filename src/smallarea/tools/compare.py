@@ -2,20 +2,20 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base import notes
-from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, did_you_mean, listing
-from smallarea.inputs.labels import match, mismatch, united
-from smallarea.inputs.options import number
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 from smallarea.results.summary import RELIABLE_CV, Section, Summary, figure
-from smallarea.tools.kinds import compare_poverty_lines, estimate_alike
+from smallarea.tools.kinds import check_comparable, estimate_alike
+from smallarea.tools.matching import aligned
+from smallarea.tools.reliability import check_cv_limit
 from smallarea.tools.shown import Shown, percent
 
 _COLUMNS = ["estimate", "mse", "se", "cv", "lower", "upper"]
@@ -30,7 +30,8 @@ class Comparison(Shown):
             `gain`, the reference's MSE over this result's. A gain of 2 is worth a sample twice as large.
         precision: By result: its `areas`, how many are `reliable`, its `median_cv`; and against the
             reference, on the `common` areas, the `median_gain`, the share of areas `improved`, and the
-            `correlation` of the estimates.
+            `correlation` of the estimates. Changes have no `cv`: in place of `reliable` and `median_cv`
+            stand `established`, the number whose interval excludes zero, and `median_se`.
         reference: The name of the result that the others are measured against.
         cv_limit: The CV under which an estimate counts as reliable.
         notes: The warnings that were given.
@@ -44,24 +45,25 @@ class Comparison(Shown):
 
     def summary(self) -> Summary:
         """The precision of each result, as text that also displays in a notebook."""
-        header = [
-            "",
-            "areas",
-            f"CV under {100 * self.cv_limit:g}%",
-            "median CV",
-            "median gain",
-            "improved",
-            "correlation",
-        ]
+        own: dict[str, tuple[str, Any]]
+        if "established" in self.precision:
+            own = {"interval excludes zero": ("established", figure), "median se": ("median_se", figure)}
+        else:
+            own = {
+                f"CV under {100 * self.cv_limit:g}%": ("reliable", figure),
+                "median CV": ("median_cv", percent),
+            }
+        columns: dict[str, tuple[str, Any]] = {
+            "areas": ("areas", figure),
+            **own,
+            "median gain": ("median_gain", partial(figure, digits=3)),
+            "improved": ("improved", percent),
+            "correlation": ("correlation", partial(figure, digits=3)),
+        }
         rows = [
             [
                 " ".join(map(str, row.Index)) if isinstance(row.Index, tuple) else str(row.Index),
-                figure(row.areas),
-                figure(row.reliable),
-                percent(row.median_cv),
-                figure(row.median_gain, 3),
-                percent(row.improved),
-                figure(row.correlation, 3),
+                *(text(getattr(row, name)) for name, text in columns.values()),
             ]
             for row in self.precision.itertuples()
         ]
@@ -71,7 +73,7 @@ class Comparison(Shown):
         )
         said = [("-", note) for note in (meaning, *self.notes)]
         return Summary(
-            f"Comparison with {self.reference}", [Section("", rows, header), Section("Notes", said)]
+            f"Comparison with {self.reference}", [Section("", rows, ["", *columns]), Section("Notes", said)]
         )
 
 
@@ -91,7 +93,6 @@ def compare(
     """
     if not isinstance(results, Mapping) or len(results) < 2:
         raise InputError('sa.compare takes two or more results by name, as in {"direct": d, "model": fit}.')
-    cv_limit = number(cv_limit, "cv_limit (a fraction, such as 0.2)", above=0)
     reference = next(iter(results)) if reference is None else reference
     if not isinstance(reference, Hashable) or reference not in results:
         raise InputError(
@@ -100,10 +101,10 @@ def compare(
         )
     with notes.collected() as said:
         fits = _on_common_ground({name: contents(one, repr(name)) for name, one in results.items()})
-        tables = _aligned(fits)
+        cv_limit, tables = check_cv_limit(cv_limit, fits[reference]), _aligned(fits)
     baseline = tables[reference]["mse"].where(tables[reference]["mse"] > 0)
     for table in tables.values():
-        table["gain"] = baseline / table["mse"]
+        table["gain"] = baseline / table["mse"].where(table["mse"] > 0)
     estimates = pd.concat(tables, axis=1, names=["result", None])
     if fits[reference].layout == "stacked":
         parts = {
@@ -130,7 +131,7 @@ def _on_common_ground(fits: dict[str, Contents]) -> dict[str, Contents]:
     if single is not None and not all(estimate_alike(first, other) for other in others):
         which = ", ".join(f"{name} ({fit.indicator or fit.response})" for name, fit in fits.items())
         notes.warn(f"The results seem to estimate different indicators: {which}.")
-    compare_poverty_lines({repr(name): fit for name, fit in fits.items()})
+    check_comparable({repr(name): fit for name, fit in fits.items()})
     if len({fit.level for fit in fits.values()}) > 1:
         notes.warn("The intervals of these results have different levels.")
     if lacking := [name for name, fit in fits.items() if fit.mse_method is None]:
@@ -151,32 +152,30 @@ def _matching_part(name: str, fit: Contents, single: Contents) -> Contents:
 
 
 def _aligned(fits: dict[str, Contents]) -> dict[str, pd.DataFrame]:
-    """Each table on the union of the labels, spelled and ordered as in the first that has them."""
-    first, index = next((name, fit.estimates.index) for name, fit in fits.items())
-    places: dict[str, Ints] = {}
-    for name, fit in fits.items():
-        own = fit.estimates.index
-        found = match(own, index, repr(name), repr(first))
-        if (found < 0).all():
-            raise InputError(
-                f"The results have no area in common. {mismatch(own, index, found, repr(name), repr(first))}"
-            )
-        if (found < 0).any() and (found >= 0).sum() < len(index) and fit.layout != "stacked":
-            notes.warn(mismatch(own, index, found, repr(name), "the results before it"))
-        index, places[name] = united(index, own, found)
-    tables = {
-        name: fit.estimates[_COLUMNS].set_axis(places[name]).reindex(range(len(index))).set_axis(index)
-        for name, fit in fits.items()
-    }
-    if fits[first].layout != "stacked":
+    """The tables with the same rows; of several indicators, those that all have."""
+    first = next(iter(fits.values()))
+    columns = [name for name in _COLUMNS if name != "cv" or not first.is_change]
+    tables = aligned(
+        {name: fit.estimates[columns] for name, fit in fits.items()}, report=not first.part_names
+    )
+    if not first.part_names:
         return tables
-    shared = [part for part in fits[first].part_names if all(part in fit.part_names for fit in fits.values())]
+    index = next(iter(tables.values())).index
+    shared = [part for part in first.part_names if all(part in fit.part_names for fit in fits.values())]
     if not shared:
         raise InputError("The results have no indicator or response that all of them estimate.")
     if others := [part for part in index.unique(0) if part not in shared]:
         notes.warn(f"Not every result has {listing(others)}, which the comparison leaves out.")
     rows = np.concatenate([np.flatnonzero(index.get_level_values(0) == part) for part in shared])
     return {name: table.iloc[rows] for name, table in tables.items()}
+
+
+def _own_precision(table: pd.DataFrame, cv_limit: float) -> dict[str, float]:
+    """A table of changes has no CV."""
+    if "cv" in table:
+        return {"reliable": int((table["cv"] < cv_limit).sum()), "median_cv": table["cv"].dropna().median()}
+    established = (table["lower"] > 0) | (table["upper"] < 0)
+    return {"established": int(established.sum()), "median_se": table["se"].dropna().median()}
 
 
 def _precision(estimates: pd.DataFrame, reference: Any, cv_limit: float) -> pd.DataFrame:
@@ -187,8 +186,7 @@ def _precision(estimates: pd.DataFrame, reference: Any, cv_limit: float) -> pd.D
         varies = min(own["estimate"][common].nunique(), other[common].nunique()) > 1
         rows[name] = {
             "areas": int(own["estimate"].count()),
-            "reliable": int((own["cv"] < cv_limit).sum()),
-            "median_cv": own["cv"].dropna().median(),
+            **_own_precision(own, cv_limit),
             "common": int(common.sum()),
             "median_gain": gain.median(),
             "improved": np.nan if name == reference else (gain > 1).mean(),

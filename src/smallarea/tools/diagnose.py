@@ -21,6 +21,7 @@ from smallarea.tools.fitted import Fitted, Residuals, fitted_model
 from smallarea.tools.shown import Shown
 
 SHAPIRO_MOST = 5000  # beyond, the p-value of Shapiro and Wilk's test is not known to be accurate
+_AREA_EFFECTS = ("area_effects_statistic", "area_effects_df", "area_effects_p")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,13 +142,7 @@ def diagnose(fit: Result, graph: Any = None, *, progress: bool = True) -> Diagno
             **_shape("residual", residuals.raw),
             **_shape("effect", _sampled_effects(model)),
             **_against_direct(model, residuals),
-            **dict(
-                zip(
-                    ("area_effects_statistic", "area_effects_df", "area_effects_p"),
-                    model.area_effects(),
-                    strict=True,
-                )
-            ),
+            **dict(zip(_AREA_EFFECTS, model.area_effects(), strict=True)),
             **_patterns(model, residuals),
             **({} if graph is None else _autocorrelation(residuals.by_area, graph)),
         }

@@ -166,11 +166,11 @@ def _effects(evidence: Evidence) -> Iterator[Finding]:
         problem = "The area effects have an estimated variance of zero, so no area's own data count for it."
         yield Finding("zero_variance", problem, model.remedies["zero_variance"])
     if statistics["synthetic_correlation"] < WEAK_CORRELATION and p < LEVEL:
+        outlook = "rest mostly on their neighbours" if model.spatial else "will be predicted poorly"
         yield Finding(
             "weak_covariates",
             "The covariates explain little of how areas differ: the regression's correlation with the "
-            f"direct estimates is {statistics['synthetic_correlation']:.2f}. Unsampled areas will be "
-            "predicted poorly.",
+            f"direct estimates is {statistics['synthetic_correlation']:.2f}. Unsampled areas {outlook}.",
             "Look for better ones with sa.select(fit, scope=...).",
         )
 

@@ -86,6 +86,10 @@ class Fitted(ABC):
         """The residuals and effects."""
 
     @abstractmethod
+    def unexplained(self) -> pd.Series:
+        """What the covariates leave in each of `cells`, spatial effects included."""
+
+    @abstractmethod
     def influence(self) -> Floats:
         """Cook's distance for each of `areas`."""
 

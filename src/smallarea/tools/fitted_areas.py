@@ -172,6 +172,9 @@ class FittedAreas(Fitted):
             independent_count=None if self._diagonal else self._independent_count(),
         )
 
+    def unexplained(self) -> pd.Series:
+        return pd.Series((self.y - self.regression) / np.sqrt(self.variance), index=self.cells)
+
     def influence(self) -> Floats:
         solve = self.solver()
         return block_distances(self.x, self.bounded_y, solve, self.codes, self._blocks(solve))

@@ -145,6 +145,11 @@ class FittedUnits(Fitted):
             pd.Series(raw, index=index), pd.Series(standardized, index=index), effects, by_area, regression
         )
 
+    def unexplained(self) -> pd.Series:
+        """The predicted effects; for the synthetic estimator, the areas' standardised mean residuals."""
+        effects = self.result.random_effects
+        return self.residuals().by_area if effects is None else effects["estimate"].reindex(self.areas)
+
     def influence(self) -> Floats:
         return independent_distances(self.x, self.y, self.solver(), self.codes)
 

@@ -58,14 +58,6 @@ def require_groupable(fit: Contents, tool: str) -> None:
         )
 
 
-def within_bounds(table: pd.DataFrame, fit: Contents) -> pd.DataFrame:
-    """Estimates made from `fit`, with their intervals cut at its bounds unless the estimate lies beyond."""
-    lowest, highest = fit.row_bounds(table.index)
-    inside = table["estimate"].between(lowest, highest)
-    ends = {end: table[end].mask(inside, np.clip(table[end], lowest, highest)) for end in ("lower", "upper")}
-    return table.assign(**ends)
-
-
 def row_sizes(fit: Contents, sizes: Any, needed: Bools) -> Floats | None:
     """The population size of each row, from `sizes` or the fit. None if no row `needed` one."""
     if not needed.any():
@@ -117,6 +109,8 @@ def group_rows(fit: Contents, by: Any, sizes: Floats | None, summed: Bools) -> G
     name, codes, groups = _groups(fit, by)
     if index.nlevels > 1:
         codes, groups = _within_levels(fit, codes, groups)
+    if fit.layout == "panel":
+        _report_absences(index)
     weights = np.ones(len(index)) if sizes is None else np.where(summed, 1.0, sizes)
     divisors = np.bincount(codes, weights, len(groups)).astype(float)
     divisors[codes[summed]] = 1.0
@@ -149,6 +143,17 @@ def _groups(fit: Contents, by: Any) -> tuple[str | None, Ints, pd.Index]:
     )
     codes, groups = label_codes(pd.DataFrame({name: values.array}), name, "by=")
     return name, codes, groups
+
+
+def _report_absences(index: pd.MultiIndex) -> None:
+    """A group that lacks an area in some period is another population then."""
+    codes, areas = pd.factorize(index.get_level_values(0))
+    if len(absent := areas[np.bincount(codes) < len(index.unique(1))]):
+        warn(
+            f"The result lacks some periods of {listing(absent)}, so the groups' values for those periods "
+            "are for the other areas alone. A model predicts a period for which its data have a row with the "
+            "covariates and no estimate."
+        )
 
 
 def _within_levels(fit: Contents, codes: Ints, groups: pd.Index) -> tuple[Ints, pd.Index]:

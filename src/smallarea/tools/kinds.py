@@ -62,8 +62,17 @@ def total_rows(fit: Contents) -> Bools:
     return np.full(len(fit.estimates), bool(totals))
 
 
-def compare_poverty_lines(fits: Mapping[str, Contents]) -> None:
-    """Warn if the poverty indicators of some results, named as a message calls them, have different lines."""
+def check_comparable(fits: Mapping[str, Contents]) -> None:
+    """Refuse changes beside levels, and warn of other periods or poverty lines. The keys go into messages."""
+    changes = {name: fit.facts["Change"] for name, fit in fits.items() if fit.is_change}
+    if changes and (levels := [name for name in fits if name not in changes]):
+        raise InputError(
+            f"There is a change between periods in {next(iter(changes))}, but a level in {levels[0]}. Give "
+            "the result of sa.change for both, or for neither."
+        )
+    if len(set(changes.values())) > 1:
+        shown = " and ".join(f"{periods} in {name}" for name, periods in changes.items())
+        warn(f"The change is {shown}. Check that this is meant.")
     lines = {
         name: fit.statistics["threshold"]
         for name, fit in fits.items()

@@ -22,6 +22,7 @@ from smallarea.inputs.labels import by_area, match_all, require_unique
 from smallarea.inputs.options import check_level, number, whole_number
 from smallarea.numerics.random import LabelledDraws
 from smallarea.results.contents import Contents
+from smallarea.results.derived import with_joint_errors
 from smallarea.results.result import Result, contents
 from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors, normal_exceedance
 
@@ -109,7 +110,7 @@ def ranks(
     """
     from scipy.stats import rankdata
 
-    result = contents(fit)
+    result = with_joint_errors(contents(fit))  # no rank depends on another indicator
     _check_draws(n, seed)
     require_flag(ascending, "ascending")
     tail = (1 - (result.level if level is None else check_level(level))) / 2

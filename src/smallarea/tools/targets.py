@@ -21,7 +21,7 @@ from smallarea.results.result import Result, contents
 from smallarea.tools.grouping import WHOLE, Grouping, group_rows, match_groups, row_sizes
 from smallarea.tools.kinds import (
     NOT_AVERAGES,
-    compare_poverty_lines,
+    check_comparable,
     estimate_alike,
     indicator_names,
     kind_of,
@@ -144,7 +144,7 @@ def _by_part(fit: Contents, value: Any, argument: str) -> dict[Any, Any]:
     if isinstance(value, Result):
         parts = _result_by_part(fit, value, argument)
         for part in parts.values() if argument == "target" else ():
-            compare_poverty_lines({"the fit": fit, "target=": contents(part)})
+            check_comparable({"the fit": fit, "target=": contents(part)})
         return parts
     if fit.layout != "stacked":
         return {None: value}

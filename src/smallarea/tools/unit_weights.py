@@ -8,7 +8,6 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, require_flag
 from smallarea.inputs.labels import match_all
-from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 from smallarea.survey.calibration import Calibration
 
@@ -54,7 +53,6 @@ def unit_weights(fit: Result, area: Hashable | None = None, total: bool = False)
     if isinstance(greg := held.model, Calibration):
         combination = _combination(greg.regression.sizes, greg.areas, area, total)
         weights = greg.regression.calibrated_weights(greg.weights, combination)
-        _require_unchanged(held, greg.areas, combination, weights * greg.regression.y)
         return UnitWeights(weights, index=greg.rows, name="weight")
     linear = getattr(held.model, "linear", None)
     if linear is None:
@@ -66,7 +64,6 @@ def unit_weights(fit: Result, area: Hashable | None = None, total: bool = False)
     units = held.model.units
     combination = _combination(linear.sizes, units.areas, area, total)
     weights = linear.unit_weights(units, combination)
-    _require_unchanged(held, units.areas, combination, weights * units.y)
     return UnitWeights(weights, index=units.table.index, name="weight")
 
 
@@ -96,14 +93,3 @@ def _combination(sizes: Floats | None, areas: pd.Index, area: Hashable | None, t
     if area is not None:
         combination[np.arange(len(areas)) != _position(area, areas)] = 0
     return combination if total else combination / combination.sum()
-
-
-def _require_unchanged(held: Contents, areas: pd.Index, combination: Floats, terms: Floats) -> None:
-    """A benchmarked or aggregated result still holds the model, but no longer its estimates."""
-    estimates = held.estimates["estimate"]
-    same = estimates.index.equals(areas)
-    if not same or abs(combination @ estimates.to_numpy() - terms.sum()) > 1e-8 * np.abs(terms).sum():
-        raise InputError(
-            "The estimates of this result were changed after the fit, as by sa.benchmark or sa.aggregate. "
-            "Give sa.unit_weights the result of the estimator itself."
-        )

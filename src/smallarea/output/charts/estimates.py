@@ -110,10 +110,10 @@ def intervals(tables: Mapping[str, pd.DataFrame], notation: Notation, name: str,
 
 
 def precision(table: pd.DataFrame, measure: str, cv_limit: float) -> Chart:
-    """The "cv" or the "mse" of each area, and that of its direct estimate where the table has it."""
+    """The "cv", "se" or "mse" of each area, and that of its direct estimate where the table has it."""
     after = table[measure]
     compared = has_direct(table, "direct_variance")
-    before = after if not compared else direct_cv(table) if measure == "cv" else table["direct_variance"]
+    before = _of_direct(table, measure) if compared else after
     before, after = before.where(np.isfinite(before)), after.where(np.isfinite(after))
     order = "most precise direct estimate first" if compared else "most precise first"
     ranked = _Ranked(table.index, np.lexsort([after, before]).argsort(), order, len(table))
@@ -130,7 +130,7 @@ def precision(table: pd.DataFrame, measure: str, cv_limit: float) -> Chart:
     axis = Axis(f"{measure.upper()}{', log scale' * log}", measure == "cv", log, floor=None if log else 0)
     if measure == "cv":
         marks.append(Rule("x" if ranked.named else "y", cv_limit, f"Limit, {percent(cv_limit)}"))
-    title = "Coefficient of variation" if measure == "cv" else "Mean squared error"
+    title = {"cv": "Coefficient of variation", "se": "Standard error", "mse": "Mean squared error"}[measure]
     caption = "The CV is the standard error as a share of the estimate: the smaller, the more precise."
     return ranked.chart(title + " before and after" * compared, axis, marks, caption * (measure == "cv"))
 
@@ -164,6 +164,12 @@ def area_over_time(table: pd.DataFrame, area: Any, notation: Notation, level: fl
     if has_direct(table):
         marks.append(Points(places, rows["direct"], ORANGE, "Direct", shape=1))
     return Chart(short_name(area), _time_axis(times), Axis("", notation.percent), marks)
+
+
+def _of_direct(table: pd.DataFrame, measure: str) -> pd.Series:
+    if measure == "cv":
+        return direct_cv(table)
+    return table["direct_variance"] ** (0.5 if measure == "se" else 1)
 
 
 def _time_axis(times: pd.Series) -> Axis:

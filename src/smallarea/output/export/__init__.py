@@ -7,13 +7,14 @@ from typing import Any
 from smallarea.base import extras, sources
 from smallarea.base.errors import InputError, did_you_mean, listing, require_flag
 from smallarea.base.progress import progress_bar, progress_shown
-from smallarea.output.columns import check_cv_limit, flat_table, meanings
+from smallarea.output.columns import flat_table, meanings
 from smallarea.output.export.ods import write_ods
 from smallarea.output.export.sheets import result_sheets
 from smallarea.output.export.tables import write_csv, write_parquet, write_stata
 from smallarea.output.export.xlsx import write_xlsx
 from smallarea.output.writing import PathLike, check_output, whole_file
 from smallarea.results.result import Result, contents
+from smallarea.tools.reliability import check_cv_limit
 
 SPATIAL_FORMATS = (".gpkg", ".geojson")
 FORMATS = (".xlsx", ".ods", ".csv", ".parquet", ".dta", *SPATIAL_FORMATS)
@@ -44,7 +45,8 @@ def export(
         cv_limit: An estimate is `reliable` when its CV is under this fraction.
         progress: Whether long work shows a progress bar.
     """
-    result, cv_limit = contents(fit), check_cv_limit(cv_limit)
+    result = contents(fit)
+    cv_limit = check_cv_limit(cv_limit, result)
     require_flag(progress, "progress")
     kind = check_export(path, has_shapes=shapes is not None)
     if kind not in SPATIAL_FORMATS and any(given is not None for given in (shapes, shape_area, link)):

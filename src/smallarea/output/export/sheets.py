@@ -118,7 +118,7 @@ def _width(column: pd.Series) -> float:
         largest = column[np.isfinite(column)].abs().max()
         longest = max(len(f"{largest:,.0f}") + 4, 11)
     else:
-        longest = column.astype(str).str.len().max()
+        longest = column.astype(str).str.len().fillna(0).max()
     # The filter's button takes the room of three characters.
     return min(max(longest + 2, len(str(column.name)) + 5), 60)
 

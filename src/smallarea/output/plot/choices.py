@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from smallarea.base.errors import InputError
-from smallarea.inputs.labels import match, match_all, mismatch, united
+from smallarea.inputs.labels import match_all
 from smallarea.output.columns import subject
 from smallarea.output.views import at_period, name_of, short_name, single
 from smallarea.results.contents import Contents
@@ -42,19 +42,6 @@ def cross_sections(results: Sequence[Contents], time: Any) -> tuple[list[pd.Data
     names = {short_name(subject(result), 48) for result in results}
     name = names.pop() if len(names) == 1 else "Estimate"
     return tables, name if time is None else f"{name}, {name_of(time)}"
-
-
-def aligned(tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
-    """The tables with the same rows: every area that any of them has, under the first spelling."""
-    labels, placed = tables[0].index, []
-    for table in tables:
-        sides = "another", "the first result"
-        found = match(table.index, labels, *sides)
-        if (found < 0).all():
-            raise InputError(f"The results share no area. {mismatch(table.index, labels, found, *sides)}")
-        labels, places = united(labels, table.index, found)
-        placed.append(table.set_axis(places))
-    return [table.reindex(range(len(labels))).set_axis(labels) for table in placed]
 
 
 def chosen_areas(areas: Any, labels: pd.Index) -> pd.Index:

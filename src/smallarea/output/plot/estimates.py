@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 from smallarea.base.errors import InputError
 from smallarea.output.charts import estimates as charts
 from smallarea.output.colours import SERIES
-from smallarea.output.columns import check_cv_limit, subject
-from smallarea.output.plot.choices import aligned, chosen_areas, cross_sections, several
+from smallarea.output.columns import subject
+from smallarea.output.plot.choices import chosen_areas, cross_sections, several
 from smallarea.output.plot.draw import figure_of, literal
 from smallarea.output.views import has_direct, notation_of, short_name, single, with_direct
 from smallarea.results.result import Result
+from smallarea.tools.matching import aligned
+from smallarea.tools.reliability import check_cv_limit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,17 +42,21 @@ def precision(
 ) -> "Figure":
     """The CV and the MSE of each area, beside those of its direct estimate where there is one.
 
+    Of a change, whose CV says nothing, the standard error is shown instead.
+
     Args:
         fit: Any result with an MSE.
         direct: A result of `sa.direct`. By default the direct estimates that the fit holds.
         cv_limit: Where to draw the limit of a reliable CV, as a fraction.
         time: The period of a panel; by default the last.
     """
-    result, cv_limit = with_direct(single(fit), direct), check_cv_limit(cv_limit)
+    result = with_direct(single(fit), direct)
+    cv_limit = check_cv_limit(cv_limit, result)
     result.require_areas("sa.plot.precision")
     result.require_mse("sa.plot.precision")
     (table,), _ = cross_sections([result], time)
-    return figure_of([charts.precision(table, measure, cv_limit) for measure in ("cv", "mse")])
+    measures = ("se",) if result.is_change else ("cv", "mse")
+    return figure_of([charts.precision(table, measure, cv_limit) for measure in measures])
 
 
 def intervals(fits: Any, *, areas: Any = None, time: Any = None) -> "Figure":
@@ -70,11 +76,11 @@ def intervals(fits: Any, *, areas: Any = None, time: Any = None) -> "Figure":
     if any(result.level != first.level for result in results.values()):
         raise InputError("The results have intervals of different levels. Fit them with the same level=.")
     tables, name = cross_sections(list(results.values()), time)
-    tables = aligned(tables)
+    by_name = aligned(dict(zip(results, tables, strict=True)))
     if areas is not None:
-        chosen = chosen_areas(areas, tables[0].index)
-        tables = [table.loc[chosen] for table in tables]
-    chart = charts.intervals(dict(zip(results, tables, strict=True)), notation_of(first), name, first.level)
+        chosen = chosen_areas(areas, next(iter(by_name.values())).index)
+        by_name = {key: table.loc[chosen] for key, table in by_name.items()}
+    chart = charts.intervals(by_name, notation_of(first), name, first.level)
     return figure_of([chart], size=(5.4, 4.0) if chart.y.names else (9.0, 4.8))
 
 

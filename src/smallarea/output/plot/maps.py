@@ -14,11 +14,12 @@ from smallarea.inputs.options import number, one_of
 from smallarea.output.charts.chart import tick_text
 from smallarea.output.colours import INK, NO_VALUE, RAMPS
 from smallarea.output.geography import Outlines, outlines
-from smallarea.output.plot.choices import aligned, cross_sections, several
+from smallarea.output.plot.choices import cross_sections, several
 from smallarea.output.plot.draw import VECTOR_LIMIT, literal, new_figure
 from smallarea.output.views import notation_of, short_name
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result
+from smallarea.tools.matching import aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +62,7 @@ def map(
         raise InputError('threshold= and value="exceedance" go together. Give both, or neither.')
     extras.require("matplotlib", "sa.plot")
     tables, name = cross_sections([_with_value(r, value, threshold) for r in results.values()], time)
-    tables = aligned(tables)
+    tables = list(aligned(dict(zip(results, tables, strict=True))).values())
     borders = outlines(shapes, tables[0].index, shape_area, link)
     is_share = all(notation_of(result).percent for result in results.values())
     values = np.concatenate([table["value"] for table in tables])
@@ -88,6 +89,11 @@ def _with_value(result: Contents, value: str, threshold: float | None) -> Conten
     if value == "estimate":
         return replace(result, estimates=table.assign(value=table["estimate"]))
     result.require_mse(f"A map of {value}")
+    if value == "cv" and result.is_change:
+        raise InputError(
+            "The CV of a change says nothing: it is large whenever the change is small. Map the chance of a "
+            "rise, with threshold=0."
+        )
     column = table["cv"] if value == "cv" else exceedance(Result(result), number(threshold, "threshold"))
     return replace(result, estimates=table.assign(value=column.to_numpy()))
 

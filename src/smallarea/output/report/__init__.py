@@ -11,7 +11,7 @@ from smallarea.base import notes, sources
 from smallarea.base.errors import InputError, counted
 from smallarea.base.progress import progress_bar
 from smallarea.base.work import working
-from smallarea.output.columns import check_cv_limit, subject
+from smallarea.output.columns import subject
 from smallarea.output.geography import outlines
 from smallarea.output.report import findings
 from smallarea.output.report.checks import checks
@@ -25,6 +25,7 @@ from smallarea.output.views import parts
 from smallarea.output.writing import PathLike, check_output, whole_file
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
+from smallarea.tools.reliability import check_cv_limit
 
 
 def report(
@@ -66,7 +67,8 @@ def report(
         recipe: The command or the analysis file that made the fit, shown in place of the Python calls.
         progress: Whether long work shows a progress bar.
     """
-    result, cv_limit = contents(fit), check_cv_limit(cv_limit)
+    result = contents(fit)
+    cv_limit = check_cv_limit(cv_limit, result)
     check_report(path)
     _check_words(title, recipe, text)
     if shapes is None and (shape_area is not None or link is not None):
@@ -83,9 +85,11 @@ def report(
                 areas = areas_of([part.area_labels for part in parts(result)])
                 drawn = map_of(outlines(shapes, areas, shape_area, link), found, grid, cv_limit, said)
         advance(1)
-        files = [*result.sources, *(() if direct is None else contents(direct).sources), *read]
+        shown = [result] if direct is None else [contents(direct), result]
+        files = [*(name for one in shown for name in one.sources), *read]
+        calls = result.call if shown[0].call in result.call else f"{shown[0].call}\n{result.call}"
         chapters = _chapters(result, found, cv_limit, text, drawn is not None)
-        chapters.append(reproduction(result, files, recipe))
+        chapters.append(reproduction(calls, files, recipe))
         advance(1)
         page = render(
             title or f"Estimates of {subject(result)}", _subtitle(result, grid), chapters, grid, drawn

@@ -10,14 +10,13 @@ from smallarea.output.charts.chart import Chart
 from smallarea.output.charts.diagnostics import diagnostic_charts
 from smallarea.output.report.page import Passage
 from smallarea.results.contents import Contents
-from smallarea.results.derived import before_benchmarking
 from smallarea.results.result import Result
 from smallarea.tools.diagnose import diagnose
 
 
 @dataclass(frozen=True)
 class Checks:
-    """One sentence for the findings, and the chapter's passages. Direct estimates have neither."""
+    """One sentence for the findings, and the chapter's passages. A result without a model has neither."""
 
     verdict: str = ""
     passages: Sequence[Passage] = ()
@@ -25,7 +24,7 @@ class Checks:
 
 def checks(result: Contents) -> Checks:
     """What can be checked of this result's model."""
-    if not result.parameters and not result.bayesian and before_benchmarking(result).model is None:
+    if not result.parameters:
         return Checks()
     drawn = _parameter_charts(result)
     parameters = [Passage("Parameters", charts=drawn)] * bool(drawn)

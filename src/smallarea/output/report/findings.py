@@ -32,7 +32,7 @@ def findings(topic: Topic, cv_limit: float) -> Passage:
         tiles.append((CV_NOTATION.text(cv.median()), "median CV"))
     points = [
         _spread(topic, estimate, "" if time is None else f" for {name_of(time)}"),
-        _separated(known, topic.result.level),
+        _separated(known, topic.result.level) if topic.has_cv else "",
         _above_threshold(topic, known),
         _trend(topic),
         _certainty(topic, known, cv_limit),
@@ -113,11 +113,16 @@ def _error_table(errors: dict[str, pd.Series], notation: Notation, noun: str) ->
     )
 
 
+def _has_interval(table: pd.DataFrame) -> pd.Series:
+    """An interval of no width counts where the CV is 0, as after a full count, and not if it is unknown."""
+    return (table["upper"] > table["lower"]) | (table["cv"] == 0)
+
+
 def _single(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
     row, text, cv = table.iloc[0], topic.notation.text, table["cv"].iloc[0]
     where = f" for {name_of(table.index[0])}" if topic.result.has_areas else ""
     sentence = f"The estimate of {topic.name}{where} is {text(row['estimate'])}"
-    if np.isnan(row["lower"]) or row["mse"] == 0:
+    if not _has_interval(table).iloc[0]:
         return f"{sentence}. Its precision is not known."
     sentence += (
         f", with a {percent(topic.result.level)} interval from {text(row['lower'])} to {text(row['upper'])}."
@@ -150,7 +155,7 @@ def _spread(topic: Topic, estimate: pd.Series, when: str) -> str:
 
 def _separated(table: pd.DataFrame, level: float) -> str:
     middle = table["estimate"].median()
-    table = table[table["cv"].notna() & table["lower"].notna()]
+    table = table[_has_interval(table)]
     if len(table) < 3:
         return ""
     above, below = (table["lower"] > middle).sum(), (table["upper"] < middle).sum()

@@ -56,13 +56,13 @@ def _approach(result: Contents) -> str:
     if base not in (_AREA_LEVEL, _UNIT_LEVEL):
         extras = {}
     else:
-        joint = base == _AREA_LEVEL and result.layout == "stacked"
+        title = result.title.lower()  # aggregates and changes keep it, and not the parameters
         extras = {
-            _SPATIAL: not joint and any(name in result.parameters for name in ("rho", "phi")),
-            _TEMPORAL: result.layout == "panel",
-            _JOINT: joint,
-            _ROBUST: result.title.startswith("Robust"),
-            _NOISY: result.title.startswith("Measurement"),
+            _SPATIAL: any(word in title for word in ("spatial", "space-time", "bym2")),
+            _TEMPORAL: "rao-yu" in title or "space-time" in title,
+            _JOINT: "multivariate" in title,
+            _ROBUST: "robust" in title,
+            _NOISY: "measurement" in title,
             _BAYESIAN: result.bayesian,
         }
     extras |= {
@@ -89,7 +89,7 @@ def _uncertainty(result: Contents) -> str:
     level = percent(result.level)
     if result.bayesian:
         meaning = (
-            f"Given the model and the data, an interval holds the true value with a probability of {level}."
+            f"Given the model and the data, the intervals hold the true value with a probability of {level}."
         )
     else:
         meaning = f"The intervals are built so that about {level} of them hold the true value."

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from smallarea import __version__
 from smallarea.output.report.page import Chapter, Passage
-from smallarea.results.contents import Contents
 from smallarea.results.summary import Section
 
 _PACKAGES = ("numpy", "scipy", "pandas", "formulaic")
@@ -16,7 +15,7 @@ _LARGEST_HASHED = 500_000_000
 _MOST_FILES = 30
 
 
-def reproduction(result: Contents, files: Iterable[str], recipe: str | None) -> Chapter:
+def reproduction(calls: str, files: Iterable[str], recipe: str | None) -> Chapter:
     """The calls, the input files and the versions."""
     paths = [Path(name) for name in dict.fromkeys(files)]
     rows = [(path.name, _fingerprint(path)) for path in paths[:_MOST_FILES]]
@@ -26,13 +25,13 @@ def reproduction(result: Contents, files: Iterable[str], recipe: str | None) -> 
     said = [
         f"Made with smallarea {__version__}, Python {platform.python_version()}, {', '.join(versions)}.",
         "A name in angle brackets stands for an earlier result, or for data held in memory. "
-        * (recipe is None and "<" in result.call)
+        * (recipe is None and "<" in calls)
         + "Random draws use the seed that is shown, or else 0, so the same inputs give the same result.",
     ]
     passage = Passage(
         paragraphs=said, tables=[Section("Input files, as they were when this report was written", rows)]
     )
-    return Chapter("reproduce", "To reproduce", [passage], result.call if recipe is None else recipe)
+    return Chapter("reproduce", "To reproduce", [passage], calls if recipe is None else recipe)
 
 
 def _fingerprint(path: Path) -> str:
