@@ -10,7 +10,7 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.numerics.bayes.latent import Target
 from smallarea.numerics.bayes.mixture import Mixture, bend
 from smallarea.numerics.random import LabelledDraws
-from smallarea.results.uncertainty import Inverse
+from smallarea.results.uncertainty import Inverse, exceedance_through
 
 
 class Conditionals(Protocol):
@@ -88,7 +88,4 @@ class Posterior:
             return self.scale.inverse(self.joint.values(draws))
 
     def exceedance(self, threshold: Floats) -> Floats:
-        lowest, highest = (self.scale.inverse(np.full(len(threshold), end)) for end in (-np.inf, np.inf))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            inside = self.joint.marginals.above(self.scale.forward(np.clip(threshold, lowest, highest)))
-        return np.where(threshold < lowest, 1.0, np.where(threshold >= highest, 0.0, inside))
+        return exceedance_through(self.scale, self.joint.marginals.above, threshold)

@@ -1,5 +1,6 @@
 """The joint uncertainty of a result's estimates, held without an areas × areas matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Protocol, cast
@@ -144,11 +145,17 @@ class TransformedNormal:
         return self.scale.inverse(self.mean + self.errors.sample(draws))
 
     def exceedance(self, threshold: Floats) -> Floats:
-        lowest, highest = self.scale.inverse(np.array([-np.inf, np.inf]))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            cut = self.scale.forward(np.clip(threshold, lowest, highest))
-        inside = normal_exceedance(self.mean, self.errors.mse, cut)
-        return np.where(threshold < lowest, 1.0, np.where(threshold >= highest, 0.0, inside))
+        return exceedance_through(
+            self.scale, partial(normal_exceedance, self.mean, self.errors.mse), threshold
+        )
+
+
+def exceedance_through(scale: Inverse, above: Callable[[Floats], Floats], threshold: Floats) -> Floats:
+    """P(value > threshold) on the original scale, from the same probability `above` on that of the fit."""
+    lowest, highest = (scale.inverse(np.full(len(threshold), end)) for end in (-np.inf, np.inf))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inside = above(scale.forward(np.clip(threshold, lowest, highest)))
+    return np.where(threshold < lowest, 1.0, np.where(threshold >= highest, 0.0, inside))
 
 
 def normal_exceedance(mean: Floats, variance: Floats, threshold: Floats) -> Floats:
