@@ -47,7 +47,7 @@ NO_SIZES = {
     "samplics": "its MSE ignores the population sizes",
     "svy-sae": "it agrees to 5e-05 with smallarea's fit without the population sizes",
 }
-OTHER_MSE = {"svy-sae": "its mean MSE was 8% from smallarea's at 3,143 areas; the cause was not traced"}
+OVERLAP = {"svy-sae": "its bootstrap samples from the census's rows, as smallarea does only with unit_id"}
 HALTS = {"emdi": "at 314 areas it stopped with an error while it searched for λ"}
 LOOSE = {"emdi": "its absolute tolerance leaves the small variance off in the third digit"}
 CUT_SHORT = {
@@ -88,7 +88,7 @@ JOBS = {
     "ebp": Job("EBP, head count, no MSE", "sae emdi svy-sae samplics", CENSUS, tolerance=DRAWN),
     "ebp_gini": Job("EBP, Box-Cox, Gini, no MSE", "emdi svy-sae", CENSUS, tolerance=DRAWN, differences=HALTS),
     "ebp_bootstrap": Job(
-        "EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN, differences=OTHER_MSE
+        "EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN, differences=OVERLAP
     ),
     "direct": Job("Direct means, strata and clusters", "survey svy samplics", "sample"),
     "direct_poisson": Job("Direct means, Poisson variance", "sae", MEANS),
