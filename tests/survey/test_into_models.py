@@ -21,6 +21,13 @@ def test_a_share_of_zero_does_not_come_out_of_a_model_as_certain():
         assert any("'A'" in note for note in fit.notes)
 
 
+@pytest.mark.parametrize(("transform", "pooled"), [(None, True), ("arcsin", False)])
+def test_the_note_on_a_share_of_zero_names_the_variance_that_the_fit_uses(transform, pooled):
+    direct = sa.direct("poor", survey(TABLE.assign(poor=TABLE.poor.mask(TABLE.area == "A", 0))), area="area")
+    notes = sa.fay_herriot("poor ~ 1", direct, transform=transform).notes
+    assert ["pooled" in note for note in notes if "means nothing" in note] == [pooled]
+
+
 def test_an_area_without_a_sample_is_not_data_for_a_second_model():
     design = survey(TABLE.assign(income=TABLE.income.mask(TABLE.area == "E")))
     for direct in (

@@ -50,7 +50,7 @@ def sampling_variances(
 ) -> tuple[Floats, Floats]:
     """The variances of the direct estimates, and those that the fit starts from."""
     given = ~np.isnan(direct)
-    variance = _given_variance(table, source, precision, given)
+    variance = _given_variance(table, source, precision, given, transformation)
     if transformation.scale.name == "arcsin":
         if precision.effective_size is None:
             sizes = _design_sizes(direct, variance, table, source, precision)
@@ -91,7 +91,9 @@ def _design_sizes(
     return np.where(full, np.inf, sizes)
 
 
-def _given_variance(table: AreaTable, source: Source, precision: Precision, given: Bools) -> Floats | None:
+def _given_variance(
+    table: AreaTable, source: Source, precision: Precision, given: Bools, transformation: Transformation
+) -> Floats | None:
     if precision.variance is not None and precision.se is not None:
         raise InputError("Give variance= or se=, not both.")
     argument, values = ("variance", precision.variance) if precision.se is None else ("se", precision.se)
@@ -108,9 +110,14 @@ def _given_variance(table: AreaTable, source: Source, precision: Precision, give
     variance = np.where(np.isnan(repaired) & (variance == 0), np.nan, variance)  # a zero beyond repair
     meaningless = given & (repaired > own) & ((variance == 0) | (variance == own))
     if meaningless.any():
+        instead = (
+            "As in every area, the fit takes the precision from the effective sample size."
+            if transformation.scale.name == "arcsin"
+            else "The pooled variance within areas, over the effective sample size, stands for it."
+        )
         warn(
             f"All responses are equal in {table.rows.name(meaningless)}, so the estimated variance of zero "
-            "means nothing. The pooled variance within areas, over the effective sample size, stands for it."
+            f"means nothing. {instead}"
         )
     return np.where(meaningless, repaired, variance)
 
