@@ -19,6 +19,7 @@ from smallarea.inputs.census_pass import ChunkNotes, Reader, encoded, in_turn, r
 from smallarea.inputs.columns import Rows, numeric_column, positive_column, require_positive
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.labels import label_codes, note_near_twins
+from smallarea.inputs.stray_labels import note_strays
 
 WHOLE = pd.Index(["all"], name="area")
 
@@ -60,7 +61,7 @@ class CensusRows:
         self._census, self._area, self._size, self._reader = census, area, size, reader
         self._keys = {name: role for name, role in ((area, argument), (size, "size")) if name is not None}
         self._places: list[Ints] = []
-        self._size_repeats_rows = False
+        self._size_repeats_rows, self._rows = False, np.zeros(0)
         with silenced():
             head = next(self._chunks(open_census(census, self._keys, [area], _Everything())), None)
         if head is None:
@@ -111,12 +112,17 @@ class CensusRows:
         totals = np.zeros((len(labels), sums[0].shape[1]))
         for places, part in zip(self._places, sums, strict=True):
             totals[places] += part
+        self._rows = totals[:, 0]
         remedy = "Remove those areas, or correct their counts."
         Rows("the census", labels).refuse(totals[:, 1] == 0, f"Column {self._size!r}", "is 0", remedy)
         table, p = self.typed(constants.table), len(encoding.columns)
         means = totals[:, 2:] / totals[:, 1:2]
         sizes = self._area_sizes(totals[:, 0], totals[:, 1], table)
         return means[:, :p], sizes, dict(zip(averaged, means[:, p:].T, strict=True)), table
+
+    def note_strays(self, labels: pd.Index, sampled: Ints) -> None:
+        """Report the areas that `summarize` found whose `labels` look like slips of the pen."""
+        note_strays(labels.rename(self._area), self._rows, sampled)
 
     def cells(self, encoding: Encoding) -> Iterator[EncodedRows]:
         """The pieces, with codes into the areas that `summarize` found. Their counts add up to its sizes."""

@@ -15,6 +15,9 @@ from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, column
 
 _STRAIGHT = str.maketrans("‘’ʼ“”‐–—", "'''\"\"---")  # as before a word processor changed them
+# Control and invisible characters, the marks of Markdown and of quotes, tags and entities.
+_STRAY = '[\x01-\x1f\u200b\u200e\u200f\ufeff`"]|[*]{2,}|</?[A-Za-z][^<>]*>|&#?[A-Za-z0-9]+;'
+_MARKUP = f" *(?:{_STRAY}|  )(?:{_STRAY}| )*"
 _WHOLE_NUMBER = re.compile(r"(-?)0*([0-9]+)(?:\.0*)?")
 
 
@@ -239,12 +242,17 @@ def _one_spelling(codes: Ints, labels: pd.Index, source: str) -> tuple[Ints, pd.
     return codes, labels
 
 
-def note_near_twins(labels: pd.Index, source: str) -> None:
-    """Report distinct text labels or categories that differ only in spelling."""
+def loosely(labels: pd.Index) -> pd.Index:
+    """Text labels without their case, markup, tabs, spare spaces and final point."""
     loose = labels.astype("str")
     if not loose.str.isascii().all():
         loose = loose.str.normalize("NFKC").str.translate(_STRAIGHT)
-    loose = loose.str.strip(" .\t\r\n").str.lower().str.replace(r"^0+([0-9]+)$", r"\1", regex=True)
+    return loose.str.replace(_MARKUP, " ", regex=True).str.strip(" .").str.lower()
+
+
+def note_near_twins(labels: pd.Index, source: str) -> None:
+    """Report distinct text labels or categories that differ only in spelling or in stray markup."""
+    loose = loosely(labels).str.replace(r"^0*([0-9]+)(?:\.0+)?$", r"\1", regex=True)
     if not loose.is_unique:
         twins = loose.duplicated(keep=False)
         alike = [label for _, label in sorted(zip(loose[twins], labels[twins], strict=True))]

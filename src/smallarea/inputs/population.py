@@ -105,6 +105,7 @@ class PopulationSource:
         if self.census is not None:
             means, sizes, averages, table = self.census.summarize(encoding, averaged)
             sampled = match_all(labels, table.index, _SAMPLE, self.name)
+            self.census.note_strays(table.index, sampled)
         elif self.table is not None:
             table = self.table
             sampled = match_all(labels, table.index, _SAMPLE, self.name)

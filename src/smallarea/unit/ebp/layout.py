@@ -16,8 +16,9 @@ from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.census import Census
-from smallarea.inputs.labels import match, mismatch, spelling
+from smallarea.inputs.labels import match, mismatch, note_near_twins
 from smallarea.inputs.population import require_room_for_sample, spelled_as_sample
+from smallarea.inputs.stray_labels import note_strays
 from smallarea.unit.ebp.model import Model
 from smallarea.unit.ebp.scan import Columns, Gathered, combine
 
@@ -127,7 +128,8 @@ class Layout:
         codes = {}
         for k, name in enumerate(names):
             places, self._labels[name] = census.unite([tally.labels[k] for tally in tallies])
-            _report_spellings(name, self._labels[name])
+            if len(tallies) > 1 and self._labels[name].inferred_type == "string":
+                note_near_twins(self._labels[name].rename(name), _CENSUS)
             codes[name] = np.concatenate([own[t.codes[k]] for own, t in zip(places, tallies, strict=True)])
         order = list(dict.fromkeys([self._columns.group, *names]))
         cell, combinations = combine([codes[name] for name in order])
@@ -150,6 +152,11 @@ class Layout:
                 )
             lost = counted(int((found < 0).sum()), "sampled area")
             warn(f"The census lacks {lost}: such areas serve the fit, and get no estimate. {details}")
+        cells = np.concatenate(self._chunk_cells)
+        rows = np.bincount(
+            self._codes[self._columns.area][cells], np.concatenate([t.rows for t in self._tallies])
+        )
+        note_strays(self.areas.rename(self._columns.area), rows, found)
         return found
 
     def _match_subareas(self) -> tuple[Ints, Ints]:
@@ -215,14 +222,6 @@ class Layout:
                     f"Column {name!r} of the census has the sampled {listing(which)} {fault}. Correct the "
                     "identifiers, or leave out unit_id= to predict every row of the census."
                 )
-
-
-def _report_spellings(name: Hashable, labels: pd.Index) -> None:
-    if labels.dtype.kind not in "iuf" and (alike := labels.map(spelling).duplicated(keep=False)).any():
-        warn(
-            f"Column {name!r} of the census has labels that differ only in spelling, and count as different: "
-            f"{listing(sorted(labels[alike], key=lambda label: str(spelling(label))))}."
-        )
 
 
 def _keys(found: Ints, count: int) -> Ints:
