@@ -174,3 +174,32 @@ def test_init_writes_a_file_whose_comments_are_valid_keys(folder):
     analysis = read_analysis(str(path))
     assert analysis.sections["model"]["replicates"] == 500
     assert len(analysis.reading) == 1
+
+
+UNITS = """[model]
+kind = "nested_error"
+formula = "income ~ education"
+area = "district"
+means = "districts.csv"
+size = "population"
+"""
+
+
+def test_a_model_is_not_benchmarked_to_the_survey_estimate_of_another_column(folder):
+    text = SURVEY.replace('"income"', '"poor"') + UNITS + '[benchmark]\ntarget = "survey"\n'
+    (folder / "a.toml").write_text(text)
+    outcome = run("run", folder / "a.toml")
+    assert outcome.exit_code == 2 and "'poor' in [direct], but the model estimates 'income'" in outcome.stderr
+
+
+def test_a_design_that_nothing_uses_is_pointed_out(folder):
+    (folder / "a.toml").write_text(SURVEY.partition("[direct]")[0] + UNITS)
+    assert "Nothing uses 'weights', 'strata' and 'clusters'" in run("run", folder / "a.toml").stderr
+
+
+def test_smoothing_takes_the_model_s_indicator_from_a_stored_file(folder):
+    direct = sa.direct("income", survey_in(folder), area="district", indicators=["mean", "gini"])
+    sa.export(direct, folder / "d.csv")
+    text = 'format = 1\n[model]\ndata = "d.csv"\nformula = "gini ~ 1"\nsmooth_variances = "mse ~ log(n)"\n'
+    expected = sa.smooth_variances("mse ~ log(n)", direct["gini"])
+    assert_allclose(analysed(folder, text).direct_variance, expected)

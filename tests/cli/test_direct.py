@@ -1,5 +1,7 @@
 """`smallarea direct` gives what the library gives, and its file feeds `smallarea fay-herriot`."""
 
+from pathlib import Path
+
 import pandas as pd
 import pytest
 from click.testing import CliRunner
@@ -8,6 +10,7 @@ from survey_samples import area_figures, records, survey, with_jackknife
 
 import smallarea as sa
 from smallarea.cli.main import cli
+from smallarea.inputs import tables
 
 CODES = dict(zip("ABCDE", ["01", "02", "03", "04", "NA"], strict=True))
 TABLE, NAMES, _ = with_jackknife(records().replace({"area": CODES}))
@@ -104,3 +107,25 @@ def test_the_whole_population(run):
     outcome = run("direct survey.csv -y income --weights w --indicators mean,total -o out.csv")
     assert "Direct estimates: income" in outcome.stdout
     assert_allclose(pd.read_csv("out.csv").estimate[1], TABLE.w @ TABLE.income)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet", "dta"])
+def test_the_file_knows_what_it_estimates(run, suffix):
+    run(f"{DESIGN} -y income --indicators head_count --threshold 700 -o direct.{suffix}")
+    for name in ("gini", "poor"):
+        outcome = run(f"fay-herriot direct.{suffix} --formula {name}~1")
+        assert outcome.exit_code == 2 and "estimates the head_count of 'income'" in outcome.stderr
+    for name in ("head_count", "income", "estimate"):
+        assert run(f"fay-herriot direct.{suffix} --formula {name}~1").exit_code == 0
+
+
+def test_the_file_is_read_once_and_keeps_its_codes_and_notes(run, monkeypatch):
+    run(f"{DESIGN} -y income")
+    path, opened, locate = Path("out.csv"), [], tables.locate
+    path.write_text(path.read_text().replace('"', "") + "\nSource: a survey of households\n")
+    monkeypatch.setattr(tables, "locate", lambda *given: opened.append(given) or locate(*given))
+    outcome = run("fay-herriot out.csv --formula income~1 -o fit.csv")
+    assert len(opened) == outcome.stderr.count("footnotes") == outcome.stdout.count("footnotes") == 1
+    fit = sa.fay_herriot("income ~ 1", sa.direct("income", survey(TABLE), area="area"))
+    check(outcome, fit, "fit.csv")
+    assert run("fay-herriot out.csv --formula income~1 -o out.csv").exit_code == 2

@@ -192,7 +192,7 @@ def test_every_command_guards_its_formula(command):
 def test_no_key_of_an_analysis_runs_code(section):
     given = {
         "survey": {"data": "survey.csv", "weights": "weight"},
-        "direct": {"response": "income", "area": "district"},
+        "direct": {"response": "income", "area": "district", "indicators": "head_count"},
         "model": {"formula": "income ~ education", "covariates": "districts.csv"},
         "select": {},
         "benchmark": {"target": "survey", "sizes": "population"},

@@ -13,6 +13,7 @@ from scipy.spatial import Delaunay
 from shapely import box
 
 import smallarea as sa
+from smallarea.inputs.files.overrides import overridden
 from smallarea.inputs.graph import align_graph
 
 EDGES = pd.DataFrame({"area": ["a", "b", "b", "c"], "neighbor": ["b", "a", "c", "b"]})
@@ -241,3 +242,33 @@ def test_bad_gal_files(tmp_path, text, message):
     (tmp_path / "g.gal").write_text(text)
     with pytest.raises(sa.InputError, match=message):
         sa.Graph.from_gal(tmp_path / "g.gal")
+
+
+@pytest.mark.parametrize("header", [",from,to", '"","a","b"'])
+def test_row_numbers_before_the_pairs_are_not_weights(tmp_path, header):
+    (tmp_path / "pairs.csv").write_text(f"{header}\n0,NA,1.10\n1,1.10,1.1\n")
+    graph = sa.Graph(tmp_path / "pairs.csv")
+    assert list(graph.areas) == ["NA", "1.10", "1.1"]
+    assert graph.matrix.toarray().tolist() == [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+
+
+def test_a_third_column_with_another_name_is_pointed_out():
+    with pytest.warns(sa.SmallAreaWarning, match="'distance' .* taken for weights"):
+        sa.Graph.from_edges(pd.DataFrame({"from": ["a"], "to": ["b"], "distance": [12.5]}))
+
+
+@pytest.mark.parametrize("text", ["1,2\n2,3\n3,4\n", "Beja,Faro\nFaro,Lagos\n"])
+def test_a_list_without_a_header_does_not_lose_its_first_pair(tmp_path, text):
+    (tmp_path / "pairs.csv").write_text(text)
+    with pytest.raises(sa.InputError, match="look like areas"):
+        sa.Graph(tmp_path / "pairs.csv")
+
+
+def test_a_command_names_the_encoding_of_a_gal_file_or_a_shapefile(tmp_path):
+    gal, shp, names = tmp_path / "n.gal", tmp_path / "n.shp", ["Łomża", "Płock"]
+    gal.write_text("2\nŁomża 1\nPłock\nPłock 1\nŁomża\n", encoding="cp1250")
+    squares = [shapely.box(0, 0, 1, 1), shapely.box(1, 0, 2, 1)]
+    geopandas.GeoDataFrame({"name": names}, geometry=squares, crs=4326).to_file(shp, encoding="cp1250")
+    shp.with_suffix(".cpg").unlink()
+    with overridden({path: {"encoding": "cp1250"} for path in (gal, shp)}):
+        assert list(sa.Graph(gal).areas) == list(sa.Graph.from_shapes(shp, "name").areas) == names

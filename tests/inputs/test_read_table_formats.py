@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 from reader_samples import AREAS, FILES, check, read
+from sas_files import write_sas7bdat
 
 import smallarea as sa
 from smallarea.inputs.labels import label_codes
@@ -20,6 +21,7 @@ WRITERS = {
     "dta": pyreadstat.write_dta,
     "sav": pyreadstat.write_sav,
     "zsav": lambda table, path: pyreadstat.write_sav(table, path, compress=True),
+    "sas7bdat": write_sas7bdat,
     "xpt": pyreadstat.write_xport,
 }
 
@@ -35,6 +37,18 @@ def test_each_format_whole_compressed_and_cut_short(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4 + 1])
     with pytest.raises(sa.InputError, match="cut short"):
         read(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_sas_file_of_several_pages_with_its_encoding_gaps_and_dates(tmp_path, encoding):
+    path, days = tmp_path / "t.sas7bdat", pd.date_range("2024-01-31", periods=300)
+    table = pd.DataFrame({"code": range(300), "name": ["Évora", None, "NA"] * 100, "day": days})
+    write_sas7bdat(table, path, encoding)
+    found = sa.read_table(path, labels=["code"])
+    pd.testing.assert_frame_equal(found, table, check_dtype=False)
+    assert found.code.dtype == np.int64
+    # pandas has a reader of its own, which shows that the file is sound.
+    pd.testing.assert_frame_equal(pd.read_sas(path, encoding=encoding), table, check_dtype=False)
 
 
 def test_an_spss_portable_file(tmp_path):

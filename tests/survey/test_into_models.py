@@ -137,8 +137,9 @@ def test_a_stored_total_does_not_borrow_the_variance_of_the_mean():
     ).estimates
     with pytest.raises(sa.InputError, match="variance= is missing"):
         sa.fay_herriot("total ~ 1", stored)
-    found = sa.fay_herriot("total ~ 1", stored, se="total_se").estimates
-    assert_allclose(found.direct_variance, stored.total_se**2)
+    found = sa.fay_herriot("total ~ 1", stored, se="total_se")
+    assert_allclose(found.estimates.direct_variance, stored.total_se**2)
+    assert_allclose(sa.aggregate(found).estimates.estimate, found.estimates.estimate.sum())
 
 
 def test_equal_responses_have_a_variance_of_exactly_zero_between_replicates():
@@ -161,3 +162,27 @@ def test_a_covariate_named_size_is_not_the_population():
     households = pd.DataFrame({"area": [*"ABCDE"], "size": [2.1, 2.4, 3.0, 2.2, 2.8]})
     direct = sa.direct("income", survey(TABLE), area="area")
     assert "size" not in sa.fay_herriot("income ~ size", direct, covariates=households).estimates
+
+
+def test_stored_totals_are_added_up_and_stored_ginis_are_not(tmp_path):
+    sizes = TABLE.groupby("area").w.sum()
+    for names in ("total", ["mean", "total"]):
+        direct = sa.direct("income", survey(TABLE), area="area", indicators=names, sizes=sizes)
+        fit = sa.fay_herriot("total ~ 1", sa.export(direct, tmp_path / "totals.csv"))
+        assert_allclose(sa.aggregate(fit).estimates.estimate, fit.estimates.estimate.sum())
+    ginis = sa.export(sa.direct("income", survey(TABLE), area="area", indicators="gini"), tmp_path / "g.csv")
+    with pytest.raises(sa.InputError, match="not defined for 'gini'"):
+        sa.aggregate(sa.fay_herriot("estimate ~ 1", ginis), sizes=sizes)
+
+
+def test_a_table_that_does_not_say_what_it_estimates():
+    table = sa.direct("poor", survey(TABLE), area="area").estimates
+    assert "are taken for 'gini'" in sa.fay_herriot("gini ~ 1", table).notes[0]
+    assert not any("are taken for" in note for note in sa.fay_herriot("estimate ~ 1", table).notes)
+
+
+def test_smoothing_leaves_out_the_unsampled_areas_of_a_stata_file(tmp_path):
+    design = survey(TABLE.assign(income=TABLE.income.mask(TABLE.area == "E")))
+    direct = sa.greg("income ~ x", design, area="area", means=area_figures())
+    stored = sa.smooth_variances("mse ~ 1", sa.export(direct, tmp_path / "d.dta"), area="area")
+    assert_allclose(stored, sa.smooth_variances("mse ~ 1", direct))

@@ -1,15 +1,17 @@
 """Where the direct estimates come from: a plain table, a result of `direct`, or such a result's file."""
 
 import math
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.base.notes import warn
 from smallarea.inputs.formula import ModelFormula, plain_column
-from smallarea.inputs.tables import load_table
+from smallarea.inputs.indicators import kind_named
+from smallarea.inputs.tables import ReadFile, load_table
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 
@@ -36,22 +38,70 @@ def direct_source(data: Any, formula: ModelFormula, area: Hashable | None, time:
     """The `data` of an area-level model as a table whose response column has the formula's name."""
     if isinstance(data, Result):
         return _from_result(contents(data), formula, area, time)
-    area = own_area(data) if area is None else area
-    frame = load_table(data, "data", labels=[area])
+    frame = load_table(data, "data", labels=_own_labels if area is None else [area])
+    area = _own_area(frame) if area is None else area
     if not set(frame.columns) >= _STORED_COLUMNS:
         return Source(frame, area)
     name = _response_name(formula)
-    if "indicator" in frame.columns and "indicator" not in (area, time):
-        found = list(frame["indicator"].unique())
-        if len(found) > 1:
-            frame = frame[frame["indicator"] == _chosen(name, found)]
+    frame, indicator = stored_rows(frame, name, [area, time])
     bounds = (0.0, 1.0) if _holds_shares(frame) else Source.bounds
     frame = _sampled_only(frame).drop(
         columns=["cv", "lower", "upper", "in_sample", "reliable"], errors="ignore"
     )
-    if name in frame.columns and not frame[name].where(frame["estimate"].notna()).equals(frame["estimate"]):
-        return Source(frame, area)  # another column, such as the total: the stored variances are not its own
-    return Source(frame.assign(**{name: frame["estimate"]}), area, True, bounds)
+    is_column = name in frame.columns and name != indicator
+    if is_column and not frame[name].where(frame["estimate"].notna()).equals(frame["estimate"]):
+        # Another column, such as the total: the stored variances are not its own.
+        plain = Source(frame, area)
+        return replace(plain, indicator=name, kinds={name: name}) if name == "total" else plain
+    if not is_column:
+        _check_stored_name(frame, name, indicator, [area, time])
+    kinds = {} if indicator is None else {indicator: kind_named(indicator)}
+    return Source(frame.assign(**{name: frame["estimate"]}), area, True, bounds, indicator, kinds)
+
+
+def read_once(data: Any, area: Hashable | None) -> tuple[Any, Hashable]:
+    """A result or a path as `data` for a model, in a form that needs no second reading; and its area."""
+    if isinstance(data, Result):
+        return data, area or contents(data).area_labels.name
+    file = data if isinstance(data, ReadFile) else ReadFile.of(data, [area] if area else _own_labels)
+    return file, area or _own_area(file.frame)
+
+
+def stored_rows(frame: pd.DataFrame, name: str, keys: Sequence[Hashable]) -> tuple[pd.DataFrame, str | None]:
+    """The rows of a stored result that the response `name` stands for, and their indicator if it is there."""
+    found = _recorded(frame, "indicator", keys)
+    if len(found) > 1:
+        return frame[frame["indicator"] == _chosen(name, found)], name
+    return frame, found[0] if found else None
+
+
+def _recorded(frame: pd.DataFrame, column: str, keys: Sequence[Hashable]) -> list[str]:
+    """The names in a column that says what was estimated. A covariate of that name holds numbers."""
+    if column not in frame.columns or column in keys:
+        return []
+    return [value for value in frame[column].unique() if isinstance(value, str)]
+
+
+def _check_stored_name(frame: pd.DataFrame, name: str, indicator: str | None, keys: list[Hashable]) -> None:
+    responses = _recorded(frame, "response", keys)
+    if len(responses) == 1:
+        _require_estimated(name, responses[0], indicator)
+    elif name != indicator:
+        held = "do not say what they estimate" if indicator is None else f"are of the indicator {indicator!r}"
+        warn(
+            f"The direct estimates {held}, and are taken for {name!r}. Write 'estimate' to the left of '~' "
+            "to confirm that."
+        )
+
+
+def _require_estimated(name: str, response: str, indicator: str | None) -> None:
+    known = list(dict.fromkeys(filter(None, [response, indicator, "estimate"])))
+    if name not in known:
+        what = repr(response) if indicator in (None, "mean") else f"the {indicator} of {response!r}"
+        raise InputError(
+            f"The formula's response is {name!r}, but data estimates {what}."
+            f"{did_you_mean(name, known)} Write one of {listing(known)} to the left of '~'."
+        )
 
 
 def _holds_shares(table: pd.DataFrame) -> bool:
@@ -71,18 +121,21 @@ def _sampled_only(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{name: table[name].mask(unsampled) for name in names})
 
 
-def own_area(data: Any) -> Hashable:
-    """The area column of a result, or of the table that it was exported to."""
-    if isinstance(data, Result):
-        return contents(data).area_labels.name
-    frame = load_table(data, "data")
-    if not set(frame.columns[1:]) >= _STORED_COLUMNS:
+def _own_labels(names: Sequence[Any]) -> Sequence[Any]:
+    """The area column of a stored result, in a list; none for another table."""
+    if not set(names[1:]) >= _STORED_COLUMNS:
+        return []
+    is_stacked = names[0] == "indicator" and names[1] != "estimate"
+    return [names[int(is_stacked)]]
+
+
+def _own_area(frame: pd.DataFrame) -> Hashable:
+    if not (own := _own_labels(list(frame.columns))):
         raise InputError(
             f"area= is missing: name the column that holds the areas. The columns are "
             f"{listing(list(frame.columns), most=20)}."
         )
-    is_stacked = frame.columns[0] == "indicator" and frame.columns[1] != "estimate"
-    return frame.columns[int(is_stacked)]
+    return own[0]
 
 
 def _from_result(
@@ -104,12 +157,7 @@ def _from_result(
         raise InputError("data is an estimate for the whole population. Make it with area=.")
     if result.mse_method is None:
         raise InputError("data has no variances. Make it again without mse=None.")
-    known = list(dict.fromkeys(filter(None, [result.response, result.indicator, "estimate"])))
-    if name not in known:
-        raise InputError(
-            f"The formula's response is {name!r}, but data estimates {result.response!r}."
-            f"{did_you_mean(name, known)} Write one of {listing(known)} to the left of '~'."
-        )
+    _require_estimated(name, result.response, result.indicator)
     first, *period = table.index.names
     if clashing := [label for label in (first, *period) if label in _TAKEN and label in table]:
         raise InputError(f"The column {clashing[0]!r} has the name of a column of the estimates. Rename it.")

@@ -5,14 +5,16 @@ from contextlib import contextmanager
 from typing import Any
 
 import smallarea as sa
-from smallarea.base.errors import InputError
+from smallarea.area.source import read_once, stored_rows
+from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_shown
 from smallarea.cli.analysis_file import Analysis
 from smallarea.cli.common import Options, check_outputs, show_summary, write_outputs
-from smallarea.cli.direct import without_population
+from smallarea.cli.direct import survey_of, without_population
 from smallarea.cli.main import load_command
 from smallarea.inputs.files.overrides import overridden
+from smallarea.inputs.formula import parse_formula
 from smallarea.inputs.formula_guard import guard_formula
 from smallarea.inputs.options import check_level, number, whole_number
 from smallarea.results.result import Result, contents
@@ -58,10 +60,12 @@ def carry_out(analysis: Analysis, quiet: bool, progress: bool, scheduler: str | 
     if scheduler is not None and not sections.get("model", {}).get("census"):
         raise InputError("--scheduler has no effect without a [model] that has a census.")
     with overridden(analysis.reading), progress_shown(progress):
-        direct = fit = None
+        survey = direct = fit = None
         if "direct" in sections:
+            with _section("survey"):
+                survey = survey_of(sections["survey"])
             with _section("direct"):
-                direct = fit = _direct(analysis)
+                direct = fit = _direct(analysis, survey)
         if "model" in sections:
             with _section("model"):
                 fit = _model(analysis, direct, scheduler)
@@ -72,7 +76,7 @@ def carry_out(analysis: Analysis, quiet: bool, progress: bool, scheduler: str | 
                 fit = sa.select(fit, **given, seed=analysis.top["seed"])
         if "benchmark" in sections:
             with _section("benchmark"):
-                fit = _benchmark(analysis, fit)
+                fit = _benchmark(analysis, fit, survey)
         show_summary(fit, quiet)
         with _section("output"):
             _write(analysis, fit, direct)
@@ -131,12 +135,11 @@ def _check_output(analysis: Analysis) -> None:
     if not isinstance(text, dict) or not all(isinstance(value, str) for value in text.values()):
         raise InputError('text must be a table of headings and texts: [output.text], then Heading = "text".')
     tables = [*output.get("estimates", ()), *output.get("direct", ())]
-    spatial = model.get("effects") in ("sar", "bym2") and not model.get("neighbors")
-    check_outputs(tables, output.get("report"), _shared(analysis), shapes_used=spatial)
+    check_outputs(tables, output.get("report"), _shared(analysis), model)
 
 
-def _direct(analysis: Analysis, **changes: Any) -> Result:
-    options = {**_shared(analysis), **analysis.sections["survey"], **analysis.sections["direct"], **changes}
+def _direct(analysis: Analysis, survey: Any, **changes: Any) -> Result:
+    options = {**_shared(analysis), "survey": survey, **analysis.sections["direct"], **changes}
     return load_command("direct").estimate(options)
 
 
@@ -144,42 +147,65 @@ def _model(analysis: Analysis, direct: Result | None, scheduler: str | None) -> 
     options = {**_shared(analysis), **analysis.sections["model"], "scheduler": scheduler}
     if options["data"] is None:
         options["data"] = direct if options["kind"] == "fay_herriot" else analysis.sections["survey"]["data"]
+        if options["kind"] != "fay_herriot":
+            _report_unused_design(analysis)
     if options.get("smooth_variances") is not None:
         if options["variance"] or options["se"] or options["transform"] == "arcsin":
             raise InputError(
                 "smooth_variances gives the model its variances, so it does not go with variance or se; "
                 "nor with the arcsin transformation, which takes effective sample sizes in their place."
             )
-        options["variance"] = _smoothed(options)
+        options["data"], area = read_once(options["data"], options["area"])
+        options["variance"] = _smoothed(options, area)
     return load_command(options["kind"].replace("_", "-")).estimate(options)
 
 
-def _smoothed(model: Options) -> Any:
-    from smallarea.area.source import own_area
-    from smallarea.inputs.formula import parse_formula
+def _report_unused_design(analysis: Analysis) -> None:
+    """A unit-level model takes the records of [survey], and nothing of its design."""
+    survey, model = analysis.sections["survey"], analysis.sections["model"]
+    if "direct" in analysis.sections:
+        return
+    design = [key for key, value in survey.items() if value and key not in ("data", "single_cluster")]
+    if unused := [key for key in design if survey[key] != model.get(key)]:
+        warn(
+            f"Nothing uses {listing(unused)} in [survey], which serve [direct]. A unit-level model takes "
+            "survey weights from weights in [model]."
+        )
 
-    data = model["data"]
+
+def _smoothed(model: Options, area: Any) -> Any:
+    """The variances of the quantity that the model's formula names."""
+    data, name = model["data"], parse_formula(model["formula"]).response_name
     if isinstance(data, Result):
-        if contents(data).layout == "stacked":
-            data = data[parse_formula(model["formula"]).response_name]
-        return sa.smooth_variances(model["smooth_variances"], data)
-    area: Any = model["area"] or own_area(data)
-    return sa.smooth_variances(
-        model["smooth_variances"], data, area=[area, model["time"]] if model["time"] else area
-    )
+        layout = contents(data).layout
+        return sa.smooth_variances(model["smooth_variances"], data[name] if layout == "stacked" else data)
+    keys = [area, model["time"]] if model["time"] else [area]
+    return sa.smooth_variances(model["smooth_variances"], stored_rows(data.frame, name, keys)[0], area=keys)
 
 
-def _benchmark(analysis: Analysis, fit: Result) -> Result:
+def _benchmark(analysis: Analysis, fit: Result, survey: Any) -> Result:
     given = {key: value for key, value in analysis.sections["benchmark"].items() if value is not None}
     if _SURVEY in given.values():
         result = contents(fit)
         period = result.estimates.index.names[1:] if result.layout == "panel" else []
         groups = (*filter(None, [given.get("by")]), *period)
-        survey = _direct(analysis, area=groups, **without_population(analysis.sections["direct"]))
-        if contents(survey).layout == "stacked" and result.layout != "stacked":
-            survey = survey[result.indicator or result.response]
-        given |= {key: survey for key in ("target", "target_variance") if given.get(key) == _SURVEY}
+        target = _direct(analysis, survey, area=groups, **without_population(analysis.sections["direct"]))
+        if analysis.sections["model"]["data"] is None and result.response in survey.data:
+            _require_same_response(fit, target)
+        if contents(target).layout == "stacked" and result.layout != "stacked":
+            target = target[result.indicator or result.response]
+        given |= {key: target for key in ("target", "target_variance") if given.get(key) == _SURVEY}
     return sa.benchmark(fit, **given)
+
+
+def _require_same_response(fit: Result, target: Result) -> None:
+    """Refuse the same indicator of another column. A head count may well be the mean of another column."""
+    ours, theirs = _quantities(fit), _quantities(target)
+    if not ours & theirs and {name for _, name in ours} & {name for _, name in theirs}:
+        raise InputError(
+            f'"survey" stands for the estimate of {contents(target).response!r} in [direct], but the model '
+            f"estimates {contents(fit).response!r}. Give both the same response, or give target as a number."
+        )
 
 
 def _quantities(fit: Result) -> set[tuple[str, str]]:

@@ -26,7 +26,6 @@ class Analysis:
     top: Options
     sections: Mapping[str, Options]
     reading: Mapping[str, Options]
-    inputs: Sequence[str]
 
 
 def read_analysis(path: str) -> Analysis:
@@ -64,7 +63,7 @@ def read_analysis(path: str) -> Analysis:
         )
         inputs += [] if name == "output" else input_files(allowed, sections[name])
     _check_files(inputs, reading)
-    return Analysis(text, top, sections, reading, inputs)
+    return Analysis(text, top, sections, reading)
 
 
 def _text(path: str) -> str:

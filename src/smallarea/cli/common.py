@@ -79,8 +79,7 @@ class EstimatorCommand(click.Command):
         with speaking(lambda message: as_flags(_for_its_file(message, files), options)), sources.recorded():
             for path in files:
                 sources.record(path)
-            spatial = options.get("effects") in ("sar", "bym2") and not options.get("neighbors")
-            check_outputs(options["output"], options["report"], options, shapes_used=spatial)
+            check_outputs(options["output"], options["report"], options, model=options)
             with overridden(_reading_options(options, files)):
                 fit = self.estimate(options)
                 show_summary(fit, options["quiet"])
@@ -101,7 +100,7 @@ def input_files(parameters: Iterable[click.Parameter], options: Options) -> list
     return [path for value in values for path in ([value] if isinstance(value, str) else value or ())]
 
 
-def check_outputs(tables: Sequence[str], report: str | None, options: Options, shapes_used: bool) -> None:
+def check_outputs(tables: Sequence[str], report: str | None, options: Options, model: Options) -> None:
     """Refuse, before any work, outputs that cannot be written and boundaries that nothing would use."""
     from smallarea.inputs.shapes import record_shapes
     from smallarea.output.export import SPATIAL_FORMATS, check_export
@@ -118,6 +117,7 @@ def check_outputs(tables: Sequence[str], report: str | None, options: Options, s
     targets = [os.path.realpath(os.path.expanduser(path)) for path in tables]
     if len(set(targets)) < len(targets):
         raise InputError("Two outputs have the same name. Give each its own.")
+    shapes_used = model.get("effects") in ("sar", "bym2") and not model.get("neighbors")
     if options["shapes"] is None:
         require_unused(options, ["shape_area"], "shapes=")
     elif not (shapes_used or report or set(kinds) & set(SPATIAL_FORMATS)):

@@ -14,7 +14,7 @@ from smallarea.cli.common import (
     require_unused,
     shared_arguments,
 )
-from smallarea.cli.model_options import formula_of, number_or_text
+from smallarea.cli.model_options import formula_of, names_in, number_or_text
 from smallarea.inputs.options import Bootstrap
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ def direct(options: Options) -> "Result":
         population = {name: options[name] for name in (*_POPULATION, "size")}
         return sa.greg(formula_of(options), survey_of(options), **population, **common)
     require_unused(options, _POPULATION, "formula=")
-    indicators = _split(options["indicators"]) or ["mean"]
+    indicators = names_in(options["indicators"]) or ["mean"]
     return sa.direct(
         options["response"],
         survey_of(options),
@@ -124,13 +124,15 @@ def direct(options: Options) -> "Result":
 
 
 def survey_of(options: Options) -> "Survey":
-    """The survey that `data` and the options in `SURVEY` describe."""
+    """The survey that `data` and the options in `SURVEY` describe. An analysis file gives it ready."""
     from smallarea.survey.design import Survey
 
-    strata, replicates = list(options["strata"]), _split(options["replicates"])
+    if "survey" in options:
+        return options["survey"]
+    strata, replicates = list(options["strata"]), names_in(options["replicates"])
     if len(replicates) == 1 and replicates[0].isdigit():
         raise InputError("replicates= names columns of replicate weights. For a bootstrap, give bootstrap=.")
-    scales = [number_or_text(text) for text in _split(filter(None, [options["replicate_scale"]]))]
+    scales = [number_or_text(text) for text in names_in(filter(None, [options["replicate_scale"]]))]
     return Survey(
         options["data"],
         weights=options["weights"],
@@ -150,10 +152,6 @@ def without_population(options: Options) -> dict[str, Any]:
     formula = options["formula"]
     response = options["response"] if formula is None else parse_formula(formula).response_name
     return {**dict.fromkeys(["formula", "sizes", "size", *_POPULATION]), "response": response}
-
-
-def _split(texts: Any) -> list[str]:
-    return [part.strip() for text in texts for part in text.split(",") if part.strip()]
 
 
 def _variance(options: Options) -> str | Bootstrap:

@@ -75,7 +75,7 @@ def ebp(options: Options) -> "Result":
     """
     import smallarea as sa
 
-    names = [name.strip() for text in options["indicators"] for name in text.split(",") if name.strip()]
+    names = shared.names_in(options["indicators"])
     passed = {name: options[name] for name in _PASSED}
     if options["indicators"]:
         passed["indicators"] = names[0] if len(names) == 1 else names

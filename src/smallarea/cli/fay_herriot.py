@@ -79,35 +79,26 @@ def fay_herriot(options: Options) -> "Result":
       smallarea fay-herriot panel.csv --formula "y ~ x" --area district --se se --time year
     """
     import smallarea as sa
+    from smallarea.area.source import read_once
 
-    method, transform, time, mse = (
-        _method(options),
-        _transform(options),
-        _time(options),
-        shared.mse_of(options),
-    )
+    method, transform, time = _method(options), _transform(options), _time(options)
+    formula, mse = shared.formula_of(options), shared.mse_of(options)
+    data, area = read_once(options["data"], options["area"])
     return sa.fay_herriot(
-        shared.formula_of(options),
-        options["data"],
+        formula,
+        data,
         area=options["area"],
         variance=options["variance"],
         se=options["se"],
         covariates=options["covariates"],
         variance_df=shared.number_or_text(options["variance_df"]),
         method=method,
-        effects=shared.effects_of(options, _area(options)),
+        effects=shared.effects_of(options, area),
         time=time,
         transform=transform,
         mse=mse,
         **shared_arguments(options),
     )
-
-
-def _area(options: Options) -> Any:
-    """The column of areas. Direct estimates, in a result or in its file, bring their own."""
-    from smallarea.area.source import own_area
-
-    return options["area"] or own_area(options["data"])
 
 
 def _method(options: Options) -> Any:

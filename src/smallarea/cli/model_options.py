@@ -1,5 +1,6 @@
 """Options that several model commands share, and the option objects that they stand for."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import click
@@ -124,6 +125,11 @@ def numbers_in(text: str, name: str, form: str) -> list[float]:
     if len(values) != len(form.split(",")) or not all(isinstance(value, float) for value in values):
         raise InputError(f"{name}= takes numbers in the form {form}, with decimal points, not {text!r}.")
     return values
+
+
+def names_in(texts: Iterable[str]) -> list[str]:
+    """The values of an option that may be repeated, and may hold several with commas between them."""
+    return [part.strip() for text in texts for part in text.split(",") if part.strip()]
 
 
 def number_or_text(text: str | None) -> Any:

@@ -23,7 +23,7 @@ from smallarea.inputs.files.layout import require_distinct
 from smallarea.inputs.files.overrides import override
 from smallarea.inputs.files.source import existing_file, explained, format_of, locate
 from smallarea.inputs.labels import label_ranks
-from smallarea.inputs.tables import load_table, read_table
+from smallarea.inputs.tables import load_table, read_file
 
 CHUNK_ROWS = 250_000
 # A smaller text file is read whole, which forgives more: footnotes, padding, rows of unequal width.
@@ -213,7 +213,7 @@ class _File:
             yield pd.concat(held, ignore_index=True)
 
     def _whole(self) -> Iterator[pd.DataFrame]:
-        frame = read_table(self.path, labels=self.wanted.labels, **self.options)
+        frame = read_file(self.path, lambda _: self.wanted.labels, **self.options, limited=False)
         yield frame[self.stored(list(frame.columns))]
 
 
@@ -257,7 +257,19 @@ def _in_folder(folder: Path) -> list[tuple[Path, dict[str, str | None]]]:
         raise InputError(f"The census folder {str(folder)!r} holds no Parquet or CSV file.")
     if others := [path.name for path in sorted(set(paths) - set(data))]:
         warn(f"In the census folder {str(folder)!r}, {listing(others)} did not count as data.")
+    if (copies := pd.Index(map(_without_suffixes, data), dtype=object).duplicated(keep=False)).any():
+        names = [data[i].name for i in np.flatnonzero(copies)]
+        warn(
+            f"In the census folder {str(folder)!r}, {listing(names)} all count as parts of the census. If "
+            "one is a copy of another, its units count twice: remove it."
+        )
     return [(path, _keys(path.relative_to(folder))) for path in data]
+
+
+def _without_suffixes(path: Path) -> Path:
+    while path.suffix and path.suffix.lower() in _DATA_SUFFIXES:
+        path = path.with_suffix("")
+    return path
 
 
 def _refuse_folder(error: OSError) -> None:

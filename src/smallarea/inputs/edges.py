@@ -1,7 +1,7 @@
 """Lists and matrices of neighbours, checked and turned into labels with a sparse matrix of weights."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,14 @@ from smallarea.base.notes import warn
 from smallarea.inputs.labels import appended, match, match_all, mismatch, spelling, unmatched
 from smallarea.inputs.tables import load_table
 
-_ROLES = (("area", "focal", "from"), ("neighbor", "neighbour", "to"), ("weight", "weights"))
+_ROLES = (("area", "focal", "from"), ("neighbor", "neighbour", "to"), ("weight", "weights", "w"))
+_ROW_NAMES = ("column_1", "row_names", "Unnamed: 0", "")  # as R and pandas write them, once read
 
 
 def from_table(table: Any, areas: Any) -> tuple[pd.Index, sparse.csr_array]:
     """From rows of area, neighbour and optionally weight."""
-    frame = load_table(table, "The list of neighbours")
+    frame = load_table(table, "The list of neighbours", labels=lambda names: _roles(names)[0][:2])
     columns = _columns(frame)
-    if isinstance(table, str | os.PathLike):
-        frame = load_table(table, "The list of neighbours", labels=columns[:2])
     unnamed = frame[columns[0]].isna()
     if unnamed.any():
         raise InputError(
@@ -33,6 +32,11 @@ def from_table(table: Any, areas: Any) -> tuple[pd.Index, sparse.csr_array]:
     own_codes, own = pd.factorize(pd.Index(np.asarray(frame[columns[0]])))
     other_codes, others = pd.factorize(pd.Index(np.asarray(paired[columns[1]])))
     labels, at = _joined(own, others)
+    if isinstance(table, str | os.PathLike) and _any_shared(labels, pd.Index(columns[:2])):
+        raise InputError(
+            f"The list of neighbours starts with {listing(columns[:2])}, which look like areas. Add a first "
+            "row with the names of the columns: area, neighbor."
+        )
     first, second = own_codes[frame[columns[1]].notna()], at[other_codes]
     if areas is not None:
         given = _distinct(areas)
@@ -120,18 +124,34 @@ def _joined(own: pd.Index, others: pd.Index) -> tuple[pd.Index, Ints]:
     return own.append(others[new]) if len(new) else own, at
 
 
-def _columns(frame: pd.DataFrame) -> list[Any]:
-    """The columns of area, neighbour and weight: by name if they have the usual names, else in order."""
-    named = {str(name).strip().lower(): name for name in frame.columns}
+def _roles(names: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """The columns of area, neighbour and weight, by their usual names or else in order; and those left over.
+
+    None stands for a column that is not there.
+    """
+    names = names[1:] if len(names) > 2 and names[0] in _ROW_NAMES else names
+    named = {str(name).strip().lower(): name for name in names}
     found = [next((named[word] for word in words if word in named), None) for words in _ROLES]
-    free = [name for name in frame.columns if name not in found]
+    free = [name for name in names if name not in found]
     columns = [name if name is not None or not free else free.pop(0) for name in found]
-    if None in columns[:2] or (free and None in found):
+    return columns, free if None in found else []
+
+
+def _columns(frame: pd.DataFrame) -> list[Any]:
+    """The two or three columns that count. An id or a distance must not pass for a weight unnoticed."""
+    names = list(frame.columns)
+    (area, neighbor, weight), spare = _roles(names)
+    if area is None or neighbor is None or spare:
         raise InputError(
             "A list of neighbours has two or three columns: area, neighbor and optionally weight. "
-            f"This one has {listing(list(frame.columns))}."
+            f"This one has {listing(names)}."
         )
-    return [name for name in columns if name is not None]
+    if isinstance(weight, str) and weight.strip().lower() not in _ROLES[2]:
+        warn(
+            f"Column {weight!r} of the list of neighbours is taken for weights, which are larger for closer "
+            "neighbours. Name it 'weight' to confirm that, or leave it out."
+        )
+    return [area, neighbor] if weight is None else [area, neighbor, weight]
 
 
 def _distinct(areas: Any) -> pd.Index:

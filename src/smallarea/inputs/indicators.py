@@ -51,6 +51,14 @@ def parse_indicators(indicators: Any) -> tuple[list[Indicator], bool]:
     return parsed, True
 
 
+def kind_named(name: str) -> str:
+    """The kind of the built-in indicator of this name; for any other name, "own"."""
+    try:
+        return _named(name, name).kind
+    except InputError:
+        return "own"
+
+
 def parse_threshold(threshold: Any, indicators: list[Indicator]) -> Threshold | None:
     """The poverty line, or None when no indicator needs one."""
     if not any(indicator.needs_threshold for indicator in indicators):

@@ -15,6 +15,9 @@ import pandas as pd
 from smallarea.base import extras, sources
 from smallarea.base.errors import InputError, counted, did_you_mean, listing, quoted
 from smallarea.base.notes import warn
+from smallarea.inputs.files.encodings import check_encoding
+from smallarea.inputs.files.expansion import require_small_parquet
+from smallarea.inputs.files.overrides import override, report_unused
 from smallarea.inputs.files.source import Source, existing_file, explained, require_small_archive
 
 _COMPANIONS = (".dbf", ".shx", ".prj", ".cpg")
@@ -114,6 +117,9 @@ def _read_file(path: Path, layer: str | None) -> Any:
     if suffix not in _SUFFIXES:
         raise InputError(f"{path.name!r} is not a file of shapes. These are read: {listing(_SUFFIXES)}.")
     record_shapes(path)
+    options = {name: override(path, name) for name in ("encoding", "decimal", "sheet")}
+    encoding = options.pop("encoding") if suffix in (".shp", ".zip") else None
+    report_unused(options, repr(str(path)))
     if suffix == ".zip":
         with explained(Source(path)):
             require_small_archive(Source(path))
@@ -123,9 +129,12 @@ def _read_file(path: Path, layer: str | None) -> Any:
         if suffix.endswith("parquet"):
             if layer is not None:
                 raise InputError(f"{path.name!r} has no layers. Leave layer= out.")
+            require_small_parquet(path.read_bytes(), Source(path))
             return geopandas.read_parquet(path)
         layers = [name for name, kind in pyogrio.list_layers(path.resolve()) if kind is not None]
-        return pyogrio.read_dataframe(path.resolve(), layer=_layer(path, layers, layer))
+        return pyogrio.read_dataframe(
+            path.resolve(), layer=_layer(path, layers, layer), encoding=encoding and check_encoding(encoding)
+        )
 
 
 def record_shapes(path: str | os.PathLike[str]) -> None:

@@ -1,7 +1,8 @@
 """Tables as users hold them, turned into pandas frames."""
 
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -10,12 +11,13 @@ import pyarrow as pa
 
 from smallarea.base import sources
 from smallarea.base.errors import InputError, require_flag
-from smallarea.base.notes import warn
+from smallarea.base.notes import collected, warn
+from smallarea.inputs.files import expansion
 from smallarea.inputs.files.cells import to_series
 from smallarea.inputs.files.encodings import check_encoding
 from smallarea.inputs.files.layout import require_distinct
-from smallarea.inputs.files.overrides import override
-from smallarea.inputs.files.source import Source, explained, format_of, locate
+from smallarea.inputs.files.overrides import override, report_unused
+from smallarea.inputs.files.source import LabelChoice, Source, explained, format_of, locate
 
 _OPTIONS_OF = {
     "text": ("encoding", "decimal"),
@@ -62,6 +64,20 @@ def read_table(
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file, not {type(source).__name__}.")
+    return read_file(source, _choice(labels), encoding, decimal, sheet, value_labels)
+
+
+def read_file(
+    source: str | os.PathLike[str],
+    labels: LabelChoice,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    value_labels: bool = True,
+    *,
+    limited: bool = True,
+) -> pd.DataFrame:
+    """As `read_table`. Unless `limited`, a Parquet, Feather or statistical file may expand to any size."""
     encoding, decimal = override(source, "encoding", encoding), override(source, "decimal", decimal)
     sheet = override(source, "sheet", sheet)
     if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
@@ -70,30 +86,54 @@ def read_table(
         raise InputError(f"sheet must be a name or a position, not {type(sheet).__name__}.")
     require_flag(value_labels, "value_labels")
     encoding = None if encoding is None else check_encoding(encoding)
-    labels = _names(labels)
     file = locate(source, sheet)
     sheet = None if sheet == file.member else sheet
     sources.record(file.path)
     with explained(file):
         kind = format_of(file)
         given = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-        for name, value in given.items():
-            if value is not None and name not in _OPTIONS_OF.get(kind, ("encoding",)):
-                warn(f"{name}={value!r} does not apply to a file such as {file} and was not used.")
-        frame = _read(file, kind, encoding, decimal, sheet, labels, value_labels)
-    for name in labels.intersection(frame.columns):
+        usable = _OPTIONS_OF.get(kind, ("encoding",))
+        report_unused({name: value for name, value in given.items() if name not in usable}, str(file))
+        frame = _read(file, kind, encoding, decimal, sheet, labels, value_labels, limited)
+    for name in set(labels(list(frame.columns))).intersection(frame.columns):
         frame[name] = _whole_codes(frame[name])
     return frame
 
 
-def load_table(table: Any, argument: str, *, labels: Iterable[Any] = ()) -> pd.DataFrame:
+@dataclass(frozen=True, eq=False)
+class ReadFile(os.PathLike[str]):
+    """A path with its table, for code that must look at the table before an estimator gets the path."""
+
+    path: str
+    frame: pd.DataFrame
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, path: str, labels: Iterable[Any] | LabelChoice) -> "ReadFile":
+        with collected() as notes:
+            return cls(path, read_file(path, _choice(labels)), tuple(notes))
+
+    def __fspath__(self) -> str:
+        return self.path
+
+    def load(self) -> pd.DataFrame:
+        """The table. The result that is being made learns of the file and the notes, as from a reading."""
+        sources.record(self.path)
+        for note in self.notes:
+            warn(note)
+        return self.frame.copy(deep=False)
+
+
+def load_table(table: Any, argument: str, *, labels: Iterable[Any] | LabelChoice = ()) -> pd.DataFrame:
     """A pandas frame from a pandas or polars frame, an Arrow table or a path. The input is not changed.
 
     A named index becomes a column. `argument` names the table in messages, and `labels` is as in
-    `read_table`.
+    `read_table`, or a function that picks them from the names of the columns.
     """
+    if isinstance(table, ReadFile):
+        return table.load()
     if isinstance(table, str | os.PathLike):
-        return read_table(table, labels=labels)
+        return read_file(table, _choice(labels))
     if isinstance(table, pd.DataFrame):
         return _with_index_as_columns(table.copy(deep=False), argument)
     if hasattr(table, "collect_schema") and hasattr(table, "collect"):
@@ -102,7 +142,7 @@ def load_table(table: Any, argument: str, *, labels: Iterable[Any] = ()) -> pd.D
         table = table.to_arrow()
     if hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):
         return _from_arrow(
-            table if isinstance(table, pa.Table) else pa.table(table), argument, _names(labels)
+            table if isinstance(table, pa.Table) else pa.table(table), argument, _choice(labels)
         )
     raise InputError(
         f"{argument} must be a pandas or polars frame, an Arrow table or the path of a file, "
@@ -110,9 +150,12 @@ def load_table(table: Any, argument: str, *, labels: Iterable[Any] = ()) -> pd.D
     )
 
 
-def _names(labels: Iterable[Any]) -> set[Any]:
-    names = labels if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
-    return {name for name in names if isinstance(name, str | int)}
+def _choice(labels: Any) -> LabelChoice:
+    if callable(labels):
+        return labels
+    given = labels if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
+    names = {name for name in given if isinstance(name, str | int)}
+    return lambda _: names
 
 
 def _read(
@@ -121,8 +164,9 @@ def _read(
     encoding: str | None,
     decimal: str | None,
     sheet: object,
-    labels: Collection[Any],
+    labels: LabelChoice,
     value_labels: bool,
+    limited: bool,
 ) -> pd.DataFrame:
     if kind == "text":
         from smallarea.inputs.files.text import read_text
@@ -139,15 +183,19 @@ def _read(
     if kind in ("parquet", "arrow"):
         from pyarrow import feather, parquet
 
-        data = pa.BufferReader(file.read())
+        content = file.read()
+        if limited:
+            check = expansion.require_small_parquet if kind == "parquet" else expansion.require_small_feather
+            check(content, file)
+        data = pa.BufferReader(content)
         table = parquet.ParquetFile(data).read() if kind == "parquet" else feather.read_table(data)
         return _from_arrow(table, str(file), labels)
     from smallarea.inputs.files.statistical import read_statistical
 
-    return read_statistical(file, kind, encoding, labels, value_labels)
+    return read_statistical(file, kind, encoding, labels, value_labels, limited)
 
 
-def _from_arrow(table: Any, where: str, labels: Collection[Any]) -> pd.DataFrame:
+def _from_arrow(table: Any, where: str, choose_labels: LabelChoice) -> pd.DataFrame:
     require_distinct(table.column_names, where)
     columns = {}
     for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
@@ -156,6 +204,7 @@ def _from_arrow(table: Any, where: str, labels: Collection[Any]) -> pd.DataFrame
             values = range(index["start"], index["stop"], index["step"])
             if len(values) == len(table):
                 columns[index["name"]] = pd.Series(values)
+    labels = choose_labels([*columns, *table.column_names])
     for name, column in zip(table.column_names, table.columns, strict=True):
         if not (name.startswith("__index_level_") and pa.types.is_integer(column.type)):
             columns[name] = to_series(column, is_label=name in labels)

@@ -27,6 +27,8 @@ _MEANINGS = {
     "deff": "The design effect: the variance over that of a simple random sample",
     "n_eff": "The effective sample size",
     "model_variance": "The sampling variance for an area-level model to use",
+    "indicator": "What is estimated",
+    "response": "The column of the survey that it is estimated from",
     "adjustment": "What benchmarking added to the estimate",
     "simulation_error": "The standard error that comes from the finite number of draws",
     "robust_weight": "The weight that the robust fit gave the area: under 1 for an outlier",
@@ -69,7 +71,7 @@ def label_names(result: Contents) -> list[str]:
 def flat_table(result: Contents, cv_limit: float) -> pd.DataFrame:
     """The area first, then any period or indicator, then the estimates with `reliable` after the interval.
 
-    A change has no `reliable`.
+    A change has no `reliable`. Direct estimates end with what they estimate, for the model that reads them.
     """
     table = result.estimates
     labels = {name: table.index.get_level_values(j) for j, name in enumerate(label_names(result))}
@@ -82,7 +84,14 @@ def flat_table(result: Contents, cv_limit: float) -> pd.DataFrame:
     cv = table["cv"].to_numpy()
     reliable = pd.arrays.BooleanArray(cv < cv_limit, np.isnan(cv))
     flat.insert(flat.columns.get_loc("upper") + 1, "reliable", reliable)
-    return flat
+    return flat.assign(**_estimated(result))
+
+
+def _estimated(result: Contents) -> dict[str, str]:
+    if "model_variance" not in result.estimates:
+        return {}
+    names = {"indicator": result.indicator, "response": result.response}
+    return {key: name for key, name in names.items() if name and key not in label_names(result)}
 
 
 def meanings(result: Contents, cv_limit: float) -> dict[str, str]:
@@ -96,7 +105,7 @@ def meanings(result: Contents, cv_limit: float) -> dict[str, str]:
     }
     if result.bayesian and "Benchmarked" not in result.facts:
         known["mse"] = "Its posterior variance"
-    names = list(result.estimates.columns)
+    names = [*result.estimates.columns, *_estimated(result)]
     if result.is_change:
         known["cv"] += ". It is large whenever the change is small: judge a change by its interval"
     else:

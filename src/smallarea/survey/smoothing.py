@@ -86,8 +86,8 @@ def _table(direct: Any, area: Any) -> tuple[pd.DataFrame, pd.Index]:
 def _predictable(model: ModelFormula, table: pd.DataFrame, lacks_variance: Bools, labels: pd.Index) -> Bools:
     """The areas that have a sample, and either a variance or all the terms."""
     sampled = np.ones(len(table), dtype=bool)
-    if "in_sample" in table and table["in_sample"].dtype == bool:
-        sampled = table["in_sample"].to_numpy()
+    if "in_sample" in table:
+        sampled = ~table["in_sample"].isin([False]).to_numpy()  # Stata stores it as 0 and 1
     blank = sampled & lacks_variance & table[list(model.covariate_columns)].isna().any(axis=1).to_numpy()
     if blank.any():
         warn(

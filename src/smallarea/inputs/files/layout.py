@@ -16,6 +16,7 @@ from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import silenced, warn
 from smallarea.inputs.files import cells, numbers
+from smallarea.inputs.files.source import LabelChoice
 
 Row = Sequence[str]
 
@@ -81,6 +82,12 @@ def column_names(rows: Sequence[Row], header: int, where: str) -> list[str]:
             "If they are, add a first row with the names."
         )
     return [re.sub(f"^'(?={cells.FORMULA_START})", "", name) for name in names]
+
+
+def label_columns(names: Sequence[str], choose: LabelChoice, *, first: bool) -> set[Any]:
+    """The columns that stay as typed: those chosen, and the `first` if the file marks it as text."""
+    named = [name or f"column_{j + 1}" for j, name in enumerate(names)]
+    return {*choose(named), *named[: int(first)]}
 
 
 def require_distinct(names: Sequence[Any], where: str) -> None:

@@ -7,6 +7,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from smallarea.base.notes import warn
+
 _overrides: ContextVar[Mapping[str, Mapping[str, Any]] | None] = ContextVar("overrides", default=None)
 
 
@@ -27,6 +29,13 @@ def override(path: str | os.PathLike[str], name: str, given: Any = None) -> Any:
         return given
     key = Path(_key(path))
     return next((known[str(own)] for own in (key, *key.parents) if str(own) in known), {}).get(name)
+
+
+def report_unused(options: Mapping[str, Any], where: str) -> None:
+    """Say which of these reading options, that mean nothing for the file, were given."""
+    for name, value in options.items():
+        if value is not None:
+            warn(f"{name}={value!r} does not apply to a file such as {where} and was not used.")
 
 
 def _key(path: str | os.PathLike[str]) -> str:

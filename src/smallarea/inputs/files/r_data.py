@@ -5,7 +5,7 @@ do no harm.
 """
 
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,20 +16,20 @@ from rdata.parser import CharFlags, RObjectType, parse_data
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.files import encodings, layout, statistical
-from smallarea.inputs.files.source import Source
+from smallarea.inputs.files.source import LabelChoice, Source
 from smallarea.inputs.files.workbooks import choose
 
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
 
 
 def read_r(
-    source: Source, sheet: object, encoding: str | None, labels: Collection[Any], value_labels: bool
+    source: Source, sheet: object, encoding: str | None, choose_labels: LabelChoice, value_labels: bool
 ) -> pd.DataFrame:
     """The data frame in a file, or the one named `sheet`. Row names other than numbers become a column."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The parser remarks on file names, which it is not given.
         parsed = parse_data(source.read())
-    reader = _Reader(source, encoding, parsed.extra.encoding, labels, value_labels)
+    reader = _Reader(source, encoding, parsed.extra.encoding, choose_labels, value_labels)
     objects = reader.objects(parsed.object)
     frames = {name: item for name, item in objects.items() if "data.frame" in reader.classes(item)}
     if not frames:
@@ -46,7 +46,7 @@ class _Reader:
     source: Source
     encoding: str | None
     declared: str | None
-    labels: Collection[Any]
+    choose_labels: LabelChoice
     value_labels: bool
     extremes: dict[str, str | None] = field(default_factory=dict)
 
@@ -69,16 +69,17 @@ class _Reader:
             row_names = pd.Series(self.strings(rows), dtype="str")
             if row_names.tolist() != [str(i + 1) for i in range(len(row_names))]:
                 columns["row_names"] = row_names
+        labels = self.choose_labels([*columns, *names])
         for name, column in zip(names, item.value, strict=True):
             shape = self.attributes(column).get("dim")
             if column.info.type in _VECTORS and (shape is None or np.prod(shape.value[1:]) == 1):
-                columns[name] = self.column(name, column)
+                columns[name] = self.column(name, column, name in labels)
             else:
                 warn(f"Column {name!r} of {self.source} is a list or a matrix and was left out.")
         statistical.report_extremes(self.extremes, self.source)
         return pd.DataFrame(columns)
 
-    def column(self, name: str, item: Any) -> pd.Series:
+    def column(self, name: str, item: Any, is_label: bool) -> pd.Series:
         if item.info.type is RObjectType.STR:
             return pd.Series(self.strings(item), dtype="str")
         attributes, classes, values = self.attributes(item), self.classes(item), _numbers(item)
@@ -91,9 +92,9 @@ class _Reader:
             return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
         if "Date" in classes or "POSIXct" in classes:
             return pd.Series(pd.to_datetime(values, unit="D" if "Date" in classes else "s"))
-        return self.labelled(name, pd.Series(values), attributes)
+        return self.labelled(name, pd.Series(values), attributes, is_label)
 
-    def labelled(self, name: str, values: pd.Series, attributes: dict[str, Any]) -> pd.Series:
+    def labelled(self, name: str, values: pd.Series, attributes: dict[str, Any], is_label: bool) -> pd.Series:
         """Apply the missing values and value labels that a column brought from SPSS or Stata."""
         if "na_values" in attributes:
             values = values.mask(values.isin(_numbers(attributes["na_values"])))
@@ -104,7 +105,7 @@ class _Reader:
         words = self.strings(self.attributes(attributes["labels"]).get("names"))
         names = dict(zip(_numbers(attributes["labels"]), words, strict=True)) if words else {}
         self.extremes[name] = statistical.labelled_extremes(values, names)
-        return statistical.with_value_labels(values, names, name in self.labels)
+        return statistical.with_value_labels(values, names, is_label)
 
     def pairs(self, item: Any) -> Iterator[tuple[str, Any]]:
         while item is not None and item.info.type is RObjectType.LIST:

@@ -5,7 +5,7 @@ import gzip
 import lzma
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -13,6 +13,9 @@ from typing import Any
 
 from smallarea.base import limits
 from smallarea.base.errors import InputError, did_you_mean, listing
+
+# From the names of a table's columns, those that hold labels.
+LabelChoice = Callable[[Sequence[Any]], Collection[Any]]
 
 _BLOCK = 1 << 24
 _COMPRESSIONS: dict[tuple[bytes, ...], Any] = {

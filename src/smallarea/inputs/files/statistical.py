@@ -1,7 +1,7 @@
 """Stata, SPSS and SAS files."""
 
 import io
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -9,22 +9,26 @@ import pyreadstat
 
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.files.source import Source
-
-FORMATS = ("dta", "sav", "por", "sas7bdat", "xport")
+from smallarea.inputs.files import expansion
+from smallarea.inputs.files.source import LabelChoice, Source
 
 
 def read_statistical(
-    source: Source, kind: str, encoding: str | None, labels: Collection[Any], value_labels: bool
+    source: Source,
+    kind: str,
+    encoding: str | None,
+    choose_labels: LabelChoice,
+    value_labels: bool,
+    limited: bool,
 ) -> pd.DataFrame:
-    """The table in a file of one of `FORMATS`. Values that the file declares missing are missing."""
-    frame, metadata = _parse(source, kind, encoding)
+    """The table in a file of a `kind` that pyreadstat reads. Values that it declares missing are missing."""
+    frame, metadata = _parse(source, kind, encoding, limited)
     if metadata.number_rows not in (None, -1, len(frame)):
         raise InputError(
             f"{source} is cut short: {len(frame):,} of {metadata.number_rows:,} rows. Copy it again."
         )
     names_of = metadata.variable_value_labels if value_labels else {}
-    partly = {}
+    labels, partly = choose_labels(list(frame.columns)), {}
     for name, column in frame.items():
         if column.dtype == object:
             column = column.infer_objects()
@@ -38,13 +42,17 @@ def read_statistical(
     return frame
 
 
-def _parse(source: Source, kind: str, encoding: str | None) -> tuple[pd.DataFrame, Any]:
+def _parse(source: Source, kind: str, encoding: str | None, limited: bool) -> tuple[pd.DataFrame, Any]:
     data, read = source.read(), getattr(pyreadstat, f"read_{kind}")
     if kind == "xport" and len(data) % 80:
         raise InputError(f"{source} is cut short: it ends within a record. Copy it again.")
     options = {"encoding": encoding} if encoding and kind != "por" else {}
+
+    def parse(**more: Any) -> tuple[pd.DataFrame, Any]:
+        return read(io.BytesIO(data), dates_as_pandas_datetime=True, **options, **more)
+
     try:
-        frame, metadata = read(io.BytesIO(data), dates_as_pandas_datetime=True, **options)
+        frame, metadata = _within_room(parse, source) if limited else parse()
     except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
         if not isinstance(error, UnicodeDecodeError) and "encoding" not in str(error):
             raise
@@ -53,6 +61,18 @@ def _parse(source: Source, kind: str, encoding: str | None) -> tuple[pd.DataFram
         ) from error
     if kind == "dta" and not encoding and (b"<release>117" in data[:40] or not data.startswith(b"<")):
         _report_code_page(frame, metadata, source)
+    return frame, metadata
+
+
+def _within_room(parse: Callable[..., tuple[pd.DataFrame, Any]], source: Source) -> tuple[pd.DataFrame, Any]:
+    """Refuse by the rows that the file declares. If it declares none, stop reading at the limit."""
+    declared = parse(metadataonly=True)[1]
+    row = sum(max(width or 0, expansion.CELL_BYTES) for width in declared.variable_storage_width.values())
+    if (declared.number_rows or 0) > 0:
+        expansion.require_room(row * declared.number_rows, source)
+        return parse()
+    frame, metadata = parse(row_limit=expansion.room_for(source) // max(row, 1) + 1)
+    expansion.require_room(row * len(frame), source)
     return frame, metadata
 
 

@@ -8,7 +8,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,13 +21,13 @@ from smallarea.base.errors import InputError, counted, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.files import cells, encodings, layout
 from smallarea.inputs.files.dialect import HEAD_BYTES, Dialect, dialect_of
-from smallarea.inputs.files.source import Source
+from smallarea.inputs.files.source import LabelChoice, Source
 
 _LINE_END = re.compile(rb"\r\n?|\n|\Z")
 
 
 def read_text(
-    source: Source, encoding: str | None, decimal: str | None, labels: Collection[Any]
+    source: Source, encoding: str | None, decimal: str | None, choose_labels: LabelChoice
 ) -> pd.DataFrame:
     """The table in a text file."""
     where, data = str(source), source.read()
@@ -41,8 +41,7 @@ def read_text(
     for _, end in zip(range(dialect.header_line), _LINE_END.finditer(data), strict=False):
         start = end.end()
     grid = _split_regular(data, start, dialect) or _split_irregular(data[start:].decode(), dialect, where)
-    if dialect.quoted_first:
-        labels = {*labels, dialect.names[0] or "column_1"}
+    labels = layout.label_columns(dialect.names, choose_labels, first=dialect.quoted_first)
     return layout.to_frame(grid, labels, cells.Context(where, str, dialect.separator, decimal), "line")
 
 

@@ -4,7 +4,7 @@ import datetime
 import io
 import re
 import zipfile
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from smallarea.base import limits
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.files import cells, layout
-from smallarea.inputs.files.source import Source, require_expandable
+from smallarea.inputs.files.source import LabelChoice, Source, require_expandable
 
 # The sheets of an exported result, of which the first is the table.
 RESULT_SHEETS = ("Estimates", "Model", "Notes")
@@ -39,7 +39,7 @@ _FAULTY_CELLS = {
 
 
 def read_workbook(
-    source: Source, sheet: object, decimal: str | None, labels: Collection[Any]
+    source: Source, sheet: object, decimal: str | None, choose_labels: LabelChoice
 ) -> pd.DataFrame:
     """The table on one sheet: `sheet` by name or position, or else the first that holds a table."""
     data = source.read()
@@ -62,8 +62,8 @@ def read_workbook(
             for row in rows[first - top + 1 : last - top + 1]:
                 row[column - left] = rows[first - top][column - left]
     grid = _grid(names, rows[header + 1 :], top + header + 2)
-    if grid.stored and 0 not in grid.stored:  # The first column is text on purpose, where numbers are not.
-        labels = {*labels, names[0] or "column_1"}
+    # The first column is text on purpose, where numbers are not.
+    labels = layout.label_columns(names, choose_labels, first=bool(grid.stored) and 0 not in grid.stored)
     return layout.to_frame(grid, labels, cells.Context(where, str, decimal=decimal), "row")
 
 
