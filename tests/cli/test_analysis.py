@@ -203,3 +203,10 @@ def test_smoothing_takes_the_model_s_indicator_from_a_stored_file(folder):
     text = 'format = 1\n[model]\ndata = "d.csv"\nformula = "gini ~ 1"\nsmooth_variances = "mse ~ log(n)"\n'
     expected = sa.smooth_variances("mse ~ log(n)", direct["gini"])
     assert_allclose(analysed(folder, text).direct_variance, expected)
+
+
+def test_advice_on_reading_a_file_names_the_section_for_it(folder):
+    path = folder / "districts.csv"
+    path.write_bytes(path.read_bytes().replace(b"population", "populaçao".encode("cp1252")))
+    (folder / "a.toml").write_text(SURVEY + MODEL)
+    assert re.search(r"encoding=.*\[read\.", run("run", folder / "a.toml").stderr)

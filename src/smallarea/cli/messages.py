@@ -36,7 +36,9 @@ def as_flags(message: str, names: Collection[str]) -> str:
 
 
 def as_keys(message: str) -> str:
-    """Name the boundaries as the analysis file does."""
+    """Name the boundaries, and the place for a file's reading options, as the analysis file does."""
+    if re.search(r"\b(encoding|decimal|sheet)=", message) and "was not used" not in message:
+        message += ' Options for reading a file go in a section [read."FILE"].'
     return message.replace("shape_area=", "area in [shapes]").replace(" shapes=", " [shapes]")
 
 

@@ -104,7 +104,10 @@ def placed(labels: pd.Index, areas: pd.Index, *, extend: bool) -> tuple[pd.Index
     if (at < 0).any() or (len(rest) and not extend):
         remedies = ["Correct the labels."] * bool((at < 0).any() and len(rest))
         if (at < 0).any():
-            remedies.append("An area without neighbours must be in the graph too: list it in areas=.")
+            remedies.append(
+                "An area without neighbours must be in the graph too: in a list of neighbours, give it a row "
+                "whose neighbour is empty, or list it in areas= of sa.Graph.from_edges."
+            )
         if len(rest) and not extend:
             remedies.append(
                 "Give each area of the graph a row with its covariates, even if it has no direct estimate, "
