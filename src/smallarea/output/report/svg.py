@@ -26,7 +26,7 @@ class _Frame:
         self.chart = chart
         self.y_ticks = [(place, short_name(text, _LONGEST_NAME)) for place, text in chart.ticks("y")]
         longest = max((len(text) for _, text in self.y_ticks), default=0)
-        self.left = round(_CHARACTER * longest) + (30 if chart.y.label else 12)
+        self.left = round(_CHARACTER * longest) + (30 if chart.y.label else 22)
         self.right, self.top = WIDTH - 20, 6
         self.height = max(_ROW * len(chart.y.names) + 55, 160) if chart.y.names else HEIGHT
         self.bottom = self.height - 42
