@@ -186,3 +186,12 @@ def test_smoothing_leaves_out_the_unsampled_areas_of_a_stata_file(tmp_path):
     direct = sa.greg("income ~ x", design, area="area", means=area_figures())
     stored = sa.smooth_variances("mse ~ 1", sa.export(direct, tmp_path / "d.dta"), area="area")
     assert_allclose(stored, sa.smooth_variances("mse ~ 1", direct))
+
+
+def test_row_numbers_before_a_stored_result_are_not_its_areas(tmp_path):
+    direct = sa.direct("income", survey(TABLE), area="area")
+    table = sa.read_table(sa.export(direct, tmp_path / "d.csv"))
+    table.to_csv(tmp_path / "numbered.csv")
+    assert list(sa.fay_herriot("income ~ 1", tmp_path / "numbered.csv").estimates.index) == [*"ABCDE"]
+    with pytest.raises(sa.InputError, match="area= is missing"):
+        sa.fay_herriot("income ~ 1", table.iloc[:, ::-1])

@@ -11,7 +11,7 @@ from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.formula import ModelFormula, plain_column
 from smallarea.inputs.indicators import kind_named
-from smallarea.inputs.tables import ReadFile, load_table
+from smallarea.inputs.tables import ROW_NAMES, ReadFile, load_table
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 
@@ -125,8 +125,9 @@ def _own_labels(names: Sequence[Any]) -> Sequence[Any]:
     """The area column of a stored result, in a list; none for another table."""
     if not set(names[1:]) >= _STORED_COLUMNS:
         return []
-    is_stacked = names[0] == "indicator" and names[1] != "estimate"
-    return [names[int(is_stacked)]]
+    before = names[: names.index("estimate")]
+    own = [name for name in before if name not in ("indicator", *ROW_NAMES)] or before[-1:]
+    return own[:1] if len(own) <= 2 else []  # more than an area and a period: the columns have been moved
 
 
 def _own_area(frame: pd.DataFrame) -> Hashable:

@@ -12,10 +12,9 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.labels import appended, match, match_all, mismatch, spelling, unmatched
-from smallarea.inputs.tables import load_table
+from smallarea.inputs.tables import ROW_NAMES, load_table
 
 _ROLES = (("area", "focal", "from"), ("neighbor", "neighbour", "to"), ("weight", "weights", "w"))
-_ROW_NAMES = ("column_1", "row_names", "Unnamed: 0", "")  # as R and pandas write them, once read
 
 
 def from_table(table: Any, areas: Any) -> tuple[pd.Index, sparse.csr_array]:
@@ -132,7 +131,7 @@ def _roles(names: Sequence[Any]) -> tuple[list[Any], list[Any]]:
 
     None stands for a column that is not there.
     """
-    names = names[1:] if len(names) > 2 and names[0] in _ROW_NAMES else names
+    names = names[1:] if len(names) > 2 and names[0] in ROW_NAMES else names
     named = {str(name).strip().lower(): name for name in names}
     found = [next((named[word] for word in words if word in named), None) for words in _ROLES]
     free = [name for name in names if name not in found]

@@ -19,6 +19,9 @@ from smallarea.inputs.files.layout import require_distinct
 from smallarea.inputs.files.overrides import override, report_unused
 from smallarea.inputs.files.source import LabelChoice, Source, explained, format_of, locate
 
+# What the row names that R and pandas write before the first column are called, once read.
+ROW_NAMES = ("column_1", "row_names", "Unnamed: 0", "")
+
 _OPTIONS_OF = {
     "text": ("encoding", "decimal"),
     "workbook": ("decimal", "sheet"),
