@@ -25,7 +25,8 @@ def test_a_share_of_zero_does_not_come_out_of_a_model_as_certain():
 def test_the_note_on_a_share_of_zero_names_the_variance_that_the_fit_uses(transform, pooled):
     direct = sa.direct("poor", survey(TABLE.assign(poor=TABLE.poor.mask(TABLE.area == "A", 0))), area="area")
     notes = sa.fay_herriot("poor ~ 1", direct, transform=transform).notes
-    assert ["pooled" in note for note in notes if "means nothing" in note] == [pooled]
+    assert any("pooled" in note for note in notes) == pooled
+    assert any("over the effective" in note or "from the effective" in note for note in notes)
 
 
 def test_an_area_without_a_sample_is_not_data_for_a_second_model():

@@ -129,8 +129,8 @@ def _usable_variance(found: Estimates, domains: Domains, draw: Draw) -> tuple[Fl
     if repaired.any():
         warn(
             f"All rows have the same value for {found.name!r} in {domains.name(repaired)}, so the estimated "
-            "variance means nothing there. The intervals allow for that, and so does model_variance, which "
-            "models use: the pooled variance within areas over n_eff."
+            "variance means nothing there. The intervals allow for that, and so do models, by way of "
+            "model_variance or n_eff."
             if found.spread.pooled > 0
             else f"{found.name!r} does not vary within any area, so the sample cannot show how it varies in "
             "the population. A variance of 0 does not make an estimate certain; no model takes it so."
