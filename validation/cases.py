@@ -152,6 +152,15 @@ def ebp():
     yield from cases(
         "EBP, log", units.CensusWorld, both, (30, 24), (18, 12), transform="log", indicators=every
     )
+    ranked = ("gini", "quantile_10", "quintile_share")
+    yield from cases(
+        "EBP, log, areas of 1,000 units",
+        units.LargeAreas,
+        both[:1],
+        (18, 18),
+        transform="log",
+        indicators=ranked,
+    )
     plans = [
         ("none", units.NormalIncomes, {"transform": None}),
         ("box_cox", units.BoxCoxIncomes, {}),

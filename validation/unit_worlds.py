@@ -1,4 +1,4 @@
-"""The unit-level models. A sampled area has from 3 to 20 of its 100 units in the sample."""
+"""The unit-level models. A sampled area has from 3 to 20 of its 100 or 1,000 units in the sample."""
 
 import numpy as np
 import pandas as pd
@@ -11,36 +11,41 @@ import smallarea as sa
 FORMULA = "y ~ x1 + x2"
 BETA = np.array([0, 0.3, 0.2])
 SIGMA_U, SIGMA_E = 0.2, 0.5
-UNITS = 100
-CENSUSES = 40
 
 
 class NestedWorld(World):
-    """The nested error model for the mean of a finite population. Unit arrays have shape (areas, UNITS).
+    """The nested error model for the mean of a finite population. Unit arrays have shape (areas, `units`).
 
     The effects belong to cells, which are the areas unless a subclass has several `subareas` in each.
     """
 
     parameters = (SIGMA_U**2,)
+    units = 100
     subareas = 1
 
     def __init__(self, size):
         super().__init__(size)
-        rng, shape = self.rng, (self.count, UNITS)
+        rng, shape = self.rng, (self.count, self.units)
         counts = np.append(np.round(spread_out(3, 20, size, rng)), np.zeros(self.count - size))
-        self.taken = np.arange(UNITS) < counts[:, None]
+        self.taken = np.arange(self.units) < counts[:, None]
         x1 = 0.5 * rng.standard_normal((self.count, 1)) + rng.standard_normal(shape)
         x2 = rng.random(shape) < rng.uniform(0.2, 0.8, (self.count, 1))
         self.x = np.stack([np.ones(shape), x1, x2], axis=-1)
         area, place = np.indices(shape)
         self.cell = area * self.subareas + place % self.subareas
         self.error_scale, self.effect_scale = self.scales()
-        columns = {"area": area, "subarea": self.cell, "unit": area * UNITS + place, "x1": x1, "x2": 1.0 * x2}
+        columns = {
+            "area": area,
+            "subarea": self.cell,
+            "unit": area * self.units + place,
+            "x1": x1,
+            "x2": 1.0 * x2,
+        }
         columns |= {"k": self.error_scale, "weight": np.exp(0.5 * rng.standard_normal(shape))}
         self.census = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
         self.sample = self.census[self.taken.ravel()]
         means = self.census.groupby("area")[["x1", "x2", "k"]].mean()
-        self.means = means.assign(size=UNITS, a=self.effect_scale).reset_index()
+        self.means = means.assign(size=self.units, a=self.effect_scale).reset_index()
         self._precision = self._cell_sums(1)
         self.seen_cells = self._precision > 0
         x_means = np.column_stack([self._cell_means(column) for column in self.x[self.taken].T])
@@ -52,7 +57,7 @@ class NestedWorld(World):
         )
 
     def scales(self):
-        return np.ones((self.count, UNITS)), np.ones(self.count)
+        return np.ones((self.count, self.units)), np.ones(self.count)
 
     def covariance(self, variance):
         return np.diag(variance * self.effect_scale)
@@ -66,7 +71,7 @@ class NestedWorld(World):
         known = np.bincount(self.sample["area"], t, self.count) + (self.x @ BETA * outside).sum(axis=1)
         rest, errors = outside.sum(axis=1), SIGMA_E**2 * (self.error_scale * outside).sum(axis=1)
         sd = np.sqrt((rest * self.effects.sd) ** 2 + errors)
-        truths = stratified_normals(known + rest * self.effects.mean(seen), sd, rng) / UNITS
+        truths = stratified_normals(known + rest * self.effects.mean(seen), sd, rng) / self.units
         return Draw(self.sample.assign(y=t), {"mean": truths}, controls)
 
     def draw_sample(self, rng):
@@ -98,7 +103,7 @@ class ScaledVariances(NestedWorld):
     """Each of the two variances differs by a factor of up to four between units or areas."""
 
     def scales(self):
-        errors = spread_out(0.5, 2, self.count * UNITS, self.rng).reshape(-1, UNITS)
+        errors = spread_out(0.5, 2, self.count * self.units, self.rng).reshape(-1, self.units)
         return errors, spread_out(0.5, 2, self.count, self.rng)
 
     def options(self):
@@ -119,6 +124,7 @@ class CensusWorld(NestedWorld):
     """Log-normal incomes, of which about a fifth are poor. The sampled units are not those of the census."""
 
     overlaps = False
+    censuses = 40
 
     def inverse(self, t):
         return np.exp(2 + t)
@@ -129,7 +135,7 @@ class CensusWorld(NestedWorld):
 
     def draw(self, rng):
         t, seen, controls = self.draw_sample(rng)
-        effects = self.effects.joint_draws(seen, CENSUSES, rng)[:, self.cell]
+        effects = self.effects.joint_draws(seen, self.censuses, rng)[:, self.cell]
         censuses = self.x @ BETA + effects + SIGMA_E * rng.standard_normal(effects.shape)
         if self.overlaps:
             censuses[:, self.taken] = t
@@ -171,6 +177,28 @@ class SampleInCensus(CensusWorld):
     overlaps = True
 
 
+class LargeAreas(CensusWorld):
+    """The smallest areas whose Gini and quantiles come from the mixture, and not from drawn populations."""
+
+    units = 1000
+    censuses = 16
+
+    def draw_sample(self, rng):
+        """Inequality is off in all areas alike, by the error in the variance within areas, σ²ₑ + Var x′β.
+
+        The square of that error, to first order and from the regression within areas, is the first control.
+        """
+        t, seen, controls = super().draw_sample(rng)
+        table = self.sample.assign(t=t)[["area", "x1", "x2", "t"]]
+        centred = (table - table.groupby("area").transform("mean"))[["x1", "x2", "t"]].to_numpy()
+        x, df = centred[:, :2], len(t) - len(seen) - 2
+        slopes, squares = np.linalg.lstsq(x, centred[:, 2])[:2]
+        gradient = 2 * BETA[1:] * self.x[..., 1:].var(axis=1).mean(axis=0)
+        error = squares[0] / df - SIGMA_E**2 + gradient @ (slopes - BETA[1:])
+        variance = SIGMA_E**2 * (2 * SIGMA_E**2 / df + gradient @ np.linalg.solve(x.T @ x, gradient))
+        return t, seen, [np.full(2, error**2 / variance - 1), *controls]
+
+
 class TwoFold(CensusWorld):
     """Four subareas in each area. An area with three sampled units has a subarea without any."""
 
@@ -184,13 +212,14 @@ class TwoFold(CensusWorld):
 def indicators(y, threshold):
     """The indicators of the incomes along the last axis."""
     y, count = np.sort(y, axis=-1), y.shape[-1]
-    tenth = count // 10
+    tenth, fifth = count // 10, count // 5
     return {
         "mean": y.mean(axis=-1),
         "head_count": (y < threshold).mean(axis=-1),
         "poverty_gap": np.maximum(1 - y / threshold, 0).mean(axis=-1),
         "gini": y @ (2 * np.arange(count) + 1) / (count * y.sum(axis=-1)) - 1,
         "quantile_10": y[..., tenth - 1 : tenth + 1].mean(axis=-1),
+        "quintile_share": y[..., -fifth:].sum(axis=-1) / y[..., :fifth].sum(axis=-1),
     }
 
 
