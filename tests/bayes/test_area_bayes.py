@@ -268,3 +268,30 @@ def test_a_thinned_rule_keeps_the_covariance(monkeypatch):
     whole = fit(effects=effects).covariance()
     monkeypatch.setattr("smallarea.bayes.nodes._AFFORDABLE", 0)
     pd.testing.assert_frame_equal(fit(effects=effects).covariance(), whole, atol=2e-3)
+
+
+@pytest.mark.parametrize("precision", [1e10, 1e16, 1e22])
+def test_a_coefficient_that_its_prior_fixes_acts_as_an_offset(precision):
+    table = TABLE.assign(x=TABLE["x"] + 3)
+    fixed = fit(table, coefficients=sa.Normal({"x": 0.7}, {"x": precision}))
+    offset = fit(table.assign(y=table["y"] - 0.7 * table["x"]), "y ~ 1").estimates
+    np.testing.assert_allclose(
+        fixed.estimates["estimate"], offset["estimate"] + 0.7 * table["x"].to_numpy(), 1e-6
+    )
+    np.testing.assert_allclose(fixed.estimates["mse"], offset["mse"], 1e-5)
+    assert fixed.coefficients.loc["x", "se"] == pytest.approx(precision**-0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"prior": sa.PC(1e-300)}, "PC: u is too far"),
+        ({"prior": lambda variance: 1e300}, "too large to compute"),
+        ({"coefficients": sa.Normal(1e300, 1)}, "lost to rounding"),
+        ({"coefficients": sa.Normal(1e300, 1e300)}, "lost to rounding"),
+        ({"ratio": 1e300}, "ratio is too far"),
+    ],
+)
+def test_priors_past_the_range_of_numbers_are_refused(priors, message):
+    with pytest.raises(sa.InputError, match=message):
+        fit(**priors)

@@ -10,7 +10,7 @@ from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.bayes.inference import Inference, Request, report, variance_of
 from smallarea.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
-from smallarea.bayes.priors import VariancePrior, coefficient_prior, variance_prior
+from smallarea.bayes.priors import VariancePrior, coefficient_prior, require_computable, variance_prior
 from smallarea.inputs.options import PC, Bayes, ScaledInvChi2
 from smallarea.numerics.bayes import information
 from smallarea.numerics.bayes.hierarchy import Hierarchy, UnitRows, integrate_noise
@@ -32,6 +32,7 @@ def infer(
     _require_coherent(method, model)
     coefficients = coefficient_prior(method.coefficients, request.encoding)
     start, spread = _orders_of_size(model, rows)
+    require_computable(method, coefficients, spread, relative=rows is not None)
     given = method.prior
     if given is None and model.structure is not None:
         given = PC(1.0 if isinstance(scale, LogitScale) else spread, 0.01)

@@ -144,6 +144,8 @@ def _coefficients(request: Request, grid: Grid, tail: float) -> tuple[Floats, di
     )
     beta, covariance = grid.coefficients()
     covariance = basis @ covariance @ basis.T
+    # That of a coefficient which its prior fixes may be less than the rounding of the others'.
+    np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
     unbounded = np.isinf(variance_of(mixture, tail))
     covariance[np.ix_(unbounded, unbounded)] = np.nan
     covariance[unbounded, unbounded] = np.inf

@@ -12,7 +12,7 @@ from smallarea.base.errors import ConvergenceError, InputError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.bayes.inference import Inference, Request, report
 from smallarea.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
-from smallarea.bayes.priors import coefficient_prior, variance_prior
+from smallarea.bayes.priors import coefficient_prior, require_computable, variance_prior
 from smallarea.inputs.options import PC
 from smallarea.numerics.bayes import information
 from smallarea.numerics.bayes.bym2 import Structure
@@ -43,6 +43,7 @@ def infer_logistic(
     in the design's own columns; it is None where the covariates are constant within areas.
     """
     coefficients = coefficient_prior(request.method.coefficients, request.encoding)
+    require_computable(request.method, coefficients, 1.0, relative=False)
     _require_proper(counts, request, coefficients)
     grid = _integrated(counts, request, coefficients, structure)
     review_coefficient_prior(grid.nodes[grid.top].record.model, coefficients, grid)

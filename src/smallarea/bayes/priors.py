@@ -11,12 +11,15 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, counted, did_you_mean, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.design import Encoding
-from smallarea.inputs.options import PC, Normal
+from smallarea.inputs.options import PC, Bayes, Normal
 from smallarea.numerics.bayes.latent import LOG_2PI, Quadratic
 
 _FAR = 45.0  # in the logarithm of a variance: here a density has reached its tail
 _SLOWEST = 0.2  # a posterior whose logarithm falls more slowly in log variance cannot be integrated
 _OFF_SCALE = 100.0
+_EXTREME = 1e20  # a standard deviation this many times the data's, or that share of it, is refused
+_SHARPEST = 1e13  # a number with a standard deviation below its size over this is lost to rounding
+_MOST_DF = 1e11
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +89,10 @@ def variance_prior(prior: Any, on: str, start: float, spread: float) -> Variance
         return VariancePrior(on, f"flat on {on}")
     step = 0.02
     variances = start * np.exp(np.arange(-_FAR, _FAR, step))
-    values = _called(prior, variances) * variances
+    with np.errstate(over="ignore"):
+        values = _called(prior, variances) * variances
+        if np.isinf(values.sum()):
+            raise InputError("The prior's density is too large to compute with. Divide it by a constant.")
     if not values.any():
         raise InputError(
             f"The prior's density is 0 at every {on} that was tried, from {variances[0]:.3g} to "
@@ -125,7 +131,41 @@ def coefficient_prior(prior: Normal | None, encoding: Encoding) -> Quadratic:
         )
     root = (vectors * np.sqrt(np.abs(values))).T[values > 1e-12] * size
     logdet = 2 * float(np.log(np.abs(np.diag(np.linalg.qr(root.T, mode="r")))).sum()) if len(root) else 0.0
-    return Quadratic(root @ to_basis, root @ mean, jacobian + (logdet - len(root) * LOG_2PI) / 2)
+    with np.errstate(over="ignore", invalid="ignore"):  # `require_computable` refuses what overflows
+        return Quadratic(root @ to_basis, root @ mean, jacobian + (logdet - len(root) * LOG_2PI) / 2)
+
+
+def require_computable(method: Bayes, coefficients: Quadratic, spread: float, relative: bool) -> None:
+    """Refuse priors so far from the data's `spread` that they would overflow, or be lost to rounding.
+
+    The precision of the coefficients and a given variance are `relative` to σ²ₑ in the nested error model.
+    """
+    unit = 1.0 if relative else spread
+    mean, root = (float(abs(values).max(initial=0)) for values in (coefficients.target, coefficients.root))
+    if not (mean * unit / spread <= _SHARPEST and root * unit <= _SHARPEST):
+        raise InputError(
+            "Normal: the precision or the mean is so large that the prior's standard deviation is lost to "
+            "rounding. Check their units. To fix a coefficient, a thousandth of its standard error is narrow "
+            "enough."
+        )
+    scales = {}
+    if isinstance(method.prior, PC):
+        scales["PC: u"] = spread / method.prior.u
+    if method.ratio is not None and not isinstance(method.ratio, str):
+        scales["Bayes: ratio"] = float(method.ratio) / unit / unit
+    if method.error is not None:
+        scales["ScaledInvChi2: scale"] = method.error.scale**0.5 / spread
+        if method.error.df > _MOST_DF:
+            raise InputError(
+                f"ScaledInvChi2: df = {method.error.df:g} is too large to compute with. A df of 1e9 is "
+                "enough to fix the unit variance."
+            )
+    for name, scale in scales.items():
+        if scale > _EXTREME:
+            raise InputError(
+                f"{name} is too far from the scale of the data to compute with: their standard deviation is "
+                f"about {spread:.3g} on the scale of the fit. Check its units."
+            )
 
 
 def _by_term(given: Any, names: list[str], argument: str, matrix: bool) -> Floats:

@@ -16,6 +16,7 @@ from smallarea.numerics.bayes.bym2 import Field, Structure
 from smallarea.numerics.kernel import Normals
 
 LOG_2PI = float(np.log(2 * np.pi))
+_STIFF = 1e5  # a precision this many times the data's costs digits when the two are added
 
 
 class Draws(Normals, Protocol):
@@ -44,6 +45,23 @@ class Quadratic:
     def squares(self, beta: Floats) -> float:
         """|`target` − `root` β|²."""
         return float(((self.target - self.root @ beta) ** 2).sum())
+
+    def combined(self, gram: Floats, moments: Floats) -> tuple[Floats, Floats, float]:
+        """With the factor exp(β′`moments` − ½β′`gram`β) too: Eβ, R with R′R = Var β, and −log det Var β.
+
+        Added to `gram`, a precision that all but fixes one coefficient would wipe out what the data say of
+        the others. On the axes of that precision it touches only the diagonal.
+        """
+        root, target, axes = self.root, self.target, None
+        if np.vdot(root, root) > _STIFF * np.trace(gram):
+            left, values, axes = np.linalg.svd(root)
+            root, target = values[:, None] * np.eye(len(values), len(axes)), (target @ left)[: len(values)]
+            gram, moments = axes @ gram @ axes.T, axes @ moments
+        factor = np.linalg.cholesky(gram + root.T @ root)
+        half = np.linalg.inv(factor)
+        mean = half @ (moments + root.T @ target) @ half
+        logdet = 2 * float(np.log(np.diag(factor)).sum())
+        return (mean, half, logdet) if axes is None else (mean @ axes, half @ axes, logdet)
 
     @property
     def rank(self) -> int:
@@ -112,19 +130,15 @@ class Latent:
         # By columns: NumPy scales a few long columns several times as fast as many short rows.
         x = np.asfortranarray(x)
         solved, left = effects.split(np.vstack([x.T, y]).T)
-        root, p = quadratic.root, x.shape[1]
-        cross = x.T @ solved
-        factor = np.linalg.cholesky(cross[:, :p] + root.T @ root)
-        self._beta_root = np.linalg.inv(factor)
+        cross, p = x.T @ solved, x.shape[1]
+        self.beta, self._beta_root, logdet = quadratic.combined(cross[:, :p], cross[:, p])
         self.beta_covariance = self._beta_root.T @ self._beta_root
-        self.beta = self.beta_covariance @ (cross[:, p] + root.T @ quadratic.target)
         contrast, residual = np.append(-self.beta, 1.0), y - x @ self.beta
         self.effect_mean = residual - left @ contrast
         self.smoothed_x = x - left[:, :p]
         self.scores = solved @ contrast  # V⁻¹(y − Xβ̂), which is also G⁻¹b̂
         self.rss = float(residual @ self.scores) + quadratic.squares(self.beta)
-        logdets = effects.logdet + 2 * float(np.log(np.diag(factor)).sum())
-        self.log_constant = quadratic.constant - (logdets + (effects.count - p) * LOG_2PI) / 2
+        self.log_constant = quadratic.constant - (effects.logdet + logdet + (effects.count - p) * LOG_2PI) / 2
 
     def target(self, x: Floats, share: Floats | float = 1.0, extra: Floats | float = 0.0) -> "Target":
         """The posterior of xᵢ′β + shareᵢ bᵢ, plus independent noise of variance `extra`."""
