@@ -135,7 +135,7 @@ def drawn(fit, sample, census, rows, draws, linked):
 @pytest.mark.parametrize("mixed", [False, True])
 def test_gini_and_quantiles_match_plain_simulation(options, mixed, monkeypatch):
     level = options.get("aggregate_to", "area")
-    sample, census = country(size=(1200 if mixed else 60) // (3 if level == "region" else 1))
+    sample, census = country(size=(1440 if mixed else 60) // (3 if level == "region" else 1))
     monkeypatch.setattr(job, "LARGE_PER_DRAW", 0)
     monkeypatch.setattr(job, "LARGE", 900)
     fit = ebp(sample, census, indicators=RANKED, census_weights="members", draws=400, **options)
@@ -151,6 +151,13 @@ def test_gini_and_quantiles_match_plain_simulation(options, mixed, monkeypatch):
             assert_allclose(found["simulation_error"], values.std(axis=1) / 20, rtol=0.2)
         elif not options:
             assert (found["simulation_error"] == 0).all()
+
+
+def test_a_quantile_beyond_the_last_unit_is_the_expected_maximum():
+    sample, census = country(areas=4, sampled=4, size=1000)
+    far = ebp(sample, census, indicators=["quantile_99.99", {"most": lambda y, w: y.max()}])
+    assert_allclose(far["quantile_99.99"].estimates["estimate"], far["most"].estimates["estimate"])
+    assert "mixture" in ebp(sample, census, indicators="quantile_95").summary()
 
 
 def test_own_indicator_agrees_with_the_closed_form():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import smallarea as sa
 from smallarea.numerics.unit.nested import NestedKernel
-from smallarea.unit.ebp import job
+from smallarea.unit.ebp import job, layout
 
 
 @pytest.mark.parametrize("linked", [False, True])
@@ -121,3 +121,36 @@ def test_undefined_values_are_named():
         indicators={"odd": lambda y, w: y.mean() if y[0] < 12 else np.nan}, draws=20, mse=sa.Bootstrap(5)
     )
     assert any("odd was not defined" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"indicators": AVERAGES, "transform": "box_cox", "threshold": "line"},
+        {"indicators": AVERAGES, "aggregate_to": "kind", "unit_id": "id", "census_weights": "members"},
+        {"indicators": ["mean", "gini"], "subarea": "village", "aggregate_to": "village", "unit_id": "id"},
+    ],
+    ids=str,
+)
+def test_small_areas_give_the_same_together_as_alone(options, monkeypatch):
+    sample, census = country(areas=90, size=30, sampled=60, n=6)
+    # One area is sampled whole, and in another one kind of unit has no weight.
+    census = census[(census["area"] != "a01") | census.index.isin(sample.index)]
+    census = census.assign(line=LINE + census["village"] % 2)
+    census.loc[(census["area"] == "a70") & (census["kind"] == "farm"), "members"] = 0
+    options = {"mse": sa.Bootstrap(5), "draws": 10, **options}
+    together = ebp(sample, census, **options)
+    assert together.estimates.equals(ebp(sample, census[::-1], **options, workers=12).estimates)
+    monkeypatch.setattr(layout, "DOMAIN_ROWS", 1)
+    alone = ebp(sample, census, **options).estimates
+    assert_allclose(together.estimates["estimate"], alone["estimate"], rtol=1e-6)
+    assert_allclose(together.estimates[["se", "upper"]], alone[["se", "upper"]], rtol=5e-3, atol=1e-9)
+
+
+def test_a_large_sampling_fraction_without_links_is_noted():
+    def noted(*tables, **options):
+        return [note for note in ebp(*tables, **options).notes if "unit_id=" in note]
+
+    few = sa.Bootstrap(2)
+    assert "holds 20% of the units in 9 areas: 'a00'" in noted(mse=few)[0]
+    assert not noted() and not noted(mse=few, unit_id="id") and not noted(*country(size=400), mse=few)

@@ -94,3 +94,9 @@ def test_a_sample_that_favours_some_areas_raises_no_alarm():
 def test_the_comparison_comes_before_the_long_part():
     with pytest.warns(sa.SmallAreaWarning, match="covariates differ"), pytest.raises(ZeroDivisionError):
         ebp(census=CENSUS.assign(x=CENSUS["x"] + 1), indicators={"own": lambda y, w: 1 / 0})
+
+
+@pytest.mark.parametrize("transform", [sa.BoxCox(1e300), sa.BoxCox(-200), sa.Dual(100), sa.LogShift(1e20)])
+def test_a_lambda_past_the_range_of_numbers_is_refused(transform):
+    with pytest.raises(sa.InputError, match="Give a λ nearer to 0"):
+        ebp(transform=transform)

@@ -99,7 +99,7 @@ class UnitScale:
 
     @property
     def _lam(self) -> Any:
-        return np.where(self.lam == 0, _NEARLY_ZERO, self.lam)
+        return np.where(abs(self.lam) < _NEARLY_ZERO, _NEARLY_ZERO, self.lam)
 
 
 def positive_shift(y: Floats) -> float:

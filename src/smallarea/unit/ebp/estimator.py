@@ -8,7 +8,7 @@ import pandas as pd
 
 from smallarea.base import limits
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import InputError, listing
+from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.indicator import Indicator
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
@@ -41,6 +41,7 @@ from smallarea.unit.pools import check_workers
 from smallarea.unit.sample import UnitSample, poverty_line, prepare_sample
 
 _FAR = 5  # σₑ beyond the sample's x′β̂, and at least their range: such a census unit is reported
+_OVERSTATED = 0.1  # an MSE that is too large by this share is reported
 _HUGE = 1e50  # times the largest response: a prediction whose square would soon overflow
 
 
@@ -110,7 +111,7 @@ def ebp(
     """
     call = Call(ebp, dict(locals()))
     wanted, stacked = parse_indicators(indicators)
-    rule, bootstrap = _resolve_threshold(threshold, wanted), _resolve_mse(mse)
+    rule, bootstrap = parse_threshold(threshold, wanted), _resolve_mse(mse)
     level, seed, draws = check_level(level), whole_number(seed, "seed"), whole_number(draws, "draws", least=2)
     limits.require_within(draws, limits.REPLICATES, "draws", "A few thousand are plenty.")
     columns = Columns(
@@ -129,6 +130,8 @@ def ebp(
         gathered = _scan(pool, scanner, pieces)
         layout = Layout(pieces, gathered, columns, model)
         comparison = compare_covariates(model, x[model.order], scanner.centre, layout)
+        if bootstrap and unit_id is None:
+            _review_overlap(model, layout)
         replicates = refit_replicates(model, layout, bootstrap, seed, threads) if bootstrap else None
         root = coefficient_factor(np.eye(x.shape[1]), model.beta_covariance)
         job = Job(wanted, line, draws, seed, layout.cells, model.parameters(), root, replicates)
@@ -150,13 +153,6 @@ def ebp(
             **fit,
         )
     )
-
-
-def _resolve_threshold(threshold: Any, indicators: list[Indicator]) -> Threshold | None:
-    if threshold is not None and not any(indicator.needs_threshold for indicator in indicators):
-        warn("threshold= was not used: it serves only head_count, poverty_gap and poverty_severity.")
-        return None
-    return parse_threshold(threshold, indicators)
 
 
 def _resolve_mse(mse: Any) -> Bootstrap | None:
@@ -237,6 +233,25 @@ def _review(model: Model, indicators: Sequence[Indicator]) -> None:
             f"λ = {scale.lam:.3g} is negative, so the model's mean is infinite. For {listing(unbounded)} a "
             f"unit's value was capped at {scale.cap * scale.unit - scale.shift:.4g}, {CAP} times the largest "
             "in the sample. transform='log' needs no cap."
+        )
+
+
+def _review_overlap(model: Model, layout: Layout) -> None:
+    """Warn where it matters that the bootstrap draws the sample apart from the census.
+
+    For an area's mean, with a share f of its units in the sample, that MSE is proportional to γ + f. If the
+    sampled units are among the census rows, their errors are shared, which takes off 2γf.
+    """
+    found = layout.matched >= 0
+    counts, gamma = model.sample.counts[found], model.fit.gamma[found]
+    units = np.maximum(np.bincount(layout.cells.area, layout.units)[layout.matched[found]], counts)
+    shared = 2 * gamma * counts / units
+    if (much := shared > _OVERSTATED * (gamma + counts / units - shared)).any():
+        warn(
+            f"The sample holds {counts[much].sum() / units[much].sum():.0%} of the units in "
+            f"{counted(int(much.sum()), 'area')}: {listing(model.sample.labels[found][much], most=3)}. If "
+            f"these units are among the census rows, the MSE there is over {_OVERSTATED:.0%} too large, "
+            "because the bootstrap takes them as separate. Link them with unit_id= if you can."
         )
 
 

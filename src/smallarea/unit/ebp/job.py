@@ -94,6 +94,16 @@ class Job:
         """The places of the others: Gini, quantiles and the quintile share."""
         return [k for k in range(len(self.indicators)) if k not in self.sums + self.own]
 
+    @cached_property
+    def large(self) -> float:
+        """The size from which the mixture gives the estimates.
+
+        It misses a quantile by up to half a unit's rank, whose standard deviation is √(Np(1 − p)). So a far
+        tail needs more units before that is below the error of simulation.
+        """
+        tails = [i.probability * (1 - i.probability) for i in self.indicators if i.kind == "quantile"]
+        return max(LARGE, self.draws * max(LARGE_PER_DRAW, 0.25 / min(tails, default=np.inf)))
+
     def at(self, places: list[int]) -> list[Indicator]:
         return [self.indicators[k] for k in places]
 
@@ -169,7 +179,7 @@ class _Work:
         def record(places: list[int], values: Floats) -> None:
             found.estimate[places, g], found.noise[places, g], found.undefined[places, g] = _averaged(values)
 
-        if self._can_mix(max(LARGE, LARGE_PER_DRAW * job.draws)):
+        if self._can_mix(job.large):
             first, second, weights = self.fitted.scenarios(15, job.draws)
             nodes = Nodes(fewest(self.domain.free, 3 * _FINE_BINS * self.sigma), job.fit.delta)
             values = self.fitted.mixed(job.at(job.ranked), nodes, first, second, _FINE_STEP)
@@ -218,7 +228,7 @@ class _Work:
                 known = self.refitted.known[block]
                 values[block, others] = self.refitted.of_population(job.at(others), y, known)
 
-    def _can_mix(self, least: int) -> bool:
+    def _can_mix(self, least: float) -> bool:
         if not self.job.ranked or self.domain.effective_size < least - 1e-6:
             return False
         linked = self.domain.linked.mass.sum()

@@ -18,6 +18,7 @@ from smallarea.numerics.unit.twofold import TwoFoldFit, TwoFoldKernel
 from smallarea.unit.sample import SOURCE, UnitSample
 
 CAP = 10  # times the largest sampled response: where a negative λ of Box-Cox lets a unit's value stop
+_LARGEST_LOG, _RESOLUTION = 300, 1e-10
 Transform = BoxCox | Dual | LogShift | str
 _SHORTHANDS: dict[str, Transform] = {
     "none": "none",
@@ -103,6 +104,8 @@ class Model:
         if self.estimated:
             self.profile = LambdaSearch(self.scale, self.y, self.kernel.profile).everywhere()
             self.scale = self.profile.scale
+        elif not isinstance(transform, str):
+            _require_computable(transform, self.scale, self.y)
         self.fit: NestedFit = self.kernel.fit(self.scale.forward(self.y))
         self.beta_covariance = self.kernel.beta_covariance(self.fit)
 
@@ -189,6 +192,20 @@ class Model:
         # y^λ − 1 would lose the digits of a large y under a negative λ. An intercept absorbs a new unit.
         unit = 1.0 if self.constant is None else float(np.exp(np.log(y + shift).mean()))
         return UnitScale("box_cox", float(transform.lam or 0), shift, unit, CAP * (y.max() + shift) / unit)
+
+
+def _require_computable(transform: BoxCox | Dual | LogShift, scale: UnitScale, y: Floats) -> None:
+    """Refuse a given λ under which the variances would overflow, or the values differ by rounding alone."""
+    logs = np.log(y + scale.shift)
+    if abs(scale.lam) * float(max(abs(logs).max(), np.ptp(logs))) < _LARGEST_LOG:
+        t = scale.forward(y)
+        if np.ptp(t) > _RESOLUTION * abs(t).max():
+            return
+    raise InputError(
+        f"sa.{type(transform).__name__}({transform.lam:g}) takes the response, which runs from {y.min():g} "
+        f"to {y.max():g}, beyond the range or the precision of the computer's numbers. Give a λ nearer to 0, "
+        "or leave it out to estimate it."
+    )
 
 
 def _announced_shift(y: Floats, name: str) -> float:
