@@ -10,6 +10,7 @@ from scipy import optimize, sparse
 from scipy.spatial import Delaunay
 
 from smallarea.base.notes import collected
+from smallarea.numerics.correlated import search
 from smallarea.numerics.correlated.blocks import Cells
 from smallarea.numerics.correlated.kernel import CorrelatedKernel
 from smallarea.numerics.correlated.spatial import Autoregression
@@ -238,6 +239,16 @@ def test_the_highest_maximum_is_found_when_the_signal_is_weak(seed):
             lambda t, rho=rho: -case.loglik(np.array([np.exp(t), rho]), True), bounds=(-20, 2)
         )
         assert found >= -profile.fun - 1e-6
+
+
+def test_restarts_that_head_for_the_known_maximum_stop_early(monkeypatch):
+    case = problem("sar", seed=3, areas=100)
+    monkeypatch.setattr(search, "_WEAK", 0)
+    quick = case.kernel.maximize(case.y, True)
+    monkeypatch.setattr(search, "_FLAT", 0)
+    whole = case.kernel.maximize(case.y, True)
+    assert_allclose(quick.theta, whole.theta, rtol=1e-7)
+    assert quick.evaluations < whole.evaluations
 
 
 class UnitDraws:

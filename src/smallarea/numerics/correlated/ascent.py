@@ -38,9 +38,23 @@ class Summit:
     value: float
     curvature: Floats
 
+    def is_near(self, point: Floats, value: float) -> bool:
+        """Whether a point, where `value` is expected, lies within half a standard error and no higher."""
+        apart = point - self.point
+        return bool(apart @ self.curvature @ apart < 0.25 and value < self.value + 0.5)
 
-def climb(surface: Surface, point: Floats, tolerance: float, tick: Callable[[float], None]) -> Summit:
-    """Ascend until a step would gain less than `tolerance`. `tick` is called after each step."""
+
+def climb(
+    surface: Surface,
+    point: Floats,
+    tolerance: float,
+    tick: Callable[[float], None],
+    known: Summit | None = None,
+) -> Summit:
+    """Ascend until a step would gain less than `tolerance`, or leads to a summit that is `known`.
+
+    `tick` is called after each step.
+    """
     value, (gradient, curvature) = surface.value(point), surface.slopes(point)
     history: list[tuple[Floats, Floats]] = []
     idle = 0
@@ -53,6 +67,8 @@ def climb(surface: Surface, point: Floats, tolerance: float, tick: Callable[[flo
         idle += gain < _NEGLIGIBLE
         if gain < tolerance or idle > 10:
             return Summit(target, value, curvature)
+        if known is not None and known.is_near(target, value + gain / 2):
+            return known
         found = _backtrack(surface, point, target, value, gain)
         if found is None and not history:
             if gain < 1e-3:

@@ -47,6 +47,9 @@ class CorrelatedKernel:
     to those of the variances that it acts on.
     """
 
+    _latest: tuple[bytes, LeastSquares] | None = None
+    _origin: tuple[bytes, LeastSquares] | None = None
+
     def __init__(
         self, x: Floats, cells: Cells, structure: BlockStructure, autoregression: Autoregression | None = None
     ) -> None:
@@ -62,24 +65,26 @@ class CorrelatedKernel:
             self.correlations[len(self.names) - 1] = [offset + a for a in structure.correlated_terms]
         self._exact = cells.exact
         self._x = cells.pad(x[self.sampled])
-        self._latest: tuple[bytes, LeastSquares] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_latest": None}
+        return {name: value for name, value in vars(self).items() if name not in ("_latest", "_origin")}
 
     def at(self, theta: Floats) -> LeastSquares:
-        """V and the least squares fit at θ. The latest one is kept."""
+        """V and the least squares fit at θ. The latest is kept, and that which replicates start from."""
         theta = np.array(theta, dtype=float)
-        latest = self._latest
-        if latest is None or latest[0] != theta.tobytes():
-            v = self._covariance(theta, self._least(theta))
-            self._latest = latest = theta.tobytes(), LeastSquares(v, self._x)
-        return latest[1]
+        for kept in (self._latest, self._origin):
+            if kept is not None and kept[0] == theta.tobytes():
+                return kept[1]
+        fit = LeastSquares(self._covariance(theta, self._least(theta)), self._x)
+        self._latest = theta.tobytes(), fit
+        return fit
 
     def maximize(self, y: Floats, restricted: bool, start: Floats | None = None) -> Optimum:
         """REML or ML, or a `ConvergenceError`. `start` is the θ that a replicate was simulated from."""
         likelihood = Likelihood(self, y, restricted)
         try:
+            if start is not None:
+                self._origin = np.array(start, dtype=float).tobytes(), self.at(start)
             with progress_bar("Fitting the model", None) as tick:
                 theta = highest_point(likelihood, start, tick)
         except np.linalg.LinAlgError as error:

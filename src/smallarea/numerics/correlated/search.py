@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # A correlation with a larger standard error than this may have other maxima, sought from these values.
 _WEAK = 0.1
 _RESTARTS = (-1.0, -0.8, -0.3, 0.3, 0.75, 0.95, 1.0)
+_FLAT = 0.25
 
 
 class LeastSquares:
@@ -238,6 +239,12 @@ def _inside(kernel: "CorrelatedKernel", theta: Floats) -> bool:
     return bool(np.all((kernel.lower < theta) & (theta < kernel.upper)))
 
 
+def _is_sharp(kernel: "CorrelatedKernel", summit: Summit) -> bool:
+    """A flat summit, or one at a bound, says nothing about what else lies within its standard errors."""
+    errors = [_standard_error(summit, j) for j in kernel.correlations]
+    return _inside(kernel, summit.point) and max(errors) < _FLAT
+
+
 def _restarted(
     surface: MarginalLikelihood, best: Summit, j: int, tolerance: float, tick: Callable[[float], None]
 ) -> Summit:
@@ -253,7 +260,7 @@ def _restarted(
         if j < kernel.offset:
             point[variances] *= min(1.0, (1 - rho**2) / (1 - first[j] ** 2))
         with suppress(ConvergenceError, np.linalg.LinAlgError):
-            other = climb(surface, point, 1e-4, tick)
+            other = climb(surface, point, 1e-4, tick, best if _is_sharp(kernel, best) else None)
             # With a sampling variance of zero, the likelihood can have a spike where V becomes singular.
             spike = not kernel.psi.all() and not other.point[variances].all()
             if other.value > best.value + 1e-6 and not spike:
