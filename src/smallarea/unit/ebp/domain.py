@@ -60,7 +60,8 @@ class DomainRows:
     def within(self, cells: slice) -> tuple[slice, "DomainRows"]:
         """Where the rows of some cells are, and those rows."""
         at = slice(*self.cell.searchsorted((cells.start, cells.stop)))
-        x, count, line = (a[at] if isinstance(a, np.ndarray) else a for a in (self.x, self.count, self.line))
+        optional: list[Any] = [self.x, self.count, self.line]
+        x, count, line = (values[at] if isinstance(values, np.ndarray) else values for values in optional)
         return at, DomainRows(self.mu[at], x, self.weight[at], count, line, self.cell[at] - cells.start)
 
     def repeated(self, values: Any) -> Any:
