@@ -150,14 +150,14 @@ def ebp():
     every = (*AVERAGES, "gini", "quantile_10")
     both = ["bootstrap", "wild bootstrap"]
     yield from cases(
-        "EBP, log", units.CensusWorld, both, (30, 24), (18, 12), transform="log", indicators=every
+        "EBP, log", units.CensusWorld, both, (90, 36), (60, 24), transform="log", indicators=every
     )
     ranked = ("gini", "quantile_10", "quintile_share")
     yield from cases(
         "EBP, log, areas of 1,000 units",
         units.LargeAreas,
         both[:1],
-        (18, 18),
+        (72, 24),
         transform="log",
         indicators=ranked,
     )
@@ -173,7 +173,7 @@ def ebp():
         ("log, sample in the census but not linked", units.SampleInCensus, {"transform": "log"}),
     ]
     for name, world, options in plans:
-        yield from cases(f"EBP, {name}", world, both[:1], (18, 18), indicators=AVERAGES, **options)
+        yield from cases(f"EBP, {name}", world, both[:1], (72, 24), indicators=AVERAGES, **options)
 
 
 STUDIES = {
