@@ -41,6 +41,13 @@ def test_stored_results_can_be_refitted(version, name):
     assert sa.cross_validate(results(version)[name][0], folds=2).score > 0
 
 
+def test_an_exported_direct_result_feeds_a_model():
+    fit = sa.fay_herriot("income ~ 1", STORED / "direct-1.csv")
+    first = fit.estimates.loc["Bramont", ["direct", "direct_variance", "n"]].astype(float)
+    assert_allclose(first, [1355.6846666666668, 6900.917241134491, 60])
+    assert fit.estimates.index.name == "district" and not any("taken for" in note for note in fit.notes)
+
+
 def test_a_result_from_a_later_release_is_refused():
     with pytest.raises(sa.InputError, match="Upgrade"):
         restore(PICKLE_FORMAT + 1, b"")
