@@ -157,7 +157,7 @@ def ebp():
         "EBP, log, areas of 1,000 units",
         units.LargeAreas,
         both[:1],
-        (72, 24),
+        (72, 144),
         transform="log",
         indicators=ranked,
     )
