@@ -5,6 +5,7 @@ simultaneous autoregression. The analytic MSE is that of Singh, Shukla and Kundu
 Methodology 31, 183-195.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,8 @@ from smallarea.numerics.kernel import Conditional, Normals
 
 # Spatial effects that give the data less weight than this say nothing about their correlation.
 _FAINT = 1e-4
+# Sampling variances as shares of the typical one: as good as zero, and the least that keeps slopes accurate.
+_EXACT, _BLURRED = 1e-12, 1e-5
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class CorrelatedKernel:
     to those of the variances that it acts on.
     """
 
+    _floor = _EXACT
     _latest: tuple[bytes, LeastSquares] | None = None
     _origin: tuple[bytes, LeastSquares] | None = None
 
@@ -95,6 +99,16 @@ class CorrelatedKernel:
         # Without effects the search leaves their correlation anywhere, and g₃ would depend on where.
         theta[[j for j, variances in self.correlations.items() if not theta[variances].any()]] = 0
         return Optimum(theta, likelihood.evaluations)
+
+    def count_almost_exact(self) -> int:
+        """The sampled cells with almost no sampling error."""
+        return int(np.sum(self.cells.observed & (self.cells.variances < _BLURRED * self.cells.typical)))
+
+    def blurred(self) -> "CorrelatedKernel":
+        """The same model with a small sampling error in the cells that have almost none."""
+        other = copy(self)
+        other._floor = _BLURRED
+        return other
 
     def log_likelihood(self, theta: Floats, y: Floats, restricted: bool) -> float:
         """The profile log-likelihood; `restricted` adds −½ log det X′V⁻¹X + ½p log 2π."""
@@ -234,7 +248,7 @@ class CorrelatedKernel:
         """For each slot, a sampling variance that is as good as zero, with which V can be inverted."""
         shared = theta[0] if self.offset else 0
         effects = np.diag(self.structure.matrix(theta[self.offset :])) + shared
-        return 1e-12 * np.where(self.cells.typical > 0, self.cells.typical, effects)
+        return self._floor * np.where(self.cells.typical > 0, self.cells.typical, effects)
 
     def _estimated(self, theta: Floats) -> Bools:
         """The parameters whose error the MSE allows for: not a correlation at a bound, or without effects."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -206,6 +207,23 @@ def highest_point(likelihood: Likelihood, start: Floats | None, tick: Callable[[
         point = chart.point(_first_guess(likelihood) if start is None else start)
         return chart.theta(climb(chart, point, tolerance, tick).point, negligible=1e-12)
     surface = MarginalLikelihood(likelihood)
+    if exact := kernel.count_almost_exact():
+        # Without effects, exact cells leave the slopes no digits, and a climb that passes there stalls.
+        stand_in = copy(likelihood)
+        stand_in.kernel = kernel.blurred()
+        rough = _highest_summit(stand_in, start, tolerance, tick)
+        likelihood.evaluations = stand_in.evaluations
+        if rough.point[np.isinf(kernel.upper)].any():
+            return surface.theta(climb(surface, rough.point, tolerance, tick).point)
+        if exact <= kernel.x.shape[1]:  # more of them could show a variance that the blur hides
+            return surface.theta(rough.point)
+    return surface.theta(_highest_summit(likelihood, start, tolerance, tick).point)
+
+
+def _highest_summit(
+    likelihood: Likelihood, start: Floats | None, tolerance: float, tick: Callable[[float], None]
+) -> Summit:
+    kernel, surface = likelihood.kernel, MarginalLikelihood(likelihood)
     best = climb(
         surface, _first_guess(likelihood) if start is None else surface.point(start), tolerance, tick
     )
@@ -213,7 +231,7 @@ def highest_point(likelihood: Likelihood, start: Floats | None, tick: Callable[[
         error = _standard_error(best, j)
         if error == np.inf or (start is None and (error > _WEAK or not _inside(kernel, best.point))):
             best = _restarted(surface, best, j, tolerance, tick)
-    return surface.theta(best.point)
+    return best
 
 
 def _first_guess(likelihood: Likelihood) -> Floats:
