@@ -48,7 +48,8 @@ NO_SIZES = {
     "svy-sae": "it agrees to 5e-05 with smallarea's fit without the population sizes",
 }
 OVERLAP = {"svy-sae": "its bootstrap samples from the census's rows, as smallarea does only with unit_id"}
-HALTS = {"emdi": "at 314 areas it stopped with an error while it searched for λ"}
+HALTS = {"emdi": "at one size it stopped with an error while it searched for λ"}
+NO_HISTORY = {"samplics": "at one size it stopped with a KeyError while it counted its iterations"}
 LOOSE = {"emdi": "its absolute tolerance leaves the small variance off in the third digit"}
 CUT_SHORT = {
     "saeRobust": "it stops at its iteration limit in one area; with more iterations it agrees to 2e-07"
@@ -85,7 +86,13 @@ JOBS = {
         differences={"svy-sae": NO_SIZES["svy-sae"]},
     ),
     "nested_bayes": Job("Nested error, Bayes", "hbsae", MEANS, differences=DRIFT),
-    "ebp": Job("EBP, head count, no MSE", "sae emdi svy-sae samplics", CENSUS, tolerance=DRAWN),
+    "ebp": Job(
+        "EBP, head count, no MSE",
+        "sae emdi svy-sae samplics",
+        CENSUS,
+        tolerance=DRAWN,
+        differences=NO_HISTORY,
+    ),
     "ebp_gini": Job("EBP, Box-Cox, Gini, no MSE", "emdi svy-sae", CENSUS, tolerance=DRAWN, differences=HALTS),
     "ebp_bootstrap": Job(
         "EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN, differences=OVERLAP
