@@ -30,10 +30,14 @@ class Lane:
     agreement: Agreement | None
 
     @property
-    def unexplained(self):
-        differs = self.agreement is not None and not self.agreement.close
-        failed = any(outcome.status == "failed" for outcome in self.theirs)
-        return (differs or failed) and self.peer not in JOBS[self.name].differences
+    def troubles(self):
+        """For a disagreement and for a failure: its known cause or None, and what was seen."""
+        job, found = JOBS[self.name], []
+        if self.agreement is not None and not self.agreement.close:
+            found.append((job.differences.get(self.peer), "the results differ"))
+        if failed := [outcome.message for outcome in self.theirs if outcome.status == "failed"]:
+            found.append((job.failures.get(self.peer), failed[0]))
+        return found
 
 
 def add_arguments(parser):
@@ -70,7 +74,7 @@ def run(arguments):
                 lanes += race(name, peers, runner, folders, arguments.limit)
     if lanes:
         print(f"\n{table.summary(lanes, SIZES)}\n\n{table.details(lanes, SIZES)}\n\n{table.remarks(lanes)}")
-    return not any(lane.unexplained for lane in lanes)
+    return all(cause for lane in lanes for cause, _ in lane.troubles)
 
 
 def race(name, peers, runner, folders, limit):

@@ -13,7 +13,8 @@ COMPILING = ("svy-sae",)
 class Job:
     """`tolerance` bounds the largest difference in an estimate, in standard deviations between areas.
 
-    A peer runs `few` of the job's `replicates`. `differences` says why a peer is known to disagree.
+    A peer runs `few` of the job's `replicates`. `differences` says why a peer is known to disagree, and
+    `failures` how it is known to fail. Neither excuses the other.
     """
 
     title: str
@@ -23,6 +24,7 @@ class Job:
     few: int = 2
     tolerance: float = 1e-3
     differences: dict[str, str] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
 
     @property
     def is_area_level(self):
@@ -87,13 +89,9 @@ JOBS = {
     ),
     "nested_bayes": Job("Nested error, Bayes", "hbsae", MEANS, differences=DRIFT),
     "ebp": Job(
-        "EBP, head count, no MSE",
-        "sae emdi svy-sae samplics",
-        CENSUS,
-        tolerance=DRAWN,
-        differences=NO_HISTORY,
+        "EBP, head count, no MSE", "sae emdi svy-sae samplics", CENSUS, tolerance=DRAWN, failures=NO_HISTORY
     ),
-    "ebp_gini": Job("EBP, Box-Cox, Gini, no MSE", "emdi svy-sae", CENSUS, tolerance=DRAWN, differences=HALTS),
+    "ebp_gini": Job("EBP, Box-Cox, Gini, no MSE", "emdi svy-sae", CENSUS, tolerance=DRAWN, failures=HALTS),
     "ebp_bootstrap": Job(
         "EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN, differences=OVERLAP
     ),

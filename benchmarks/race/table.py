@@ -47,14 +47,11 @@ def detail(lane):
 
 def remarks(lanes):
     """Each disagreement and failure, with its cause if that is known."""
-    lines = []
-    for lane in lanes:
-        failures = [run.message for run in lane.theirs if run.status == "failed"]
-        if failures or (lane.agreement and not lane.agreement.close):
-            job = JOBS[lane.name]
-            cause = job.differences.get(lane.peer, " ".join(["**not explained**", *failures[:1]]))
-            lines.append(f"- {job.title}, {lane.peer}: {cause}")
-    return "\n".join(lines)
+    return "\n".join(
+        f"- {JOBS[lane.name].title}, {lane.peer}: {cause or f'**not explained**: {seen}'}"
+        for lane in lanes
+        for cause, seen in lane.troubles
+    )
 
 
 def _fastest(lanes):
