@@ -54,3 +54,14 @@ def test_many_exact_cells_show_effects_far_below_the_other_cells_errors():
         fit(table.assign(v=unit * table.v), effects=SAR, mse=None).parameters.sigma2_u for unit in (1e4, 1e8)
     ]
     assert found[0] > 0.1 and found[1] == pytest.approx(found[0], rel=0.01)
+
+
+@pytest.mark.parametrize(("structure", "seed"), [("diagonal", 0), ("diagonal", 9), ("unstructured", 4)])
+def test_the_variance_of_one_of_several_responses_vanishes_too(structure, seed):
+    other = area_table(seed=seed + 100)
+    table = noisy_table(seed).assign(b=other.y - other.x + other.z / 2, w=other.v * (30 if seed % 3 else 1))
+    result = sa.multivariate_fay_herriot(
+        ["y ~ x + z", "b ~ x"], table, area="area", variance={"y": "v", "b": "w"}, structure=structure
+    )
+    assert result.parameters["sigma2_u[y]"] == 0
+    assert any("sigma2_u[y] is estimated at its bound" in note for note in result.notes)

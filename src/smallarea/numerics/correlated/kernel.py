@@ -100,9 +100,13 @@ class CorrelatedKernel:
         theta[[j for j, variances in self.correlations.items() if not theta[variances].any()]] = 0
         return Optimum(theta, likelihood.evaluations)
 
-    def count_almost_exact(self) -> int:
-        """The sampled cells with almost no sampling error."""
-        return int(np.sum(self.cells.observed & (self.cells.variances < _BLURRED * self.cells.typical)))
+    def almost_exact(self) -> Bools:
+        """The sampled cells with almost no sampling error, shape (A, T)."""
+        return self.cells.observed & (self.cells.variances < _BLURRED * self.cells.typical)
+
+    def slot_variances(self, theta: Floats) -> Floats:
+        """The variance of the effects in each slot, before any spatial spread, shape (T,)."""
+        return np.diag(self.structure.matrix(theta[self.offset :])) + (theta[0] if self.offset else 0)
 
     def blurred(self) -> "CorrelatedKernel":
         """The same model with a small sampling error in the cells that have almost none."""
@@ -246,9 +250,7 @@ class CorrelatedKernel:
 
     def _least(self, theta: Floats) -> Floats:
         """For each slot, a sampling variance that is as good as zero, with which V can be inverted."""
-        shared = theta[0] if self.offset else 0
-        effects = np.diag(self.structure.matrix(theta[self.offset :])) + shared
-        return self._floor * np.where(self.cells.typical > 0, self.cells.typical, effects)
+        return self._floor * np.where(self.cells.typical > 0, self.cells.typical, self.slot_variances(theta))
 
     def _estimated(self, theta: Floats) -> Bools:
         """The parameters whose error the MSE allows for: not a correlation at a bound, or without effects."""

@@ -202,28 +202,28 @@ def highest_point(likelihood: Likelihood, start: Floats | None, tick: Callable[[
     tolerance = 1e-15 if start is None else 1e-8
     if start is not None:
         start = np.clip(start, kernel.lower, kernel.upper)
+    if (exact := kernel.almost_exact()).any():
+        # Without effects, exact cells leave the slopes no digits, and a climb that passes there stalls.
+        stand_in = copy(likelihood)
+        stand_in.kernel = kernel.blurred()
+        rough = _searched(stand_in, start, tolerance, tick)
+        likelihood.evaluations = stand_in.evaluations
+        if kernel.slot_variances(rough)[exact.any(axis=0)].all():
+            start = rough
+        elif exact.sum() <= kernel.x.shape[1]:  # more of them could show a variance that the blur hides
+            return rough
+    return _searched(likelihood, start, tolerance, tick)
+
+
+def _searched(
+    likelihood: Likelihood, start: Floats | None, tolerance: float, tick: Callable[[float], None]
+) -> Floats:
+    kernel = likelihood.kernel
     if kernel.structure.has_covariances:
         chart = CholeskyLikelihood(likelihood)
         point = chart.point(_first_guess(likelihood) if start is None else start)
         return chart.theta(climb(chart, point, tolerance, tick).point, negligible=1e-12)
     surface = MarginalLikelihood(likelihood)
-    if exact := kernel.count_almost_exact():
-        # Without effects, exact cells leave the slopes no digits, and a climb that passes there stalls.
-        stand_in = copy(likelihood)
-        stand_in.kernel = kernel.blurred()
-        rough = _highest_summit(stand_in, start, tolerance, tick)
-        likelihood.evaluations = stand_in.evaluations
-        if rough.point[np.isinf(kernel.upper)].any():
-            return surface.theta(climb(surface, rough.point, tolerance, tick).point)
-        if exact <= kernel.x.shape[1]:  # more of them could show a variance that the blur hides
-            return surface.theta(rough.point)
-    return surface.theta(_highest_summit(likelihood, start, tolerance, tick).point)
-
-
-def _highest_summit(
-    likelihood: Likelihood, start: Floats | None, tolerance: float, tick: Callable[[float], None]
-) -> Summit:
-    kernel, surface = likelihood.kernel, MarginalLikelihood(likelihood)
     best = climb(
         surface, _first_guess(likelihood) if start is None else surface.point(start), tolerance, tick
     )
@@ -231,7 +231,7 @@ def _highest_summit(
         error = _standard_error(best, j)
         if error == np.inf or (start is None and (error > _WEAK or not _inside(kernel, best.point))):
             best = _restarted(surface, best, j, tolerance, tick)
-    return best
+    return surface.theta(best.point)
 
 
 def _first_guess(likelihood: Likelihood) -> Floats:
