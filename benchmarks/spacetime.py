@@ -82,7 +82,8 @@ def bootstrap():
 
 
 if __name__ == "__main__":
-    spatial(1_000)
+    for areas in (50, 200, 1_000):
+        spatial(areas)
     spatial(COUNTIES, 3)
     spatial(10_000)
     panels()
