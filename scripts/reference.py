@@ -11,18 +11,18 @@ from typing import Any
 import click
 
 import smallarea as sa
-from smallarea.area.combinations import combinations_table
 from smallarea.cli import analysis_keys
 from smallarea.cli.main import COMMANDS, load_command
 from smallarea.cli.run import template
+from smallarea.models.fay_herriot.combinations import combinations_table
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 _BLOCK = re.compile(r"(<!-- generated: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
-_OPTIONS = "smallarea.inputs.options"
-# A name goes under the first heading that has its module.
+_OPTIONS = tuple(f"smallarea.{home}.options" for home in ("inputs", "models.fay_herriot", "models.ebp"))
+# A name goes under the heading that has the longest start of its module.
 _GROUPS = {
-    "Estimators": ("smallarea.survey", "smallarea.area", "smallarea.unit"),
-    "Options": (_OPTIONS,),
+    "Estimators": ("smallarea.models",),
+    "Options": _OPTIONS,
     "Results and errors": ("smallarea.results", "smallarea.base"),
     "Tools": ("smallarea.tools",),
     "Files and graphs": ("smallarea.inputs", "smallarea.output"),
@@ -38,7 +38,12 @@ def api() -> str:
     groups: dict[str, dict[str, Any]] = {heading: {} for heading in _GROUPS}
     for name in sorted(set(sa.__all__) - {"plot"}, key=str.lower):
         member = getattr(sa, name)
-        heading = next(h for h, modules in _GROUPS.items() if member.__module__.startswith(modules))
+        heading = max(
+            (len(module), h)
+            for h, own in _GROUPS.items()
+            for module in own
+            if member.__module__.startswith(module)
+        )[1]
         groups[heading][f"sa.{name}"] = member
     groups["Plots"] = {f"sa.plot.{name}": getattr(sa.plot, name) for name in sa.plot.__all__}
     return "\n\n".join(
@@ -55,7 +60,7 @@ def _entry(name: str, member: Any) -> str:
     parts.append(_prose(member))
     if not inspect.isclass(member):
         parts.append(_returned(member))
-    elif member.__module__ != _OPTIONS and (members := "\n".join(_members(member))):
+    elif member.__module__ not in _OPTIONS and (members := "\n".join(_members(member))):
         parts.append(f"It has:\n\n{members}")
     return "\n\n".join(filter(None, parts))
 

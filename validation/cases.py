@@ -6,7 +6,7 @@ import area_worlds as areas
 import unit_worlds as units
 
 import smallarea as sa
-from smallarea.area.combinations import MSES
+from smallarea.models.fay_herriot.combinations import MSES
 
 SIZES = (30, 200)
 REPLICATES = (

@@ -1,7 +1,5 @@
 """The public interface. `__init__.py` reads this list, and imports each name when it is first used."""
 
-from smallarea.area.fay_herriot import fay_herriot as fay_herriot
-from smallarea.area.multivariate import multivariate_fay_herriot as multivariate_fay_herriot
 from smallarea.base.errors import ConvergenceError as ConvergenceError
 from smallarea.base.errors import InputError as InputError
 from smallarea.base.errors import SmallAreaWarning as SmallAreaWarning
@@ -10,28 +8,32 @@ from smallarea.inputs.options import AR1 as AR1
 from smallarea.inputs.options import BYM2 as BYM2
 from smallarea.inputs.options import PC as PC
 from smallarea.inputs.options import SAR as SAR
-from smallarea.inputs.options import Arcsin as Arcsin
 from smallarea.inputs.options import Bayes as Bayes
 from smallarea.inputs.options import Bootstrap as Bootstrap
-from smallarea.inputs.options import BoxCox as BoxCox
-from smallarea.inputs.options import Dual as Dual
 from smallarea.inputs.options import Independent as Independent
-from smallarea.inputs.options import Log as Log
-from smallarea.inputs.options import Logit as Logit
-from smallarea.inputs.options import LogShift as LogShift
-from smallarea.inputs.options import MeasurementError as MeasurementError
 from smallarea.inputs.options import Normal as Normal
-from smallarea.inputs.options import Robust as Robust
 from smallarea.inputs.options import ScaledInvChi2 as ScaledInvChi2
 from smallarea.inputs.tables import read_table as read_table
+from smallarea.models.direct.api import direct as direct
+from smallarea.models.direct.design import Survey as Survey
+from smallarea.models.direct.greg import greg as greg
+from smallarea.models.direct.smoothing import smooth_variances as smooth_variances
+from smallarea.models.ebp.api import ebp as ebp
+from smallarea.models.ebp.options import BoxCox as BoxCox
+from smallarea.models.ebp.options import Dual as Dual
+from smallarea.models.ebp.options import LogShift as LogShift
+from smallarea.models.fay_herriot.api import fay_herriot as fay_herriot
+from smallarea.models.fay_herriot.multivariate.api import multivariate_fay_herriot as multivariate_fay_herriot
+from smallarea.models.fay_herriot.options import Arcsin as Arcsin
+from smallarea.models.fay_herriot.options import Log as Log
+from smallarea.models.fay_herriot.options import Logit as Logit
+from smallarea.models.fay_herriot.options import MeasurementError as MeasurementError
+from smallarea.models.fay_herriot.options import Robust as Robust
+from smallarea.models.nested_error.api import nested_error as nested_error
 from smallarea.output import plot as plot
 from smallarea.output.export import export as export
 from smallarea.output.report import report as report
 from smallarea.results.result import Result as Result
-from smallarea.survey.design import Survey as Survey
-from smallarea.survey.direct import direct as direct
-from smallarea.survey.greg import greg as greg
-from smallarea.survey.smoothing import smooth_variances as smooth_variances
 from smallarea.tools.aggregate import aggregate as aggregate
 from smallarea.tools.autocorrelation import spatial_autocorrelation as spatial_autocorrelation
 from smallarea.tools.benchmark import benchmark as benchmark
@@ -48,7 +50,5 @@ from smallarea.tools.probabilities import ranks as ranks
 from smallarea.tools.select import select as select
 from smallarea.tools.simulate import simulate as simulate
 from smallarea.tools.unit_weights import unit_weights as unit_weights
-from smallarea.unit.ebp import ebp as ebp
-from smallarea.unit.nested_error import nested_error as nested_error
 
 __version__: str

@@ -8,10 +8,10 @@ from scipy import stats
 from tool_fits import area_model, areas, country, fit, graph, panel, poverty_map, unit_model
 
 import smallarea as sa
+from smallarea.numerics import divergence
 from smallarea.numerics.random import LabelledDraws
-from smallarea.numerics.tools import divergence
+from smallarea.results.fitted import fitted_model
 from smallarea.results.result import contents
-from smallarea.tools.fitted import fitted_model
 
 
 def dense(name):

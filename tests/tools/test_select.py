@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from tool_fits import country, fit, survey, unit_model
 
 import smallarea as sa
-from smallarea.numerics.tools.lasso import _Problem
-from smallarea.results import units
+from smallarea.models.nested_error import units
 from smallarea.tools import stepwise
+from smallarea.tools.arrays.lasso import _Problem
 
 
 def simulated(seed=0, m=120, count=14):

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from smallarea.area.combinations import MSES, method_name, mse_name
+from smallarea.models.fay_herriot.combinations import MSES, method_name, mse_name
 
 ROOT = Path(__file__).resolve().parents[2]
 

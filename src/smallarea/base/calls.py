@@ -13,6 +13,11 @@ def call_text(name: str, arguments: Mapping[str, Any]) -> str:
     return f"sa.{name}({', '.join(f'{key}={_abbreviated(value)}' for key, value in arguments.items())})"
 
 
+def _is_option(value: object) -> bool:
+    module = type(value).__module__
+    return module.startswith("smallarea.") and module.endswith(".options")
+
+
 def _abbreviated(value: Any) -> str:
     own = getattr(value, "_call", "") if type(value).__module__.startswith("smallarea.") else ""
     if own:
@@ -25,6 +30,6 @@ def _abbreviated(value: Any) -> str:
         return f"[{', '.join(map(_abbreviated, value))}]"
     if isinstance(value, dict) and len(value) <= 30:
         return "{" + ", ".join(f"{key!r}: {_abbreviated(item)}" for key, item in value.items()) + "}"
-    if type(value).__module__ == "smallarea.inputs.options" and is_dataclass(value):
+    if _is_option(value) and is_dataclass(value):
         return call_text(type(value).__name__, {f.name: getattr(value, f.name) for f in fields(value)})
     return f"<{type(value).__name__}>"

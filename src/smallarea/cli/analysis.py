@@ -5,18 +5,19 @@ from contextlib import contextmanager
 from typing import Any
 
 import smallarea as sa
-from smallarea.area.source import read_once, stored_rows
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_shown
 from smallarea.cli.analysis_file import Analysis
-from smallarea.cli.common import Options, check_outputs, show_summary, write_outputs
-from smallarea.cli.direct import survey_of, without_population
+from smallarea.cli.common import check_outputs, show_summary, write_outputs
 from smallarea.cli.main import load_command
+from smallarea.flags.declare import Options
 from smallarea.inputs.files.overrides import overridden
 from smallarea.inputs.formula import parse_formula
 from smallarea.inputs.formula_guard import guard_formula
 from smallarea.inputs.options import check_level, number, whole_number
+from smallarea.models.direct.command import survey_of, without_population
+from smallarea.models.fay_herriot.source import read_once, stored_rows
 from smallarea.results.result import Result, contents
 
 _SURVEY = "survey"  # a benchmarking target that is the survey's own estimate

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import click
 
-from smallarea.cli.common import FILE, choice, option
 from smallarea.cli.main import load_command
+from smallarea.flags.declare import FILE, choice, option
 
 FORMAT = 1
 MODELS = ("fay_herriot", "nested_error", "ebp")
@@ -97,7 +97,7 @@ def section_keys(section: str, model: str = MODELS[0]) -> Sequence[click.Paramet
             key for key in load_command(model.replace("_", "-")).own if key.name not in ("data", "scheduler")
         ]
         return [_KIND, _MODEL_DATA, *own, *[_SMOOTH] * (model == "fay_herriot")]
-    from smallarea.cli.direct import SURVEY
+    from smallarea.models.direct.command import SURVEY
 
     if section == "survey":
         return [option("--data", type=FILE, required=True, help="The survey's records."), *SURVEY]

@@ -1,13 +1,9 @@
-"""The frame of every command that makes a result: reading options, outputs, messages and the summary.
-
-A command is a function from its options to a result, under `estimator_command`. The analysis file uses
-the same functions, and takes its keys from the same options.
-"""
+"""The frame of every command that makes a result: reading options, outputs, messages and the summary."""
 
 import os
 import shlex
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,22 +12,12 @@ import click
 from smallarea.base import sources
 from smallarea.base.errors import InputError
 from smallarea.cli.messages import as_flags, say, speaking
+from smallarea.flags.declare import FILE, Declared, Options, option, require_unused
 
 if TYPE_CHECKING:
     from smallarea.results.result import Result
 
-Options = Mapping[str, Any]
-FILE = click.Path()  # the type of every option that names an input; the readers explain what is wrong with it
 READING = ("encoding", "decimal", "sheet")
-
-
-def option(*names: str, **settings: Any) -> click.Option:
-    """`click.Option`, for the lists that `estimator_command` takes."""
-    return click.Option(names, **settings)
-
-
-def choice(*values: str) -> click.Choice[str]:
-    return click.Choice(values, case_sensitive=False)
 
 
 SHARED = [
@@ -64,13 +50,12 @@ _FRAME = [
 
 
 class EstimatorCommand(click.Command):
-    """`estimate` takes the values of `own` and of `SHARED` by name. The first of `own` is the main file."""
+    """A model's command, with the options for reading and writing that all of them share."""
 
-    def __init__(
-        self, name: str, own: Sequence[click.Parameter], estimate: Callable[[Options], "Result"]
-    ) -> None:
-        super().__init__(name, params=[*own, *SHARED, *_FRAME], help=estimate.__doc__, callback=self._run)
-        self.own, self.estimate = own, estimate
+    def __init__(self, declared: Declared) -> None:
+        self.own, self.estimate = declared.own, declared.estimate
+        params = [*self.own, *SHARED, *_FRAME]
+        super().__init__(declared.name, params=params, help=self.estimate.__doc__, callback=self._run)
 
     def _run(self, **options: Any) -> None:
         from smallarea.inputs.files.overrides import overridden
@@ -85,13 +70,6 @@ class EstimatorCommand(click.Command):
                 show_summary(fit, options["quiet"])
                 recipe = shlex.join(["smallarea", *sys.argv[1:]]) if self.name in sys.argv[1:2] else None
                 write_outputs(fit, options["output"], options["report"], options, recipe=recipe)
-
-
-def estimator_command(
-    name: str, *own: click.Parameter
-) -> Callable[[Callable[[Options], "Result"]], EstimatorCommand]:
-    """Make a command of a function from options to a result. Its docstring is the command's help."""
-    return lambda estimate: EstimatorCommand(name, own, estimate)
 
 
 def input_files(parameters: Iterable[click.Parameter], options: Options) -> list[str]:
@@ -153,23 +131,6 @@ def show_summary(fit: "Result", quiet: bool) -> None:
     if not quiet:
         seen = sys.stdout.isatty() and sys.stderr.isatty()
         say(str(summarize(replace(contents(fit), notes=()) if seen else contents(fit))))
-
-
-def shared_arguments(options: Options) -> dict[str, Any]:
-    """The arguments that every estimator takes."""
-    return {name: options[name] for name in ("level", "seed", "progress")}
-
-
-def given(options: Options, name: str) -> bool:
-    value = options.get(name)
-    return value is not None and value is not False and value != ()
-
-
-def require_unused(options: Options, names: Iterable[str], needed: str) -> None:
-    """No option is ignored in silence: refuse those among `names` that were given, as they lack `needed`."""
-    for name in names:
-        if given(options, name):
-            raise InputError(f"{name}= has no effect without {needed}. Give both, or neither.")
 
 
 def _for_its_file(message: str, files: list[str]) -> str:

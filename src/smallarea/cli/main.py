@@ -9,22 +9,31 @@ from typing import Any
 import click
 
 from smallarea import __version__
+from smallarea.cli.common import EstimatorCommand
+from smallarea.flags.declare import Declared
 
 # For each command: where it is defined, and its line in the help.
 COMMANDS = {
-    "demo": ("demo:demo", "Run a whole analysis on a simulated country."),
-    "direct": ("direct:direct", "Estimate from the survey records alone."),
-    "fay-herriot": ("fay_herriot:fay_herriot", "Improve direct estimates with an area-level model."),
-    "nested-error": ("nested_error:nested_error", "Estimate area means with a unit-level model."),
-    "ebp": ("ebp:ebp", "Map poverty and inequality over a census."),
-    "init": ("run:init", "Write an analysis file to fill in."),
-    "run": ("run:run", "Run the analysis that a TOML file describes."),
+    "demo": ("cli.demo", "Run a whole analysis on a simulated country."),
+    "direct": ("models.direct.command", "Estimate from the survey records alone."),
+    "fay-herriot": (
+        "models.fay_herriot.command",
+        "Improve direct estimates with an area-level model.",
+    ),
+    "nested-error": (
+        "models.nested_error.command",
+        "Estimate area means with a unit-level model.",
+    ),
+    "ebp": ("models.ebp.command", "Map poverty and inequality over a census."),
+    "init": ("cli.run", "Write an analysis file to fill in."),
+    "run": ("cli.run", "Run the analysis that a TOML file describes."),
 }
 
 
 def load_command(name: str) -> Any:
-    module, _, attribute = COMMANDS[name][0].partition(":")
-    return getattr(importlib.import_module(f"smallarea.cli.{module}"), attribute)
+    module = COMMANDS[name][0]
+    found = getattr(importlib.import_module(f"smallarea.{module}"), name.replace("-", "_"))
+    return EstimatorCommand(found) if isinstance(found, Declared) else found
 
 
 class _LazyGroup(click.Group):

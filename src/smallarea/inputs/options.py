@@ -62,7 +62,8 @@ def check_level(level: object) -> float:
     return number(level, "level (a fraction, such as 0.95)", above=0, below=1)
 
 
-def _choose(option: object, name: str, choices: Collection[str]) -> None:
+def choose(option: object, name: str, choices: Collection[str]) -> None:
+    """Check a text field of a frozen option, and keep it in lower case."""
     value = one_of(getattr(option, name), choices, f"{type(option).__name__}: {name}")
     object.__setattr__(option, name, value)
 
@@ -82,40 +83,13 @@ class Bootstrap:
     def __post_init__(self) -> None:
         whole_number(self.replicates, "Bootstrap: replicates", least=2)
         limits.require_within(self.replicates, limits.REPLICATES, "replicates", "A few thousand are plenty.")
-        _choose(self, "kind", ("parametric", "residual", "wild"))
+        choose(self, "kind", ("parametric", "residual", "wild"))
         require_flag(self.bias_corrected, "Bootstrap: bias_corrected")
 
     def describe(self) -> str:
         """The name under which a result records this MSE."""
         corrected = "bias-corrected " if self.bias_corrected else ""
         return f"{corrected}{self.kind} bootstrap, {self.replicates:,} replicates"
-
-
-@dataclass(frozen=True)
-class Robust:
-    """Outlier-robust fitting with Huber's constant `k` (Sinha and Rao 2009).
-
-    `correction=c` keeps each prediction within c standard errors of its direct estimate.
-    """
-
-    k: float = 1.345
-    correction: float | None = None
-
-    def __post_init__(self) -> None:
-        number(self.k, "Robust: k", above=0)
-        if self.correction is not None:
-            number(self.correction, "Robust: correction", above=0)
-
-
-@dataclass(frozen=True, eq=False)
-class MeasurementError:
-    """Covariates that are estimates themselves (Ybarra and Lohr 2008).
-
-    `errors` maps each such covariate to the column of its error variance, and optionally a pair of
-    covariates to the column of their covariance; or it maps each area to its error covariance matrix.
-    """
-
-    errors: Any
 
 
 @dataclass(frozen=True)
@@ -169,12 +143,12 @@ class Bayes:
 
     def __post_init__(self) -> None:
         if not (self.prior is None or isinstance(self.prior, PC) or callable(self.prior)):
-            _choose(self, "prior", ("flat",))
+            choose(self, "prior", ("flat",))
         for name, kind in (("coefficients", Normal), ("error", ScaledInvChi2)):
             if not isinstance(getattr(self, name), kind | None):
                 raise InputError(f"Bayes: {name} must be sa.{kind.__name__}(...) or None.")
         if isinstance(self.ratio, str):
-            _choose(self, "ratio", ("mean", "reml"))
+            choose(self, "ratio", ("mean", "reml"))
         elif self.ratio is not None and not is_zero(self.ratio):
             number(self.ratio, "Bayes: ratio", above=0)
 
@@ -210,58 +184,3 @@ class Independent:
     """An independent effect for each area and each period in `column`."""
 
     column: str
-
-
-@dataclass(frozen=True)
-class Log:
-    """Fit an area-level model to log y. `back` is "crude" or "slud_maiti"."""
-
-    back: str = "crude"
-
-    def __post_init__(self) -> None:
-        _choose(self, "back", ("crude", "slud_maiti"))
-
-
-@dataclass(frozen=True, eq=False)
-class Arcsin:
-    """Fit an area-level model to arcsin √y, for shares. `back` is "corrected" or "naive".
-
-    `effective_size` is the column of effective sample sizes; a result of `direct` supplies its own.
-    """
-
-    effective_size: Any = None
-    back: str = "corrected"
-
-    def __post_init__(self) -> None:
-        _choose(self, "back", ("corrected", "naive"))
-
-
-@dataclass(frozen=True)
-class Logit:
-    """Fit an area-level model to logit y, for shares. `back` is "corrected" or "naive"."""
-
-    back: str = "corrected"
-
-    def __post_init__(self) -> None:
-        _choose(self, "back", ("corrected", "naive"))
-
-
-@dataclass(frozen=True)
-class _WithLambda:
-    lam: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.lam is not None:
-            number(self.lam, f"{type(self).__name__}: λ")
-
-
-class BoxCox(_WithLambda):
-    """The unit-level transformation (y^λ − 1)/λ. Without a value, λ is estimated."""
-
-
-class Dual(_WithLambda):
-    """The unit-level transformation (y^λ − y^−λ)/2λ. Without a value, λ is estimated."""
-
-
-class LogShift(_WithLambda):
-    """The unit-level transformation log(y + λ). Without a value, λ is estimated."""

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import pickle
 from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any, ParamSpec, cast
@@ -14,6 +13,7 @@ from smallarea.base import limits, notes, sources
 from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError
 from smallarea.base.work import working
+from smallarea.results import format_1
 from smallarea.results.contents import Contents
 from smallarea.results.summary import Summary, summarize
 
@@ -144,7 +144,7 @@ def restore(version: int, stored: bytes) -> Result:
         raise InputError(
             f"This result was stored in format {version} by a later smallarea. Upgrade to open it."
         )
-    return Result(Contents(**pickle.loads(stored)))
+    return Result(Contents(**format_1.loads(stored)))
 
 
 def contents(result: object, argument: str = "fit") -> Contents:

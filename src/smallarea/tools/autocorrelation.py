@@ -12,11 +12,11 @@ from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.graph import Graph, as_graph
 from smallarea.inputs.labels import labelled_series, match_all, unmatched
-from smallarea.numerics.tools.autocorrelation import moran_and_geary
 from smallarea.results.contents import Contents
 from smallarea.results.derived import before_benchmarking
+from smallarea.results.fitted import model_of
 from smallarea.results.result import Result, contents
-from smallarea.tools.fitted import model_of
+from smallarea.tools.arrays.autocorrelation import moran_and_geary
 
 _TESTS = pd.Index(["moran", "geary"], name="test")
 

@@ -13,7 +13,6 @@ from smallarea.base.progress import progress_bar
 from smallarea.inputs.columns import Rows
 from smallarea.inputs.options import check_level, one_of
 from smallarea.numerics.resampling import batches
-from smallarea.numerics.tools.reconcile import generalized_inverse, raking_spread
 from smallarea.results.contents import Contents
 from smallarea.results.derived import (
     ConstrainedErrors,
@@ -24,6 +23,7 @@ from smallarea.results.derived import (
 )
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.uncertainty import ErrorCovariance
+from smallarea.tools.arrays.reconcile import generalized_inverse, raking_spread
 from smallarea.tools.benchmarked import MSE_CHOICES, adjusted_table, assemble, report_range, unadjusted
 from smallarea.tools.deriving import with_usable_variances
 from smallarea.tools.grouping import require_groupable

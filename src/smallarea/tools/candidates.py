@@ -11,7 +11,7 @@ from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import silenced
 from smallarea.inputs.design import build_design, independent_columns
 from smallarea.inputs.formula import ModelFormula, parse_formula, term_factors
-from smallarea.tools.fitted import Equation, Fitted
+from smallarea.results.fitted import Equation, Fitted
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from smallarea.area.likelihood import LikelihoodEstimator
-from smallarea.area.problem import AreaRecord
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing, quoted
 from smallarea.base.notes import silenced, warn
 from smallarea.base.progress import progress_bar
 from smallarea.inputs.options import check_level
-from smallarea.numerics.correlated.kernel import CorrelatedKernel
+from smallarea.models.fay_herriot.correlated.estimator import LikelihoodEstimator
+from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
+from smallarea.models.fay_herriot.problem import AreaRecord
 from smallarea.results.contents import Contents
 from smallarea.results.derived import CombinedErrors
 from smallarea.results.pairs import paired_covariances

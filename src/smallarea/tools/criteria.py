@@ -5,8 +5,8 @@ import pandas as pd
 from smallarea.base import limits
 from smallarea.base.work import working
 from smallarea.inputs.options import whole_number
+from smallarea.results.fitted import fitted_model
 from smallarea.results.result import Result
-from smallarea.tools.fitted import fitted_model
 
 
 def criteria(fit: Result, replicates: int = 0, *, seed: int = 0, progress: bool = True) -> pd.Series:

@@ -14,10 +14,10 @@ from smallarea.base.errors import ConvergenceError, InputError, counted, listing
 from smallarea.base.progress import progress_bar
 from smallarea.base.work import working
 from smallarea.inputs.options import number, whole_number
-from smallarea.numerics.tools.deletion import beyond_reach
+from smallarea.numerics.deletion import beyond_reach
+from smallarea.results.fitted import Fitted, fitted_model
 from smallarea.results.result import Result
 from smallarea.results.summary import Section, Summary, figure
-from smallarea.tools.fitted import Fitted, fitted_model
 from smallarea.tools.shown import Shown
 
 

@@ -12,12 +12,12 @@ from smallarea.base import notes
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import did_you_mean, listing
 from smallarea.base.work import working
-from smallarea.numerics.tools.deletion import generalized_fit
+from smallarea.numerics.deletion import generalized_fit
 from smallarea.results.contents import NoSuchPartError
+from smallarea.results.fitted import Fitted, Residuals, fitted_model
 from smallarea.results.result import Result
 from smallarea.results.summary import Section, Summary, figure, p_text
 from smallarea.tools.findings import Evidence, Finding, findings
-from smallarea.tools.fitted import Fitted, Residuals, fitted_model
 from smallarea.tools.shown import Shown
 
 SHAPIRO_MOST = 5000  # beyond, the p-value of Shapiro and Wilk's test is not known to be accurate

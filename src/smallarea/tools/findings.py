@@ -9,7 +9,7 @@ from scipy.special import chdtri, ndtri
 
 from smallarea.base.errors import listing
 from smallarea.inputs.formula import ModelFormula, term_factors
-from smallarea.tools.fitted import Fitted, Residuals
+from smallarea.results.fitted import Fitted, Residuals
 
 LEVEL = 0.01  # of each test: with seven or so, a true model is seldom faulted
 HIGH_VIF = 10.0

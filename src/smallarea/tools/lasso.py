@@ -7,9 +7,9 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.inputs.design import independent_columns
-from smallarea.numerics.tools.lasso import lasso_path
+from smallarea.results.fitted import Fitted
+from smallarea.tools.arrays.lasso import lasso_path
 from smallarea.tools.candidates import Candidates, Term, Terms
-from smallarea.tools.fitted import Fitted
 
 
 def select_by_lasso(

@@ -13,8 +13,8 @@ from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numbers, numeric_column
 from smallarea.inputs.indicators import check_line, parse_indicators, parse_threshold
 from smallarea.inputs.labels import by_area
+from smallarea.models.nested_error.sample import poverty_line
 from smallarea.numerics.indicators import ByArea, unit_values
-from smallarea.unit.sample import poverty_line
 
 WEIGHT, AREA_SIZE = "weight", "area_size"
 Sampler = Callable[[pd.DataFrame, np.random.Generator], Any]

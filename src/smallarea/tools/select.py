@@ -9,14 +9,10 @@ import pandas as pd
 
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.inputs.options import one_of, whole_number
-from smallarea.numerics.tools import divergence
+from smallarea.numerics import divergence
 from smallarea.results.contents import Contents
 from smallarea.results.derived import Benchmarked
-from smallarea.results.result import Result, contents, noted
-from smallarea.tools import cross_validate as validation
-from smallarea.tools.candidates import Candidates, Terms
-from smallarea.tools.criteria import check_replicates
-from smallarea.tools.fitted import (
+from smallarea.results.fitted import (
     BAYESIAN_CRITERIA,
     LIKELIHOOD_CRITERIA,
     Fitted,
@@ -24,6 +20,10 @@ from smallarea.tools.fitted import (
     model_of,
     price,
 )
+from smallarea.results.result import Result, contents, noted
+from smallarea.tools import cross_validate as validation
+from smallarea.tools.candidates import Candidates, Terms
+from smallarea.tools.criteria import check_replicates
 from smallarea.tools.lasso import select_by_lasso
 from smallarea.tools.stepwise import Scored, Stepwise
 

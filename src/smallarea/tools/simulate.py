@@ -12,10 +12,10 @@ from scipy.special import expit
 from smallarea.base import limits, notes
 from smallarea.base.arrays import Floats, Ints
 from smallarea.inputs.options import is_zero, number, whole_number
+from smallarea.models.direct.api import direct
+from smallarea.models.direct.design import Survey
 from smallarea.numerics.random import generator
-from smallarea.numerics.tools.tiling import tiling
-from smallarea.survey.design import Survey
-from smallarea.survey.direct import direct
+from smallarea.tools.arrays.tiling import tiling
 
 _BLOCK = 3  # households in a cluster
 _BEGINNINGS = (

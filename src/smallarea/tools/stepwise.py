@@ -10,9 +10,9 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError, InputError, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.base.progress import progress_bar
-from smallarea.numerics.tools.deletion import generalized_fit
+from smallarea.numerics.deletion import generalized_fit
+from smallarea.results.fitted import Fitted
 from smallarea.tools.candidates import Candidates, Term, Terms
-from smallarea.tools.fitted import Fitted
 
 # With more moves than this, those that have no chance at the present variances are not fitted.
 EXHAUSTIVE = 10

@@ -15,9 +15,9 @@ from smallarea.base.errors import InputError, did_you_mean, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.labels import require_unique
-from smallarea.numerics.tools.reconcile import RANK_TOLERANCE
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
+from smallarea.tools.arrays.reconcile import RANK_TOLERANCE
 from smallarea.tools.grouping import WHOLE, Grouping, group_rows, match_groups, row_sizes
 from smallarea.tools.kinds import (
     NOT_AVERAGES,

@@ -8,8 +8,8 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, require_flag
 from smallarea.inputs.labels import match_all
+from smallarea.models.direct.greg_record import Calibration
 from smallarea.results.result import Result, contents
-from smallarea.survey.calibration import Calibration
 
 
 class UnitWeights(pd.Series):  # type: ignore[misc]

@@ -5,9 +5,9 @@ import pandas as pd
 
 from smallarea.output.charts import model as charts
 from smallarea.output.charts.chart import Chart
+from smallarea.results.fitted import fitted_model
 from smallarea.results.result import Result
 from smallarea.tools.diagnose import Diagnostics
-from smallarea.tools.fitted import fitted_model
 
 
 def diagnostic_charts(fit: Result, found: Diagnostics, *, raw_effects: bool) -> list[Chart]:

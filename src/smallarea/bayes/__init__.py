@@ -1,1 +1,0 @@
-"""Hierarchical Bayes by quadrature, shared by the area-level and the unit-level models."""

@@ -1,0 +1,1 @@
+"""Priors, and the posterior over the variance parameters, for both levels."""

@@ -1,0 +1,63 @@
+"""DIC (Spiegelhalter et al. 2002) and WAIC (Watanabe 2010), summed over observations and nodes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaln, digamma, polygamma
+
+from smallarea.base.arrays import Floats
+from smallarea.models.bayes.latent import LOG_2PI
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """At one node, for each observation: E log p, Var log p and E p, the last up to a fixed factor."""
+
+    mean_log: Floats
+    variance_log: Floats
+    mean: Floats
+
+
+def criteria(
+    weights: Floats, nodes: Iterable[Pointwise], *, counts: Floats | float = 1.0, log_factor: float = 0.0
+) -> tuple[float, float, float]:
+    """The posterior mean deviance, WAIC and its effective number of parameters.
+
+    An observation stands for `counts` like ones, and `log_factor` is added to the total log density.
+    """
+    first = second = density = np.zeros(1)
+    for weight, node in zip(weights, nodes, strict=True):
+        first = first + weight * node.mean_log
+        second = second + weight * (node.variance_log + node.mean_log**2)
+        density = density + weight * node.mean
+    effective = float((counts * (second - first**2)).sum())
+    pointwise = float((counts * np.log(np.maximum(density, 1e-300))).sum()) + log_factor
+    return -2 * (float((counts * first).sum()) + log_factor), -2 * (pointwise - effective), effective
+
+
+def summarized(deviance: float, waic: float, p_waic: float, *, at_mean: float) -> dict[str, float]:
+    """The figures that a result reports, from `criteria` and the deviance at the posterior mean."""
+    return {"dic": 2 * deviance - at_mean, "p_dic": deviance - at_mean, "waic": waic, "p_waic": p_waic}
+
+
+def normal_points(squares: Floats, variance: Floats) -> Pointwise:
+    """For y ~ N(η, 1), where η has the posterior `variance` and `squares` is (y − Eη)²."""
+    total = 1 + variance
+    return Pointwise(
+        -(LOG_2PI + squares + variance) / 2,
+        variance * (variance / 2 + squares),
+        np.exp(-squares / (2 * total)) / np.sqrt(2 * np.pi * total),
+    )
+
+
+def student_points(squares: Floats, variance: Floats, shape: float, rate: float) -> Pointwise:
+    """For y ~ N(η, 1/τ), where τ is gamma distributed and η given τ has the variance `variance`/τ."""
+    scaled, total = squares / rate, 1 + variance
+    return Pointwise(
+        (digamma(shape) - np.log(rate) - LOG_2PI - shape * scaled - variance) / 2,
+        (polygamma(1, shape) + shape * scaled**2 - 2 * scaled) / 4
+        + variance * (variance / 2 + shape * scaled),
+        np.exp(-betaln(shape, 0.5) - (shape + 0.5) * np.log1p(scaled / (2 * total)))
+        / np.sqrt(2 * rate * total),
+    )

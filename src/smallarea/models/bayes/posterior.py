@@ -1,0 +1,91 @@
+"""The posterior of a Bayesian fit's areas: a mixture over the nodes of its quadrature rule."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import chdtri, ndtr
+
+from smallarea.base.arrays import Floats, Ints
+from smallarea.models.bayes.latent import Target
+from smallarea.models.bayes.mixture import Mixture, bend
+from smallarea.numerics.random import LabelledDraws
+from smallarea.results.uncertainty import Inverse, exceedance_through
+
+
+class Conditionals(Protocol):
+    """What a result keeps of a model, to rebuild the joint posterior at a node. It must pickle."""
+
+    def target(self, node: int) -> tuple[Target, float]:
+        """The Gaussian posterior at a node, and the factor on its covariance: E σ²ₑ at unit level, else 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """The joint posterior on the scale of the fit. Component k of `marginals` is the model's `nodes[k]`.
+
+    It serves as a covariance operator: `diagonal`, `times`, and `sample` for deviations from the mean.
+    """
+
+    marginals: Mixture
+    model: Conditionals
+    nodes: Ints
+
+    def thinned(self, kept: Ints, weights: Floats) -> "Joint":
+        """The mixture of some of the components."""
+        return Joint(self.marginals.take(kept, weights), self.model, self.nodes[kept])
+
+    def diagonal(self) -> Floats:
+        return self.marginals.variance
+
+    def times(self, columns: Floats) -> Floats:
+        mixture = self.marginals
+        apart = mixture.means - mixture.mean
+        total = apart.T @ (mixture.weights[:, None] * (apart @ columns))
+        for node, weight in zip(self.nodes, mixture.weights, strict=True):
+            target, factor = self.model.target(node)
+            total += weight * factor * target.times(columns)
+        return total
+
+    def sample(self, normals: Any) -> Floats:
+        return self.values(normals) - self.marginals.mean
+
+    def values(self, draws: LabelledDraws) -> Floats:
+        """Joint draws, shape (replicates, M). Each picks a node, and then draws from its component."""
+        mixture = self.marginals
+        pick, spread = ndtr(draws.plain(2)).T
+        chosen = np.searchsorted(np.cumsum(mixture.weights)[:-1], pick)
+        values = np.empty((len(chosen), len(mixture.mean)))
+        for k in np.unique(chosen):
+            rows = np.flatnonzero(chosen == k)
+            target, factor = self.model.target(int(self.nodes[k]))
+            drawn = np.sqrt(factor) * target.sample(draws.subset(rows))
+            if mixture.df is not None:
+                drawn *= np.sqrt((mixture.df[k] - 2) / chdtri(mixture.df[k], spread[rows]))[:, None]
+            if mixture.bends is not None:
+                sd = np.sqrt(mixture.variances[k])
+                drawn = sd * bend(drawn / sd, mixture.bends[k])
+            values[rows] = mixture.means[k] + drawn
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The `joint` posterior, carried to the original scale by the inverse of `scale`."""
+
+    joint: Joint
+    scale: Inverse
+
+    def quantile(self, probability: float) -> Floats:
+        return self.scale.inverse(self.joint.marginals.quantile(probability))
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """The equal-tailed interval."""
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def sample(self, draws: LabelledDraws) -> Floats:
+        with np.errstate(over="ignore"):
+            return self.scale.inverse(self.joint.values(draws))
+
+    def exceedance(self, threshold: Floats) -> Floats:
+        return exceedance_through(self.scale, self.joint.marginals.above, threshold)

@@ -1,0 +1,1 @@
+"""Survey designs, direct estimates, GREG and smoothed variances."""

@@ -1,0 +1,1 @@
+"""Area-level models (Fay and Herriot 1979)."""

@@ -1,0 +1,170 @@
+"""The area-level model: its options, and the choice of an estimator for them."""
+
+from collections.abc import Hashable
+from typing import Any
+
+from smallarea.base.errors import InputError
+from smallarea.inputs import options
+from smallarea.inputs.formula import parse_formula
+from smallarea.inputs.options import AR1, BYM2, SAR, Bayes, Independent
+from smallarea.models.fay_herriot import combinations
+from smallarea.models.fay_herriot.assemble import assemble
+from smallarea.models.fay_herriot.estimator import Estimator
+from smallarea.models.fay_herriot.independent.area_variance import METHODS
+from smallarea.models.fay_herriot.independent.diagonal import DiagonalKernel
+from smallarea.models.fay_herriot.independent.estimator import IndependentEstimator
+from smallarea.models.fay_herriot.measurement_error.covariate_errors import with_checked_errors
+from smallarea.models.fay_herriot.multivariate.responses import StackedData
+from smallarea.models.fay_herriot.options import Arcsin, Log, Logit, MeasurementError, Robust
+from smallarea.models.fay_herriot.prepare import prepare_data
+from smallarea.models.fay_herriot.problem import AreaProblem, Effects, Method, Mse, Time
+from smallarea.models.fay_herriot.transform import Transformation
+from smallarea.models.fay_herriot.variances import Precision
+from smallarea.results.contents import Contents
+from smallarea.results.result import Result, noted
+
+_METHODS: dict[str, Method] = {**{name: name for name in METHODS}, "robust": Robust(), "bayes": Bayes()}
+_TRANSFORMS: dict[str, Log | Arcsin | Logit] = {"log": Log(), "arcsin": Arcsin(), "logit": Logit()}
+_MSES: dict[str, Mse] = {
+    **{name: name for name in ("auto", "analytic", "jackknife", "weighted_jackknife", "pseudolinear")},
+    "bootstrap": options.Bootstrap(),
+}
+
+
+@noted
+def fay_herriot(
+    formula: str,
+    data: Any,
+    *,
+    area: Hashable | None = None,
+    variance: Any = None,
+    se: Any = None,
+    covariates: Any = None,
+    variance_df: Any = None,
+    method: Method = "reml",
+    effects: Effects | str = None,
+    time: Time = None,
+    transform: Log | Arcsin | Logit | str | None = None,
+    mse: Mse = "auto",
+    level: float = 0.95,
+    seed: int = 0,
+    progress: bool = True,
+) -> Result:
+    """Improve direct estimates with an area-level model (Fay and Herriot 1979).
+
+    Each estimate is a weighted mean of the area's direct estimate and a regression on its covariates. An
+    area with covariates and no direct estimate is predicted, and has `in_sample` false.
+
+    Args:
+        formula: The response and the covariates, as in "poor ~ log(lights) + C(region)".
+        data: A table with one row for each area (and period), or a result of `direct`, `greg` or a survey
+            regression, which supplies the area, the response, the variance and the effective sample size.
+        area: The column of area labels.
+        variance: The sampling variances: a column, or a Series by area.
+        se: The standard errors, in place of `variance`.
+        covariates: A second table, joined by area, and by period if it has that column.
+        variance_df: The degrees of freedom of estimated sampling variances: a number, a column or a Series.
+        method: "reml", "ml", "fay_herriot", "prasad_rao", "amrl", "ampl", "amrl_yl", "ampl_yl", "pretest",
+            `Robust`, `MeasurementError` or `Bayes`.
+        effects: None for independent area effects, `SAR` or `BYM2`.
+        time: `AR1` or `Independent`, for a panel.
+        transform: None, `Log`, `Arcsin` or `Logit`, or one of their names in lower case.
+        mse: "auto", "analytic", "jackknife", "weighted_jackknife", "pseudolinear", `Bootstrap`, or None.
+        level: The coverage of the intervals.
+        seed: The seed of the bootstrap.
+        progress: Whether long work shows a progress bar.
+    """
+    method = options.resolve(method, _METHODS, (Robust, MeasurementError, Bayes), "method")
+    transform = resolved_transform(transform)
+    effects = _checked_effects(effects, time)
+    mse = combinations.checked_mse(method, effects, time, resolved_mse(mse))
+    combinations.check_transform(method, transform)
+    if variance_df is not None:
+        combinations.check_variance_df(method, effects, time, mse)
+    level, seed = options.check_level(level), options.whole_number(seed, "seed")
+    transformation = Transformation.of(transform)
+    precision = Precision(variance, se, variance_df, getattr(transform, "effective_size", None))
+    column, graph = time and time.column, effects and effects.graph
+    prepared = prepare_data(
+        parse_formula(formula), data, area, covariates, precision, transformation, column, graph
+    )
+    if isinstance(method, MeasurementError):
+        method = with_checked_errors(method, prepared)
+    problem = AreaProblem(
+        data=prepared,
+        method=method,
+        transformation=transformation,
+        mse=mse,
+        level=level,
+        seed=seed,
+        effects=effects,
+        time=time,
+    )
+    return Result(fit_problem(problem))
+
+
+def fit_problem(problem: AreaProblem) -> Contents:
+    """Fit a problem by its method. Tools call this again with other covariates or fewer areas."""
+    if isinstance(problem.method, Bayes):
+        from smallarea.models.fay_herriot.bayes import fit_bayes
+
+        return fit_bayes(problem)
+    return assemble(problem, estimator_for(problem))
+
+
+def estimator_for(problem: AreaProblem) -> Estimator:
+    """The estimator of a problem that is not Bayesian."""
+    data, method = problem.data, problem.method
+    if isinstance(data, StackedData):
+        from smallarea.models.fay_herriot.multivariate.api import multivariate_estimator
+
+        return multivariate_estimator(data, method == "reml")
+    if isinstance(method, MeasurementError):
+        from smallarea.models.fay_herriot.measurement_error.estimator import MeasurementErrorEstimator
+
+        return MeasurementErrorEstimator(data, method)
+    is_independent = problem.effects is None and problem.time is None
+    if is_independent and isinstance(method, str):
+        return IndependentEstimator(data, method)
+    from smallarea.models.fay_herriot.correlated.estimator import LikelihoodEstimator
+    from smallarea.models.fay_herriot.robust.estimator import RobustEstimator
+    from smallarea.models.fay_herriot.spacetime.structure import structured_kernel
+
+    title = _title(problem)
+    if isinstance(method, Robust) and is_independent:
+        return RobustEstimator(DiagonalKernel(data.x, data.sampled, data.psi), method, data, title)
+    kernel = structured_kernel(data, problem.effects, problem.time)
+    if isinstance(method, Robust):
+        return RobustEstimator(kernel, method, data, title)
+    return LikelihoodEstimator(kernel, method == "reml", data.rows, title)
+
+
+def _title(problem: AreaProblem) -> str:
+    if problem.time is None:
+        return "Fay-Herriot model" if problem.effects is None else "Spatial Fay-Herriot model"
+    return "Rao-Yu model" if problem.effects is None else "Space-time Fay-Herriot model"
+
+
+def resolved_mse(mse: object) -> Mse:
+    """The `mse` argument of an area-level model, with a shorthand replaced by its option."""
+    return None if mse is None else options.resolve(mse, _MSES, (options.Bootstrap,), "mse")
+
+
+def resolved_transform(transform: object) -> Log | Arcsin | Logit | None:
+    """The `transform` argument of an area-level model, with a shorthand replaced by its option."""
+    if transform is None:
+        return None
+    return options.resolve(transform, _TRANSFORMS, (Log, Arcsin, Logit), "transform")
+
+
+def _checked_effects(effects: object, time: object) -> Effects:
+    if not isinstance(time, AR1 | Independent | None):
+        raise InputError(f"time must be sa.AR1(column) or sa.Independent(column), not {time!r}.")
+    if isinstance(effects, SAR | BYM2):
+        if effects.graph is None:
+            raise InputError(f"sa.{type(effects).__name__} needs a graph, such as sa.Graph.from_shapes(...).")
+        return effects
+    if effects is None or (isinstance(effects, str) and effects.lower() == "independent"):
+        return None
+    shown = repr(effects) if isinstance(effects, str) else f"a {type(effects).__name__}"
+    raise InputError(f"effects must be None, sa.SAR(graph) or sa.BYM2(graph), not {shown}.")

@@ -1,0 +1,164 @@
+"""From an estimator to a result: fit, find the MSE, go back to the original scale, and label."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Floats
+from smallarea.base.errors import counted
+from smallarea.base.notes import warn
+from smallarea.inputs.options import Bayes, Bootstrap
+from smallarea.models.fay_herriot.bootstrap import bootstrap
+from smallarea.models.fay_herriot.estimator import Estimator, Fit
+from smallarea.models.fay_herriot.independent.estimator import IndependentEstimator
+from smallarea.models.fay_herriot.independent.moments import quadratic_forms
+from smallarea.models.fay_herriot.problem import AreaProblem, AreaRecord
+from smallarea.numerics.resampling import pivot_interval
+from smallarea.results.contents import Contents
+from smallarea.results.tables import coefficient_tables, effects_table, estimates_table, normal_interval
+from smallarea.results.uncertainty import FactoredErrors, TransformedNormal, coefficient_factor
+
+
+@dataclass(frozen=True, eq=False)
+class _Errors:
+    """The MSE on the scale of the fit and on the original one, and the interval on the original one."""
+
+    fit_mse: Floats
+    mse: Floats
+    interval: tuple[Floats, Floats]
+
+
+def assemble(problem: AreaProblem, estimator: Estimator) -> Contents:
+    """Fit the problem's data with the estimator, and build all that its result holds."""
+    data, transformation = problem.data, problem.transformation
+    fit = estimator.fit(data.y)
+    parameters = estimator.parameters(fit)
+    default_mse = estimator.mse(fit, data.y, estimator.default_mse) if transformation.needs_mse else None
+    estimate = transformation.estimate(fit.prediction, fit.at.g1, default_mse)
+    errors = None if problem.mse is None else _errors(problem, estimator, fit, estimate, default_mse)
+    estimates = estimates_table(
+        data.index,
+        estimate,
+        errors.mse if errors else None,
+        problem.level,
+        interval=errors.interval if errors else None,
+        in_sample=data.sampled,
+        direct=data.direct,
+        direct_variance=data.direct_variance,
+        synthetic=transformation.scale.inverse(data.x @ fit.at.beta),
+        gamma=fit.gamma,
+        **estimator.columns(fit),
+    )
+    basis, mse = data.design.to_basis, problem.mse
+    remarks = (
+        estimator.review_mse(fit, errors.fit_mse, problem.level) if errors and isinstance(mse, str) else {}
+    )
+    return Contents(
+        title=estimator.title,
+        mse_method=mse.describe() if isinstance(mse, Bootstrap) else mse and mse.replace("_", " "),
+        parameters=parameters,
+        statistics=estimator.statistics(fit),
+        tables=estimator.tables(fit),
+        random_effects=effects_table(data.index, fit.at.effects, _effect_variances(data.x, fit)),
+        model=AreaRecord(problem, estimator, fit, errors.fit_mse if errors else None),
+        **coefficient_tables(
+            data.design.terms, basis @ fit.at.beta, basis @ fit.at.beta_covariance @ basis.T, problem.level
+        ),
+        **({} if errors is None else _joint(problem, estimator, fit, errors)),
+        **shared_contents(
+            problem,
+            estimates,
+            fit.prediction,
+            {
+                "Method": estimator.method,
+                **estimator.facts(fit),
+                "Convergence": f"reached in {counted(fit.evaluations, 'evaluation')}",
+                **remarks,
+            },
+        ),
+    )
+
+
+def shared_contents(
+    problem: AreaProblem, estimates: pd.DataFrame, prediction: Floats, facts: dict[str, str]
+) -> dict[str, Any]:
+    """The fields of `Contents` that all area-level fits fill alike. `prediction` is on the fit's scale."""
+    data, transformation = problem.data, problem.transformation
+    estimate = estimates["estimate"].to_numpy()
+    outside = (estimate < data.bounds[0]) | (estimate > data.bounds[1])
+    if outside.any():
+        warn(
+            f"The estimate is outside [{data.bounds[0]:g}, {data.bounds[1]:g}] in {data.rows.name(outside)}. "
+            f"transform={'arcsin' if data.bounds[1] == 1 else 'log'!r} keeps estimates and intervals inside."
+        )
+    if data.counts is not None:
+        estimates = estimates.assign(**{name: values.to_numpy() for name, values in data.counts.items()})
+    described = {"Formula": "; ".join(str(encoding.formula) for encoding in data.design.encodings)}
+    if transformation:
+        described["Scale"] = (
+            transformation.scale.name if isinstance(problem.method, Bayes) else transformation.describe()
+        )
+    sampled = data.index if data.sampled.all() else data.index[data.sampled]
+    fitted = prediction[data.sampled]
+    return {
+        "estimates": estimates,
+        "response": data.response,
+        "indicator": data.indicator,
+        "kinds": data.kinds,
+        "notes": tuple(f"Direct estimates: {note}" for note in data.notes),
+        "level": problem.level,
+        "layout": data.layout,
+        "bounds": data.bounds,
+        "facts": {**described, **facts},
+        "area_table": data.table.set_axis(data.index),
+        "fitted": pd.Series(fitted, index=sampled, name="fitted"),
+        "residuals": pd.Series(data.y - fitted, index=sampled, name="residual"),
+    }
+
+
+def _errors(
+    problem: AreaProblem, estimator: Estimator, fit: Fit, estimate: Floats, default_mse: Floats | None
+) -> _Errors:
+    data, transformation, t = problem.data, problem.transformation, fit.prediction
+    mse = ends = None
+    if isinstance(problem.mse, Bootstrap):
+        found = bootstrap(estimator, fit, data, transformation, problem.mse, problem.seed)
+        fit_mse, mse = found.mse, found.original_mse
+        ends = pivot_interval(t, np.sqrt(fit.at.g1 + fit.at.g2), found.pivots, problem.level)
+        if ends is None:
+            warn("There are too few replicates for a bootstrap interval, so it is the estimate ± z√mse.")
+    elif default_mse is not None and problem.mse == estimator.default_mse:
+        fit_mse = default_mse
+    else:
+        fit_mse = estimator.mse(fit, data.y, str(problem.mse))
+    if (transformation.back, problem.mse) == ("slud_maiti", "analytic") and isinstance(
+        estimator, IndependentEstimator
+    ):
+        mse = estimator.slud_maiti_mse(fit, data.y, estimate)
+    if mse is None:
+        mse = transformation.mse(t, fit_mse, estimate) if transformation else fit_mse
+    if ends is None:
+        ends = normal_interval(t, fit_mse, problem.level)
+    return _Errors(
+        fit_mse, mse, (transformation.scale.inverse(ends[0]), transformation.scale.inverse(ends[1]))
+    )
+
+
+def _joint(problem: AreaProblem, estimator: Estimator, fit: Fit, errors: _Errors) -> dict[str, Any]:
+    """The covariance of the errors between areas and, under a transformation, the predictive distribution."""
+    factor, correlated = coefficient_factor(fit.at.d, fit.at.beta_covariance), estimator.correlated(fit)
+    on_fit_scale = FactoredErrors(errors.fit_mse, factor, correlated)
+    if not problem.transformation:
+        return {"errors": on_fit_scale}
+    scale = problem.transformation.scale
+    return {
+        "errors": FactoredErrors(errors.mse, factor, correlated, scale.slope(fit.prediction)),
+        "predictive": TransformedNormal(fit.prediction, on_fit_scale, scale),
+    }
+
+
+def _effect_variances(x: Floats, fit: Fit) -> Floats:
+    """Var(b̂ − b) = g₁ + diag(LX Q (LX)′), where LX = X − d."""
+    return fit.at.g1 + quadratic_forms(x - fit.at.d, fit.at.beta_covariance[None])[0]

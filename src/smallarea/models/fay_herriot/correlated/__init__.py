@@ -1,0 +1,1 @@
+"""The kernel for effects that are correlated over space, time or responses."""

@@ -1,0 +1,341 @@
+"""The kernel for effects that are correlated over space, over time or across responses.
+
+Each area has a block of effects with a `BlockStructure`, and optionally an effect that follows a
+simultaneous autoregression. The analytic MSE is that of Singh, Shukla and Kundu (2005), Survey
+Methodology 31, 183-195.
+"""
+
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from smallarea.base.arrays import Bools, Floats
+from smallarea.base.errors import ConvergenceError
+from smallarea.base.notes import warn
+from smallarea.base.progress import progress_bar
+from smallarea.models.fay_herriot.correlated.blocks import BlockCovariance, Cells
+from smallarea.models.fay_herriot.correlated.search import LeastSquares, Likelihood, highest_point, inner
+from smallarea.models.fay_herriot.correlated.spatial import Autoregression, SpatialCovariance
+from smallarea.models.fay_herriot.correlated.structures import CORRELATION_BOUND, BlockStructure
+from smallarea.numerics.kernel import Conditional, Normals
+
+# Spatial effects that give the data less weight than this say nothing about their correlation.
+_FAINT = 1e-4
+# Sampling variances as shares of the typical one: as good as zero, and the least that keeps slopes accurate.
+_EXACT, _BLURRED = 1e-12, 1e-5
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Estimated variance parameters, in the order of the kernel's names, and the work it took."""
+
+    theta: Floats
+    evaluations: int
+
+
+@dataclass(frozen=True)
+class SecondOrder:
+    """What estimating θ adds to the MSE: mse = max(g₁ + g₃ − `bias`, 0) + g₂ + g₃."""
+
+    g3: Floats
+    bias: Floats
+
+
+class CorrelatedKernel:
+    """Implements `Kernel`. θ is (σ²ᵤ, ρ) if there is an `autoregression`, then the structure's parameters.
+
+    The structure's parameters start at `offset`. `correlations` maps the position of each correlation in θ
+    to those of the variances that it acts on.
+    """
+
+    _floor = _EXACT
+    _latest: tuple[bytes, LeastSquares] | None = None
+    _origin: tuple[bytes, LeastSquares] | None = None
+
+    def __init__(
+        self, x: Floats, cells: Cells, structure: BlockStructure, autoregression: Autoregression | None = None
+    ) -> None:
+        self.x, self.cells, self.structure, self.autoregression = x, cells, structure, autoregression
+        self.sampled = cells.sampled
+        self.psi = cells.of_sampled(cells.variances)
+        self.offset = offset = 0 if autoregression is None else 2
+        self.names = (*("sigma2_u", "rho")[:offset], *structure.names)
+        self.lower = np.append([0, -CORRELATION_BOUND][:offset], structure.lower)
+        self.upper = np.append([np.inf, CORRELATION_BOUND][:offset], structure.upper)
+        self.correlations: dict[int, list[int]] = {1: [0]} if offset else {}
+        if structure.correlation:
+            self.correlations[len(self.names) - 1] = [offset + a for a in structure.correlated_terms]
+        self._exact = cells.exact
+        self._x = cells.pad(x[self.sampled])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_latest", "_origin")}
+
+    def at(self, theta: Floats) -> LeastSquares:
+        """V and the least squares fit at θ. The latest is kept, and that which replicates start from."""
+        theta = np.array(theta, dtype=float)
+        for kept in (self._latest, self._origin):
+            if kept is not None and kept[0] == theta.tobytes():
+                return kept[1]
+        fit = LeastSquares(self._covariance(theta, self._least(theta)), self._x)
+        self._latest = theta.tobytes(), fit
+        return fit
+
+    def maximize(self, y: Floats, restricted: bool, start: Floats | None = None) -> Optimum:
+        """REML or ML, or a `ConvergenceError`. `start` is the θ that a replicate was simulated from."""
+        likelihood = Likelihood(self, y, restricted)
+        try:
+            if start is not None:
+                self._origin = np.array(start, dtype=float).tobytes(), self.at(start)
+            with progress_bar("Fitting the model", None) as tick:
+                theta = highest_point(likelihood, start, tick)
+        except np.linalg.LinAlgError as error:
+            raise ConvergenceError(
+                "The covariance of the direct estimates is singular. This comes of sampling variances "
+                "of zero; sa.smooth_variances gives positive ones."
+            ) from error
+        # Without effects the search leaves their correlation anywhere, and g₃ would depend on where.
+        theta[[j for j, variances in self.correlations.items() if not theta[variances].any()]] = 0
+        return Optimum(theta, likelihood.evaluations)
+
+    def almost_exact(self) -> Bools:
+        """The sampled cells with almost no sampling error, shape (A, T)."""
+        return self.cells.observed & (self.cells.variances < _BLURRED * self.cells.typical)
+
+    def slot_variances(self, theta: Floats) -> Floats:
+        """The variance of the effects in each slot, before any spatial spread, shape (T,)."""
+        return np.diag(self.structure.matrix(theta[self.offset :])) + (theta[0] if self.offset else 0)
+
+    def blurred(self) -> "CorrelatedKernel":
+        """The same model with a small sampling error in the cells that have almost none."""
+        other = copy(self)
+        other._floor = _BLURRED
+        return other
+
+    def log_likelihood(self, theta: Floats, y: Floats, restricted: bool) -> float:
+        """The profile log-likelihood; `restricted` adds −½ log det X′V⁻¹X + ½p log 2π."""
+        return Likelihood(self, y, restricted).value(theta)
+
+    def solve(self, theta: Floats, columns: Floats) -> Floats:
+        return self.cells.of_sampled(self.at(theta).v.solve(self.cells.pad(columns)))
+
+    def marginal_variance(self, theta: Floats) -> Floats:
+        """diag V, shape (m,)."""
+        return self.cells.of_sampled(self.at(theta).v.effect_variances()) + self.psi
+
+    def condition(self, theta: Floats, y: Floats) -> Conditional:
+        fit, cells = self.at(theta), self.cells
+        beta, effects = self._blup(fit, y[None])
+        d = self.x - cells.of_all(fit.v.predict(self._x))
+        g1 = cells.of_all(fit.v.g1(np.eye(cells.shape[1])))
+        d[self._exact], g1[self._exact] = 0, 0
+        loglik = self.log_likelihood(theta, y, restricted=False)
+        return Conditional(beta[:, 0], fit.q, effects[:, 0], g1, d, loglik, self.marginal_variance(theta))
+
+    def predict(self, theta: Floats, ys: Floats) -> Floats:
+        beta, effects = self._blup(self.at(theta), ys)
+        return (self.x @ beta + effects).T
+
+    def second_order(self, theta: Floats, restricted: bool) -> SecondOrder:
+        """The terms of the analytic MSE that come from estimating θ."""
+        terms = self.second_order_of(theta, restricted, np.eye(self.cells.shape[1]))
+        return SecondOrder(*(np.where(self._exact, 0, self.cells.of_all(term)) for term in terms))
+
+    def second_order_of(self, theta: Floats, restricted: bool, targets: Floats) -> tuple[Floats, Floats]:
+        """g₃ and the bias of g₁, each (A, J), for the combinations `targets` (J, T) of each area's cells.
+
+        The first T targets are the cells themselves.
+        """
+        fit = self.at(theta)
+        steady = self._steady(theta)
+        if np.any(self.cells.observed & (self.cells.variances < steady) & (steady > self._least(theta))):
+            fit = LeastSquares(self._covariance(theta, steady), self._x)
+        directions, shift = self._errors_of_theta(fit, self._estimated(theta))
+        own = slice(self.offset, None)
+        bend = self.structure.curvature(theta[own], (directions.T @ directions)[own, own])
+        g3, g4 = fit.v.second_order(directions, bend, targets)
+        sampled = np.nonzero(self.cells.variances > 0)
+        if _out_of_order(fit.v.g1(targets)[sampled], g3[sampled], g4[sampled]):
+            g4 = np.zeros_like(g4)
+        return g3, g4 if restricted else g4 + fit.v.g1_slope(shift, targets)
+
+    def conditional_covariance(self, theta: Floats) -> "ConditionalCovariance":
+        return ConditionalCovariance(self, theta)
+
+    def simulate_effects(self, theta: Floats, normals: Normals) -> Floats:
+        v, cells = self.at(theta).v, self.cells
+        effects: Any = 0.0
+        if isinstance(v, SpatialCovariance):
+            effects = v.draw(normals.areas().T)[cells.area]
+        if self.structure.names:
+            draws = cells.pad(normals.cells().T, everywhere=True)
+            effects = effects + cells.of_all(cells.effect_root(v.sigma) @ draws)
+        return effects.T
+
+    def simulate_errors(self, normals: Normals) -> Floats:
+        draws = self.cells.pad(normals.cells().T[self.sampled])
+        return self.cells.of_sampled(self.cells.error_root @ draws).T
+
+    def standardized_parts(self, theta: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """For a part Fz with standard z, the predictor of z is F′Py, with variance F′PF."""
+        fit, cells = self.at(theta), self.cells
+        residuals = fit.residuals(cells.pad(y[:, None]))
+        solved = fit.v.solve(residuals)
+        blocks = fit.v.inverse_blocks() - fit.solved_x @ fit.q @ fit.solved_x.mT
+
+        def part(root: Floats) -> Floats:
+            return _standardized((root.mT @ solved).ravel(), ((blocks @ root) * root).sum(axis=1).ravel())
+
+        errors, effects = part(cells.error_root), part(cells.effect_root(fit.v.sigma))
+        if isinstance(fit.v, SpatialCovariance) and fit.v.variance > 0:
+            design = fit.v.innovations(self._x)
+            variances = fit.v.innovation_variances() - ((design @ fit.q) * design).sum(axis=1)
+            effects = np.append(effects, _standardized(fit.v.innovations(residuals)[:, 0], variances))
+        # A part without variance is multiplied by 0 when it is simulated, so any values serve for it.
+        return effects if len(effects) > 1 else errors, errors if len(errors) > 1 else effects
+
+    def review(self, theta: Floats) -> dict[str, float]:
+        values = dict(zip(self.names, map(float, theta), strict=True))
+        for j, name in enumerate(self.names):
+            if j in self.correlations and not theta[self.correlations[j]].any():
+                values[name] = np.nan
+            elif j in self.correlations and not self.lower[j] < theta[j] < self.upper[j]:
+                warn(
+                    f"The correlation {name} is at its bound of {theta[j]:g}, so the data say little about "
+                    "it or the model does not suit them. An analytic MSE takes it as known: check it "
+                    "with mse=sa.Bootstrap(), or use simpler effects."
+                )
+            elif theta[j] == self.lower[j]:
+                warn(
+                    f"The variance {name} is estimated at its bound of zero, so the estimates leave out "
+                    "these effects and their MSE may be too small. Consider simpler effects."
+                )
+        if self.structure.has_covariances and _least_eigenvalue(self.structure.matrix(theta)) < 1e-8:
+            warn(
+                "The covariance matrix of the effects is at its bound: it is singular, as when two "
+                "responses' effects have a correlation of ±1. Consider a simpler structure."
+            )
+        return values
+
+    def _covariance(self, theta: Floats, least: Floats) -> BlockCovariance | SpatialCovariance:
+        own = theta[self.offset :]
+        sigma, derivatives = self.structure.matrix(own), self.structure.derivatives(own)
+        blocks = BlockCovariance(self.cells, sigma, derivatives, least)
+        if self.autoregression is None:
+            return blocks
+        return SpatialCovariance(blocks, self.autoregression, theta[0], theta[1])
+
+    def _errors_of_theta(self, fit: LeastSquares, free: Bools) -> tuple[Floats, Floats]:
+        """Rows whose outer products add up to the covariance of the estimate of θ, and its bias under ML."""
+        products = fit.v.products(fit.solved_x)[free]
+        seen = np.array([fit.q @ inner(fit.solved_x, product) for product in products])
+        solved = np.array([fit.v.solve(product) @ fit.q for product in products])
+        # The REML information is ½ tr(P∂ₐV P∂_bV), with P = V⁻¹ − V⁻¹XQX′V⁻¹.
+        information = fit.v.information(free) + np.einsum("apq,bqp->ab", seen, seen) / 2
+        information -= np.tensordot(products, solved, axes=([1, 2, 3], [1, 2, 3]))
+        directions = _inverse_root(information) @ np.eye(len(free))[free]
+        return directions, directions.T @ directions[:, free] @ np.einsum("app->a", seen) / -2
+
+    def _steady(self, theta: Floats) -> Floats:
+        """Sampling variances that keep the blocks clear of singularity, where the effects do not.
+
+        At a variance of zero, an almost exact cell has an almost infinite information, which would leave no
+        digits in the REML information.
+        """
+        sigma = self.structure.matrix(theta[self.offset :])
+        own = np.diag(sigma) * _least_eigenvalue(sigma) if self.structure.names else theta[0]
+        return np.maximum(1e-4 * self.cells.typical - own, self._least(theta))
+
+    def _least(self, theta: Floats) -> Floats:
+        """For each slot, a sampling variance that is as good as zero, with which V can be inverted."""
+        return self._floor * np.where(self.cells.typical > 0, self.cells.typical, self.slot_variances(theta))
+
+    def _estimated(self, theta: Floats) -> Bools:
+        """The parameters whose error the MSE allows for: not a correlation at a bound, or without effects."""
+        free = np.ones(len(theta), dtype=bool)
+        for j, variances in self.correlations.items():
+            free[j] = self.lower[j] < theta[j] < self.upper[j] and theta[variances].any()
+        v = self.at(theta).v
+        if isinstance(v, SpatialCovariance) and v.signal_share() < _FAINT:
+            free[1] = False
+        return free
+
+    def _blup(self, fit: LeastSquares, ys: Floats) -> tuple[Floats, Floats]:
+        """β̂ and the effects for data sets (n, m), shapes (p, n) and (M, n)."""
+        x = self.x[self.sampled]
+        # Taking out the ordinary fit first keeps the digits of data whose mean is far above their spread.
+        ordinary = x.T @ ys.T
+        data = self.cells.pad(ys.T - x @ ordinary)
+        residuals = fit.residuals(data)
+        effects = self.cells.of_all(fit.v.predict(residuals))
+        effects[self._exact] = self.cells.of_all(residuals)[self._exact]
+        return ordinary + fit.coefficients(data), effects
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalCovariance:
+    """G − LG[sampled, all] as a `CovarianceOperator`."""
+
+    kernel: CorrelatedKernel
+    theta: Floats
+
+    def diagonal(self) -> Floats:
+        cells = self.kernel.cells
+        return cells.of_all(self.kernel.at(self.theta).v.g1(np.eye(cells.shape[1])))
+
+    def times(self, columns: Floats) -> Floats:
+        cells = self.kernel.cells
+        return cells.of_all(self.kernel.at(self.theta).v.conditional_times(cells.pad(columns, True)))
+
+    def sample(self, normals: Normals) -> Floats:
+        """The error b − L(b + e) of the predictor on simulated data has this covariance."""
+        kernel, cells = self.kernel, self.kernel.cells
+        effects = kernel.simulate_effects(self.theta, normals)
+        data = effects[:, kernel.sampled] + kernel.simulate_errors(normals)
+        return effects - cells.of_all(kernel.at(self.theta).v.predict(cells.pad(data.T))).T
+
+
+def _out_of_order(g1: Floats, g3: Floats, g4: Floats) -> bool:
+    """Whether g₄ has outgrown the expansion that it comes from, in which it is of the size of g₃.
+
+    g₄ takes the estimate of θ as unbiased. When a correlation is poorly determined, as in a short panel, the
+    bias of that estimate cancels most of g₄, and subtracting it can leave a small fraction of the true MSE.
+    """
+    informed = g1 > 0
+    third, fourth = (np.sum(term[informed] / g1[informed]) for term in (g3, g4))
+    if abs(fourth) <= max(1.5 * third, 0.01 * informed.sum()):
+        return False
+    warn(
+        "A correlation of the effects is poorly determined, so the analytic MSE leaves out its curvature "
+        "term g4, which is then unreliable. More areas or periods, or simpler effects, would help."
+    )
+    return True
+
+
+def _inverse_root(information: Floats) -> Floats:
+    """Rows whose outer products add up to the inverse. Combinations that have no information are left out."""
+    scale = np.sqrt(np.abs(np.diag(information)))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh((information + information.T) / (2 * np.outer(scale, scale)))
+    known = values > 1e-9
+    if not known.all():
+        warn(
+            "The data cannot tell the variance parameters apart, so other values fit them as well and the "
+            "MSE may be too small. Use simpler effects."
+        )
+    return (vectors[:, known] / np.sqrt(values[known])).T / scale
+
+
+def _standardized(values: Floats, variances: Floats) -> Floats:
+    """The values over their standard deviations, without those that the data say nothing about."""
+    informed = variances > 1e-9
+    return values[informed] / np.sqrt(variances[informed])
+
+
+def _least_eigenvalue(sigma: Floats) -> float:
+    """Of the correlation matrix among the slots that have effects at all."""
+    kept = np.diag(sigma) > 0
+    scale = np.sqrt(np.diag(sigma)[kept])
+    return float(np.linalg.eigvalsh(sigma[kept][:, kept] / np.outer(scale, scale)).min(initial=1))

@@ -1,0 +1,1 @@
+"""The area-level model with independent effects."""

@@ -1,0 +1,179 @@
+"""The area-level model for several responses, which borrow strength from each other."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.errors import InputError, listing
+from smallarea.base.notes import warn
+from smallarea.inputs import options
+from smallarea.inputs.formula import ModelFormula, parse_formula
+from smallarea.inputs.options import Bootstrap
+from smallarea.models.fay_herriot.api import resolved_mse, resolved_transform
+from smallarea.models.fay_herriot.assemble import assemble
+from smallarea.models.fay_herriot.correlated.blocks import Cells
+from smallarea.models.fay_herriot.correlated.estimator import LikelihoodEstimator
+from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
+from smallarea.models.fay_herriot.correlated.structures import across_responses
+from smallarea.models.fay_herriot.multivariate.responses import (
+    StackedData,
+    design_correlations,
+    given_correlations,
+    prepare_responses,
+    require_positive_definite,
+)
+from smallarea.models.fay_herriot.options import Arcsin, Log, Logit
+from smallarea.models.fay_herriot.problem import AreaProblem, Mse
+from smallarea.models.fay_herriot.spacetime.structure import require_enough_data
+from smallarea.models.fay_herriot.transform import Transformation
+from smallarea.models.fay_herriot.variances import Precision
+from smallarea.results.contents import Contents
+from smallarea.results.result import Result, contents, noted
+
+STRUCTURES = ("diagonal", "ar1", "heteroscedastic_ar1", "unstructured")
+
+
+@noted
+def multivariate_fay_herriot(
+    formulas: Sequence[str],
+    data: Any,
+    *,
+    area: Hashable | None = None,
+    variance: Mapping[str, Any] | None = None,
+    se: Mapping[str, Any] | None = None,
+    covariance: Mapping[tuple[str, str], Any] | None = None,
+    covariates: Any = None,
+    structure: str = "diagonal",
+    method: str = "reml",
+    transform: Log | Arcsin | Logit | str | None = None,
+    mse: Mse = "auto",
+    level: float = 0.95,
+    seed: int = 0,
+    progress: bool = True,
+) -> Result:
+    """Model the direct estimates of several responses together (Benavent and Morales 2016).
+
+    In each area the vector of direct estimates is y = Xβ + u + e. The effects u have a covariance Σ of the
+    given `structure`, and the sampling errors e have a known one. An area may lack any of the responses, or
+    all of them: what it lacks is predicted from its covariates and from what it has.
+
+    Args:
+        formulas: One formula for each response, each with its own covariates and coefficients.
+        data: A table with one row for each area; or a result of `direct` with several indicators, which
+            supplies the area, the variances and the covariances.
+        area: The column of area labels.
+        variance: For each response, its sampling variances: a column, or a Series by area.
+        se: The standard errors, in place of `variance`.
+        covariance: For each pair of responses, its sampling covariances: a column, a Series by area, or 0.
+            A pair that is left out counts as independent, with a note.
+        covariates: A second table, joined by area.
+        structure: "diagonal" for independent effects; "ar1" or "heteroscedastic_ar1" for responses in the
+            same units that follow each other in the order of the formulas; "unstructured" for any Σ.
+        method: "reml" or "ml".
+        transform: None, `Log`, `Arcsin` or `Logit`, or one of their names in lower case, for all responses.
+            The effective size of `Arcsin` is one column, or a mapping by response.
+        mse: "auto", "analytic", `Bootstrap`, or None.
+        level: The coverage of the intervals.
+        seed: The seed of the bootstrap.
+        progress: Whether long work shows a progress bar.
+
+    Returns:
+        A result indexed by response and area; `result[response]` is the one for a single response. Its
+        `tables["effect_covariance"]` holds Σ.
+    """
+    structure = options.one_of(structure, STRUCTURES, "structure")
+    method, mse = options.one_of(method, ("reml", "ml"), "method"), _checked_mse(mse)
+    level, seed = options.check_level(level), options.whole_number(seed, "seed")
+    transform = resolved_transform(transform)
+    transformation = Transformation.of(transform)
+    precision = Precision(variance, se, effective_size=getattr(transform, "effective_size", None))
+    parts = prepare_responses(_parsed(formulas), data, area, covariates, precision, transformation)
+    if covariance is None and isinstance(data, Result):
+        correlations = design_correlations(contents(data), parts)
+    else:
+        correlations = given_correlations(covariance, parts)
+    require_positive_definite(correlations, parts)
+    if structure == "diagonal" and not np.triu(correlations, 1).any():
+        warn(
+            "With independent effects and independent sampling errors the responses borrow nothing from each "
+            "other. Try structure='unstructured'."
+        )
+    stacked = StackedData.of(parts, correlations, structure)
+    problem = AreaProblem(
+        data=stacked, method=method, transformation=transformation, mse=mse, level=level, seed=seed
+    )
+    return Result(by_response(assemble(problem, multivariate_estimator(stacked, method == "reml")), stacked))
+
+
+def multivariate_estimator(data: StackedData, restricted: bool) -> LikelihoodEstimator:
+    """REML or ML with one block of effects and of sampling errors for each area."""
+    names = [part.response for part in data.parts]
+    slot, area = np.divmod(np.arange(len(data.index)), len(data.areas))
+    cells = Cells(area, slot, data.sampled, data.sampling_covariances)
+    together = cells.pairs.sum(axis=0) > 0
+    apart = [(names[r], names[s]) for r, s in combinations(range(len(names)), 2) if not together[r, s]]
+    if data.structure != "diagonal" and (
+        apart if data.structure == "unstructured" else not np.diag(together, 1).any()
+    ):
+        raise InputError(
+            f"No area has direct estimates for both of {listing(apart)}, so the correlation of their effects "
+            "cannot be estimated. Use structure='diagonal', or leave a response out."
+        )
+    kernel = CorrelatedKernel(data.x, cells, across_responses(data.structure, names))
+    require_enough_data(kernel)
+    return LikelihoodEstimator(kernel, restricted, data.rows, "Multivariate Fay-Herriot model")
+
+
+def _parsed(formulas: Any) -> list[ModelFormula]:
+    if not isinstance(formulas, list | tuple) or len(formulas) < 2:
+        raise InputError(
+            'formulas must be a list of at least two, such as ["y1 ~ x", "y2 ~ x"]. For one response, use '
+            "sa.fay_herriot."
+        )
+    parsed = [parse_formula(formula) for formula in formulas]
+    names = pd.Index([formula.response_name for formula in parsed])
+    if not names.is_unique:
+        repeated = listing(names[names.duplicated()].unique())
+        raise InputError(f"There is more than one formula for {repeated}. Give one for each response.")
+    return parsed
+
+
+def _checked_mse(mse: object) -> Mse:
+    mse = resolved_mse(mse)
+    if mse in ("auto", "analytic"):
+        return "analytic"
+    if mse is None or (isinstance(mse, Bootstrap) and mse.kind != "wild"):
+        return mse
+    raise InputError(
+        f"The MSE {mse if isinstance(mse, str) else 'wild bootstrap'!r} is not defined for a multivariate "
+        "model. The choices are 'auto', 'analytic', a parametric or residual sa.Bootstrap, and None."
+    )
+
+
+def by_response(whole: Contents, data: StackedData) -> Contents:
+    """Add Σ, and what `result[response]` shows in place of the whole model's tables."""
+    facts = {**whole.facts, "Effects": data.structure.replace("_", " ")}
+    fields = {}
+    for part in data.parts:
+        name = part.response
+        tables = ("coefficients", "random_effects", "fitted", "residuals")
+        fields[name] = {
+            **{table: _rows_of(getattr(whole, table), name) for table in tables},
+            "coefficient_covariance": _rows_of(_rows_of(whole.coefficient_covariance, name).T, name),
+            "response": name,
+            "bounds": part.bounds,
+            "facts": {**facts, "Formula": str(part.formula)},
+            "model": None,
+        }
+    names = pd.Index(list(fields), name="response")
+    sigma = whole.model.estimator.kernel.structure.matrix(whole.model.fit.theta)
+    covariance = pd.DataFrame(sigma, index=names, columns=names)
+    return replace(whole, facts=facts, part_fields=fields, tables={"effect_covariance": covariance})
+
+
+def _rows_of(table: Any, response: str) -> Any:
+    return table[table.index.get_level_values(0) == response].droplevel(0)

@@ -1,0 +1,215 @@
+"""The data of a multivariate model: each response prepared on its own, then stacked with the covariances."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from smallarea.base.arrays import Bools, Floats, among_all
+from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.base.notes import collected, silenced, warn
+from smallarea.inputs.formula import ModelFormula
+from smallarea.models.fay_herriot.data import AreaData, Design
+from smallarea.models.fay_herriot.prepare import prepare_data
+from smallarea.models.fay_herriot.table import AreaTable
+from smallarea.models.fay_herriot.transform import Transformation
+from smallarea.models.fay_herriot.variances import Precision, by_cell
+from smallarea.results.contents import Contents
+from smallarea.results.pairs import paired_covariances
+
+# A correlation matrix whose least eigenvalue is below this is singular but for rounding.
+_SINGULAR = 1e-10
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StackedData(AreaData):
+    """The cells of T responses, one of the `parts` after the other, each with the same A areas.
+
+    `correlations` (A, T, T) are those of the sampling errors, and `structure` names that of the effects.
+    """
+
+    parts: tuple[AreaData, ...]
+    correlations: Floats
+    structure: str
+
+    @classmethod
+    def of(cls, parts: Sequence[AreaData], correlations: Floats, structure: str) -> "StackedData":
+        names, areas = [part.response for part in parts], parts[0].index
+        level = "response" if areas.name != "response" else "response_name"
+        terms = [(part.response, term) for part in parts for term in part.design.terms]
+        design = Design(
+            block_diag(*(part.x for part in parts)),
+            pd.MultiIndex.from_tuples(terms, names=["response", "term"]),
+            block_diag(*(part.design.to_basis for part in parts)),
+            tuple(part.encoding for part in parts),
+        )
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in ("sampled", "direct", "direct_variance", "y", "psi")
+        }
+        counts = [part.counts for part in parts if part.counts is not None]
+        return cls(
+            index=pd.MultiIndex.from_product([names, areas], names=[level, areas.name]),
+            table=pd.concat([part.table for part in parts], ignore_index=True),
+            response=", ".join(names),
+            design=design,
+            layout="stacked",
+            bounds=(min(part.bounds[0] for part in parts), max(part.bounds[1] for part in parts)),
+            kinds={part.response: "mean" for part in parts if part.indicator is None} | dict(parts[0].kinds),
+            counts=pd.concat(counts, ignore_index=True) if counts else None,
+            notes=parts[0].notes,
+            parts=tuple(parts),
+            correlations=correlations,
+            structure=structure,
+            **arrays,
+        )
+
+    @property
+    def sampling_covariances(self) -> Floats:
+        """Ψᵢ on the scale of the fit, shape (A, T, T); zero for what was not sampled."""
+        by_area = among_all(self.sampled, np.sqrt(self.psi)).reshape(len(self.parts), -1).T
+        return self.correlations * by_area[:, :, None] * by_area[:, None, :]
+
+    def with_formula(self, formula: ModelFormula) -> AreaData:
+        raise InputError(
+            "A multivariate model has one formula for each response. Choose the covariates of each with "
+            "sa.fay_herriot, then fit them together."
+        )
+
+    def without(self, cells: Bools) -> AreaData:
+        own = cells.reshape(len(self.parts), -1)
+        parts = [part.without(left_out) for part, left_out in zip(self.parts, own, strict=True)]
+        return self.of(parts, self.correlations, self.structure)
+
+
+def prepare_responses(
+    formulas: Sequence[ModelFormula],
+    data: Any,
+    area: Hashable | None,
+    covariates: Any,
+    precision: Precision,
+    transformation: Transformation,
+) -> list[AreaData]:
+    """The data of each response. Errors and notes say which response they are about.
+
+    The fields of `precision` are mappings by response; an effective size may also serve them all.
+    """
+    names = [formula.response_name for formula in formulas]
+    given = {key: _by_response(values, names, key) for key, values in vars(precision).items()}
+    parts, said = [], []
+    for name, formula in zip(names, formulas, strict=True):
+        own = replace(precision, **{key: values[name] for key, values in given.items()})
+        with silenced(), collected() as notes:
+            try:
+                parts.append(prepare_data(formula, data, area, covariates, own, transformation, None, None))
+            except InputError as error:
+                raise InputError(f"For the response {name!r}: {error}") from None
+        said.append(notes)
+    for name, part, notes in zip(names, parts, said, strict=True):
+        if not part.index.equals(parts[0].index):
+            raise InputError(
+                f"The responses {names[0]!r} and {name!r} are not given for the same areas. Make a table "
+                "with one row for each area and a column for each response."
+            )
+        for note in notes:
+            warn(note if all(note in others for others in said) else f"For the response {name!r}: {note}")
+    return parts
+
+
+def given_correlations(covariance: Any, parts: Sequence[AreaData]) -> Floats:
+    """The correlations of the sampling errors (A, T, T), from a mapping of pairs to their covariances."""
+    names, first = [part.response for part in parts], parts[0]
+    pairs = _by_pair({} if covariance is None else covariance, names)
+    correlations = np.tile(np.eye(len(names)), (len(first.index), 1, 1))
+    unknown = []
+    for r, s in combinations(range(len(names)), 2):
+        pair, both = (names[r], names[s]), parts[r].sampled & parts[s].sampled
+        values = pairs.get((r, s), 0)
+        if (r, s) not in pairs and both.any():
+            unknown.append(pair)
+        if isinstance(values, Real) and values == 0:
+            continue
+        found = np.where(both, by_cell(values, AreaTable(first.index, first.table), "covariance", both), 0)
+        remedy = "Fill it in; 0 says that the errors are independent."
+        first.rows.refuse(
+            np.isnan(found), f"The sampling covariance of {listing(pair)}", "is missing", remedy
+        )
+        scale = np.sqrt(np.where(both, parts[r].direct_variance * parts[s].direct_variance, 0))
+        # Beside a variance of zero, any other covariance than zero is an impossible correlation.
+        ratio = np.divide(found, scale, out=2 * np.sign(found), where=scale > 0)
+        correlations[:, r, s] = correlations[:, s, r] = ratio
+    if unknown:
+        warn(
+            f"No sampling covariance is given for {listing(unknown)}, so those errors count as independent. "
+            "Estimates from the same sample rarely are: give covariance=, with 0 for a pair that is."
+        )
+    return correlations
+
+
+def design_correlations(direct: Contents, parts: Sequence[AreaData]) -> Floats:
+    """The correlations of the sampling errors (A, T, T) of several indicators of one direct result."""
+    errors = direct.require_errors("sa.multivariate_fay_herriot without covariance=")
+    index, mse = direct.estimates.index, direct.estimates["mse"].to_numpy()
+    rows = [index.get_indexer(pd.MultiIndex.from_product([[part.response], part.index])) for part in parts]
+    correlations = np.tile(np.eye(len(parts)), (len(parts[0].index), 1, 1))
+    for r, s in combinations(range(len(parts)), 2):
+        both = parts[r].sampled & parts[s].sampled & (mse[rows[r]] > 0) & (mse[rows[s]] > 0)
+        first, second = rows[r][both], rows[s][both]
+        found = paired_covariances(errors, len(index), first, second) / np.sqrt(mse[first] * mse[second])
+        correlations[both, r, s] = correlations[both, s, r] = found
+    return correlations
+
+
+def require_positive_definite(correlations: Floats, parts: Sequence[AreaData]) -> None:
+    """Refuse sampling covariances that no sample can have, or that make some combination exact."""
+    parts[0].rows.refuse(
+        np.linalg.eigvalsh(correlations)[:, 0] < _SINGULAR,
+        "The sampling covariance matrix",
+        "is not positive definite",
+        "Each covariance must be smaller than the product of its two standard errors, and no response may be "
+        "a combination of the others, as shares that add up to 1 are. Where the sample is tiny, smooth the "
+        "correlations or leave one response empty.",
+    )
+
+
+def _by_response(values: Any, names: list[str], argument: str) -> dict[str, Any]:
+    if values is None or (argument == "effective_size" and not isinstance(values, Mapping)):
+        return dict.fromkeys(names, values)
+    if not isinstance(values, Mapping):
+        raise InputError(f"{argument}= must map each response to a column, as in {{{names[0]!r}: 'v1'}}.")
+    for name in values:
+        _position(name, names, argument)
+    if lacking := [name for name in names if name not in values]:
+        raise InputError(f"{argument}= has no entry for {listing(lacking)}. Give one for each response.")
+    return dict(values)
+
+
+def _by_pair(covariance: Any, names: list[str]) -> dict[tuple[int, int], Any]:
+    if not isinstance(covariance, Mapping) or any(
+        not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1] for pair in covariance
+    ):
+        raise InputError(
+            "covariance= must map pairs of different responses to their columns, as in "
+            f"{{({names[0]!r}, {names[1]!r}): 'v12'}}."
+        )
+    pairs = {}
+    for pair, values in covariance.items():
+        r, s = sorted(_position(name, names, "covariance") for name in pair)
+        if (r, s) in pairs:
+            raise InputError(f"covariance= has the pair {listing(pair)} twice. Give it in one order only.")
+        pairs[r, s] = values
+    return pairs
+
+
+def _position(name: Any, names: list[str], argument: str) -> int:
+    if name not in names:
+        raise InputError(
+            f"{argument}= names {name!r}, which is not the response of a formula.{did_you_mean(name, names)} "
+            f"The responses are {listing(names, most=20)}."
+        )
+    return names.index(name)

@@ -1,0 +1,1 @@
+"""The unit-level model (Battese, Harter and Fuller 1988)."""

@@ -1,1 +1,0 @@
-"""Posteriors at given variance parameters, and quadrature over those parameters."""

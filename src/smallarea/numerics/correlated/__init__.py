@@ -1,1 +1,0 @@
-"""Effects that are correlated over space, time or responses."""

@@ -1,1 +1,0 @@
-"""Outlier-robust fitting and prediction."""

@@ -1,1 +1,0 @@
-"""Design-based variances and regression estimators."""

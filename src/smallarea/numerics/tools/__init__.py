@@ -1,1 +1,0 @@
-"""What checking, selecting, benchmarking and simulating compute."""

@@ -1,1 +1,0 @@
-"""The nested error model, and the expectations of poverty mapping."""

@@ -1,0 +1,188 @@
+"""A fitted model as criteria, selection, diagnostics and cross-validation see it, whatever its family."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.errors import InputError
+from smallarea.inputs.columns import Rows
+from smallarea.inputs.design import Encoding
+from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.labels import label_ranks
+from smallarea.numerics.deletion import Solve
+from smallarea.numerics.random import generator
+from smallarea.results.contents import Contents
+from smallarea.results.derived import before_benchmarking
+from smallarea.results.result import contents
+
+LIKELIHOOD_CRITERIA = ("aic", "bic", "kic")
+BAYESIAN_CRITERIA = ("dic", "waic")
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """For the rows `index` of areas that were left out. `variance` is that of direct − predicted."""
+
+    index: pd.Index
+    direct: Floats
+    predicted: Floats
+    variance: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """What the diagnostics read. `standardized` values are N(0, 1) under the model; None where undefined."""
+
+    raw: pd.Series | None  # conditional residuals over the error's standard deviation
+    standardized: pd.Series | None
+    standardized_effects: pd.Series | None
+    by_area: pd.Series  # what the model leaves unexplained in each area, for spatial autocorrelation
+    regression: Floats  # x′β̂ of each observation
+    sampling_variance: Floats | None = None  # ψ, at area level
+    independent_count: float | None = None  # where `standardized` are correlated, how many they are worth
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """One formula of a model, with the `table` of its rows, and their `places` among the model's rows."""
+
+    encoding: Encoding
+    table: pd.DataFrame
+    rows: Rows
+    places: Ints
+    sampled: Bools
+
+
+class Fitted(ABC):
+    """n observations `y` with an orthonormal design `x` (n, p), in the sampled `areas` by `codes`.
+
+    `result` is the fit as the user has it. After `with_design` it still describes the options, and no more.
+    """
+
+    result: Contents
+    y: Floats
+    x: Floats
+    codes: Ints
+    areas: pd.Index
+    cells: pd.Index  # the labels of what `predict` predicts: the sampled areas, by period or response if any
+    bayesian: bool
+    spatial: bool
+    approximate: str | None = None  # how `solver` departs from the model's covariance, if it does
+
+    @abstractmethod
+    def solver(self, kept: Bools | None = None) -> Solve:
+        """A function for V⁻¹ @ columns at the fitted variances; for the `kept` areas' rows alone."""
+
+    @abstractmethod
+    def criteria(self, replicates: int = 0, seed: int = 0, only: str | None = None) -> dict[str, float]:
+        """The criteria that are defined. With `only`, others may be left out."""
+
+    @abstractmethod
+    def residuals(self) -> Residuals:
+        """The residuals and effects."""
+
+    @abstractmethod
+    def unexplained(self) -> pd.Series:
+        """What the covariates leave in each of `cells`, spatial effects included."""
+
+    @abstractmethod
+    def influence(self) -> Floats:
+        """Cook's distance for each of `areas`."""
+
+    @abstractmethod
+    def area_effects(self) -> tuple[float, float, float]:
+        """The statistic, degrees of freedom and p-value of the test for area effects."""
+
+    @abstractmethod
+    def predict(self, left_out: Bools) -> Predictions:
+        """Fit again without some of `areas`, and predict them."""
+
+    @abstractmethod
+    def equations(self) -> list[Equation]:
+        """The formulas: one, or one for each response."""
+
+    @abstractmethod
+    def with_design(self, x: Floats, to_predict: bool = False) -> "Fitted | None":
+        """A quick fit to another design, for all rows and orthonormal on the sampled; None if there is none.
+
+        Its `predict` works only if it was made `to_predict`.
+        """
+
+    @abstractmethod
+    def refit(self, formulas: list[ModelFormula], quick: bool = False) -> Contents:
+        """The result for other formulas and the same options. `quick` may leave out the MSE."""
+
+    @property
+    @abstractmethod
+    def remedies(self) -> dict[str, str]:
+        """What to do for "scale", "spread", "outliers", "area_outliers", "spatial", "zero_variance"."""
+
+    def notes_on_data(self) -> tuple[str, ...]:
+        """The notes of the result that hold for any formula, and that `refit` does not give again."""
+        return ()
+
+    @property
+    def bounded_y(self) -> Floats:
+        """`y`, with outliers pulled in as far as a robust fit lets them count."""
+        return self.y
+
+    @property
+    def default_criterion(self) -> str:
+        """What `select` goes by unless told."""
+        return "aic"
+
+    @cached_property
+    def area_ranks(self) -> Ints:
+        return label_ranks(self.areas)
+
+    def folds(self, count: int, seed: int) -> Ints:
+        """The fold of each of `areas`, at random by label. The folds differ in size by one area at most."""
+        return (generator(seed).permutation(len(self.areas)) % count)[self.area_ranks]
+
+
+def fitted_model(fit: object, tool: str) -> Fitted:
+    """The model behind a result, also a benchmarked one; or an error that says why `tool` has none."""
+    return model_of(before_benchmarking(contents(fit)), tool)
+
+
+def model_of(result: Contents, tool: str) -> Fitted:
+    """As `fitted_model`, for the contents that an estimator made."""
+    if hasattr(result.model, "units"):
+        from smallarea.models.nested_error.fitted import FittedUnits
+
+        return FittedUnits.of(result)
+    if hasattr(result.model, "problem"):
+        from smallarea.models.fay_herriot.fitted import FittedAreas
+
+        return FittedAreas.of(result)
+    if "Aggregated" in result.facts:
+        raise InputError(f"{tool} works on a model's own areas. Give it the result from before sa.aggregate.")
+    if result.random_effects is not None:
+        raise InputError(
+            f"{tool} works on all the responses together. Give it the whole result, not result[name]."
+        )
+    raise InputError(
+        f"{tool} needs a fitted model, and this result ({result.title}) has none: it rests on the survey's "
+        "design or on another result. Give it the result of sa.fay_herriot, sa.nested_error or sa.ebp."
+    )
+
+
+def likelihood_criteria(loglik: float, parameters: int, observations: int) -> dict[str, float]:
+    """The log-likelihood with AIC, BIC and KIC."""
+    prices = {name: price(name, observations) for name in LIKELIHOOD_CRITERIA}
+    return {"loglik": loglik, **{name: each * parameters - 2 * loglik for name, each in prices.items()}}
+
+
+def price(criterion: str, observations: int) -> float:
+    """What one of `LIKELIHOOD_CRITERIA` charges for a parameter."""
+    return {"aic": 2.0, "bic": float(np.log(observations)), "kic": 3.0}[criterion]
+
+
+def bayesian_criteria(result: Contents) -> dict[str, float]:
+    """The figures for comparing models that a Bayesian fit has worked out."""
+    names = (*BAYESIAN_CRITERIA, "log_marginal_likelihood")
+    return {name: result.statistics[name] for name in names if name in result.statistics}

@@ -1,1 +1,0 @@
-"""Design-based estimation from survey records."""

@@ -1,0 +1,1 @@
+"""The tools' equations, on arrays alone."""

@@ -1,1 +1,0 @@
-"""Unit-level models."""
