@@ -1,9 +1,12 @@
 """The public interface. `__init__.py` reads this list, and imports each name when it is first used."""
 
+from smallarea.automatic.api import estimate as estimate
 from smallarea.base.errors import ConvergenceError as ConvergenceError
 from smallarea.base.errors import InputError as InputError
 from smallarea.base.errors import SmallAreaWarning as SmallAreaWarning
 from smallarea.inputs.graph import Graph as Graph
+from smallarea.inputs.key import Key as Key
+from smallarea.inputs.locate import locate as locate
 from smallarea.inputs.options import AR1 as AR1
 from smallarea.inputs.options import BYM2 as BYM2
 from smallarea.inputs.options import PC as PC
@@ -19,6 +22,7 @@ from smallarea.models.direct.design import Survey as Survey
 from smallarea.models.direct.greg import greg as greg
 from smallarea.models.direct.smoothing import smooth_variances as smooth_variances
 from smallarea.models.ebp.api import ebp as ebp
+from smallarea.models.ebp.comparison import compare_covariates as compare_covariates
 from smallarea.models.ebp.options import BoxCox as BoxCox
 from smallarea.models.ebp.options import Dual as Dual
 from smallarea.models.ebp.options import LogShift as LogShift
@@ -29,11 +33,16 @@ from smallarea.models.fay_herriot.options import Log as Log
 from smallarea.models.fay_herriot.options import Logit as Logit
 from smallarea.models.fay_herriot.options import MeasurementError as MeasurementError
 from smallarea.models.fay_herriot.options import Robust as Robust
+from smallarea.models.multilevel.api import multilevel as multilevel
+from smallarea.models.multilevel.options import RandomWalk as RandomWalk
+from smallarea.models.multilevel.options import StudentT as StudentT
 from smallarea.models.nested_error.api import nested_error as nested_error
 from smallarea.output import plot as plot
 from smallarea.output.export import export as export
 from smallarea.output.report import report as report
 from smallarea.results.result import Result as Result
+from smallarea.results.storage import load as load
+from smallarea.results.storage import save as save
 from smallarea.tools.aggregate import aggregate as aggregate
 from smallarea.tools.autocorrelation import spatial_autocorrelation as spatial_autocorrelation
 from smallarea.tools.benchmark import benchmark as benchmark
