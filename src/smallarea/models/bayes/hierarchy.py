@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.models.bayes.bym2 import Structure
 from smallarea.models.bayes.latent import LOG_2PI, Effects, Latent, Quadratic, Target
+from smallarea.numerics.bym2 import Structure
 from smallarea.numerics.within import SplitDesign
 
 

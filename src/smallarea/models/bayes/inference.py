@@ -10,12 +10,12 @@ from smallarea.base.arrays import Floats
 from smallarea.base.notes import warn
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.options import PC, Bayes
-from smallarea.models.bayes.bym2 import Mixing, Structure
-from smallarea.models.bayes.mixture import Mixture
 from smallarea.models.bayes.nodes import Grid
 from smallarea.models.bayes.parameters import summarize_parameters
 from smallarea.models.bayes.posterior import Posterior
 from smallarea.models.bayes.priors import coefficient_prior
+from smallarea.numerics.bym2 import Mixing, Structure
+from smallarea.numerics.mixture import Mixture
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table
 from smallarea.results.uncertainty import FactoredErrors
 

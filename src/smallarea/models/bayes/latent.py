@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.models.bayes.bym2 import Field, Structure
+from smallarea.numerics.bym2 import Field, Structure
 from smallarea.numerics.kernel import Normals
 
 LOG_2PI = float(np.log(2 * np.pi))

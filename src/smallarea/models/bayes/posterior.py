@@ -8,7 +8,7 @@ from scipy.special import chdtri, ndtr
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.models.bayes.latent import Target
-from smallarea.models.bayes.mixture import Mixture, bend
+from smallarea.numerics.mixture import Mixture, bend
 from smallarea.numerics.random import LabelledDraws
 from smallarea.results.uncertainty import Inverse, exceedance_through
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from smallarea.base.arrays import among_all
 from smallarea.inputs.options import BYM2, Bayes
-from smallarea.models.bayes.bym2 import Structure
 from smallarea.models.bayes.gaussian import infer
 from smallarea.models.bayes.hierarchy import Hierarchy
 from smallarea.models.bayes.inference import Request
 from smallarea.models.fay_herriot.assemble import shared_contents
 from smallarea.models.fay_herriot.problem import AreaProblem
+from smallarea.numerics.bym2 import Structure
 from smallarea.results.contents import Contents
 
 

@@ -2,8 +2,8 @@
 
 from smallarea.inputs.graph import align_graph
 from smallarea.inputs.labels import label_ranks
-from smallarea.models.bayes.bym2 import Structure
 from smallarea.models.nested_error.problem import UnitProblem
+from smallarea.numerics.bym2 import Structure
 
 
 def with_structure(problem: UnitProblem) -> tuple[UnitProblem, Structure | None]:

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from smallarea.models.bayes.mixture import Mixture
 from smallarea.models.bayes.parameters import _gamma_above
+from smallarea.numerics.mixture import Mixture
 
 
 @pytest.mark.parametrize("df", [None, 5, 999, 1000, 50_000])
