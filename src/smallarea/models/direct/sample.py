@@ -1,0 +1,85 @@
+"""A `Survey` as the sample of a model."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.errors import InputError, counted
+from smallarea.base.notes import warn
+from smallarea.models.direct.design import ROWS, Survey, describe, is_weighted, require_survey, with_labels
+
+_WEIGHTS = "survey weight"
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """The n rows of a survey that have a weight, which `kept` marks among all its rows.
+
+    `weights` (n,) are positive, and `weights_column` names them in `table`; it is None for a survey without
+    weights, where they are 1. `stratum` and `cluster` (n,) are codes, the latter of the first stage and
+    distinct between strata; each is None where the design has none. `design` describes it in a line.
+    """
+
+    table: pd.DataFrame
+    kept: Bools
+    weights: Floats
+    weights_column: Hashable | None
+    stratum: Ints | None
+    cluster: Ints | None
+    design: str
+
+
+def records_of(survey: Survey, labels: Sequence[Hashable] = ()) -> Records:
+    """The survey's rows, with the columns `labels` as they were typed. Its notes and files go on record."""
+    survey = require_survey(survey)
+    for note in survey._notes:
+        warn(note)
+    table, weights, name = with_labels(survey, labels), survey._weights, survey._given["weights"]
+    ROWS.refuse(
+        weights < 0,
+        "The calibrated weight",
+        "is negative",
+        "A model needs positive weights: calibrate with method='raking' or with bounds=.",
+    )
+    if is_weighted(survey) and name is None:
+        table, name = table.assign(**{_WEIGHTS: weights}), _WEIGHTS
+    if not (kept := weights > 0).all():
+        warn(
+            f"The model leaves out {counted(int((~kept).sum()), 'row')} without a weight: {ROWS.name(~kept)}."
+        )
+        table = table[kept]
+    cluster = survey._cluster[kept]
+    return Records(
+        table,
+        kept,
+        np.asarray(weights[kept]),
+        name,
+        None if survey._given["strata"] is None else survey._strata.of_cluster[cluster],
+        None if survey._given["clusters"] is None else cluster,
+        describe(survey),
+    )
+
+
+def sample_and_weights(
+    sample: object, weights: Hashable | None, labels: Sequence[Hashable] = ()
+) -> tuple[object, Hashable | None]:
+    """The arguments `sample` and `weights` of a unit-level model, with a survey turned into its table."""
+    if not isinstance(sample, Survey):
+        return sample, weights
+    records = records_of(sample, labels)
+    if weights is not None and weights != records.weights_column:
+        raise InputError(
+            f"A sa.Survey brings its own weights, so weights={weights!r} cannot apply. Leave it out, or give "
+            "the table, survey.data, as the sample."
+        )
+    return records.table, records.weights_column
+
+
+def with_columns(survey: Survey, columns: dict[str, Floats]) -> Survey:
+    """The same design with further columns, one value for each of its rows: residuals, say, for `direct`."""
+    other = object.__new__(Survey)
+    vars(other).update(vars(survey), _table=survey._table.assign(**columns))
+    return other
