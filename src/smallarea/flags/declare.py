@@ -34,6 +34,14 @@ def shared_arguments(options: Options) -> dict[str, Any]:
     return {name: options[name] for name in ("level", "seed", "progress")}
 
 
+def area_of(text: str | None) -> Any:
+    """The value of a flag that names the areas: a column, or columns joined by "+" for a `sa.Key`."""
+    import smallarea as sa
+
+    names = [name.strip() for name in (text or "").split("+")]
+    return sa.Key(*names) if len(names) > 1 and all(names) else text
+
+
 def given(options: Options, name: str) -> bool:
     value = options.get(name)
     return value is not None and value is not False and value != ()

@@ -10,12 +10,33 @@ import pandas as pd
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.base.kinds import kind
 from smallarea.inputs.labels import label_ranks
 from smallarea.results.uncertainty import ErrorCovariance, Part, Predictive
 
 COVERAGE = "Coverage"  # the fact that says how far a fit's own intervals fall short
 
 
+@kind("description")
+@dataclass(frozen=True)
+class Description:
+    """How a model makes its estimates, in sentences for a reader of the report who is no statistician."""
+
+    sentences: tuple[str, ...] = ()
+    model_based: bool = True  # whether the intervals take the model to be right
+
+
+@kind("history")
+@dataclass(frozen=True)
+class History:
+    """What the tools have done to the estimator's result."""
+
+    benchmarked: bool = False
+    aggregated: bool = False
+    change: str | None = None  # "from 2020 to 2023", for differences between periods
+
+
+@kind("result")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Contents:
     """The inside of a `Result`. Derive a new result with `dataclasses.replace`.
@@ -31,9 +52,10 @@ class Contents:
     layout: str = "area"  # or "none" (one row), "panel" (area, time), "stacked" (indicator or response, area)
     indicator: str | None = None  # for a table of one indicator, its name
     kinds: Mapping[str, str] = field(default_factory=dict)  # `Indicator.kind` by name; a mean if absent
-    facts: Mapping[str, str] = field(
-        default_factory=dict
-    )  # lines of the summary: formula, method, convergence
+    label: str | None = None  # the response in words, as a Stata or SPSS file has it
+    facts: Mapping[str, str] = field(default_factory=dict)  # lines of the summary, to show and not to ask
+    description: Description = Description()
+    history: History = History()
     parameters: Mapping[str, float] = field(default_factory=dict)
     statistics: Mapping[str, float] = field(default_factory=dict)  # loglik, aic, dic, integration_error, ...
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # further tables, by a snake_case name
@@ -47,7 +69,8 @@ class Contents:
     errors: ErrorCovariance | None = None  # None: not known, and tools that need it refuse
     predictive: Predictive | None = None  # None: N(estimate, errors)
     bayesian: bool = False
-    model: Any = None  # the estimator's own record of the fit, for refits and diagnostics
+    model: Any = None  # the estimator's record of the fit; tools ask it through `protocols.offered`
+    levels: Mapping[str, "Contents"] = field(default_factory=dict)  # the same fit for other geographies
     part_fields: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # what differs in result[name]
     notes: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()  # the files that were read
@@ -72,7 +95,7 @@ class Contents:
     @property
     def is_change(self) -> bool:
         """Whether the estimates are differences between periods. Near zero, their CV says nothing."""
-        return "Change" in self.facts
+        return self.history.change is not None or "Change" in self.facts
 
     @property
     def lasting_facts(self) -> dict[str, str]:

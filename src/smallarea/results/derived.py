@@ -1,16 +1,18 @@
 """What the results of aggregation and benchmarking hold: their errors, and the result that they came from."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from smallarea.base.arrays import Floats, Ints
+from smallarea.base.kinds import kind
+from smallarea.base.types import Sparse
 from smallarea.numerics.random import LabelledDraws
 from smallarea.results.contents import Contents
 from smallarea.results.uncertainty import ErrorCovariance, Part
 
 
+@kind("benchmarked")
 @dataclass(frozen=True, eq=False)
 class Benchmarked:
     """The `model` of a benchmarked result."""
@@ -30,6 +32,7 @@ def before_benchmarking(result: Contents) -> Contents:
     return result
 
 
+@kind("separate")
 @dataclass(frozen=True, eq=False)
 class SeparateErrors:
     """The errors of indicators whose covariance with each other is not known, as if it were 0."""
@@ -75,12 +78,13 @@ def with_errors_like(source: Contents, made: Contents) -> Contents:
     return replace(made, errors=None, part_fields=fields)
 
 
+@kind("combined")
 @dataclass(frozen=True, eq=False)
 class CombinedErrors:
     """The errors S′e of groups, for sparse `shares` S. `ranks` order the rows and areas of the `whole`."""
 
     whole: ErrorCovariance
-    shares: Any
+    shares: Sparse
     ranks: tuple[Ints, Ints]
 
     def times(self, columns: Floats) -> Floats:
@@ -90,6 +94,7 @@ class CombinedErrors:
         return self.whole.sample(draws.relabelled(*self.ranks)) @ self.shares
 
 
+@kind("shifted")
 @dataclass(frozen=True, eq=False)
 class ShiftedErrors:
     """Ω + aa′: the errors of estimates that were moved by the `adjustment` a."""
@@ -104,6 +109,7 @@ class ShiftedErrors:
         return self.whole.sample(draws) + draws.plain(1) * self.adjustment
 
 
+@kind("widened")
 @dataclass(frozen=True, eq=False)
 class WidenedErrors:
     """Ω + diag(`extra`): each row gains an error of its own."""
@@ -118,6 +124,7 @@ class WidenedErrors:
         return self.whole.sample(draws) + np.sqrt(self.extra) * draws.cells()
 
 
+@kind("gain")
 @dataclass(frozen=True, eq=False)
 class Gain:
     """K = DB (M, G), which turns the gaps to the targets into adjustments.
@@ -125,8 +132,8 @@ class Gain:
     D is the sparse `directions`, multiplied by Ω where there are `errors`. `mixing` B is (G, G).
     """
 
-    directions: Any
-    mixing: Any
+    directions: Sparse
+    mixing: Sparse
     errors: ErrorCovariance | None = None
 
     def times(self, columns: Floats) -> Floats:
@@ -140,12 +147,13 @@ class Gain:
         return self.mixing.T @ (self.directions.T @ columns)
 
 
+@kind("constrained")
 @dataclass(frozen=True, eq=False)
 class ConstrainedErrors:
     """The errors (I − KS′)e + Kε after benchmarking to targets with independent errors ε of `variance` Λ."""
 
     whole: ErrorCovariance
-    shares: Any
+    shares: Sparse
     gain: Gain
     variance: Floats
 

@@ -11,10 +11,12 @@ import pandas as pd
 
 from smallarea.base import limits, notes, sources
 from smallarea.base.calls import call_text
-from smallarea.base.errors import InputError
+from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.base.types import Census
 from smallarea.base.work import working
 from smallarea.results import format_1
 from smallarea.results.contents import Contents
+from smallarea.results.protocols import Predicting, offered
 from smallarea.results.summary import Summary, summarize
 
 PICKLE_FORMAT = 1
@@ -92,6 +94,33 @@ class Result:
     def notes(self) -> tuple[str, ...]:
         """The warnings that were given while the result was made."""
         return self._contents.notes
+
+    @property
+    def decisions(self) -> pd.DataFrame:
+        """What `sa.estimate` chose: `step, choice, reason`."""
+        return _copy(self._contents.tables.get("decisions"))
+
+    @property
+    def error_coefficients(self) -> pd.DataFrame:
+        """The coefficients of an `error_model`, in the form of `coefficients`."""
+        return _copy(self._contents.tables.get("error_coefficients"))
+
+    def at(self, level: str) -> "Result":
+        """The result for one of the `levels` of geography that `sa.ebp` was given, or for its own areas."""
+        held = self._contents
+        if isinstance(level, str) and level in held.levels:
+            return Result(replace(held.levels[level], notes=held.notes, sources=held.sources, call=held.call))
+        names = [held.area_labels.name, *held.levels]
+        if isinstance(level, str) and level == names[0]:
+            return self
+        raise InputError(
+            f"This result has no level {level!r}.{did_you_mean(level, names)} It has {listing(names)}. "
+            "sa.ebp estimates others with levels=, and sa.aggregate combines areas."
+        )
+
+    def predict(self, census: Census = None, **changes: object) -> "Result":
+        """The same fit of `sa.ebp` for another census, or with other arguments such as `threshold`."""
+        return predict(self, census, **changes)
 
     def covariance(self) -> pd.DataFrame:
         """The covariance of the prediction errors between areas, with the MSE on its diagonal.
@@ -189,6 +218,16 @@ def noted(function: Callable[P, Result]) -> Callable[P, Result]:
     return call
 
 
+@noted
+def predict(fit: Result, census: Census, **changes: object) -> Result:
+    """`Result.predict`, as a call that the new result records."""
+    held = fit._contents
+    model = offered(held, Predicting, "predict()")
+    if model is None:
+        raise InputError(f"predict() takes a result of sa.ebp, and this one is not ({held.title}).")
+    return Result(model.predict(held, census, changes))
+
+
 def _copy(table: Any) -> Any:
-    # pandas copies on write, so this costs nothing until the user changes the copy.
-    return None if table is None else table.copy(deep=False)
+    # pandas 3 copies on write, so there this costs nothing until the user changes the copy.
+    return None if table is None else table.copy(deep=pd.__version__.startswith("2."))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from smallarea.base.arrays import Floats, Ints
+from smallarea.base.kinds import kind
 from smallarea.numerics.definite import is_semidefinite
 from smallarea.numerics.kernel import CovarianceOperator
 from smallarea.numerics.random import LabelledDraws, generator
@@ -34,6 +35,7 @@ class Predictive(Protocol):
         """P(true value > threshold), both of shape (M,)."""
 
 
+@kind("factored")
 @dataclass(frozen=True, eq=False)
 class FactoredErrors:
     """Ω with the `mse` on its diagonal and S(FF′ + C)S off it.
@@ -133,6 +135,7 @@ class Inverse(Protocol):
     def inverse(self, t: Floats) -> Floats: ...
 
 
+@kind("transformed-normal")
 @dataclass(frozen=True, eq=False)
 class TransformedNormal:
     """The predictive distribution of a fit on a transformed scale: N(`mean`, Ω), transformed back."""
@@ -164,6 +167,7 @@ def normal_exceedance(mean: Floats, variance: Floats, threshold: Floats) -> Floa
         return np.where(variance == 0, mean > threshold, ndtr((mean - threshold) / np.sqrt(variance)))
 
 
+@kind("part")
 @dataclass(frozen=True, eq=False)
 class Part:
     """Some `rows` of the `size` rows that `whole` covers: one indicator's or one response's.
