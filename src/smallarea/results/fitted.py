@@ -1,8 +1,18 @@
-"""A fitted model as criteria, selection, diagnostics and cross-validation see it, whatever its family."""
+"""A fitted model as the tools see it. It inherits the abilities that suit it, and the tools ask for those.
+
+| ability      | serves                                                                     |
+|--------------|----------------------------------------------------------------------------|
+| `Scored`     | `criteria`, and `select` by a criterion                                    |
+| `Predicting` | `cross_validate`, and `select` by "cv"                                     |
+| `Refitting`  | `select`, and the variance inflation of `diagnose`                         |
+| `Examined`   | `diagnose`, its charts, and `spatial_autocorrelation`                      |
+| `Fitted`     | all of these for a linear model, with the lasso, influence and tests of form |
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,7 +23,7 @@ from smallarea.inputs.columns import Rows
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.formula import ModelFormula
 from smallarea.inputs.labels import label_ranks
-from smallarea.numerics.deletion import Solve
+from smallarea.numerics.deletion import Solve, beyond_reach
 from smallarea.numerics.random import generator
 from smallarea.results.contents import Contents
 from smallarea.results.derived import before_benchmarking
@@ -35,7 +45,11 @@ class Predictions:
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """What the diagnostics read. `standardized` values are N(0, 1) under the model; None where undefined."""
+    """What the diagnostics read. `standardized` values are N(0, 1) under the model; None where undefined.
+
+    For counts, randomised quantile residuals have that distribution. `raw`, `standardized` and `regression`
+    have a value for each observation, in the order of the model's `codes`.
+    """
 
     raw: pd.Series | None  # conditional residuals over the error's standard deviation
     standardized: pd.Series | None
@@ -57,83 +71,25 @@ class Equation:
     sampled: Bools
 
 
-class Fitted(ABC):
-    """n observations `y` with an orthonormal design `x` (n, p), in the sampled `areas` by `codes`.
+class Model(ABC):
+    """What every ability rests on. `result` is the fit as the user has it."""
 
-    `result` is the fit as the user has it. After `with_design` it still describes the options, and no more.
-    """
+    lack: ClassVar[str]  # of an ability: what a model without it lacks, in a refusal
 
     result: Contents
-    y: Floats
-    x: Floats
-    codes: Ints
-    areas: pd.Index
-    cells: pd.Index  # the labels of what `predict` predicts: the sampled areas, by period or response if any
-    bayesian: bool
-    spatial: bool
-    approximate: str | None = None  # how `solver` departs from the model's covariance, if it does
-
-    @abstractmethod
-    def solver(self, kept: Bools | None = None) -> Solve:
-        """A function for V⁻¹ @ columns at the fitted variances; for the `kept` areas' rows alone."""
-
-    @abstractmethod
-    def criteria(self, replicates: int = 0, seed: int = 0, only: str | None = None) -> dict[str, float]:
-        """The criteria that are defined. With `only`, others may be left out."""
-
-    @abstractmethod
-    def residuals(self) -> Residuals:
-        """The residuals and effects."""
-
-    @abstractmethod
-    def unexplained(self) -> pd.Series:
-        """What the covariates leave in each of `cells`, spatial effects included."""
-
-    @abstractmethod
-    def influence(self) -> Floats:
-        """Cook's distance for each of `areas`."""
-
-    @abstractmethod
-    def area_effects(self) -> tuple[float, float, float]:
-        """The statistic, degrees of freedom and p-value of the test for area effects."""
-
-    @abstractmethod
-    def predict(self, left_out: Bools) -> Predictions:
-        """Fit again without some of `areas`, and predict them."""
-
-    @abstractmethod
-    def equations(self) -> list[Equation]:
-        """The formulas: one, or one for each response."""
-
-    @abstractmethod
-    def with_design(self, x: Floats, to_predict: bool = False) -> "Fitted | None":
-        """A quick fit to another design, for all rows and orthonormal on the sampled; None if there is none.
-
-        Its `predict` works only if it was made `to_predict`.
-        """
-
-    @abstractmethod
-    def refit(self, formulas: list[ModelFormula], quick: bool = False) -> Contents:
-        """The result for other formulas and the same options. `quick` may leave out the MSE."""
+    areas: pd.Index  # the sampled areas
+    cells: pd.Index  # the same, by period, response or category if there are any
+    spatial: bool = False
 
     @property
-    @abstractmethod
-    def remedies(self) -> dict[str, str]:
-        """What to do for "scale", "spread", "outliers", "area_outliers", "spatial", "zero_variance"."""
-
-    def notes_on_data(self) -> tuple[str, ...]:
-        """The notes of the result that hold for any formula, and that `refit` does not give again."""
-        return ()
-
-    @property
-    def bounded_y(self) -> Floats:
-        """`y`, with outliers pulled in as far as a robust fit lets them count."""
-        return self.y
+    def joint(self) -> bool:
+        """Whether `cells` are by response or category first, each with an equation of its own."""
+        return False
 
     @property
     def default_criterion(self) -> str:
         """What `select` goes by unless told."""
-        return "aic"
+        return "aic" if isinstance(self, Scored) else "cv"
 
     @cached_property
     def area_ranks(self) -> Ints:
@@ -144,12 +100,141 @@ class Fitted(ABC):
         return (generator(seed).permutation(len(self.areas)) % count)[self.area_ranks]
 
 
-def fitted_model(fit: object, tool: str) -> Fitted:
+class Scored(Model):
+    """A model with a likelihood, or other criteria to compare it by."""
+
+    lack = "has no likelihood or other criterion"
+
+    @abstractmethod
+    def criteria(self, replicates: int = 0, seed: int = 0, only: str | None = None) -> dict[str, float]:
+        """The criteria that are defined. With `only`, others may be left out. Refuse unused `replicates`."""
+
+
+class Predicting(Model):
+    """A model that can predict areas that it is fitted without."""
+
+    lack = "cannot be fitted without some of its areas"
+
+    @abstractmethod
+    def predict(self, left_out: Bools) -> Predictions:
+        """Fit again without some of `areas`, and predict their `cells`."""
+
+    def indispensable(self, left_out: Bools) -> Bools:
+        """Those of the `left_out` areas that must stay, as they alone determine a coefficient."""
+        return np.zeros(len(left_out), dtype=bool)
+
+
+class Refitting(Model):
+    """A model that can be fitted again with other covariates."""
+
+    lack = "cannot be fitted again with other terms"
+
+    @abstractmethod
+    def equations(self) -> list[Equation]:
+        """The formulas of the fixed part: one, or one for each response."""
+
+    @abstractmethod
+    def refit(self, formulas: list[ModelFormula], quick: bool = False) -> Contents:
+        """The result for other formulas and the same options. `quick` may leave out the MSE."""
+
+    def with_design(self, x: Floats, to_predict: bool = False) -> Self | None:
+        """A quick fit to another design, for all rows and orthonormal on the sampled; None if there is none.
+
+        Its `result` describes the options and no more. Its `predict` works only if it was made `to_predict`.
+        """
+        return None
+
+    def notes_on_data(self) -> tuple[str, ...]:
+        """The notes of the result that hold for any formula, and that `refit` does not give again."""
+        return ()
+
+
+class Examined(Model):
+    """A model with residuals. `codes` gives each observation's position in `areas`."""
+
+    lack = "has no residuals to check"
+
+    codes: Ints
+    approximate: str | None = None  # how the checks depart from the model's covariance, if they do
+
+    @abstractmethod
+    def residuals(self) -> Residuals:
+        """The residuals and effects."""
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the observations are units within the `cells`. No chart names a unit."""
+        return len(self.codes) > len(self.cells)
+
+    def unexplained(self) -> pd.Series:
+        """What the covariates leave in each of `cells`, spatial effects included."""
+        return self.residuals().by_area
+
+    @property
+    def remedies(self) -> dict[str, str]:
+        """What to do for "scale", "spread", "outliers", "area_outliers", "spatial", "zero_variance".
+
+        One that is left out gets general advice.
+        """
+        return {}
+
+
+class Fitted(Scored, Predicting, Refitting, Examined):
+    """A linear model of n observations `y` with an orthonormal design `x` (n, p), and a covariance V."""
+
+    lack = "is not a linear model with a known covariance"
+
+    y: Floats
+    x: Floats
+    bayesian: bool
+
+    @abstractmethod
+    def solver(self, kept: Bools | None = None) -> Solve:
+        """A function for V⁻¹ @ columns at the fitted variances; for the `kept` areas' rows alone."""
+
+    @abstractmethod
+    def influence(self) -> Floats:
+        """Cook's distance for each of `areas`."""
+
+    @abstractmethod
+    def area_effects(self) -> tuple[float, float, float]:
+        """The statistic, degrees of freedom and p-value of the test for area effects."""
+
+    @property
+    def bounded_y(self) -> Floats:
+        """`y`, with outliers pulled in as far as a robust fit lets them count."""
+        return self.y
+
+    @cached_property
+    def joint(self) -> bool:
+        return len(self.equations()) > 1
+
+    def indispensable(self, left_out: Bools) -> Bools:
+        rows = left_out[self.codes]
+        return np.bincount(self.codes, rows & beyond_reach(self.x, ~rows)) > 0
+
+
+Ability = TypeVar("Ability", bound=Model)
+_TOOLS = {Scored: "sa.criteria", Predicting: "sa.cross_validate", Examined: "sa.diagnose"}
+
+
+def able(model: Model, ability: type[Ability], tool: str) -> Ability:
+    """The model if it has this `ability`; or an error that says what it lacks, and which tools it takes."""
+    if isinstance(model, ability):
+        return model
+    others = [name for other, name in _TOOLS.items() if isinstance(model, other)]
+    raise InputError(
+        f"{tool} does not suit this model ({model.result.title}), which {ability.lack}. "
+        f"Judge it with {' or '.join([*others, 'sa.evaluate'])}."
+    )
+
+
+def fitted_model(fit: object, tool: str) -> Model:
     """The model behind a result, also a benchmarked one; or an error that says why `tool` has none."""
     return model_of(before_benchmarking(contents(fit)), tool)
 
 
-def model_of(result: Contents, tool: str) -> Fitted:
+def model_of(result: Contents, tool: str) -> Model:
     """As `fitted_model`, for the contents that an estimator made."""
     if hasattr(result.model, "units"):
         from smallarea.models.nested_error.fitted import FittedUnits

@@ -14,7 +14,7 @@ from smallarea.inputs.graph import Graph, as_graph
 from smallarea.inputs.labels import labelled_series, match_all, unmatched
 from smallarea.results.contents import Contents
 from smallarea.results.derived import before_benchmarking
-from smallarea.results.fitted import model_of
+from smallarea.results.fitted import Examined, able, model_of
 from smallarea.results.result import Result, contents
 from smallarea.tools.arrays.autocorrelation import moran_and_geary
 
@@ -95,13 +95,14 @@ def _of_result(result: Contents) -> pd.Series:
     if not result.has_areas:
         raise InputError("This result has no areas. Estimate with area=.")
     if result.parameters:
-        model = model_of(before_benchmarking(result), "sa.spatial_autocorrelation")
+        tool = "sa.spatial_autocorrelation"
+        model = able(model_of(before_benchmarking(result), tool), Examined, tool)
         if model.spatial:
             warn(
                 "The residuals of this fit include its spatial effects, so they are expected to be "
                 "autocorrelated. To see whether such effects are needed, test the fit without them."
             )
-        series, stacked = model.unexplained(), len(model.equations()) > 1
+        series, stacked = model.unexplained(), model.joint
     else:
         series, stacked = result.estimates["estimate"], result.layout == "stacked"
     return series.swaplevel(0, 1) if stacked else series

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import silenced
 from smallarea.inputs.design import build_design, independent_columns
 from smallarea.inputs.formula import ModelFormula, parse_formula, term_factors
-from smallarea.results.fitted import Equation, Fitted
+from smallarea.results.fitted import Equation, Refitting
 
 
 @dataclass(frozen=True)
@@ -32,10 +31,11 @@ Terms = frozenset[Term]
 class Candidates:
     """The `terms` of the `fitted` model and of the scope, in order. Those in `kept` are never dropped."""
 
-    def __init__(self, model: Fitted, scope: Any, keep: Any) -> None:
+    def __init__(self, model: Refitting, scope: object, keep: object) -> None:
         self._equations = model.equations()
         self._rows = sum(len(equation.places) for equation in self._equations)
         self.sampled = np.concatenate([equation.sampled for equation in self._equations])
+        self.observations = int(self.sampled.sum())
         self._text: dict[Term, str] = {}
         own = [equation.encoding.formula for equation in self._equations]
         self.fitted = frozenset(term for i, formula in enumerate(own) for term in self._add(i, formula.terms))
@@ -122,7 +122,7 @@ class Candidates:
             self._text.setdefault(term, text)
         return list(terms)
 
-    def _kept(self, keep: Any) -> Terms:
+    def _kept(self, keep: object) -> Terms:
         kept = {
             Term(i, term_factors(text)): text for i, texts in self._parsed(keep, "keep") for text in texts
         }
@@ -135,7 +135,7 @@ class Candidates:
                 )
         return frozenset(term for term in kept if term in self._text)
 
-    def _parsed(self, value: Any, argument: str) -> list[tuple[int, tuple[str, ...]]]:
+    def _parsed(self, value: object, argument: str) -> list[tuple[int, tuple[str, ...]]]:
         """The terms for each equation. A formula with a response is for that response alone."""
         if value is None:
             return []

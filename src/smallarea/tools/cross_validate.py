@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,7 @@ from smallarea.base.errors import ConvergenceError, InputError, counted, listing
 from smallarea.base.progress import progress_bar
 from smallarea.base.work import working
 from smallarea.inputs.options import number, whole_number
-from smallarea.numerics.deletion import beyond_reach
-from smallarea.results.fitted import Fitted, fitted_model
+from smallarea.results.fitted import Model, Predicting, able, fitted_model
 from smallarea.results.result import Result
 from smallarea.results.summary import Section, Summary, figure
 from smallarea.tools.shown import Shown
@@ -77,7 +75,7 @@ def cross_validate(
     Returns:
         The `score` and the `predictions`.
     """
-    model = fitted_model(fit, "sa.cross_validate")
+    model = able(fitted_model(fit, "sa.cross_validate"), Predicting, "sa.cross_validate")
     if not (cost is None or callable(cost)):
         raise InputError("cost= must be a function(direct, predicted, weights) that returns a number.")
     folds, seed = check_folds(folds, model), whole_number(seed, "seed")
@@ -86,7 +84,7 @@ def cross_validate(
     return CrossValidation(score(model, table, cost), table, folds, tuple(said))
 
 
-def check_folds(folds: object, model: Fitted) -> int:
+def check_folds(folds: object, model: Model) -> int:
     """The number of folds. The default of 10 gives way where there are fewer areas."""
     count, areas = whole_number(folds, "folds", least=2), len(model.areas)
     if count > max(areas, 10):
@@ -96,14 +94,14 @@ def check_folds(folds: object, model: Fitted) -> int:
     return min(count, areas)
 
 
-def predictions(model: Fitted, folds: int, seed: int, strict: bool = False) -> pd.DataFrame:
+def predictions(model: Predicting, folds: int, seed: int, strict: bool = False) -> pd.DataFrame:
     """The table of `CrossValidation`, in the order of the result's rows. `strict` requires every area."""
     fold_of, needed = model.folds(folds, seed), np.zeros(len(model.areas), dtype=bool)
     tables = []
     with progress_bar("Cross-validation", folds) as advance:
         for fold in range(folds):
             left_out = fold_of == fold
-            needed |= _indispensable(model, left_out)
+            needed |= model.indispensable(left_out)
             if (left_out & ~needed).any():
                 tables.append(_one_fold(model, left_out & ~needed).assign(fold=fold + 1))
             advance(1)
@@ -130,14 +128,14 @@ def predictions(model: Fitted, folds: int, seed: int, strict: bool = False) -> p
     return table.reindex(model.cells)
 
 
-def score(model: Fitted, table: pd.DataFrame, cost: Callable[..., Any] | None = None) -> float:
+def score(model: Predicting, table: pd.DataFrame, cost: Callable[..., float] | None = None) -> float:
     """The score of the `predictions`. Of several responses, the geometric mean, which suits any units."""
-    if cost is not None or len(model.equations()) == 1:
+    if cost is not None or not model.joint:
         return _score(table, cost)
     return float(np.exp(np.mean([np.log(_score(one, None)) for _, one in table.groupby(level=0)])))
 
 
-def _score(table: pd.DataFrame, cost: Callable[..., Any] | None) -> float:
+def _score(table: pd.DataFrame, cost: Callable[..., float] | None) -> float:
     """The weighted mean squared error, or the user's `cost`."""
     usable = table[np.isfinite(table["standardized"]) & (table["weight"] > 0)]
     if usable.empty:
@@ -153,7 +151,7 @@ def _score(table: pd.DataFrame, cost: Callable[..., Any] | None) -> float:
     return number(cost(*arguments[: 2 + _takes_weights(cost)]), "The value of cost=")
 
 
-def _takes_weights(cost: Callable[..., Any]) -> bool:
+def _takes_weights(cost: Callable[..., float]) -> bool:
     for count in (3, 2):
         try:
             inspect.signature(cost).bind(*[None] * count)
@@ -165,13 +163,7 @@ def _takes_weights(cost: Callable[..., Any]) -> bool:
     raise InputError("cost= must take the arguments (direct, predicted, weights), or the first two.")
 
 
-def _indispensable(model: Fitted, left_out: Bools) -> Bools:
-    """The areas of a fold that must stay, as they alone have some category or direction of the design."""
-    rows = left_out[model.codes]
-    return np.bincount(model.codes, rows & beyond_reach(model.x, ~rows)) > 0
-
-
-def _one_fold(model: Fitted, left_out: Bools) -> pd.DataFrame:
+def _one_fold(model: Predicting, left_out: Bools) -> pd.DataFrame:
     try:
         with notes.silenced():
             found = model.predict(left_out)

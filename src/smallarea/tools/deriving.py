@@ -59,3 +59,13 @@ def with_totals(table: pd.DataFrame, summed: Bools) -> pd.DataFrame:
 def with_p(table: pd.DataFrame) -> pd.DataFrame:
     """A table of changes with `p`, the two-sided p-value for no change."""
     return table.assign(p=2 * ndtr(-(table["estimate"] / table["se"]).abs()))
+
+
+def with_entries(fit: Contents, facts: dict[str, str], tables: dict[str, pd.DataFrame]) -> Contents:
+    """The result with further facts and tables, also in those parts that have their own."""
+    more = {"facts": facts, "tables": tables}
+    parts = {
+        name: {key: {**value, **more[key]} if key in more else value for key, value in fields.items()}
+        for name, fields in fit.part_fields.items()
+    }
+    return replace(fit, facts={**fit.facts, **facts}, tables={**fit.tables, **tables}, part_fields=parts)

@@ -2,21 +2,22 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from smallarea.base import notes
-from smallarea.base.arrays import Floats
+from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import did_you_mean, listing
 from smallarea.base.work import working
+from smallarea.inputs.graph import as_graph
 from smallarea.numerics.deletion import generalized_fit
 from smallarea.results.contents import NoSuchPartError
-from smallarea.results.fitted import Fitted, Residuals, fitted_model
+from smallarea.results.fitted import Examined, Fitted, Refitting, Residuals, able, fitted_model
 from smallarea.results.result import Result
 from smallarea.results.summary import Section, Summary, figure, p_text
+from smallarea.tools.autocorrelation import tests_by_group
 from smallarea.tools.findings import Evidence, Finding, findings
 from smallarea.tools.shown import Shown
 
@@ -35,7 +36,8 @@ class Diagnostics(Shown):
             sampled area; at unit level each unit's residual over its standard deviation. None for 0/1 data.
         standardized_effects: At unit level, each sampled area's predicted effect over its standard
             deviation. None at area level, where the residuals hold the effects too.
-        influence: Cook's distance for leaving out each sampled area, at the fitted variances.
+        influence: Cook's distance for leaving out each sampled area, at the fitted variances. Empty for
+            a model that is not linear.
         vif: The variance inflation factor of each coefficient but the intercept.
         title: The model and its response.
         notes: The warnings that were given.
@@ -72,7 +74,7 @@ class Diagnostics(Shown):
         """The findings and the tests behind them, as text that also displays in a notebook."""
         found = [("-", str(finding)) for finding in self.findings]
         return Summary(
-            f"Diagnostics of the {self.title}",
+            f"Diagnostics: {self.title}",
             [
                 Section("Findings", found or [("-", "None of these checks finds fault with the model.")]),
                 Section("Normality", self._shapes(), ["", "skewness", "kurtosis", "Shapiro-Wilk p"]),
@@ -115,7 +117,7 @@ class Diagnostics(Shown):
         return rows + [[label, figure(value, 3), ""] for label, value in others.items() if np.isfinite(value)]
 
 
-def diagnose(fit: Result, graph: Any = None, *, progress: bool = True) -> Diagnostics:
+def diagnose(fit: Result, graph: object = None, *, progress: bool = True) -> Diagnostics:
     """Check a model's assumptions. Printed, the answer says what looks wrong and which option addresses it.
 
     The findings rest on residuals that are standard normal if the model holds (`standardized_…`). The
@@ -133,7 +135,8 @@ def diagnose(fit: Result, graph: Any = None, *, progress: bool = True) -> Diagno
         The diagnostics `d`, with `d.findings`, `d.influence`, `d.vif`, and figures such as
         `d["standardized_shapiro_p"]`, all of which are in `d.statistics`.
     """
-    model = fitted_model(fit, "sa.diagnose")
+    model = able(fitted_model(fit, "sa.diagnose"), Examined, "sa.diagnose")
+    linear = model if isinstance(model, Fitted) else None
     with notes.collected() as said, working(progress):
         residuals, result = model.residuals(), model.result
         statistics = {
@@ -142,21 +145,18 @@ def diagnose(fit: Result, graph: Any = None, *, progress: bool = True) -> Diagno
             **_shape("residual", residuals.raw),
             **_shape("effect", _sampled_effects(model)),
             **_against_direct(model, residuals),
-            **dict(zip(_AREA_EFFECTS, model.area_effects(), strict=True)),
+            **dict(zip(_AREA_EFFECTS, linear.area_effects() if linear else [np.nan] * 3, strict=True)),
             **_patterns(model, residuals),
             **({} if graph is None else _autocorrelation(residuals.by_area, graph)),
         }
-        influence = pd.Series(model.influence(), index=model.areas, name="cook")
-    vif = _inflation(model)
+        distances = pd.Series(linear.influence(), index=model.areas) if linear else None
+    influence = pd.Series(distances, dtype=float, name="cook")
+    vif = _inflation(model) if isinstance(model, Refitting) else pd.Series(dtype=float, name="vif")
+    if not linear:
+        said.append("This model is not linear, so influence, curvature and the area effects are not tested.")
     if model.approximate:
-        said.append(
-            f"The influence of areas, and the checks that need the model's covariance, {model.approximate}."
-        )
-    title = (
-        result.title
-        if result.title.startswith(("Fay", "Rao", "Bayes"))
-        else result.title[0].lower() + result.title[1:]
-    )
+        subject = "The influence of areas, and the checks" if linear else "The checks"
+        said.append(f"{subject} that need the model's covariance{',' * bool(linear)} {model.approximate}.")
     return Diagnostics(
         pd.Series(statistics, dtype=float, name="diagnostic"),
         tuple(findings(Evidence(model, statistics, residuals, influence, vif))),
@@ -164,7 +164,7 @@ def diagnose(fit: Result, graph: Any = None, *, progress: bool = True) -> Diagno
         residuals.standardized_effects,
         influence,
         vif,
-        f"{title}: {result.response}",
+        f"{result.title}: {result.response}",
         tuple(said),
     )
 
@@ -185,17 +185,17 @@ def _shape(prefix: str, series: pd.Series | None) -> dict[str, float]:
     return {f"{prefix}_{name}": float(value) for name, value in zip(names, figures, strict=True)}
 
 
-def _sampled_effects(model: Fitted) -> pd.Series | None:
+def _sampled_effects(model: Examined) -> pd.Series | None:
     effects = model.result.random_effects
-    if effects is None:
+    if effects is None or effects.index.nlevels != model.cells.nlevels:
         return None
     values = effects["estimate"].reindex(model.cells)
-    if len(model.equations()) > 1:  # responses have their own units
+    if model.joint:  # responses have their own units
         return values / values.groupby(level=0).transform("std")
     return values
 
 
-def _against_direct(model: Fitted, residuals: Residuals) -> dict[str, float]:
+def _against_direct(model: Examined, residuals: Residuals) -> dict[str, float]:
     """Brown et al.'s (2001) statistic, and the regression's correlation with the direct estimates.
 
     Of several responses or indicators, the test pools them all and the correlation is the lowest.
@@ -210,7 +210,9 @@ def _against_direct(model: Fitted, residuals: Residuals) -> dict[str, float]:
     correlations = pd.Series(
         [_correlation(part["direct"].to_numpy(), part["synthetic"].to_numpy()) for part in parts]
     )
-    if "synthetic" not in result.estimates:  # the areas' sample means, on the scale of the fit
+    if "synthetic" not in result.estimates and isinstance(
+        model, Fitted
+    ):  # the areas' sample means, on the scale of the fit
         means = (
             np.bincount(model.codes, v) / np.bincount(model.codes) for v in (model.y, residuals.regression)
         )
@@ -231,22 +233,19 @@ def _correlation(a: Floats, b: Floats) -> float:
     return float(np.corrcoef(a, b)[0, 1])
 
 
-def _patterns(model: Fitted, residuals: Residuals) -> dict[str, float]:
+def _patterns(model: Examined, residuals: Residuals) -> dict[str, float]:
     """Tests for what the residuals should not depend on, each with its two-sided p-value."""
     z = dict.fromkeys(("curvature", "spread", "variance_link"), np.nan)
-    if len(model.equations()) == 1:
-        level = residuals.regression
-        z["curvature"] = (
-            _added_column(model, (level - level.mean()) ** 2)
-            if np.ptp(level) > 1e-10 * np.abs(level).max()
-            else np.nan
-        )
-        if residuals.standardized is not None:
-            values = residuals.standardized.to_numpy()
-            z["spread"] = _rank_trend(np.abs(values), level, model)
+    level = residuals.regression
+    if not model.joint and residuals.standardized is not None:
+        z["spread"] = _rank_trend(np.abs(residuals.standardized.to_numpy()), level, model.codes)
+    if not model.joint and isinstance(model, Fitted):
+        if np.ptp(level) > 1e-10 * np.abs(level).max():
+            z["curvature"] = _added_column(model, (level - level.mean()) ** 2)
         if residuals.sampling_variance is not None:
-            ranks = pd.Series(residuals.sampling_variance).rank().to_numpy()
-            z["variance_link"] = _added_column(model, ranks)
+            z["variance_link"] = _added_column(
+                model, pd.Series(residuals.sampling_variance).rank().to_numpy()
+            )
     return {
         f"{name}_{key}": float(figure_)
         for name, value in z.items()
@@ -264,7 +263,7 @@ def _added_column(model: Fitted, column: Floats) -> float:
     return float(rest @ pulls / np.sqrt(rest @ solve(rest[:, None])[:, 0]))
 
 
-def _rank_trend(values: Floats, level: Floats, model: Fitted) -> float:
+def _rank_trend(values: Floats, level: Floats, codes: Ints) -> float:
     """The z of Spearman's correlation. Rows of one area may be dependent, so its variance sums over areas."""
     known = np.isfinite(values)
     if known.sum() < 10 or not np.ptp(level) > 1e-10 * np.abs(level).max():
@@ -272,21 +271,18 @@ def _rank_trend(values: Floats, level: Floats, model: Fitted) -> float:
     # Rounded, so that equal covariates give equal ranks whatever the rounding errors.
     rounded = np.round((level[known] - level.min()) / np.ptp(level), 9)
     first, second = (pd.Series(v).rank().to_numpy() - (len(v) + 1) / 2 for v in (values[known], rounded))
-    sums = np.bincount(model.codes[known], first * second)
+    sums = np.bincount(codes[known], first * second)
     return float(sums.sum() / np.sqrt(sums @ sums)) if sums.any() else np.nan
 
 
-def _autocorrelation(by_area: pd.Series, graph: Any) -> dict[str, float]:
-    from smallarea.inputs.graph import as_graph
-    from smallarea.tools.autocorrelation import tests_by_group
-
+def _autocorrelation(by_area: pd.Series, graph: object) -> dict[str, float]:
     tests = tests_by_group(by_area, as_graph(graph), report_gaps=False)
     return {
         f"{test}_{key}": float(tests.loc[test, key]) for test in tests.index for key in ("statistic", "p")
     }
 
 
-def _inflation(model: Fitted) -> pd.Series:
+def _inflation(model: Refitting) -> pd.Series:
     """1/(1 − R²) of each column on the others. Without an intercept R² is taken about zero."""
     factors = {}
     for equation in model.equations():

@@ -9,13 +9,21 @@ from scipy.special import chdtri, ndtri
 
 from smallarea.base.errors import listing
 from smallarea.inputs.formula import ModelFormula, term_factors
-from smallarea.results.fitted import Fitted, Residuals
+from smallarea.results.fitted import Examined, Fitted, Refitting, Residuals
 
 LEVEL = 0.01  # of each test: with seven or so, a true model is seldom faulted
 HIGH_VIF = 10.0
 WEAK_CORRELATION = 0.3
 # In a large sample a test detects departures that do no harm. These are the least that are reported.
 _LEAST_SKEWNESS, _LEAST_EXCESS, _LEAST_CORRELATION = 0.3, 0.75, 0.05
+_GENERAL_REMEDIES = {
+    "scale": "Another scale may suit the response better, or a covariate may be missing.",
+    "spread": "The variance may depend on the mean in another way than the model assumes.",
+    "outliers": "Compare the estimates with those of a fit without them.",
+    "area_outliers": "An area-level covariate may be missing.",
+    "spatial": "Add a term for the region, or spatial effects.",
+    "zero_variance": "A Bayesian fit keeps it positive.",
+}
 
 
 @dataclass(frozen=True)
@@ -34,11 +42,15 @@ class Finding:
 class Evidence:
     """What the findings are drawn from."""
 
-    model: Fitted
+    model: Examined
     statistics: Mapping[str, float]
     residuals: Residuals
     influence: pd.Series
     vif: pd.Series
+
+    @property
+    def remedies(self) -> dict[str, str]:
+        return _GENERAL_REMEDIES | self.model.remedies
 
 
 def findings(evidence: Evidence) -> Iterator[Finding]:
@@ -52,7 +64,7 @@ def _p(p: float) -> str:
 
 
 def _normality(evidence: Evidence) -> Iterator[Finding]:
-    remedies = evidence.model.remedies
+    remedies = evidence.remedies
     for key, subject in (("standardized", "residuals"), ("standardized_effect", "area effects")):
         skewness, kurtosis, p = (
             evidence.statistics[f"{key}_{name}"] for name in ("skewness", "kurtosis", "shapiro_p")
@@ -94,8 +106,8 @@ def _outlier_limit(values: pd.Series) -> float:
 
 
 def _outliers(evidence: Evidence) -> Iterator[Finding]:
-    residuals, remedies = evidence.residuals, evidence.model.remedies
-    noun = "area" if residuals.standardized_effects is None else "unit"
+    residuals, remedies = evidence.residuals, evidence.remedies
+    noun = "unit" if evidence.model.has_units else "area"
     for values, kind, remedy in (
         (residuals.standardized, noun, "outliers"),
         (residuals.standardized_effects, "area", "area_outliers"),
@@ -112,10 +124,10 @@ def _outliers(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _patterns(evidence: Evidence) -> Iterator[Finding]:
-    statistics, remedies = evidence.statistics, evidence.model.remedies
+    statistics, remedies = evidence.statistics, evidence.remedies
 
     def shown(name: str) -> bool:
-        strength = abs(statistics[f"{name}_statistic"]) / np.sqrt(len(evidence.model.y))
+        strength = abs(statistics[f"{name}_statistic"]) / np.sqrt(len(evidence.model.codes))
         return bool(statistics[f"{name}_p"] < LEVEL and strength > _LEAST_CORRELATION)
 
     if shown("curvature"):
@@ -146,7 +158,7 @@ def _neighbours(evidence: Evidence) -> Iterator[Finding]:
             f"Neighbouring areas have like residuals (Moran's I {statistics['moran_statistic']:.2f}, "
             f"{_p(statistics['moran_p'])}), which the model does not use."
         )
-        yield Finding("spatial", problem, evidence.model.remedies["spatial"])
+        yield Finding("spatial", problem, evidence.remedies["spatial"])
 
 
 def _effects(evidence: Evidence) -> Iterator[Finding]:
@@ -164,7 +176,7 @@ def _effects(evidence: Evidence) -> Iterator[Finding]:
         yield Finding("area_effects", problem, 'Use method="reml".')
     elif model.result.random_effects is not None and variances and not any(variances):
         problem = "The area effects have an estimated variance of zero, so no area's own data count for it."
-        yield Finding("zero_variance", problem, model.remedies["zero_variance"])
+        yield Finding("zero_variance", problem, evidence.remedies["zero_variance"])
     if statistics["synthetic_correlation"] < WEAK_CORRELATION and p < LEVEL:
         outlook = "rest mostly on their neighbours" if model.spatial else "will be predicted poorly"
         yield Finding(
@@ -176,6 +188,8 @@ def _effects(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _influence(evidence: Evidence) -> Iterator[Finding]:
+    if not isinstance(evidence.model, Fitted):
+        return
     influence, p = evidence.influence, evidence.model.x.shape[1]
     # Without such an area the coefficients leave their 50% confidence region.
     large = influence[influence > max(chdtri(p, 0.5) / p, 4 / len(influence))].sort_values(
@@ -195,7 +209,7 @@ def _influence(evidence: Evidence) -> Iterator[Finding]:
 
 def _collinearity(evidence: Evidence) -> Iterator[Finding]:
     """Dummies, powers and interactions are collinear by their making, so only plain terms are reported."""
-    equations = evidence.model.equations()
+    equations = evidence.model.equations() if isinstance(evidence.model, Refitting) else []
     plain = []
     for equation in equations:
         encoding = equation.encoding

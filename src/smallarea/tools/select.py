@@ -1,21 +1,23 @@
 """Choosing a model's covariates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.inputs.options import one_of, whole_number
 from smallarea.numerics import divergence
-from smallarea.results.contents import Contents
 from smallarea.results.derived import Benchmarked
 from smallarea.results.fitted import (
     BAYESIAN_CRITERIA,
     LIKELIHOOD_CRITERIA,
     Fitted,
+    Model,
+    Predicting,
+    Refitting,
+    Scored,
+    able,
     fitted_model,
     model_of,
     price,
@@ -24,8 +26,9 @@ from smallarea.results.result import Result, contents, noted
 from smallarea.tools import cross_validate as validation
 from smallarea.tools.candidates import Candidates, Terms
 from smallarea.tools.criteria import check_replicates
+from smallarea.tools.deriving import with_entries
 from smallarea.tools.lasso import select_by_lasso
-from smallarea.tools.stepwise import Scored, Stepwise
+from smallarea.tools.stepwise import Stepwise, Trial
 
 DIRECTIONS = ("backward", "forward", "both", "lasso")
 _HIGHER_IS_BETTER = ("r2_adjusted", "r2_fh")
@@ -47,8 +50,8 @@ def select(
     criterion: str | None = None,
     direction: str = "backward",
     *,
-    scope: Any = None,
-    keep: Any = None,
+    scope: str | Sequence[str] | None = None,
+    keep: str | Sequence[str] | None = None,
     replicates: int | None = None,
     folds: int | None = None,
     seed: int = 0,
@@ -82,7 +85,8 @@ def select(
         raise InputError(
             "sa.select would undo the benchmarking. Select first, and benchmark the chosen model."
         )
-    model, direction = fitted_model(fit, "sa.select"), one_of(direction, DIRECTIONS, "direction")
+    model = able(fitted_model(fit, "sa.select"), Refitting, "sa.select")
+    direction = one_of(direction, DIRECTIONS, "direction")
     replicates = None if replicates is None else check_replicates(replicates)
     criterion = _criterion(model, criterion, direction, replicates, folds)
     folds = validation.check_folds(DEFAULT_FOLDS if folds is None else folds, model)
@@ -92,29 +96,28 @@ def select(
             "There is no term to choose. Give the candidates with scope=, as in scope='x1 + x2'."
         )
     if direction == "lasso":
-        chosen, trace = select_by_lasso(model, candidates, folds, seed)
+        chosen, trace = select_by_lasso(able(model, Fitted, "The lasso"), candidates, folds, seed)
     else:
         count = DEFAULT_REPLICATES if replicates is None else replicates
         score = _scorer(model, candidates, criterion, count * (criterion in divergence.NAMES), folds, seed)
-        each = (
-            price(criterion, len(model.y))
-            if criterion in LIKELIHOOD_CRITERIA and not model.bayesian
-            else None
-        )
-        start = _start(model, candidates, direction, scope is not None)
+        priced = criterion in LIKELIHOOD_CRITERIA and not model.result.bayesian
+        each = price(criterion, candidates.observations) if priced else None
+        start = _start(candidates, direction, scope is not None)
         chosen, trace = Stepwise(candidates, score, each).run(start, direction)
         if criterion in _HIGHER_IS_BETTER:
             trace[["value", "change"]] *= -1
     result = model.refit(candidates.formulas(chosen))
     result = replace(result, notes=(*model.notes_on_data(), *result.notes))
     fact = f"{len(chosen)} of {counted(len(candidates.terms), 'term')}, {direction} by {criterion}"
-    result = _with_trace(result, trace.rename(columns={"value": criterion}), fact)
+    result = with_entries(
+        result, {"Selected": fact}, {"selection": trace.rename(columns={"value": criterion})}
+    )
     is_part = result.layout == "stacked" and model.result.layout != "stacked"
     return Result(result.part(str(model.result.indicator)) if is_part else result)
 
 
 def _criterion(
-    model: Fitted, given: str | None, direction: str, replicates: int | None, folds: int | None
+    model: Model, given: str | None, direction: str, replicates: int | None, folds: int | None
 ) -> str:
     """The criterion, once it is known to suit the model and the other arguments."""
     default = "cv" if direction == "lasso" else model.default_criterion
@@ -131,25 +134,25 @@ def _criterion(
         )
     if folds is not None and criterion != "cv":
         raise InputError("folds= serves only criterion='cv' and direction='lasso'.")
-    if (
-        criterion != "cv"
-        and criterion not in divergence.NAMES
-        and criterion not in (known := model.criteria(only=criterion))
-    ):
-        choices = [name for name in CRITERIA if name in known or name == "cv"]
+    if criterion == "cv":
+        able(model, Predicting, "criterion='cv'")
+        return criterion
+    scored = able(model, Scored, f"criterion={criterion!r}")
+    if criterion not in divergence.NAMES and criterion not in (known := scored.criteria(only=criterion)):
+        choices = [name for name in CRITERIA if name in known] + ["cv"] * isinstance(model, Predicting)
         raise InputError(
             f"This model ({model.result.title}) has no {criterion}. Choose from {listing(choices, most=20)}."
         )
     return criterion
 
 
-def _start(model: Fitted, candidates: Candidates, direction: str, has_scope: bool) -> Terms:
+def _start(candidates: Candidates, direction: str, has_scope: bool) -> Terms:
     if direction == "backward":
         whole = frozenset(candidates.terms)
-        if candidates.design(whole).shape[1] >= len(model.y):
+        if candidates.design(whole).shape[1] >= candidates.observations:
             raise InputError(
                 "All the terms together have as many coefficients as there are observations "
-                f"({len(model.y):,}). Use direction='forward', 'both' or 'lasso'."
+                f"({candidates.observations:,}). Use direction='forward', 'both' or 'lasso'."
             )
         return whole
     if direction == "both" or has_scope:
@@ -158,34 +161,25 @@ def _start(model: Fitted, candidates: Candidates, direction: str, has_scope: boo
 
 
 def _scorer(
-    model: Fitted, candidates: Candidates, criterion: str, replicates: int, folds: int, seed: int
-) -> Callable[[Terms], Scored]:
-    def score(terms: Terms) -> Scored:
+    model: Refitting, candidates: Candidates, criterion: str, replicates: int, folds: int, seed: int
+) -> Callable[[Terms], Trial]:
+    def score(terms: Terms) -> Trial:
         x = candidates.design(terms)
-        if x.shape[1] >= len(model.y):
+        if x.shape[1] >= candidates.observations:
             raise InputError("There are as many coefficients as observations.")
-        fit = model.with_design(x, to_predict=criterion == "cv")
-        if fit is None:
-            fit = model_of(model.refit(candidates.formulas(terms), quick=True), "sa.select")
+        fit = model.with_design(x, to_predict=criterion == "cv") or model_of(
+            model.refit(candidates.formulas(terms), quick=True), "sa.select"
+        )
         if criterion == "cv":
+            fit = able(fit, Predicting, "sa.select")
             value = validation.score(fit, validation.predictions(fit, folds, seed, strict=True))
         else:
-            value = fit.criteria(replicates, seed, only=criterion)[criterion]
+            value = able(fit, Scored, "sa.select").criteria(replicates, seed, only=criterion)[criterion]
         if not np.isfinite(value):
             raise InputError(
                 f"{criterion} is not defined for {'; '.join(map(str, candidates.formulas(terms)))}. Use "
                 "another criterion."
             )
-        return Scored(terms, fit, -value if criterion in _HIGHER_IS_BETTER else value)
+        return Trial(terms, fit, x.shape[1], -value if criterion in _HIGHER_IS_BETTER else value)
 
     return score
-
-
-def _with_trace(result: Contents, trace: pd.DataFrame, fact: str) -> Contents:
-    more: dict[str, Any] = {"facts": {"Selected": fact}, "tables": {"selection": trace}}
-    parts = {
-        name: {key: {**value, **more[key]} if key in more else value for key, value in fields.items()}
-        for name, fields in result.part_fields.items()
-    }
-    facts, tables = {**result.facts, **more["facts"]}, {**result.tables, **more["tables"]}
-    return replace(result, facts=facts, tables=tables, part_fields=parts)

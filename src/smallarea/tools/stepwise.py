@@ -11,7 +11,7 @@ from smallarea.base.errors import ConvergenceError, InputError, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.base.progress import progress_bar
 from smallarea.numerics.deletion import generalized_fit
-from smallarea.results.fitted import Fitted
+from smallarea.results.fitted import Fitted, Model
 from smallarea.tools.candidates import Candidates, Term, Terms
 
 # With more moves than this, those that have no chance at the present variances are not fitted.
@@ -22,18 +22,19 @@ _TIE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Scored:
+class Trial:
     """A model with its `fit` and its `value`, which is lower the better it is."""
 
     terms: Terms
-    fit: Fitted
+    fit: Model
+    width: int  # the number of coefficients
     value: float
 
 
 class Stepwise:
     """The search. If the criterion is −2 loglik plus a charge for each coefficient, that is the `price`."""
 
-    def __init__(self, candidates: Candidates, score: Callable[[Terms], Scored], price: float | None) -> None:
+    def __init__(self, candidates: Candidates, score: Callable[[Terms], Trial], price: float | None) -> None:
         self._candidates, self._score, self._price = candidates, score, price
         self._values: dict[Terms, float] = {}
         self._failures: dict[str, str] = {}
@@ -42,17 +43,12 @@ class Stepwise:
         """The chosen model, and the trace: each step with the value and the coefficients after it."""
         with silenced():
             current = self._score(start)
-        steps = [("start", current.value, current.fit.x.shape[1])]
+        steps = [("start", current.value, current.width)]
         with progress_bar("Selecting", None) as advance:
             while (better := self._best_move(current, direction)) is not None:
                 (term,) = better.terms ^ current.terms
-                steps.append(
-                    (
-                        f"{'add' if term in better.terms else 'drop'} {self._candidates.name(term)}",
-                        better.value,
-                        better.fit.x.shape[1],
-                    )
-                )
+                verb = "add" if term in better.terms else "drop"
+                steps.append((f"{verb} {self._candidates.name(term)}", better.value, better.width))
                 current = better
                 advance(1)
         if self._failures:
@@ -64,7 +60,7 @@ class Stepwise:
         trace.insert(1, "change", trace["value"].diff())
         return current.terms, trace
 
-    def _best_move(self, current: Scored, direction: str) -> Scored | None:
+    def _best_move(self, current: Trial, direction: str) -> Trial | None:
         """The best neighbour, if it is an improvement. The search ends only when all of them were fitted."""
         moves = [
             *(self._candidates.droppable(current.terms) if direction != "forward" else ()),
@@ -77,7 +73,7 @@ class Stepwise:
             terms = current.terms ^ {term}
             if self._values.get(terms, -np.inf) >= best.value or (scored := self._tried(terms, term)) is None:
                 continue
-            if scored.fit.x.shape[1] == current.fit.x.shape[1]:  # the other terms already span this one
+            if scored.width == current.width:  # the other terms already span this one
                 if term in current.terms:
                     return scored
             elif scored.value < best.value - _TIE * self._scale(best):
@@ -85,42 +81,45 @@ class Stepwise:
         self._values[current.terms] = current.value
         return None if best is current else best
 
-    def _scale(self, scored: Scored) -> float:
+    def _scale(self, scored: Trial) -> float:
         return 1.0 if self._price is not None else abs(scored.value)
 
-    def _tried(self, terms: Terms, term: Term) -> Scored | None:
+    def _tried(self, terms: Terms, term: Term) -> Trial | None:
         try:
             with silenced():
-                scored = self._score(terms)
+                return self._score(terms)
         except (InputError, ConvergenceError) as error:
             self._failures.setdefault(self._candidates.name(term), str(error))
             self._values[terms] = np.inf
             return None
-        return scored
 
-    def _by_promise(self, current: Scored, moves: list[Term]) -> Iterator[tuple[float, Term]]:
+    def _by_promise(self, current: Trial, moves: list[Term]) -> Iterator[tuple[float, Term]]:
         """The moves with the most that each can be hoped to lower the criterion, the most promising first."""
-        if self._price is None or len(moves) <= EXHAUSTIVE:
+        if self._price is None or len(moves) <= EXHAUSTIVE or not isinstance(current.fit, Fitted):
             return ((-np.inf, term) for term in moves)
         hopes = []
-        for term, (change, columns) in zip(moves, self._at_fixed_variances(current, moves), strict=True):
+        for term, (change, columns) in zip(
+            moves, self._at_fixed_variances(current.fit, current.terms, moves), strict=True
+        ):
             adding = term not in current.terms
             hopes.append(
                 self._price * columns - _SLACK * change if adding else change / _SLACK - self._price * columns
             )
         return ((hopes[i], moves[i]) for i in np.argsort(hopes, kind="stable"))
 
-    def _at_fixed_variances(self, current: Scored, moves: list[Term]) -> Iterator[tuple[float, int]]:
+    def _at_fixed_variances(
+        self, fit: Fitted, terms: Terms, moves: list[Term]
+    ) -> Iterator[tuple[float, int]]:
         """For each move, the change in r′V⁻¹r at the current V, and the number of columns that it moves."""
-        fit, candidates = current.fit, self._candidates
+        candidates = self._candidates
         solve, rows = fit.solver(), slice(None) if candidates.sampled.all() else candidates.sampled
         x, solved, pulls = generalized_fit(fit.x, fit.y, solve)
-        inside = [term for term in candidates.terms if term in current.terms]
+        inside = [term for term in candidates.terms if term in terms]
         coordinates, response = solved.T @ candidates.columns(inside)[rows], solved.T @ fit.y
         widths = [candidates.own_columns(term).shape[1] for term in inside]
         owners = np.repeat(np.arange(-1, len(inside)), [candidates.intercepts.shape[1], *widths])
         for term in moves:
-            if term in current.terms:
+            if term in terms:
                 basis = _basis(coordinates[:, owners != inside.index(term)])
                 yield (
                     float(((response - basis @ (basis.T @ response)) ** 2).sum()),

@@ -5,7 +5,7 @@ import pandas as pd
 
 from smallarea.output.charts import model as charts
 from smallarea.output.charts.chart import Chart
-from smallarea.results.fitted import fitted_model
+from smallarea.results.fitted import Examined, able, fitted_model
 from smallarea.results.result import Result
 from smallarea.tools.diagnose import Diagnostics
 
@@ -16,9 +16,9 @@ def diagnostic_charts(fit: Result, found: Diagnostics, *, raw_effects: bool) -> 
     At area level the standardised residuals hold the effects too. `raw_effects` adds the predicted effects
     as they are, which need not look normal under a true model, because they are shrunk unequally.
     """
-    model = fitted_model(fit, "sa.diagnose")
+    model = able(fitted_model(fit, "sa.diagnose"), Examined, "sa.diagnose")
     residuals, effects = found.standardized_residuals, found.standardized_effects
-    by_area = not hasattr(model.result.model, "units")
+    by_area = not model.has_units and (residuals is None or residuals.index.equals(model.cells))
     drawn = []
     if _varies(residuals):
         drawn += [
@@ -30,12 +30,9 @@ def diagnostic_charts(fit: Result, found: Diagnostics, *, raw_effects: bool) -> 
             charts.quantiles(effects, "Area effects", named=True),
             charts.density(effects, "Area effects"),
         ]
-    one_response = len(model.equations()) == 1
-    if raw_effects and by_area and one_response and model.result.random_effects is not None:
-        predicted, name = (
-            model.result.random_effects["estimate"].reindex(model.cells),
-            "Shrunken area effects",
-        )
+    if raw_effects and effects is None and not model.joint and model.result.random_effects is not None:
+        predicted = model.result.random_effects["estimate"].reindex(model.cells)
+        name = "Shrunken area effects"
         if _varies(predicted):
             drawn += [
                 charts.quantiles(predicted, name, named=True, band=False),
@@ -43,7 +40,7 @@ def diagnostic_charts(fit: Result, found: Diagnostics, *, raw_effects: bool) -> 
             ]
     if (
         residuals is not None
-        and one_response
+        and not model.joint
         and _varies(regression := pd.Series(model.residuals().regression))
     ):
         drawn.append(charts.against_regression(regression, residuals, named=by_area))

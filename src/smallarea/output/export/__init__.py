@@ -10,6 +10,7 @@ from smallarea.base.progress import progress_bar, progress_shown
 from smallarea.output.columns import flat_table, meanings
 from smallarea.output.export.ods import write_ods
 from smallarea.output.export.sheets import result_sheets
+from smallarea.output.export.spatial import with_shapes, write_spatial
 from smallarea.output.export.tables import write_csv, write_parquet, write_stata
 from smallarea.output.export.xlsx import write_xlsx
 from smallarea.output.writing import PathLike, check_output, whole_file
@@ -57,8 +58,6 @@ def export(
     table = flat_table(result, cv_limit)
     with sources.recorded() as read:
         if kind in SPATIAL_FORMATS:
-            from smallarea.output.export.spatial import with_shapes
-
             table = with_shapes(table, result, shapes, shape_area, link)
     with whole_file(path, [*result.sources, *read]) as draft:
         if kind == ".csv":
@@ -68,8 +67,6 @@ def export(
         elif kind == ".dta":
             write_stata(table, draft, meanings(result, cv_limit))
         elif kind in SPATIAL_FORMATS:
-            from smallarea.output.export.spatial import write_spatial
-
             write_spatial(table, draft)
         else:
             with progress_shown(progress), progress_bar("Writing", len(table)) as advance:

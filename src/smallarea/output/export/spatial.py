@@ -1,8 +1,9 @@
 """GeoPackage and GeoJSON: the estimates attached to their boundaries."""
 
+import io
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,13 @@ from smallarea.output.geography import could_be_degrees, frame_attributes
 from smallarea.output.linking import link_shapes
 from smallarea.results.contents import Contents
 
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
-def with_shapes(table: pd.DataFrame, result: Contents, shapes: Any, shape_area: Any, link: Any) -> Any:
+
+def with_shapes(
+    table: pd.DataFrame, result: Contents, shapes: object, shape_area: object, link: object
+) -> "GeoDataFrame":
     """The flat table as a GeoDataFrame. Shapes without an estimate follow it, so that a map has no holes."""
     import geopandas
 
@@ -34,31 +40,63 @@ def with_shapes(table: pd.DataFrame, result: Contents, shapes: Any, shape_area: 
                     if column.dtype.kind in "ib"}  # fmt: skip
         table = pd.concat([table.astype(nullable), pd.DataFrame({table.columns[0]: labels[spare]})])
     table = with_one_type(table.reset_index(drop=True)).rename(columns={"geometry": "geometry_label"})
-    return geopandas.GeoDataFrame(table, geometry=geometry[np.concatenate([rows, spare])], crs=frame.crs)
+    geometry = geometry[np.concatenate([rows, spare])]
+    if (
+        frame.crs is not None
+        and frame.crs.is_geographic
+        and not could_be_degrees(frame.total_bounds.reshape(2, 2))
+    ):
+        warn(
+            "The shapes claim to be in degrees, and cannot be. They are written without a coordinate system."
+        )
+        geometry.crs = None
+    return geopandas.GeoDataFrame(table, geometry=geometry)
 
 
-def write_spatial(frame: Any, path: Path) -> None:
-    """Write one layer. GeoJSON gets longitudes and latitudes, as its standard asks."""
+def write_spatial(frame: "GeoDataFrame", path: Path) -> None:
+    """Write one layer. GDAL reads `!` and `;` in a path as syntax, so it writes to memory and sees none."""
     import pyogrio
 
-    if path.suffix.lower() == ".gpkg":
-        # The columns of the feature id and of the geometry must not take the name of the user's.
-        taken = {str(name).lower() for name in frame.columns}
-        names = {"FID": "fid", "GEOMETRY_NAME": "geom"}
-        own = {key: name + "_" * (name in taken) for key, name in names.items()}
-        options = {"driver": "GPKG", "layer_options": own, "promote_to_multi": True}
-    else:
-        options = {
-            "driver": "GeoJSON",
-            "layer_options": {"SIGNIFICANT_FIGURES": 17, "COORDINATE_PRECISION": 7},
-        }
-        if frame.crs is not None:
-            frame = frame.to_crs(4326)
-        elif not could_be_degrees(frame.total_bounds.reshape(2, 2)):
-            warn("The shapes name no coordinate system, so the GeoJSON is not in longitude and latitude.")
+    frame, options = _for_geopackage(frame) if path.suffix.lower() == ".gpkg" else _for_geojson(frame)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided|NaN o[rf] Infinity")
         try:
-            pyogrio.write_dataframe(frame, path, layer="estimates", **options)
+            pyogrio.write_dataframe(frame, written := io.BytesIO(), layer="estimates", **options)
         except RuntimeError as error:
             raise InputError(f"Cannot write {path.name!r}: {error}") from error
+    path.write_bytes(written.getbuffer())
+
+
+def _for_geopackage(frame: "GeoDataFrame") -> tuple["GeoDataFrame", dict[str, object]]:
+    """SQLite takes `SE` and `se` for one name. The labels come first, and give way to the estimates."""
+    taken: list[str] = []
+    for name in frame.columns[::-1]:
+        own = name
+        while own.lower() in map(str.lower, taken):
+            own += "_label"
+        if own != name:
+            warn(f"A GeoPackage ignores the case of names, so the column {name!r} is written as {own!r}.")
+        taken.append(own)
+    names = {"FID": "fid", "GEOMETRY_NAME": "geom"}
+    layer = {key: name + "_" * (name in map(str.lower, taken)) for key, name in names.items()}
+    options = {"driver": "GPKG", "layer_options": layer, "promote_to_multi": True}
+    return frame.set_axis(taken[::-1], axis=1), options
+
+
+def _for_geojson(frame: "GeoDataFrame") -> tuple["GeoDataFrame", dict[str, object]]:
+    """Longitudes and latitudes, as the standard asks, where the coordinate system leads to them."""
+    from pyproj.exceptions import ProjError
+
+    try:
+        degrees = frame if frame.crs is None else frame.to_crs(4326)
+    except ProjError:
+        degrees = None
+    if degrees is None or not could_be_degrees(degrees.total_bounds.reshape(2, 2)):
+        reason = "name no coordinate system" if frame.crs is None else "cannot be placed on the globe"
+        warn(
+            f"The shapes {reason}, so the GeoJSON is not in longitude and latitude, although other programs "
+            "will take it to be. A .gpkg file suits such shapes."
+        )
+        degrees = frame.set_crs(None, allow_override=True)
+    layer = {"SIGNIFICANT_FIGURES": 17, "COORDINATE_PRECISION": 7, "AUTODETECT_JSON_STRINGS": "NO"}
+    return degrees, {"driver": "GeoJSON", "layer_options": layer}

@@ -60,7 +60,7 @@ def with_one_type(table: pd.DataFrame) -> pd.DataFrame:
         if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype == object:
             column = column.astype(object).infer_objects()
         is_plain = column.dtype.kind in "biufM" or isinstance(column.dtype, pd.StringDtype)
-        typed[name] = column if is_plain else column.map(str, na_action="ignore").astype("str")
+        typed[name] = column if is_plain else column.astype(object).map(str, na_action="ignore")
     return pd.DataFrame(typed)
 
 
@@ -86,6 +86,12 @@ def _stata_column(column: pd.Series) -> pd.Series:
         return column.astype("Int8")
     if column.dtype.kind == "f":
         return column.mask(np.isinf(column))
-    if column.dtype.kind in "iu" and (column.abs() > 2**53).any():
-        return column.astype(str)  # A double would round such codes.
+    if column.dtype.kind in "iu":
+        if any(abs(value) > 2**53 for value in column.dropna().tolist()):
+            return column.astype(str)  # A double would round such codes.
+        # Stata keeps the top of each integer type for its missing values. From int64, pandas allows for that.
+        return column.astype("float64" if column.hasnans else "int64")
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        warn(f"Stata has no time zones: {column.name!r} is written in the local time of {column.dt.tz}.")
+        return column.dt.tz_localize(None)
     return column
