@@ -271,3 +271,59 @@ def test_bad_requests_leave_no_file(fit, tmp_path, name, options, message):
 
 def test_the_format_is_known_before_any_work(tmp_path):
     assert check_export(tmp_path / "A.XLSX") == ".xlsx"
+
+
+@pytest.mark.parametrize("kind", ["gpkg", "geojson"])
+@pytest.mark.parametrize("name", ["map!v2", "v2.{kind};b", "a!b/map"])
+def test_a_name_is_no_syntax(fit, tmp_path, monkeypatch, kind, name):
+    geopandas = pytest.importorskip("geopandas")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a!b").mkdir()
+    (other := tmp_path / f"v2.{kind}").write_text("mine")
+    path = sa.export(fit, f"{name.format(kind=kind)}.{kind}", shapes=squares(fit.estimates.index))
+    assert other.read_text() == "mine" and len(list(tmp_path.rglob("*"))) == 3
+    assert len(geopandas.read_file(path.rename(f"plain.{kind}"))) == 20
+
+
+@pytest.mark.parametrize("labels", [[f"11-01-{k + 1:02}" for k in range(20)], [f"[{k}]" for k in range(20)]])
+def test_geojson_keeps_codes_as_text(tmp_path, labels):
+    shapes = pytest.importorskip("geopandas").GeoDataFrame.from_features(squares(labels))
+    path = sa.export(area_fit(labels), tmp_path / "a.geojson", shapes=shapes)
+    assert [f["properties"]["district"] for f in json.loads(path.read_text())["features"]] == labels
+
+
+def test_projected_shapes_are_not_called_degrees(fit, tmp_path):
+    geopandas = pytest.importorskip("geopandas")
+    shapes = squares(fit.estimates.index, origin=(5e5, 4e6), width=1e5)
+    assert geopandas.read_file(sa.export(fit, tmp_path / "a.gpkg", shapes=shapes)).crs is None
+    local = geopandas.GeoDataFrame.from_features(shapes, crs='LOCAL_CS["site",UNIT["metre",1]]')
+    for given in (shapes, local):
+        with pytest.warns(sa.SmallAreaWarning, match="not in longitude and latitude"):
+            path = sa.export(fit, tmp_path / "a.geojson", shapes=given)
+        written = json.loads(path.read_text())
+        assert "crs" not in written and written["features"][0]["geometry"]["coordinates"][0][0] == [5e5, 4e6]
+
+
+def test_a_geopackage_tells_names_apart_by_more_than_case(tmp_path):
+    geopandas = pytest.importorskip("geopandas")
+    table = area_table().rename(columns={"district": "SE"})
+    fit = sa.fay_herriot("y ~ x", table, area="SE", variance="variance")
+    with pytest.warns(sa.SmallAreaWarning, match="'SE' is written as 'SE_label'"):
+        back = geopandas.read_file(sa.export(fit, tmp_path / "a.gpkg", shapes=squares(table["SE"])))
+    assert_allclose(back.set_index("SE_label").loc[fit.estimates.index, "se"], fit.estimates["se"])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "first"),
+    [("int32", 2**31 - 20), ("int32", -(2**31)), ("uint32", 2**32 - 20), ("int8", 108), ("int16", 32748)],
+)
+def test_stata_keeps_codes_at_the_end_of_their_type(tmp_path, dtype, first):
+    codes = np.arange(first, first + 20).astype(dtype)
+    assert_array_equal(pd.read_stata(sa.export(area_fit(codes), tmp_path / "a.dta"))["district"], codes)
+
+
+def test_stata_gets_local_times(tmp_path):
+    days = pd.date_range("2020-01-01", periods=20, tz="Asia/Tokyo")
+    with pytest.warns(sa.SmallAreaWarning, match="local time of Asia/Tokyo"):
+        back = pd.read_stata(sa.export(area_fit(days), tmp_path / "a.dta"))
+    assert list(back["district"]) == list(days.tz_localize(None))

@@ -10,7 +10,7 @@ from tool_fits import area_model, areas, country, fit, graph, panel, poverty_map
 import smallarea as sa
 from smallarea.numerics import divergence
 from smallarea.numerics.random import LabelledDraws
-from smallarea.results.fitted import fitted_model
+from smallarea.results.fitted import Fitted
 from smallarea.results.result import contents
 
 
@@ -64,7 +64,7 @@ def test_the_likelihood_is_the_full_one(name):
 @pytest.mark.parametrize("name", GAUSSIAN)
 def test_the_covariance_of_some_areas_is_the_block_of_the_whole(name):
     y, _, v, _ = dense(name)
-    model = fitted_model(fit(name), "test")
+    model = Fitted.behind(contents(fit(name)), "test")
     kept = np.arange(len(model.areas)) % 3 > 0
     rows = kept[model.codes]
     assert_allclose(v[np.ix_(rows, rows)] @ model.solver(kept)(y[rows, None])[:, 0], y[rows], atol=1e-8)

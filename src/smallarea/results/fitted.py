@@ -12,7 +12,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from smallarea.numerics.deletion import Solve, beyond_reach
 from smallarea.numerics.random import generator
 from smallarea.results.contents import Contents
 from smallarea.results.derived import before_benchmarking
-from smallarea.results.result import contents
+from smallarea.results.protocols import Checkable, offered
 
 LIKELIHOOD_CRITERIA = ("aic", "bic", "kic")
 BAYESIAN_CRITERIA = ("dic", "waic")
@@ -80,6 +80,23 @@ class Model(ABC):
     areas: pd.Index  # the sampled areas
     cells: pd.Index  # the same, by period, response or category if there are any
     spatial: bool = False
+
+    @classmethod
+    def required(cls, model: "Model", tool: str) -> Self:
+        """The `model` if it has this ability; or an error that says what it lacks, and what it can do."""
+        if isinstance(model, cls):
+            return model
+        tools = {"sa.criteria": Scored, "sa.cross_validate": Predicting, "sa.diagnose": Examined}
+        others = [name for name, ability in tools.items() if isinstance(model, ability)]
+        raise InputError(
+            f"{tool} does not suit this model ({model.result.title}), which {cls.lack}. "
+            f"Judge it with {' or '.join([*others, 'sa.evaluate'])}."
+        )
+
+    @classmethod
+    def behind(cls, result: Contents, tool: str) -> Self:
+        """The model behind a result, also a benchmarked one, if it has this ability."""
+        return cls.required(_model_of(before_benchmarking(result), tool), tool)
 
     @property
     def joint(self) -> bool:
@@ -214,28 +231,9 @@ class Fitted(Scored, Predicting, Refitting, Examined):
         return np.bincount(self.codes, rows & beyond_reach(self.x, ~rows)) > 0
 
 
-Ability = TypeVar("Ability", bound=Model)
-_TOOLS = {Scored: "sa.criteria", Predicting: "sa.cross_validate", Examined: "sa.diagnose"}
-
-
-def able(model: Model, ability: type[Ability], tool: str) -> Ability:
-    """The model if it has this `ability`; or an error that says what it lacks, and which tools it takes."""
-    if isinstance(model, ability):
-        return model
-    others = [name for other, name in _TOOLS.items() if isinstance(model, other)]
-    raise InputError(
-        f"{tool} does not suit this model ({model.result.title}), which {ability.lack}. "
-        f"Judge it with {' or '.join([*others, 'sa.evaluate'])}."
-    )
-
-
-def fitted_model(fit: object, tool: str) -> Model:
-    """The model behind a result, also a benchmarked one; or an error that says why `tool` has none."""
-    return model_of(before_benchmarking(contents(fit)), tool)
-
-
-def model_of(result: Contents, tool: str) -> Model:
-    """As `fitted_model`, for the contents that an estimator made."""
+def _model_of(result: Contents, tool: str) -> Model:
+    if record := offered(result, Checkable, tool):
+        return record.fitted(result)
     if hasattr(result.model, "units"):
         from smallarea.models.nested_error.fitted import FittedUnits
 
@@ -244,7 +242,7 @@ def model_of(result: Contents, tool: str) -> Model:
         from smallarea.models.fay_herriot.fitted import FittedAreas
 
         return FittedAreas.of(result)
-    if "Aggregated" in result.facts:
+    if result.history.aggregated:
         raise InputError(f"{tool} works on a model's own areas. Give it the result from before sa.aggregate.")
     if result.random_effects is not None:
         raise InputError(
@@ -252,7 +250,7 @@ def model_of(result: Contents, tool: str) -> Model:
         )
     raise InputError(
         f"{tool} needs a fitted model, and this result ({result.title}) has none: it rests on the survey's "
-        "design or on another result. Give it the result of sa.fay_herriot, sa.nested_error or sa.ebp."
+        "design or on another result. Give it the result of a model, such as sa.fay_herriot."
     )
 
 

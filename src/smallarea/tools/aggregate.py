@@ -1,5 +1,6 @@
 """Estimates for larger regions, from those of their areas."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,7 @@ def aggregate(
         area_table=_shared_columns(source, groups, sizes, size),
         errors=errors,
         bayesian=source.bayesian,
+        history=replace(source.history, aggregated=True),
         part_fields={
             name: {key: value for key, value in fields.items() if key in kept}
             for name, fields in source.part_fields.items()

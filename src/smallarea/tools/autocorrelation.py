@@ -13,8 +13,7 @@ from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.graph import Graph, as_graph
 from smallarea.inputs.labels import labelled_series, match_all, unmatched
 from smallarea.results.contents import Contents
-from smallarea.results.derived import before_benchmarking
-from smallarea.results.fitted import Examined, able, model_of
+from smallarea.results.fitted import Examined
 from smallarea.results.result import Result, contents
 from smallarea.tools.arrays.autocorrelation import moran_and_geary
 
@@ -95,8 +94,7 @@ def _of_result(result: Contents) -> pd.Series:
     if not result.has_areas:
         raise InputError("This result has no areas. Estimate with area=.")
     if result.parameters:
-        tool = "sa.spatial_autocorrelation"
-        model = able(model_of(before_benchmarking(result), tool), Examined, tool)
+        model = Examined.behind(result, "sa.spatial_autocorrelation")
         if model.spatial:
             warn(
                 "The residuals of this fit include its spatial effects, so they are expected to be "

@@ -139,8 +139,9 @@ class Candidates:
         """The terms for each equation. A formula with a response is for that response alone."""
         if value is None:
             return []
-        items = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
-        if isinstance(value, dict | set) or not all(isinstance(item, str) for item in items):
+        given = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+        items = [item for item in given if isinstance(item, str)]
+        if isinstance(value, dict | set) or len(items) < len(given):
             raise InputError(
                 f'{argument}= must be terms as text, such as "x1 + log(x2)", or a list of terms or columns.'
             )

@@ -5,8 +5,8 @@ import pandas as pd
 from smallarea.base import limits
 from smallarea.base.work import working
 from smallarea.inputs.options import whole_number
-from smallarea.results.fitted import Scored, able, fitted_model
-from smallarea.results.result import Result
+from smallarea.results.fitted import Scored
+from smallarea.results.result import Result, contents
 
 
 def criteria(fit: Result, replicates: int = 0, *, seed: int = 0, progress: bool = True) -> pd.Series:
@@ -31,7 +31,7 @@ def criteria(fit: Result, replicates: int = 0, *, seed: int = 0, progress: bool 
     Returns:
         The figures by name.
     """
-    model = able(fitted_model(fit, "sa.criteria"), Scored, "sa.criteria")
+    model = Scored.behind(contents(fit), "sa.criteria")
     with working(progress):
         found = model.criteria(check_replicates(replicates), whole_number(seed, "seed"))
     return pd.Series(found, dtype=float, name="criterion")

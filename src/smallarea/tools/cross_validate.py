@@ -13,8 +13,8 @@ from smallarea.base.errors import ConvergenceError, InputError, counted, listing
 from smallarea.base.progress import progress_bar
 from smallarea.base.work import working
 from smallarea.inputs.options import number, whole_number
-from smallarea.results.fitted import Model, Predicting, able, fitted_model
-from smallarea.results.result import Result
+from smallarea.results.fitted import Model, Predicting
+from smallarea.results.result import Result, contents
 from smallarea.results.summary import Section, Summary, figure
 from smallarea.tools.shown import Shown
 
@@ -75,7 +75,7 @@ def cross_validate(
     Returns:
         The `score` and the `predictions`.
     """
-    model = able(fitted_model(fit, "sa.cross_validate"), Predicting, "sa.cross_validate")
+    model = Predicting.behind(contents(fit), "sa.cross_validate")
     if not (cost is None or callable(cost)):
         raise InputError("cost= must be a function(direct, predicted, weights) that returns a number.")
     folds, seed = check_folds(folds, model), whole_number(seed, "seed")

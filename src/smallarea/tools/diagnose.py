@@ -14,8 +14,8 @@ from smallarea.base.work import working
 from smallarea.inputs.graph import as_graph
 from smallarea.numerics.deletion import generalized_fit
 from smallarea.results.contents import NoSuchPartError
-from smallarea.results.fitted import Examined, Fitted, Refitting, Residuals, able, fitted_model
-from smallarea.results.result import Result
+from smallarea.results.fitted import Examined, Fitted, Refitting, Residuals
+from smallarea.results.result import Result, contents
 from smallarea.results.summary import Section, Summary, figure, p_text
 from smallarea.tools.autocorrelation import tests_by_group
 from smallarea.tools.findings import Evidence, Finding, findings
@@ -135,7 +135,7 @@ def diagnose(fit: Result, graph: object = None, *, progress: bool = True) -> Dia
         The diagnostics `d`, with `d.findings`, `d.influence`, `d.vif`, and figures such as
         `d["standardized_shapiro_p"]`, all of which are in `d.statistics`.
     """
-    model = able(fitted_model(fit, "sa.diagnose"), Examined, "sa.diagnose")
+    model = Examined.behind(contents(fit), "sa.diagnose")
     linear = model if isinstance(model, Fitted) else None
     with notes.collected() as said, working(progress):
         residuals, result = model.residuals(), model.result

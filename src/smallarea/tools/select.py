@@ -17,9 +17,6 @@ from smallarea.results.fitted import (
     Predicting,
     Refitting,
     Scored,
-    able,
-    fitted_model,
-    model_of,
     price,
 )
 from smallarea.results.result import Result, contents, noted
@@ -85,7 +82,7 @@ def select(
         raise InputError(
             "sa.select would undo the benchmarking. Select first, and benchmark the chosen model."
         )
-    model = able(fitted_model(fit, "sa.select"), Refitting, "sa.select")
+    model = Refitting.behind(contents(fit), "sa.select")
     direction = one_of(direction, DIRECTIONS, "direction")
     replicates = None if replicates is None else check_replicates(replicates)
     criterion = _criterion(model, criterion, direction, replicates, folds)
@@ -96,7 +93,7 @@ def select(
             "There is no term to choose. Give the candidates with scope=, as in scope='x1 + x2'."
         )
     if direction == "lasso":
-        chosen, trace = select_by_lasso(able(model, Fitted, "The lasso"), candidates, folds, seed)
+        chosen, trace = select_by_lasso(Fitted.required(model, "The lasso"), candidates, folds, seed)
     else:
         count = DEFAULT_REPLICATES if replicates is None else replicates
         score = _scorer(model, candidates, criterion, count * (criterion in divergence.NAMES), folds, seed)
@@ -135,9 +132,9 @@ def _criterion(
     if folds is not None and criterion != "cv":
         raise InputError("folds= serves only criterion='cv' and direction='lasso'.")
     if criterion == "cv":
-        able(model, Predicting, "criterion='cv'")
+        Predicting.required(model, "criterion='cv'")
         return criterion
-    scored = able(model, Scored, f"criterion={criterion!r}")
+    scored = Scored.required(model, f"criterion={criterion!r}")
     if criterion not in divergence.NAMES and criterion not in (known := scored.criteria(only=criterion)):
         choices = [name for name in CRITERIA if name in known] + ["cv"] * isinstance(model, Predicting)
         raise InputError(
@@ -167,14 +164,14 @@ def _scorer(
         x = candidates.design(terms)
         if x.shape[1] >= candidates.observations:
             raise InputError("There are as many coefficients as observations.")
-        fit = model.with_design(x, to_predict=criterion == "cv") or model_of(
+        fit: Model = model.with_design(x, to_predict=criterion == "cv") or Refitting.behind(
             model.refit(candidates.formulas(terms), quick=True), "sa.select"
         )
         if criterion == "cv":
-            fit = able(fit, Predicting, "sa.select")
+            fit = Predicting.required(fit, "sa.select")
             value = validation.score(fit, validation.predictions(fit, folds, seed, strict=True))
         else:
-            value = able(fit, Scored, "sa.select").criteria(replicates, seed, only=criterion)[criterion]
+            value = Scored.required(fit, "sa.select").criteria(replicates, seed, only=criterion)[criterion]
         if not np.isfinite(value):
             raise InputError(
                 f"{criterion} is not defined for {'; '.join(map(str, candidates.formulas(terms)))}. Use "

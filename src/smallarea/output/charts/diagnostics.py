@@ -5,8 +5,8 @@ import pandas as pd
 
 from smallarea.output.charts import model as charts
 from smallarea.output.charts.chart import Chart
-from smallarea.results.fitted import Examined, able, fitted_model
-from smallarea.results.result import Result
+from smallarea.results.fitted import Examined
+from smallarea.results.result import Result, contents
 from smallarea.tools.diagnose import Diagnostics
 
 
@@ -16,7 +16,7 @@ def diagnostic_charts(fit: Result, found: Diagnostics, *, raw_effects: bool) -> 
     At area level the standardised residuals hold the effects too. `raw_effects` adds the predicted effects
     as they are, which need not look normal under a true model, because they are shrunk unequally.
     """
-    model = able(fitted_model(fit, "sa.diagnose"), Examined, "sa.diagnose")
+    model = Examined.behind(contents(fit), "sa.diagnose")
     residuals, effects = found.standardized_residuals, found.standardized_effects
     by_area = not model.has_units and (residuals is None or residuals.index.equals(model.cells))
     drawn = []
