@@ -72,6 +72,10 @@ class SplitDesign:
         """The weighted means of responses (B, n), shape (B, m)."""
         return np.array([self._averager @ y for y in ys])
 
+    def group_sums(self, values: Floats) -> Floats:
+        """The plain sums of values (n,) or (n, k) in each group."""
+        return self._averager @ (values.T / self.shares).T
+
     def summarize(self, ys: Floats) -> Summary:
         """The statistics of responses (B, n)."""
         means = self.group_means(ys)

@@ -67,7 +67,9 @@ def test_the_highest_maximum_is_found(restricted):
         x, y, codes, _ = make(seed, areas=5, spread=seed % 3 / 2)
         kernel = NestedKernel(x, codes)
         summary = kernel.model.summarize(y[None])
-        ratios = np.append(kernel.variances(summary, restricted).ratio, [0, *np.geomspace(1e-4, 1e4, 300)])
+        ratios = np.append(
+            kernel.variances(kernel.summarize(y[None]), restricted).ratio, [0, *np.geomspace(1e-4, 1e4, 300)]
+        )
         deviance = (len(y) - 3 * restricted) * np.log(kernel.residual_squares(summary, ratios))
         deviance += np.log1p(np.outer(ratios, np.bincount(codes))).sum(axis=1)
         deviance += restricted * np.linalg.slogdet(kernel.model.gram(kernel.omega(ratios)))[1]

@@ -12,7 +12,7 @@ from smallarea.base.errors import listing
 from smallarea.base.notes import warn
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.options import Bootstrap
-from smallarea.models.nested_error.kernel import NestedKernel
+from smallarea.models.nested_error.kernel import NestedKernel, Statistics
 from smallarea.models.nested_error.methods import Components, Method
 from smallarea.models.nested_error.predictor import NestedPredictor, Target
 from smallarea.models.nested_error.problem import UnitProblem
@@ -96,7 +96,7 @@ class NestedBootstrap:
 
     def _batch(self, run: range) -> Batch:
         made = self._simulate(run)
-        found = self._method.estimate(self._kernel, made.model)
+        found = self._method.estimate(self._kernel, Statistics(made.model, made.design))
         predicted = self._predictor.predict(self._target, made.design, found.ratio)
         errors, known = predicted - made.truth, self._known_variance_mse(found)
         averaged = {"squares": errors**2, "known": known}

@@ -33,13 +33,14 @@ def fit_nested(problem: UnitProblem) -> Contents:
     assert isinstance(problem.method, str)
     sample, population, predictor = problem.sample, finite_population(problem), build_predictor(problem)
     kernel, target = predictor.kernel, predictor.target(population.outside, population.share, population.rest)
-    summary = kernel.model.summarize(sample.y[None])
+    statistics = kernel.summarize(sample.y[None])
+    summary = statistics.model
     method = Method.on(problem.method, kernel, summary)
     require_variation(problem, kernel, summary, within=problem.method != "synthetic")
-    found = method.estimate(kernel, summary)
+    found = method.estimate(kernel, statistics)
     _review(method, found, kernel)
 
-    at = kernel.shrink(kernel.design.summarize(sample.y[None]) if kernel.weighted else summary, found.ratio)
+    at = kernel.shrink(statistics.design, found.ratio)
     beta, effects = at.beta, at.effects
     estimate = population.seen + target.outside @ beta[0] + target.share * effects[0]
     variances = found.sigma2_u, found.sigma2_e, found.ratio if method.fixed else None

@@ -12,6 +12,7 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import ConvergenceError, InputError
 from smallarea.inputs.columns import Rows
 from smallarea.inputs.formula import ModelFormula
+from smallarea.models.nested_error.henderson import HendersonKernel
 from smallarea.models.nested_error.kernel import NO_MAXIMUM, NestedKernel
 from smallarea.models.nested_error.methods import Method
 from smallarea.models.nested_error.twofold import TwoFoldKernel
@@ -279,7 +280,7 @@ class FittedUnits(Fitted):
 
     def _kernel(self, rows: Bools) -> NestedKernel:
         units = self.units
-        return NestedKernel(
+        return (HendersonKernel if units.method == "henderson" else NestedKernel)(
             self.x[rows],
             self.codes[rows],
             len(self.areas),
@@ -301,12 +302,12 @@ class FittedUnits(Fitted):
                 fit.beta, twofold.beta_covariance(fit), fit.sigma2_u, fit.sigma2_e, fit.sigma2_subarea, fitted
             )
         kernel = self._kernel(rows)
-        summary = kernel.model.summarize(y[None])
-        method = Method.on(self.units.method, kernel, summary)
-        found = method.estimate(kernel, summary)
+        statistics = kernel.summarize(y[None])
+        method = Method.on(self.units.method, kernel, statistics.model)
+        found = method.estimate(kernel, statistics)
         if not found.converged[0]:
             raise ConvergenceError(NO_MAXIMUM)
-        at = kernel.shrink(kernel.design.summarize(y[None]) if kernel.weighted else summary, found.ratio)
+        at = kernel.shrink(statistics.design, found.ratio)
         sigma2_u, sigma2_e = float(found.sigma2_u[0]), float(found.sigma2_e[0])
         covariance = kernel.covariance(sigma2_u, sigma2_e, float(found.ratio[0]) if method.fixed else None)
         beta = kernel.design.basis @ at.beta[0]

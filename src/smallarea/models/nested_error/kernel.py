@@ -7,7 +7,9 @@ An area's mean is weighted by 1/k, or by w/k with survey weights w (You and Rao 
 γ = σ²ᵤa/(σ²ᵤa + σ²ₑ/n) and û = γ(ȳ − x̄′β̂). An area without sample has n = γ = û = 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -28,6 +30,7 @@ class NestedFit:
     """A fit to one response. The arrays have one value per area, except `beta`.
 
     `effect_variance` is Var(u | sample) = (1 − γ)σ²ᵤa. `loglik` is the full Gaussian log-likelihood.
+    `alpha` holds the coefficients of a model for the units' variances, if there is one.
     """
 
     beta: Floats
@@ -38,6 +41,49 @@ class NestedFit:
     effect_variance: Floats
     loglik: float
     evaluations: int
+    alpha: Floats = field(default_factory=lambda: np.zeros(0), kw_only=True)
+
+
+@dataclass(frozen=True)
+class UnitScores:
+    """For each unit ê²/k, for its residual ê given the effects; and E ê²/σ²ₑk, which is 1 − its leverage.
+
+    `weights` are the survey weights, if the variances are estimated with them.
+    """
+
+    squares: Floats
+    expected: Floats
+    weights: Floats | None = None
+
+
+class UnitKernel(Protocol):
+    """A covariance structure for y = x′β + effects + e on fixed rows, fitted to any number of responses.
+
+    `restricted` chooses REML over ML. `start` is the fit to a similar response, which may save work.
+    """
+
+    def fit(self, y: Floats, restricted: bool = True, start: NestedFit | None = None) -> NestedFit:
+        """The fit to one response (n,)."""
+
+    def profile(self, ys: Floats, restricted: bool = True, start: NestedFit | None = None) -> Floats:
+        """The maximised log-likelihood of each response (B, n), with REML's taken for orthonormal columns."""
+
+    def beta_covariance(self, fit: NestedFit) -> Floats:
+        """Var β̂, shape (p, p)."""
+
+    def effect_errors(self, fit: NestedFit) -> Floats:
+        """Var(û − u) by area, with the error in β̂."""
+
+    def unit_scores(self, y: Floats, restricted: bool = True, start: NestedFit | None = None) -> UnitScores:
+        """What a model for the units' variances is fitted to."""
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The sufficient statistics of B responses under a kernel's `model` and under its `design`."""
+
+    model: Summary
+    design: Summary
 
 
 @dataclass(frozen=True)
@@ -80,37 +126,53 @@ class NestedKernel:
         effect_scale: Floats | None = None,
         weights: Floats | None = None,
     ) -> None:
-        areas = int(codes.max()) + 1 if areas is None else areas
-        self.codes = codes
+        self._areas = int(codes.max()) + 1 if areas is None else areas
+        self._x, self.codes, self.weights, self._scaled = x, codes, weights, error_scale is not None
         self.error_scale = np.ones(len(codes)) if error_scale is None else error_scale
-        self.effect_scale = np.ones(areas) if effect_scale is None else effect_scale
-        self.model = SplitDesign(x, codes, areas, None if error_scale is None else 1 / error_scale)
-        self.sampled = self.model.totals > 0
-        self.design, self.effective_size = self.model, self.model.totals
-        if weights is not None:
-            self.design = SplitDesign(x, codes, areas, weights / self.error_scale)
-            inverse = np.bincount(codes, self.design.shares**2 * self.error_scale, areas)
-            self.effective_size = np.divide(1, inverse, out=np.zeros(areas), where=self.sampled)
+        self.effect_scale = np.ones(self._areas) if effect_scale is None else effect_scale
+        self.sampled = np.bincount(codes, minlength=self._areas) > 0
         self._searches: dict[bool, RatioSearch] = {}
+
+    @cached_property
+    def model(self) -> SplitDesign:
+        return SplitDesign(self._x, self.codes, self._areas, 1 / self.error_scale if self._scaled else None)
+
+    @cached_property
+    def design(self) -> SplitDesign:
+        if self.weights is None:
+            return self.model
+        return SplitDesign(self._x, self.codes, self._areas, self.weights / self.error_scale)
+
+    @cached_property
+    def effective_size(self) -> Floats:
+        if self.weights is None:
+            return self.model.totals
+        inverse = np.bincount(self.codes, self.design.shares**2 * self.error_scale, self._areas)
+        return np.divide(1, inverse, out=np.zeros(self._areas), where=self.sampled)
 
     @property
     def weighted(self) -> bool:
         """Whether there are survey weights."""
-        return self.design is not self.model
+        return self.weights is not None
 
     @property
     def limit_ratio(self) -> float:
         """A ratio so large that γ = 1 in every sampled area."""
         return _LIMIT / float((self.effect_scale * self.effective_size)[self.sampled].min())
 
+    def summarize(self, ys: Floats) -> Statistics:
+        """The statistics of responses (B, n)."""
+        summary = self.model.summarize(ys)
+        return Statistics(summary, self.design.summarize(ys) if self.weighted else summary)
+
     def fit(self, y: Floats, restricted: bool = True, start: object = None) -> NestedFit:
-        """REML or ML for one response (n,). The search is global, so it has no use for a `start`."""
-        summary = self.model.summarize(y[None])
-        found = self.variances(summary, restricted)
+        """The search is global, so it has no use for a `start`."""
+        statistics = self.summarize(y[None])
+        found = self.variances(statistics, restricted)
         if not found.converged[0]:
             raise ConvergenceError(NO_MAXIMUM)
         ratio, sigma2_e = float(found.ratio[0]), float(found.sigma2_e[0])
-        at = self.shrink(self.design.summarize(y[None]) if self.weighted else summary, found.ratio)
+        at = self.shrink(statistics.design, found.ratio)
         beta = self.design.basis @ at.beta[0]
         return NestedFit(
             beta=beta,
@@ -119,23 +181,37 @@ class NestedKernel:
             gamma=at.gamma[0],
             effects=at.effects[0],
             effect_variance=at.complement[0] * self.effect_scale * ratio * sigma2_e,
-            loglik=self.log_likelihood(summary, beta, ratio, sigma2_e),
+            loglik=self.log_likelihood(statistics.model, beta, ratio, sigma2_e),
             evaluations=found.evaluations,
         )
 
     def profile(self, ys: Floats, restricted: bool = True, start: object = None) -> Floats:
-        """The maximised log-likelihood of each response (B, n), with REML's taken for orthonormal columns."""
         found = self._maximize(self.model.summarize(ys), restricted)
         df = self._searches[restricted].df
         if not found.converged.all():
             raise ConvergenceError(NO_MAXIMUM)
         return -(found.deviance + df * (1 + np.log(2 * np.pi / df)) + np.log(self.error_scale).sum()) / 2
 
-    def variances(self, summary: Summary, restricted: bool) -> Variances:
-        """REML or ML from the statistics under `model`."""
-        found = self._maximize(summary, restricted)
-        sigma2_e = self.residual_squares(summary, found.ratio) / self._searches[restricted].df
+    def variances(self, statistics: Statistics, restricted: bool) -> Variances:
+        """REML or ML, which leave out the survey weights."""
+        found = self._maximize(statistics.model, restricted)
+        sigma2_e = self.residual_squares(statistics.model, found.ratio) / self._searches[restricted].df
         return Variances(found.ratio, sigma2_e, found.converged, found.evaluations)
+
+    def unit_scores(self, y: Floats, restricted: bool = True, start: object = None) -> UnitScores:
+        model, summary = self.model, self.model.summarize(y[None])
+        found = self._maximize(summary, restricted)
+        if not found.converged[0]:
+            raise ConvergenceError(NO_MAXIMUM)
+        omega, complement = self.omega(found.ratio), 1 / (1 + found.ratio * self.effect_scale * model.totals)
+        inverse = np.linalg.inv(model.gram(omega))
+        rows = model.deviations() + (model.means * complement[:, None])[self.codes]
+        residuals = y - ((1 - complement) * summary.means[0])[self.codes]
+        residuals -= rows @ model.coefficients(summary, omega, inverse)[0]
+        leverage = (1 - complement)[self.codes] * model.shares
+        if restricted:
+            leverage += model.weights * np.einsum("np,np->n", rows @ inverse[0], rows)
+        return UnitScores(residuals**2 * model.weights, 1 - leverage)
 
     def omega(self, ratio: Floats) -> Floats:
         """The weight of each area's mean in the likelihood, shape (B, m)."""
@@ -169,12 +245,10 @@ class NestedKernel:
         return (rows * design.weights[:, None]) @ (inverse @ design.basis.T)
 
     def effect_errors(self, fit: NestedFit) -> Floats:
-        """Var(û − u) of a `fit` by area, with the error in β̂."""
         d = fit.gamma[:, None] * self.design.means @ np.linalg.inv(self.design.basis)
         return fit.effect_variance + np.vecdot(d @ self.beta_covariance(fit), d)
 
     def beta_covariance(self, fit: NestedFit) -> Floats:
-        """Var β̂ of a `fit`, shape (p, p)."""
         return self.covariance(fit.sigma2_u, fit.sigma2_e)
 
     def covariance(self, sigma2_u: float, sigma2_e: float, ratio: float | None = None) -> Floats:
@@ -183,7 +257,7 @@ class NestedKernel:
             gram = self.model.gram(self.omega(np.array([sigma2_u / sigma2_e])))[0]
             return sigma2_e * self.model.basis @ np.linalg.inv(gram) @ self.model.basis.T
         rows = self.influence(sigma2_u / sigma2_e if ratio is None else ratio)
-        sums = np.array([np.bincount(self.codes, column, len(self.sampled)) for column in rows.T])
+        sums = self.design.group_sums(rows).T
         return sigma2_e * (rows.T * self.error_scale) @ rows + sigma2_u * (sums * self.effect_scale) @ sums.T
 
     def log_likelihood(self, summary: Summary, beta: Floats, ratio: float, sigma2_e: float) -> float:
@@ -200,21 +274,29 @@ class NestedKernel:
         Both are worked out at σ²ₑ = 1 and scaled back, so that no power of a variance overflows.
         """
         model, a, n, ratio = self.model, self.effect_scale, self.effective_size, sigma2_u / sigma2_e
-        rest = 1 / (1 + ratio * a * model.totals)
-        slopes = np.array([a * model.totals * rest, rest * self.sampled])
-        information = slopes @ slopes.T / 2
-        information[1, 1] += (model.rows - self.sampled.sum()) / 2
-        inverse = np.linalg.inv(information)
+        inverse = self.variance_covariance(ratio)
         contrast = np.array([1, -ratio])
         gamma, complement = (values[0] for values in self.shrinkage(np.array([ratio])))
         g3 = sigma2_e * n * a**2 * complement**3 * (contrast @ inverse @ contrast)
         if restricted:
             return g3, np.zeros(len(g3))
-        omega = model.totals * rest
+        omega, slopes = self.omega(np.array([ratio]))[0], self._variance_slopes(ratio)
         q = np.linalg.inv(model.gram(omega[None])[0])
         leverage = omega * ((model.means @ q) * model.means).sum(axis=1)
         bias = -inverse @ (slopes @ leverage + [0, np.diag(q) @ model.spread**2]) / 2
         return g3, sigma2_e * a * complement * (complement * bias[0] + gamma * ratio * bias[1])
+
+    def variance_covariance(self, ratio: float) -> Floats:
+        """The covariance (2, 2) of the estimates of σ²ᵤ and σ²ₑ, at σ²ₑ = 1: the inverse information."""
+        slopes = self._variance_slopes(ratio)
+        information = slopes @ slopes.T / 2
+        information[1, 1] += (self.model.rows - self.sampled.sum()) / 2
+        return np.linalg.inv(information)
+
+    def _variance_slopes(self, ratio: float) -> Floats:
+        """The derivatives (2, m) in σ²ᵤ and σ²ₑ of the log variance of each area's mean."""
+        loads = self.effect_scale * self.model.totals
+        return np.array([loads, self.sampled]) / (1 + ratio * loads)
 
     def _maximize(self, summary: Summary, restricted: bool) -> Maxima:
         if restricted not in self._searches:

@@ -1,11 +1,11 @@
-"""The four ways to fit the nested error model without a prior, for a stack of responses."""
+"""The ways to fit the nested error model without a prior, for a stack of responses."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from smallarea.base.arrays import Bools, Floats
-from smallarea.models.nested_error.kernel import NestedKernel, require_replication, varies_within
+from smallarea.models.nested_error.kernel import NestedKernel, Statistics, require_replication, varies_within
 from smallarea.numerics.within import Summary, sum_of_squares
 
 
@@ -36,7 +36,7 @@ class Method:
     def on(cls, name: str, kernel: NestedKernel, summary: Summary) -> "Method":
         """The method for a sample. Raises an `InputError` if the sample cannot support it."""
         model = kernel.model
-        if name in ("reml", "ml") or (name == "survey_regression" and model.within_df < 1):
+        if name in ("reml", "ml", "henderson") or (name == "survey_regression" and model.within_df < 1):
             require_replication(model, "area")
         # The effect of a lone area is no more than an intercept, whether or not the formula has one.
         spare = min(model.within_df, model.between_df, int(kernel.sampled.sum()) - 1)
@@ -48,11 +48,11 @@ class Method:
         """Whether the predictor does not depend on the variances."""
         return self.name in ("synthetic", "survey_regression")
 
-    def estimate(self, kernel: NestedKernel, summary: Summary) -> Components:
-        """The variances, from the statistics under `kernel.model`."""
-        model, count = kernel.model, len(summary.rss)
+    def estimate(self, kernel: NestedKernel, statistics: Statistics) -> Components:
+        """The variances of each response."""
+        model, summary, count = kernel.model, statistics.model, len(statistics.model.rss)
         if self.separable or not self.fixed:
-            found = kernel.variances(summary, restricted=self.name != "ml")
+            found = kernel.variances(statistics, restricted=self.name != "ml")
             ratio, sigma2_e, converged = found.ratio, found.sigma2_e, found.converged
             evaluations = found.evaluations
         else:

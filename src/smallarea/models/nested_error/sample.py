@@ -23,6 +23,23 @@ SOURCE = "the sample"
 
 
 @dataclass(frozen=True, eq=False)
+class ErrorDesign:
+    """The covariates of the units' log variances: `z` (n, q) is their columns less the sample's `centre`."""
+
+    z: Floats
+    centre: Floats
+    encoding: Encoding  # its first column is the intercept
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.encoding.columns[1:]
+
+    def encode(self, table: pd.DataFrame, rows: Rows) -> Floats:
+        """`z` for another table."""
+        return self.encoding.encode(table, rows)[:, 1:] - self.centre
+
+
+@dataclass(frozen=True, eq=False)
 class UnitSample:
     """The n rows that a model is fitted to, in the user's order.
 
@@ -40,6 +57,7 @@ class UnitSample:
     encoding: Encoding
     table: pd.DataFrame
     rows: Rows
+    error_design: ErrorDesign | None = None
 
     @property
     def formula(self) -> ModelFormula:
@@ -66,6 +84,7 @@ class UnitSample:
     def row_ranks(self) -> Ints:
         """Each row's place in an order that depends on its values alone. Random draws follow it."""
         columns = [*self.x.T, *(v for v in (self.weights, self.error_scale) if v is not None)]
+        columns += [] if self.error_design is None else list(self.error_design.z.T)
         # Only identical rows tie on a sum with irrational factors, and those can change places.
         blend = sum(np.sqrt(np.pi + j) / np.abs(column).max() * column for j, column in enumerate(columns))
         ranks = np.empty(len(self.y), dtype=np.intp)
@@ -80,6 +99,7 @@ def prepare_sample(
     *,
     weights: Hashable | None = None,
     error_scale: Hashable | None = None,
+    error_model: str | None = None,
     labels: Iterable[Any] = (),
     population: PopulationSource | None = None,
 ) -> UnitSample:
@@ -88,7 +108,7 @@ def prepare_sample(
     `labels` are further columns that a file must keep as typed. Covariates that the sample lacks are looked
     up by area in `population`.
     """
-    model = parse_formula(formula)
+    model, errors = parse_formula(formula), _error_formula(error_model)
     table = load_table(sample, "sample", labels=[area, *labels])
     if isinstance(sample, pd.DataFrame):
         table.index = sample.index
@@ -102,7 +122,8 @@ def prepare_sample(
         table, y, rows = table[kept], y[kept], KeptRows(SOURCE, kept=kept)
         codes, areas = label_codes(table, area, SOURCE)
     if population is not None:
-        table = population.complete(table, model.covariate_columns, codes, areas)
+        needed = (*model.covariate_columns, *(errors.covariate_columns if errors else ()))
+        table = population.complete(table, dict.fromkeys(needed), codes, areas)
     x, encoding = build_design(model, table, rows)
     if len(y) <= x.shape[1]:
         raise InputError(
@@ -119,6 +140,7 @@ def prepare_sample(
         encoding=encoding,
         table=table,
         rows=rows,
+        error_design=None if errors is None else _error_design(errors, model, table, rows),
     )
 
 
@@ -127,6 +149,30 @@ def poverty_line(rule: Threshold, y: Floats, weights: Floats) -> float:
     if rule.function is not None:
         return call_threshold(rule.function, y, weights)
     return float(default_threshold(y, weights)) if rule.value is None else rule.value
+
+
+def _error_formula(text: object) -> ModelFormula | None:
+    if text is None:
+        return None
+    if not isinstance(text, str):
+        raise InputError(f'error_model must be text such as "size + urban", not {type(text).__name__}.')
+    terms = parse_formula(text, response=False)
+    if terms.response is not None or not terms.terms or not terms.intercept:
+        raise InputError(
+            f'error_model={text!r} must list the terms of the log variance, as in "size + urban", with no '
+            "response. Its intercept is sigma2_e, and cannot be left out."
+        )
+    return terms
+
+
+def _error_design(terms: ModelFormula, model: ModelFormula, table: pd.DataFrame, rows: Rows) -> ErrorDesign:
+    if shared := [name for name in terms.covariate_columns if name in model.response_columns]:
+        raise InputError(f"error_model cannot use the response, {shared[0]!r}. Use covariates only.")
+    columns, encoding = build_design(terms, table, rows)
+    if columns.shape[1] < 2:
+        raise InputError("No term of error_model varies in the sample. Leave it out, or give other terms.")
+    centre = columns[:, 1:].mean(axis=0)
+    return ErrorDesign(columns[:, 1:] - centre, centre, encoding)
 
 
 def _usable_rows(model: ModelFormula, y: Floats, table: pd.DataFrame, weights: Hashable | None) -> Bools:
