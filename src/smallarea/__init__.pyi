@@ -41,8 +41,8 @@ from smallarea.output import plot as plot
 from smallarea.output.export import export as export
 from smallarea.output.report import report as report
 from smallarea.results.result import Result as Result
-from smallarea.results.storage import load as load
-from smallarea.results.storage import save as save
+from smallarea.results.storage.archive import load as load
+from smallarea.results.storage.archive import save as save
 from smallarea.tools.aggregate import aggregate as aggregate
 from smallarea.tools.autocorrelation import spatial_autocorrelation as spatial_autocorrelation
 from smallarea.tools.benchmark import benchmark as benchmark

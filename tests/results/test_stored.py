@@ -14,7 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import smallarea as sa
 from smallarea.cli.analysis_keys import FORMAT
 from smallarea.cli.main import cli
-from smallarea.results.result import PICKLE_FORMAT, restore
+from smallarea.results.result import restore
+
+PICKLE_FORMAT = 1
 
 STORED = Path(__file__).parent.parent / "stored"
 
@@ -50,7 +52,7 @@ def test_an_exported_direct_result_feeds_a_model():
 
 def test_a_result_from_a_later_release_is_refused():
     with pytest.raises(sa.InputError, match="Upgrade"):
-        restore(PICKLE_FORMAT + 1, b"")
+        restore(3, b"")
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))

@@ -72,7 +72,7 @@ def _inputs(country: "Country") -> dict[str, bytes]:
 
 def _write_inputs(folder: Path, files: dict[str, bytes], force: bool) -> None:
     """An earlier run's files are replaced. Anything that the user may have written or changed is not."""
-    from smallarea.output.writing import whole_file
+    from smallarea.base.writing import whole_file
 
     try:
         folder.mkdir(parents=True, exist_ok=True)

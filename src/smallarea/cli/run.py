@@ -62,7 +62,7 @@ def init(file: str) -> None:
     Example:
       smallarea init poverty.toml
     """
-    from smallarea.output.writing import whole_file
+    from smallarea.base.writing import whole_file
 
     with speaking():
         if os.path.lexists(os.path.expanduser(file)):

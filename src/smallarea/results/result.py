@@ -2,8 +2,9 @@
 
 import functools
 import inspect
+import pickle
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, ParamSpec, cast
 
 import numpy as np
@@ -14,12 +15,11 @@ from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.types import Census
 from smallarea.base.work import working
-from smallarea.results import format_1
 from smallarea.results.contents import Contents
 from smallarea.results.protocols import Predicting, offered
+from smallarea.results.storage import format_1, tree
 from smallarea.results.summary import Summary, summarize
 
-PICKLE_FORMAT = 1
 P = ParamSpec("P")
 
 
@@ -163,17 +163,20 @@ class Result:
         # cloudpickle, because a model may hold the user's own indicator or prior as a lambda.
         import cloudpickle
 
-        state = {field.name: getattr(self._contents, field.name) for field in fields(Contents)}
-        return restore, (PICKLE_FORMAT, cloudpickle.dumps(state))
+        writer = tree.Writer(records=True, anything=True)
+        return restore, (tree.FORMAT, cloudpickle.dumps((writer.node(self._contents), writer.leaves)))
 
 
 def restore(version: int, stored: bytes) -> Result:
     """Open a pickled result. Pickles name this function, so it must keep its name and its module."""
-    if version > PICKLE_FORMAT:
+    if version > tree.FORMAT:
         raise InputError(
             f"This result was stored in format {version} by a later smallarea. Upgrade to open it."
         )
-    return Result(Contents(**format_1.loads(stored)))
+    if version == 1:
+        return Result(format_1.opened(stored))
+    root, leaves = pickle.loads(stored)
+    return Result(tree.Reader(leaves.__getitem__, trusted=True).result(root))
 
 
 def contents(result: object, argument: str = "fit") -> Contents:

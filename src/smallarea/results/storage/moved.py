@@ -1,7 +1,6 @@
 """Pickles of format 1, which name classes by the modules that held them then."""
 
-import io
-import pickle
+import importlib
 from typing import Any
 
 _MOVED = {
@@ -125,13 +124,6 @@ _MOVED = {
 }
 
 
-class _Reader(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        inner = module.removeprefix("smallarea.")
-        moved = module != inner and (_MOVED.get(f"{inner}.{name}") or _MOVED.get(inner))
-        return super().find_class(f"smallarea.{moved}" if moved else module, name)
-
-
-def loads(stored: bytes) -> Any:
-    """The fields of a result, in today's classes."""
-    return _Reader(io.BytesIO(stored)).load()
+def real_class(path: str) -> Any:
+    module, _, name = path.rpartition(".")
+    return getattr(importlib.import_module(f"smallarea.{_MOVED.get(module, module)}"), name)

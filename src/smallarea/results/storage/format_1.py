@@ -1,0 +1,130 @@
+"""Pickles of format 1, which name classes of which many have moved or are gone.
+
+Their objects are read as `Old` bags, without running any of today's code. Those in the table then become
+today's kinds, from the inside out. This is the only place that knows the old paths.
+"""
+
+import io
+import pickle
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import cache
+from typing import Any
+
+import smallarea as sa
+from smallarea.base.kinds import Old
+from smallarea.inputs.formula import ModelFormula
+from smallarea.results.contents import Contents, Description, History
+from smallarea.results.storage.moved import real_class
+from smallarea.results.storage.tree import LaterReleaseError, kind_class
+
+# The tag of the kind that each old class becomes. Options keep their public names.
+_KINDS = {
+    "results.uncertainty.FactoredErrors": "factored",
+    "results.uncertainty.TransformedNormal": "transformed-normal",
+    "results.uncertainty.Part": "part",
+    "results.derived.Benchmarked": "benchmarked",
+    "results.derived.SeparateErrors": "separate",
+    "results.derived.CombinedErrors": "combined",
+    "results.derived.ShiftedErrors": "shifted",
+    "results.derived.WidenedErrors": "widened",
+    "results.derived.Gain": "gain",
+    "results.derived.ConstrainedErrors": "constrained",
+}
+_UNMOVED = {("smallarea.results.result", "restore"), ("smallarea.base.errors", "InputError")}
+
+_DESIGN_BASED = "Each estimate rests on the area's own sample, weighted as the survey was designed."
+_MODEL_BASED = (
+    "A survey has few respondents in each area, so its direct estimates are noisy. This model lets each area "
+    "borrow from what all areas together show. An area without a sample gets the model's prediction alone."
+)
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> object:
+        if not module.startswith("smallarea.") or (module, name) in _UNMOVED:
+            return super().find_class(module, name)
+        return _bag(f"{module.removeprefix('smallarea.')}.{name}")
+
+
+@cache
+def _bag(path: str) -> type[Old]:
+    return type(path.rpartition(".")[2], (Old,), {"path": path})
+
+
+def opened(stored: bytes) -> Contents:
+    """The contents of a result that was pickled in format 1."""
+    return _result(_Upgrade().of(_Unpickler(io.BytesIO(stored)).load(), True))
+
+
+class _Upgrade:
+    def __init__(self) -> None:
+        self._made: dict[tuple[int, bool], tuple[object, object]] = {}
+
+    def of(self, value: Any, real: bool) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(self.of(item, real) for item in value)
+        if type(value) is dict:
+            return {key: self.of(item, real) for key, item in value.items()}
+        if real and isinstance(value, type) and issubclass(value, Old):
+            return real_class(value.path)
+        if not isinstance(value, Old):
+            return value
+        if (id(value), real) not in self._made:
+            self._made[id(value), real] = value, self._today(value, real)
+        return self._made[id(value), real][1]
+
+    def _today(self, old: Old, real: bool) -> object:
+        try:
+            cls = kind_class(_KINDS[old.path]) if old.path in _KINDS else None
+        except LaterReleaseError:
+            cls = None
+        convert: Callable[[Old], object] | None = getattr(cls, "from_format_1", None)
+        real = real and convert is None
+        if (
+            real
+            and cls is None
+            and not old.path.startswith(
+                ("inputs.options", "inputs.graph", "results.contents", "inputs.formula.")
+            )
+        ):
+            try:
+                cls = real_class(old.path)
+            except (ImportError, AttributeError):
+                real = False
+            else:
+                state = self.of(vars(old), real)
+                if "reduced" in state:
+                    return cls(*state["reduced"])
+                made = object.__new__(cls)
+                vars(made).update(state)
+                return made
+        own = self.of(vars(old), real)
+        if old.path == "results.contents.Contents":
+            return _result(own)
+        if old.path == "inputs.graph.Graph":
+            return sa.Graph._of(own["_areas"], own["_matrix"])
+        if old.path == "inputs.formula.ModelFormula":
+            cls = ModelFormula
+        elif old.path.startswith("inputs.options."):
+            cls = getattr(sa, type(old).__name__)
+        if cls is not None and convert is None:
+            return cls(**{each.name: own[each.name] for each in fields(cls) if each.name in own})
+        bag = object.__new__(type(old))
+        vars(bag).update(own)
+        return bag if convert is None else convert(bag)
+
+
+def _result(own: dict[str, Any]) -> Contents:
+    """Format 1 told what a result is by its title and the lines of its summary."""
+    result = Contents(**own)
+    facts = {
+        **result.facts,
+        **{k: v for part in result.part_fields.values() for k, v in part.get("facts", {}).items()},
+    }
+    by_design = result.title.startswith(("Direct", "GREG")) or facts.get("Method") == "survey regression"
+    return replace(
+        result,
+        description=Description((_DESIGN_BASED if by_design else _MODEL_BASED,), model_based=not by_design),
+        history=History("Benchmarked" in facts, "Aggregated" in facts, facts.get("Change")),
+    )
