@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import betaln, ndtr, ndtri, stdtr
 
 from smallarea.base.arrays import Floats, Ints
+from smallarea.base.kinds import kind
 from smallarea.numerics.hermite import normal_rule
 
 _NEGLIGIBLE = 1e-10
@@ -15,6 +16,7 @@ _MANY_DF = 1000
 _ROOT_2PI = float(np.sqrt(2 * np.pi))
 
 
+@kind("mixture")
 @dataclass(frozen=True, eq=False)
 class Mixture:
     """M mixtures that share K `weights`. The components have `means` and `variances` of shape (K, M).

@@ -12,12 +12,18 @@ from smallarea.inputs.options import PC, Bayes, ScaledInvChi2
 from smallarea.models.bayes import information
 from smallarea.models.bayes.hierarchy import Hierarchy, UnitRows, integrate_noise
 from smallarea.models.bayes.inference import Inference, Request, report, variance_of
-from smallarea.models.bayes.latent import LOG_2PI, Quadratic, Target
+from smallarea.models.bayes.latent import Target
 from smallarea.models.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
 from smallarea.models.bayes.posterior import Joint, Posterior
-from smallarea.models.bayes.priors import VariancePrior, coefficient_prior, require_computable, variance_prior
 from smallarea.models.bayes.quadrature import Rule
+from smallarea.models.multilevel.priors import (
+    VariancePrior,
+    coefficient_prior,
+    require_computable,
+    variance_prior,
+)
 from smallarea.numerics.mixture import Mixture
+from smallarea.numerics.quadratic import LOG_2PI, Quadratic
 from smallarea.numerics.scales import IdentityScale, LogitScale, LogScale, Scale
 
 

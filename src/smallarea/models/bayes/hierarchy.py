@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.models.bayes.latent import LOG_2PI, Effects, Latent, Quadratic, Target
+from smallarea.models.bayes.latent import Effects, Latent, Target
 from smallarea.numerics.bym2 import Structure
+from smallarea.numerics.quadratic import LOG_2PI, Quadratic
 from smallarea.numerics.within import SplitDesign
 
 

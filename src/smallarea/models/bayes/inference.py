@@ -13,7 +13,7 @@ from smallarea.inputs.options import PC, Bayes
 from smallarea.models.bayes.nodes import Grid
 from smallarea.models.bayes.parameters import summarize_parameters
 from smallarea.models.bayes.posterior import Posterior
-from smallarea.models.bayes.priors import coefficient_prior
+from smallarea.models.multilevel.priors import coefficient_prior
 from smallarea.numerics.bym2 import Mixing, Structure
 from smallarea.numerics.mixture import Mixture
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table

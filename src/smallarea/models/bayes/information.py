@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaln, digamma, polygamma
 
 from smallarea.base.arrays import Floats
-from smallarea.models.bayes.latent import LOG_2PI
+from smallarea.numerics.quadratic import LOG_2PI
 
 
 @dataclass(frozen=True)

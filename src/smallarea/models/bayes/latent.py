@@ -5,70 +5,14 @@ G = σ²((1 − φ)I + φS), and to a quadratic form in β alone. That form hold
 what the variation within areas says about it.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.numerics.bym2 import Field, Structure
 from smallarea.numerics.kernel import Normals
-
-LOG_2PI = float(np.log(2 * np.pi))
-_STIFF = 1e5  # a precision this many times the data's costs digits when the two are added
-
-
-class Draws(Normals, Protocol):
-    """Standard normal draws for areas, and for things that have no label."""
-
-    def plain(self, count: int) -> Floats:
-        """`count` values per draw."""
-
-
-@dataclass(frozen=True)
-class Quadratic:
-    """The factor exp(`constant` − ½|`target` − `root` β|²), with `root` of shape (r, p). Factors add."""
-
-    root: Floats
-    target: Floats
-    constant: float = 0.0
-
-    @classmethod
-    def flat(cls, p: int) -> "Quadratic":
-        return cls(np.zeros((0, p)), np.zeros(0))
-
-    def __add__(self, other: "Quadratic") -> "Quadratic":
-        root, target = np.vstack([self.root, other.root]), np.concatenate([self.target, other.target])
-        return Quadratic(root, target, self.constant + other.constant)
-
-    def squares(self, beta: Floats) -> float:
-        """|`target` − `root` β|²."""
-        return float(((self.target - self.root @ beta) ** 2).sum())
-
-    def combined(self, gram: Floats, moments: Floats) -> tuple[Floats, Floats, float]:
-        """With the factor exp(β′`moments` − ½β′`gram`β) too: Eβ, R with R′R = Var β, and −log det Var β.
-
-        Added to `gram`, a precision that all but fixes one coefficient would wipe out what the data say of
-        the others. On the axes of that precision it touches only the diagonal.
-        """
-        root, target, axes = self.root, self.target, None
-        if np.vdot(root, root) > _STIFF * np.trace(gram):
-            left, values, axes = np.linalg.svd(root)
-            root, target = values[:, None] * np.eye(len(values), len(axes)), (target @ left)[: len(values)]
-            gram, moments = axes @ gram @ axes.T, axes @ moments
-        factor = np.linalg.cholesky(gram + root.T @ root)
-        half = np.linalg.inv(factor)
-        mean = half @ (moments + root.T @ target) @ half
-        logdet = 2 * float(np.log(np.diag(factor)).sum())
-        return (mean, half, logdet) if axes is None else (mean @ axes, half @ axes, logdet)
-
-    @property
-    def rank(self) -> int:
-        """The number of directions of β that the factor holds in place."""
-        if not len(self.root):
-            return 0
-        return int(np.linalg.matrix_rank(self.root / np.linalg.norm(self.root, axis=1)[:, None], tol=1e-10))
+from smallarea.numerics.quadratic import LOG_2PI, Quadratic
 
 
 class Effects:
@@ -150,7 +94,7 @@ class Latent:
         variance = np.einsum("ij,ij->i", d, d) + self.effects.diagonal()[codes]
         return x @ self.beta + self.effect_mean[codes], variance
 
-    def sample_beta(self, normals: Draws) -> Floats:
+    def sample_beta(self, normals: Normals) -> Floats:
         """Draws of β − `beta`, shape (n, p)."""
         return normals.plain(len(self.beta)) @ self._beta_root
 
@@ -175,7 +119,7 @@ class Target:
         from_beta = self.d @ (latent.beta_covariance @ (self.d.T @ columns))
         return from_beta + share * latent.effects.times(share * columns) + self._extra[:, None] * columns
 
-    def sample(self, normals: Draws) -> Floats:
+    def sample(self, normals: Normals) -> Floats:
         """Draws of the deviations from `mean`, shape (n, M)."""
         drawn = self._latent.sample_beta(normals) @ self.d.T + self._share * self._latent.effects.sample(
             normals

@@ -14,15 +14,16 @@ from smallarea.inputs.options import PC
 from smallarea.models.bayes import information
 from smallarea.models.bayes.hierarchy import Goal, Hierarchy
 from smallarea.models.bayes.inference import Inference, Request, report
-from smallarea.models.bayes.latent import Quadratic, Target
+from smallarea.models.bayes.latent import Target
 from smallarea.models.bayes.logistic_posterior import Counts, LogisticModel, separating_direction
 from smallarea.models.bayes.mean_probability import DesignRows, MeanProbability, tabulate
 from smallarea.models.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
 from smallarea.models.bayes.posterior import Joint, Posterior
-from smallarea.models.bayes.priors import coefficient_prior, require_computable, variance_prior
+from smallarea.models.multilevel.priors import coefficient_prior, require_computable, variance_prior
 from smallarea.numerics.bym2 import Structure
 from smallarea.numerics.hermite import normal_rule
 from smallarea.numerics.mixture import Mixture, bend, bends_for
+from smallarea.numerics.quadratic import Quadratic
 from smallarea.numerics.scales import LogitScale
 
 _SCAN = np.arange(-6.0, 3.0, 2.0)  # σᵤ from 0.05 to 2.7: the logit scale has no units

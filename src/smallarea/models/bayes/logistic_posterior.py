@@ -16,10 +16,11 @@ from scipy.special import expit
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.models.bayes.hierarchy import Goal, Hierarchy
-from smallarea.models.bayes.latent import LOG_2PI, Latent, Quadratic, Target
+from smallarea.models.bayes.latent import Latent, Target
 from smallarea.numerics.bym2 import Structure
 from smallarea.numerics.hermite import normal_rule
 from smallarea.numerics.mixture import skewness_for_tail
+from smallarea.numerics.quadratic import LOG_2PI, Quadratic
 
 _TOLERANCE = 1e-3  # in posterior standard deviations; the marginal likelihood is off by its square
 _WIDEST = (0.02, 0.25, 1.5, 5.0, 20.0, 80.0)

@@ -10,11 +10,12 @@ from scipy.special import chdtri
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.notes import warn
 from smallarea.models.bayes.hierarchy import Hierarchy, Noise
-from smallarea.models.bayes.latent import LOG_2PI, Latent, Quadratic, Target
-from smallarea.models.bayes.priors import VariancePrior
+from smallarea.models.bayes.latent import Latent, Target
 from smallarea.models.bayes.quadrature import SCAN, Rule, integrate, thin
+from smallarea.models.multilevel.priors import VariancePrior
 from smallarea.numerics.bym2 import Mixing
 from smallarea.numerics.mixture import Mixture
+from smallarea.numerics.quadratic import LOG_2PI, Quadratic
 
 _FEW = 20
 _AFFORDABLE = 3_000

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,9 @@ from smallarea.base.errors import InputError, counted, did_you_mean, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.options import PC, Bayes, Normal
-from smallarea.models.bayes.latent import LOG_2PI, Quadratic
+from smallarea.numerics.quadratic import LOG_2PI, Quadratic
+
+Density: TypeAlias = Callable[[Any], Any]  # the user's, which may take arrays or only numbers
 
 _FAR = 45.0  # in the logarithm of a variance: here a density has reached its tail
 _SLOWEST = 0.2  # a posterior whose logarithm falls more slowly in log variance cannot be integrated
@@ -33,7 +35,7 @@ class VariancePrior:
     on: str
     description: str
     rate: float | None = None
-    function: Callable[[Any], Any] | None = None
+    function: Density | None = None
     total: float = 1.0
     low: float = 1.0
     high: float = 1.0
@@ -76,7 +78,7 @@ class VariancePrior:
             )
 
 
-def variance_prior(prior: Any, on: str, start: float, spread: float) -> VariancePrior:
+def variance_prior(prior: str | PC | Density | None, on: str, start: float, spread: float) -> VariancePrior:
     """The prior of `sa.Bayes`. A flat one or a function is `on` "sigma2_u" or "ratio", which is near `start`.
 
     `spread` is the standard deviation that a PC prior's scale is held against.
@@ -196,7 +198,7 @@ def _by_term(given: Any, names: list[str], argument: str, matrix: bool) -> Float
     return values if values.ndim else np.full(p, values)
 
 
-def _called(function: Callable[[Any], Any], values: Floats) -> Floats:
+def _called(function: Density, values: Floats) -> Floats:
     """The user's density, which may take arrays or only numbers."""
     with np.errstate(all="ignore"):
         try:
@@ -218,7 +220,7 @@ def _called(function: Callable[[Any], Any], values: Floats) -> Floats:
     return found
 
 
-def _called_once(function: Callable[[Any], Any], value: float) -> float:
+def _called_once(function: Density, value: float) -> float:
     try:
         return float(function(value))
     except OverflowError:
