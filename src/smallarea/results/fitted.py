@@ -238,10 +238,6 @@ def _model_of(result: Contents, tool: str) -> Model:
         from smallarea.models.nested_error.fitted import FittedUnits
 
         return FittedUnits.of(result)
-    if hasattr(result.model, "problem"):
-        from smallarea.models.fay_herriot.fitted import FittedAreas
-
-        return FittedAreas.of(result)
     if result.history.aggregated:
         raise InputError(f"{tool} works on a model's own areas. Give it the result from before sa.aggregate.")
     if result.random_effects is not None:

@@ -1,8 +1,7 @@
 """The change in each area between two periods, with its MSE."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,19 +9,18 @@ from scipy import sparse
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing, quoted
-from smallarea.base.notes import silenced, warn
+from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
 from smallarea.inputs.options import check_level
-from smallarea.models.fay_herriot.correlated.estimator import LikelihoodEstimator
-from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
-from smallarea.models.fay_herriot.problem import AreaRecord
+from smallarea.results.carried import DifferenceErrors
 from smallarea.results.contents import Contents
 from smallarea.results.derived import CombinedErrors
 from smallarea.results.pairs import paired_covariances
+from smallarea.results.protocols import Changing, offered
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.tables import estimates_table
 from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors
-from smallarea.tools.deriving import with_p, with_usable_variances
+from smallarea.tools.deriving import derived, with_intervals, with_predictive, with_usable_variances
 from smallarea.tools.matching import find_period
 
 
@@ -38,11 +36,12 @@ def change(
     transformation, m₁ and m₂ are the fit's, and r is that of the model on the scale of the fit.
 
     Args:
-        fit: A result by area and period: of `fay_herriot` with `time=`, of `aggregate` or `benchmark`
-            after it, or of `direct` with two area columns.
+        fit: A result by area and period: of `fay_herriot` with `time=`, of `direct` or `multilevel` with
+            `area=[area, period]`, or of `aggregate` or `benchmark` after these.
         start: The period from which the change is measured.
         end: The period to which it is measured. Neither period has to be sampled.
-        level: The coverage of the intervals, which are normal ones. By default that of `fit`.
+        level: The coverage of the intervals, by default that of `fit`. They and `p` come from the posterior
+            after a Bayesian fit, and otherwise from the normal distribution.
         progress: Whether long work shows a progress bar.
 
     Returns:
@@ -58,40 +57,26 @@ def change(
     level = source.level if level is None else check_level(level)
     areas, first, second = _paired_rows(source, start, end)
     source = with_usable_variances(source, np.isin(np.arange(len(source.estimates)), [first, second]))
-    mse, errors = (None, None) if source.mse_method is None else _errors(source, first, second)
+    count = len(first)
+    entries = np.repeat([-1.0, 1.0], count), (np.append(first, second), np.tile(np.arange(count), 2))
+    contrasts = sparse.csc_array(entries, shape=(len(source.estimates), count))
+
+    def differences(whole: ErrorCovariance) -> CombinedErrors:
+        return CombinedErrors(whole, contrasts, source.ranks())
+
+    mse, errors = None, None
+    if source.mse_method is not None:
+        mse, errors = _errors(source, differences(source.require_errors("sa.change")), first, second)
     periods = source.estimates.index.get_level_values(1).astype(str)
-    return Result(
-        Contents(
-            estimates=_table(source.estimates, areas, first, second, mse, level),
-            title=f"{source.title}, change",
-            response=source.response,
-            level=level,
-            mse_method=source.mse_method,
-            indicator=source.indicator,
-            kinds=source.kinds,
-            facts={**source.lasting_facts, "Change": f"from {periods[first[0]]} to {periods[second[0]]}"},
-            area_table=None if source.area_table is None else source.area_table.iloc[second].set_axis(areas),
-            errors=errors,
-            notes=source.notes,
-        )
+    span = f"from {periods[first[0]]} to {periods[second[0]]}"
+    table = _table(source.estimates, areas, first, second, mse, level)
+    made = replace(
+        derived(source, table, level, "change", {"Change": span}),
+        history=replace(source.history, change=span),
+        area_table=None if source.area_table is None else source.area_table.iloc[second].set_axis(areas),
+        errors=errors,
     )
-
-
-@dataclass(frozen=True, eq=False)
-class DifferenceErrors:
-    """The errors of differences between rows, with their `variances`, as a `CovarianceOperator`."""
-
-    combined: CombinedErrors
-    variances: Floats
-
-    def diagonal(self) -> Floats:
-        return self.variances
-
-    def times(self, columns: Floats) -> Floats:
-        return self.combined.times(columns)
-
-    def sample(self, normals: Any) -> Floats:
-        return self.combined.sample(normals)
+    return Result(with_intervals(with_predictive(made, source, differences)))
 
 
 def _paired_rows(source: Contents, start: Hashable, end: Hashable) -> tuple[pd.Index, Ints, Ints]:
@@ -114,51 +99,31 @@ def _paired_rows(source: Contents, start: Hashable, end: Hashable) -> tuple[pd.I
     return areas[both].rename(index.names[0]), rows[0, both], rows[1, both]
 
 
-def _errors(source: Contents, first: Ints, second: Ints) -> tuple[Floats, ErrorCovariance]:
+def _errors(
+    source: Contents, combined: CombinedErrors, first: Ints, second: Ints
+) -> tuple[Floats, ErrorCovariance]:
     """The MSE of each difference, and the covariance of their errors between areas."""
-    whole, each = source.require_errors("sa.change"), source.estimates["mse"].to_numpy()
-    record, total = source.model, each[first] + each[second]
-    by_likelihood = isinstance(record, AreaRecord) and isinstance(record.estimator, LikelihoodEstimator)
-    if by_likelihood:
-        assert isinstance(whole, FactoredErrors)
-        with progress_bar("Finding the MSE of the change", None):
-            leading, correlation = _model_terms(record, first, second)
+    whole, each = combined.whole, source.estimates["mse"].to_numpy()
+    total, errors = each[first] + each[second], None
+    # Only these errors are ever corrected, and any others need no model, which a stored result may lack.
+    if isinstance(whole, FactoredErrors) and not source.bayesian and (terms := _terms(source, first, second)):
+        leading, correlation = terms
         scale = whole.split()[0]
+        mse = np.maximum(total - 2 * correlation * np.sqrt(each[first] * each[second]), 0)
         variances = total - 2 * scale[first] * scale[second] * leading
-        mse = total - 2 * correlation * np.sqrt(each[first] * each[second])
+        errors = FactoredErrors(mse, None, DifferenceErrors(combined, variances))
     else:
-        mse = variances = total - 2 * paired_covariances(whole, len(each), first, second)
-    count = len(first)
-    entries = np.repeat([-1.0, 1.0], count), (np.append(first, second), np.tile(np.arange(count), 2))
-    contrasts = sparse.csc_array(entries, shape=(len(each), count))
-    mse = np.maximum(mse, 0)
+        mse = np.maximum(total - 2 * paired_covariances(whole, len(each), first, second), 0)
     if not np.isfinite(mse).all():
         areas = source.area_labels[first][~np.isfinite(mse)]
         warn(f"There is no MSE for the change in {listing(areas)}, because one of the periods has none.")
-    combined = CombinedErrors(whole, contrasts, source.ranks())
-    return mse, FactoredErrors(
-        mse, None, DifferenceErrors(combined, variances)
-    ) if by_likelihood else combined
+    return mse, errors or combined
 
 
-def _model_terms(record: AreaRecord, first: Ints, second: Ints) -> tuple[Floats, Floats]:
-    """The covariance of two cells' errors at known θ, and their correlation with the second-order terms."""
-    estimator, theta, at = record.estimator, record.fit.theta, record.fit.at
-    kernel = estimator.kernel
-    assert isinstance(kernel, CorrelatedKernel) and isinstance(estimator, LikelihoodEstimator)
-    area, slots = kernel.cells.area[first], kernel.cells.slot[[first[0], second[0]]]
-    unit = np.eye(kernel.cells.shape[1])
-    targets = np.vstack([unit, unit[slots[1]] - unit[slots[0]]])
-    with silenced():  # the fit has given these notes
-        terms = kernel.second_order_of(theta, estimator.restricted, targets)
-    g1, g3, bias = (term[area][:, [*slots, -1]] for term in (kernel.at(theta).v.g1(targets), *terms))
-    d = np.stack([at.d[first], at.d[second], at.d[second] - at.d[first]], axis=1)
-    g2 = ((d @ at.beta_covariance) * d).sum(axis=2)
-    mse = np.maximum(g1 + g3 - bias, 0) + g2 + g3
-    covariance = np.array([0.5, 0.5, -0.5])
-    spread = np.sqrt(mse[:, 0] * mse[:, 1])
-    correlation = np.divide(mse @ covariance, spread, out=np.zeros(len(mse)), where=spread > 0)
-    return (g1 + g2) @ covariance, np.clip(correlation, -1, 1)
+def _terms(source: Contents, first: Ints, second: Ints) -> tuple[Floats, Floats] | None:
+    with progress_bar("Finding the MSE of the change", None):
+        record = offered(source, Changing, "sa.change")
+        return record.change_terms(first, second) if record else None
 
 
 def _table(
@@ -166,7 +131,7 @@ def _table(
 ) -> pd.DataFrame:
     before, after = (old.iloc[rows].set_axis(areas) for rows in (first, second))
     has_direct = "direct" in old and "direct_variance" in old
-    table = estimates_table(
+    return estimates_table(
         areas,
         (after["estimate"] - before["estimate"]).to_numpy(),
         mse,
@@ -177,4 +142,3 @@ def _table(
         direct=after["direct"] - before["direct"] if has_direct else None,
         direct_variance=after["direct_variance"] + before["direct_variance"] if has_direct else None,
     )
-    return with_p(table)

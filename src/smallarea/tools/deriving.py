@@ -1,5 +1,6 @@
-"""What aggregation, benchmarking and the change share: the variances to start from, and some columns."""
+"""What aggregation, benchmarking and the change share: the variances to start from, and what carries over."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,10 @@ from scipy.special import ndtr
 from smallarea.base.arrays import Bools
 from smallarea.base.errors import listing
 from smallarea.base.notes import warn
+from smallarea.results.carried import Carried, Deviations
 from smallarea.results.contents import Contents
 from smallarea.results.derived import WidenedErrors
+from smallarea.results.uncertainty import ErrorCovariance
 
 
 def with_usable_variances(fit: Contents, rows: Bools | None = None) -> Contents:
@@ -40,6 +43,54 @@ def with_usable_variances(fit: Contents, rows: Bools | None = None) -> Contents:
             for name, fields in fit.part_fields.items()
         },
     )
+
+
+def derived(
+    source: Contents, table: pd.DataFrame, level: float, title: str, facts: dict[str, str]
+) -> Contents:
+    """A result for other rows than those of `source`, which says what that does of the method."""
+    return Contents(
+        estimates=table,
+        title=f"{source.title}, {title}",
+        response=source.response,
+        label=source.label,
+        level=level,
+        mse_method=source.mse_method,
+        indicator=source.indicator,
+        kinds=source.kinds,
+        facts={**source.lasting_facts, **facts},
+        description=source.description,
+        bayesian=source.bayesian,
+        notes=source.notes,
+    )
+
+
+def with_predictive(
+    made: Contents, source: Contents, through: Callable[[ErrorCovariance], ErrorCovariance]
+) -> Contents:
+    """`made` with the draws of `source`, taken `through` the linear map that gave its errors."""
+    if source.predictive is None or source.errors is None or made.mse_method is None:
+        return replace(made, predictive=None)
+    before, after = (fit.estimates["estimate"].to_numpy() for fit in (source, made))
+    errors = through(Deviations(source.predictive, before, source.errors))
+    size = source.predictive.size if isinstance(source.predictive, Carried) else len(before)
+    return replace(made, predictive=Carried(after, errors, made.ranks(), size))
+
+
+def with_intervals(made: Contents) -> Contents:
+    """The result with a posterior's own intervals, within its bounds; a change also with its `p`."""
+    table = made.estimates
+    if made.is_change:
+        table = with_p(table)
+    if made.bayesian and isinstance(made.predictive, Carried):
+        drawn, tail = np.concatenate(list(made.predictive.batches())), (1 - made.level) / 2
+        with np.errstate(invalid="ignore"):
+            lower, upper = np.quantile(drawn, [tail, 1 - tail], axis=0)
+        table = table.assign(lower=lower, upper=upper)
+        if made.is_change:
+            rarer = np.minimum((drawn >= 0).sum(axis=0), (drawn <= 0).sum(axis=0))
+            table["p"] = np.where(np.isnan(lower), np.nan, np.minimum(2 * (rarer + 1) / (len(drawn) + 1), 1))
+    return replace(made, estimates=within_bounds(table, made))
 
 
 def within_bounds(table: pd.DataFrame, fit: Contents) -> pd.DataFrame:
