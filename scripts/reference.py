@@ -12,7 +12,7 @@ import click
 
 import smallarea as sa
 from smallarea.cli import analysis_keys
-from smallarea.cli.main import COMMANDS, load_command
+from smallarea.cli.commands import COMMANDS, load_command
 from smallarea.cli.run import template
 from smallarea.models.fay_herriot.combinations import combinations_table
 

@@ -12,6 +12,23 @@ from smallarea.base.notes import is_silenced
 DELAY_SECONDS = 2.0
 
 _hidden: ContextVar[bool] = ContextVar("hidden", default=False)
+_listener: ContextVar[Callable[[str, float | None], None] | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def listening(listener: Callable[[str, float | None], None]) -> Iterator[None]:
+    """Tell `listener` of the work inside the block: what is being done, and the share of it that is done."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def announce(step: str, share: float | None = None) -> None:
+    """Say to whoever is `listening` that a step has begun, or how far it is."""
+    if listener := _listener.get():
+        listener(step, share)
 
 
 @contextmanager
@@ -42,12 +59,14 @@ def progress_bar(description: str, total: float | None) -> Iterator[Callable[[fl
 class _Bar:
     def __init__(self, description: str, total: float | None, wanted: bool) -> None:
         self._description, self._total, self._wanted = description, total, wanted
-        self._done = 0.0
+        self._announced, self._done = wanted, 0.0
         self._started = time.monotonic()
         self._display: Any = None
 
     def advance(self, amount: float) -> None:
         self._done += amount
+        if self._announced:
+            announce(self._description, self._done / self._total if self._total else None)
         if self._wanted and time.monotonic() - self._started > DELAY_SECONDS:
             self._wanted = False
             self._open()

@@ -1,5 +1,6 @@
 """Carrying out an analysis file: direct estimates, model, selection, benchmarking, outputs."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,17 +8,18 @@ from typing import Any
 import smallarea as sa
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
-from smallarea.base.progress import progress_shown
+from smallarea.base.progress import announce, progress_shown
 from smallarea.cli.analysis_file import Analysis
-from smallarea.cli.common import check_outputs, show_summary, write_outputs
-from smallarea.cli.main import load_command
+from smallarea.cli.analysis_keys import takes_design
+from smallarea.cli.commands import declared
+from smallarea.cli.outputs import STORED, check_outputs, show_summary, write_outputs
 from smallarea.flags.declare import Options
 from smallarea.inputs.files.overrides import overridden
 from smallarea.inputs.formula import parse_formula
 from smallarea.inputs.formula_guard import guard_formula
 from smallarea.inputs.options import check_level, number, whole_number
 from smallarea.models.direct.command import survey_of, without_population
-from smallarea.models.fay_herriot.source import read_once, stored_rows
+from smallarea.models.direct.source import read_once, stored_rows
 from smallarea.results.result import Result, contents
 
 _SURVEY = "survey"  # a benchmarking target that is the survey's own estimate
@@ -34,9 +36,10 @@ def check_analysis(analysis: Analysis) -> None:
         if name in sections and needed not in sections:
             raise InputError(f"[{name}] needs a [{needed}] section.")
     source = "direct" if model.get("kind") == "fay_herriot" else "survey"
-    if model and model["data"] is None and source not in sections:
-        raise InputError(f"[model] has no data. Give it data = a file, or add a [{source}] section.")
-    if "survey" in sections and "direct" not in sections and model["data"] is not None:
+    if model and model.get("data") is None and source not in sections:
+        own = "Give it data = a file, or add" if "data" in model else "Add"
+        raise InputError(f"[model] has no data. {own} a [{source}] section.")
+    if "survey" in sections and "direct" not in sections and model.get("data") is not None:
         raise InputError("Nothing uses [survey]. Add a [direct] section, or remove data from [model].")
     formulas = [
         ("model", "formula"),
@@ -62,14 +65,15 @@ def carry_out(analysis: Analysis, quiet: bool, progress: bool, scheduler: str | 
         raise InputError("--scheduler has no effect without a [model] that has a census.")
     with overridden(analysis.reading), progress_shown(progress):
         survey = direct = fit = None
-        if "direct" in sections:
+        if "direct" in sections or takes_design(sections["model"]["kind"]):
             with _section("survey"):
                 survey = survey_of(sections["survey"])
+        if "direct" in sections:
             with _section("direct"):
                 direct = fit = _direct(analysis, survey)
         if "model" in sections:
             with _section("model"):
-                fit = _model(analysis, direct, scheduler)
+                fit = _model(analysis, survey, direct, scheduler)
         assert fit is not None
         if "select" in sections:
             with _section("select"):
@@ -86,6 +90,7 @@ def carry_out(analysis: Analysis, quiet: bool, progress: bool, scheduler: str | 
 
 @contextmanager
 def _section(name: str) -> Iterator[None]:
+    announce(name)
     try:
         yield
     except InputError as error:
@@ -94,7 +99,7 @@ def _section(name: str) -> Iterator[None]:
 
 def _shared(analysis: Analysis) -> dict[str, Any]:
     """What a command takes from the options that all commands have."""
-    shapes = analysis.sections.get("shapes", {})
+    shapes, output = analysis.sections.get("shapes", {}), analysis.sections.get("output", {})
     return {
         "level": analysis.top["level"],
         "seed": analysis.top["seed"],
@@ -102,7 +107,9 @@ def _shared(analysis: Analysis) -> dict[str, Any]:
         "shapes": shapes.get("data"),
         "shape_area": shapes.get("area"),
         "link": shapes.get("link"),
-        "cv_limit": analysis.sections.get("output", {}).get("cv_limit", 0.2),
+        "cv_limit": output.get("cv_limit", 0.2),
+        "label": output.get("label"),
+        "records": output.get("records"),
     }
 
 
@@ -135,18 +142,35 @@ def _check_output(analysis: Analysis) -> None:
     text = output.get("text") or {}
     if not isinstance(text, dict) or not all(isinstance(value, str) for value in text.values()):
         raise InputError('text must be a table of headings and texts: [output.text], then Heading = "text".')
-    tables = [*output.get("estimates", ()), *output.get("direct", ())]
-    check_outputs(tables, output.get("report"), _shared(analysis), model)
+    if output.get("result") and not output["result"].lower().endswith(STORED):
+        raise InputError(f"result is the stored result, whose name ends in {STORED}.")
+    has_shapes = bool(model) and declared(model["kind"]).takes_shapes(model)
+    check_outputs(
+        [*_tables(output), *output.get("direct", ())], output.get("report"), _shared(analysis), has_shapes
+    )
 
 
-def _direct(analysis: Analysis, survey: Any, **changes: Any) -> Result:
+def _tables(output: Options) -> list[str]:
+    """The files of the last result. It is stored beside the report unless it has a place of its own."""
+    named = [*output.get("estimates", ()), *filter(None, [output.get("result")])]
+    if output.get("report") and not any(path.lower().endswith(STORED) for path in named):
+        beside = os.path.splitext(output["report"])[0] + STORED
+        named += [beside] * (beside not in output["direct"])
+    return named
+
+
+def _direct(analysis: Analysis, survey: sa.Survey | None, **changes: Any) -> Result:
     options = {**_shared(analysis), "survey": survey, **analysis.sections["direct"], **changes}
-    return load_command("direct").estimate(options)
+    return declared("direct").estimate(options)
 
 
-def _model(analysis: Analysis, direct: Result | None, scheduler: str | None) -> Result:
+def _model(
+    analysis: Analysis, survey: sa.Survey | None, direct: Result | None, scheduler: str | None
+) -> Result:
     options = {**_shared(analysis), **analysis.sections["model"], "scheduler": scheduler}
-    if options["data"] is None:
+    if takes_design(options["kind"]):
+        options |= {**analysis.sections["survey"], "survey": survey}
+    elif options["data"] is None:
         options["data"] = direct if options["kind"] == "fay_herriot" else analysis.sections["survey"]["data"]
         if options["kind"] != "fay_herriot":
             _report_unused_design(analysis)
@@ -158,7 +182,7 @@ def _model(analysis: Analysis, direct: Result | None, scheduler: str | None) -> 
             )
         options["data"], area = read_once(options["data"], options["area"])
         options["variance"] = _smoothed(options, area)
-    return load_command(options["kind"].replace("_", "-")).estimate(options)
+    return declared(options["kind"]).estimate(options)
 
 
 def _report_unused_design(analysis: Analysis) -> None:
@@ -184,14 +208,14 @@ def _smoothed(model: Options, area: Any) -> Any:
     return sa.smooth_variances(model["smooth_variances"], stored_rows(data.frame, name, keys)[0], area=keys)
 
 
-def _benchmark(analysis: Analysis, fit: Result, survey: Any) -> Result:
+def _benchmark(analysis: Analysis, fit: Result, survey: sa.Survey | None) -> Result:
     given = {key: value for key, value in analysis.sections["benchmark"].items() if value is not None}
     if _SURVEY in given.values():
         result = contents(fit)
         period = result.estimates.index.names[1:] if result.layout == "panel" else []
         groups = (*filter(None, [given.get("by")]), *period)
         target = _direct(analysis, survey, area=groups, **without_population(analysis.sections["direct"]))
-        if analysis.sections["model"]["data"] is None and result.response in survey.data:
+        if analysis.sections["model"].get("data") is None and survey and result.response in survey.data:
             _require_same_response(fit, target)
         if contents(target).layout == "stacked" and result.layout != "stacked":
             target = target[result.indicator or result.response]
@@ -227,7 +251,7 @@ def _write(analysis: Analysis, fit: Result, direct: Result | None) -> None:
     title = analysis.top["title"]
     write_outputs(
         fit,
-        output.get("estimates", ()),
+        _tables(output),
         output.get("report"),
         shared,
         title=title,

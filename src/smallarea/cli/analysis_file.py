@@ -11,7 +11,7 @@ import click
 from smallarea.base import sources
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.cli import analysis_keys as keys
-from smallarea.cli.common import input_files
+from smallarea.cli.frame import input_files
 from smallarea.flags.declare import Options
 from smallarea.inputs.files.source import no_such_file
 from smallarea.inputs.options import one_of

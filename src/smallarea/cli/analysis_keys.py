@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import click
 
-from smallarea.cli.main import load_command
+from smallarea.cli.commands import declared
+from smallarea.cli.outputs import CV_LIMIT, LABEL, RECORDS
 from smallarea.flags.declare import FILE, choice, option
+from smallarea.models.direct.command import SURVEY
 
 FORMAT = 1
 MODELS = ("fay_herriot", "nested_error", "ebp")
@@ -75,7 +77,10 @@ _FIXED = {
         ),
         option("--direct", type=FILE, multiple=True, help="The files for the direct estimates."),
         option("--report", type=FILE, help="The HTML report."),
-        option("--cv-limit", type=float, default=0.2, help="Estimates under this CV are reliable."),
+        option("--result", type=FILE, help="The stored result. By default beside the report, with .sae."),
+        RECORDS,
+        LABEL,
+        CV_LIMIT,
         option("--names", help="A column of area names, for the report to show with the codes."),
         option(
             "--threshold", type=ANY, help="The report gives each area's chance of being above this number."
@@ -87,6 +92,11 @@ _FIXED = {
 SECTIONS = ("survey", "direct", "shapes", "model", "select", "benchmark", "output")
 
 
+def takes_design(model: str) -> bool:
+    """Whether a model takes the whole of [survey], and not its records alone."""
+    return any(key in SURVEY for key in declared(model).own)
+
+
 def section_keys(section: str, model: str = MODELS[0]) -> Sequence[click.Parameter]:
     """The keys of a section. Those of [model] depend on its kind."""
     if section in _FIXED:
@@ -94,11 +104,14 @@ def section_keys(section: str, model: str = MODELS[0]) -> Sequence[click.Paramet
     if section == "model":
         # A scheduler gets the sample and can run code here, so only the command line may name one.
         own = [
-            key for key in load_command(model.replace("_", "-")).own if key.name not in ("data", "scheduler")
+            key for key in declared(model).own if key.name not in ("data", "scheduler") and key not in SURVEY
         ]
-        return [_KIND, _MODEL_DATA, *own, *[_SMOOTH] * (model == "fay_herriot")]
-    from smallarea.models.direct.command import SURVEY
-
+        return [
+            _KIND,
+            *[_MODEL_DATA] * (not takes_design(model)),
+            *own,
+            *[_SMOOTH] * (model == "fay_herriot"),
+        ]
     if section == "survey":
         return [option("--data", type=FILE, required=True, help="The survey's records."), *SURVEY]
-    return [key for key in load_command("direct").own if key not in SURVEY and key.name != "data"]
+    return [key for key in declared("direct").own if key not in SURVEY and key.name != "data"]

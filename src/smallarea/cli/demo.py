@@ -3,21 +3,19 @@
 import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
+import pandas as pd
 
 from smallarea.base.errors import InputError, listing
+from smallarea.base.writing import whole_file
 from smallarea.cli.messages import say, speaking
 from smallarea.cli.run import run_file, template
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from smallarea.tools.simulate import Country
+from smallarea.results.summary import Section, Summary
+from smallarea.tools.simulate import Country, simulate
 
 _ANALYSIS = "analysis.toml"
-_OUTPUTS = ("estimates.xlsx", "estimates.csv", "report.html")
+_OUTPUTS = ("estimates.xlsx", "estimates.csv", "report.html", "report.sae")
 
 
 @click.command()
@@ -38,8 +36,6 @@ def demo(folder: str, areas: int, seed: int, force: bool) -> None:
       smallarea demo trial --areas 500 --seed 1
       smallarea run smallarea-demo/analysis.toml
     """
-    from smallarea.tools.simulate import simulate
-
     with speaking():
         country = simulate(areas, seed=seed)
         _write_inputs(Path(os.path.expanduser(folder)), _inputs(country), force)
@@ -52,7 +48,7 @@ def demo(folder: str, areas: int, seed: int, force: bool) -> None:
     say(f"\nOpen {os.path.join(folder, 'report.html')} in a browser.")
 
 
-def _inputs(country: "Country") -> dict[str, bytes]:
+def _inputs(country: Country) -> dict[str, bytes]:
     districts = country.covariates.join(country.truth["poor"].rename("true_share"), on="district")
     tables = {
         "survey": country.sample,
@@ -72,8 +68,6 @@ def _inputs(country: "Country") -> dict[str, bytes]:
 
 def _write_inputs(folder: Path, files: dict[str, bytes], force: bool) -> None:
     """An earlier run's files are replaced. Anything that the user may have written or changed is not."""
-    from smallarea.base.writing import whole_file
-
     try:
         folder.mkdir(parents=True, exist_ok=True)
         foreign = [
@@ -95,9 +89,7 @@ def _write_inputs(folder: Path, files: dict[str, bytes], force: bool) -> None:
             draft.write_bytes(data)
 
 
-def _against_truth(estimates: "pd.DataFrame", truth: "pd.Series") -> str:
-    from smallarea.results.summary import Section, Summary
-
+def _against_truth(estimates: pd.DataFrame, truth: pd.Series) -> str:
     sampled = estimates["in_sample"]
     covered = truth.reindex(estimates.index).between(estimates["lower"], estimates["upper"])
     errors = {}

@@ -1,39 +1,15 @@
-"""The `smallarea` command. It imports a subcommand only to run it, so that help comes at once."""
+"""The `smallarea` command."""
 
-import importlib
+import io
 import signal
 import sys
 import threading
-from typing import Any
 
 import click
 
 from smallarea import __version__
-from smallarea.cli.common import EstimatorCommand
-from smallarea.flags.declare import Declared
-
-# For each command: where it is defined, and its line in the help.
-COMMANDS = {
-    "demo": ("cli.demo", "Run a whole analysis on a simulated country."),
-    "direct": ("models.direct.command", "Estimate from the survey records alone."),
-    "fay-herriot": (
-        "models.fay_herriot.command",
-        "Improve direct estimates with an area-level model.",
-    ),
-    "nested-error": (
-        "models.nested_error.command",
-        "Estimate area means with a unit-level model.",
-    ),
-    "ebp": ("models.ebp.command", "Map poverty and inequality over a census."),
-    "init": ("cli.run", "Write an analysis file to fill in."),
-    "run": ("cli.run", "Run the analysis that a TOML file describes."),
-}
-
-
-def load_command(name: str) -> Any:
-    module = COMMANDS[name][0]
-    found = getattr(importlib.import_module(f"smallarea.{module}"), name.replace("-", "_"))
-    return EstimatorCommand(found) if isinstance(found, Declared) else found
+from smallarea.base.errors import did_you_mean
+from smallarea.cli.commands import COMMANDS, load_command
 
 
 class _LazyGroup(click.Group):
@@ -46,8 +22,6 @@ class _LazyGroup(click.Group):
             return load_command(name)
         if ctx.resilient_parsing:
             return None
-        from smallarea.base.errors import did_you_mean
-
         raise click.UsageError(f"There is no command {cmd_name!r}.{did_you_mean(cmd_name, COMMANDS)}", ctx)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -80,6 +54,6 @@ def main() -> None:
             if signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, lambda received, _: sys.exit(128 + received))
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
+        if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     cli(prog_name="smallarea")

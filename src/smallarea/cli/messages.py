@@ -1,12 +1,12 @@
 """Errors and warnings as a command shows them: short, in terms of its own options, with no traceback."""
 
+import errno
 import os
 import re
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import click
 
@@ -51,7 +51,9 @@ def say(text: str, err: bool = False) -> None:
     """Print a message. A reader that has left, as `head` does, must not cost the user the output files."""
     try:
         click.echo(printable(text), err=err)
-    except BrokenPipeError:
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows gives the second for a closed pipe
+            raise
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), (sys.stderr if err else sys.stdout).fileno())
 
@@ -63,7 +65,7 @@ def speaking(reword: Callable[[str], str] = str) -> Iterator[None]:
 
     shown: set[str] = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
             say(f"Warning: {reword(str(message))}", err=True)

@@ -2,16 +2,16 @@
 
 import os
 from importlib import resources
-from typing import TYPE_CHECKING
 
 import click
 
 from smallarea.base import sources
 from smallarea.base.errors import InputError
+from smallarea.base.writing import whole_file
+from smallarea.cli.analysis import carry_out, check_analysis
+from smallarea.cli.analysis_file import read_analysis
 from smallarea.cli.messages import as_keys, say, speaking
-
-if TYPE_CHECKING:
-    from smallarea.results.result import Result
+from smallarea.results.result import Result
 
 
 @click.command()
@@ -31,9 +31,6 @@ def run(file: str, check: bool, quiet: bool, progress: bool, scheduler: str | No
       smallarea run --check analysis.toml
       smallarea run analysis.toml
     """
-    from smallarea.cli.analysis import check_analysis
-    from smallarea.cli.analysis_file import read_analysis
-
     with speaking(as_keys), sources.recorded():
         if check:
             check_analysis(read_analysis(file))
@@ -42,11 +39,8 @@ def run(file: str, check: bool, quiet: bool, progress: bool, scheduler: str | No
             run_file(file, quiet, progress, scheduler)
 
 
-def run_file(path: str, quiet: bool, progress: bool, scheduler: str | None = None) -> "Result":
+def run_file(path: str, quiet: bool, progress: bool, scheduler: str | None = None) -> Result:
     """Read, check and carry out an analysis file."""
-    from smallarea.cli.analysis import carry_out, check_analysis
-    from smallarea.cli.analysis_file import read_analysis
-
     with sources.recorded():
         analysis = read_analysis(path)
         check_analysis(analysis)
@@ -62,8 +56,6 @@ def init(file: str) -> None:
     Example:
       smallarea init poverty.toml
     """
-    from smallarea.base.writing import whole_file
-
     with speaking():
         if os.path.lexists(os.path.expanduser(file)):
             raise InputError(f"{file!r} exists already. Choose another name, or remove it first.")

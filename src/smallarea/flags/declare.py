@@ -61,10 +61,15 @@ class Declared:
     name: str
     own: Sequence[click.Parameter]
     estimate: Callable[[Options], "Result"]
+    takes_shapes: Callable[[Options], bool]  # whether, with these options, the model itself reads the shapes
+
+
+def _has_spatial_effects(options: Options) -> bool:
+    return options.get("effects") in ("sar", "bym2") and not options.get("neighbors")
 
 
 def estimator_command(
-    name: str, *own: click.Parameter
+    name: str, *own: click.Parameter, takes_shapes: Callable[[Options], bool] = _has_spatial_effects
 ) -> Callable[[Callable[[Options], "Result"]], Declared]:
     """Declare a command by a function from options to a result. Its docstring is the command's help."""
-    return lambda estimate: Declared(name, own, estimate)
+    return lambda estimate: Declared(name, own, estimate, takes_shapes)

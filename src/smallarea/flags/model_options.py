@@ -7,15 +7,16 @@ import click
 
 from smallarea.base.errors import InputError, listing
 from smallarea.flags.declare import FILE, Options, choice, given, option, require_unused
+from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.graph import Graph, as_graph
 from smallarea.inputs.options import BYM2, PC, SAR, Bayes, Bootstrap, Normal, ScaledInvChi2
+from smallarea.inputs.shapes import load_shapes
 
 FORMULA = option("--formula", required=True, help='The response and the covariates, as in "y ~ x + log(z)".')
 
 
 def formula_of(options: Options) -> str:
     """The formula, if it calls only the documented transforms."""
-    from smallarea.inputs.formula_guard import guard_formula
-
     return guard_formula(options["formula"])
 
 
@@ -148,10 +149,7 @@ def pairs_in(texts: tuple[str, ...], name: str, form: str) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in pairs}
 
 
-def _graph(options: Options, area: Any) -> Any:
-    from smallarea.inputs.graph import Graph, as_graph
-    from smallarea.inputs.shapes import load_shapes
-
+def _graph(options: Options, area: Any) -> Graph:
     if given(options, "neighbors"):
         require_unused(options, ["contiguity", "link_islands"], "a graph made from shapes=")
         return as_graph(options["neighbors"])

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from smallarea.base.errors import InputError
 from smallarea.base.extras import require
+from smallarea.base.types import Executor
 from smallarea.flags.declare import Options, option
 
 OPTIONS = (
@@ -20,7 +20,7 @@ _CONNECT_SECONDS = 10
 
 
 @contextmanager
-def connected(options: Options) -> Iterator[Any]:
+def connected(options: Options) -> Iterator[Executor]:
     """The client of the scheduler that the options name, or None."""
     address = options["scheduler"]
     if address is not None and options["workers"] is not None:

@@ -11,6 +11,7 @@ import pandas as pd
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.kinds import kind
+from smallarea.base.types import Label
 from smallarea.inputs.labels import label_ranks
 from smallarea.results.uncertainty import ErrorCovariance, Part, Predictive
 
@@ -71,7 +72,7 @@ class Contents:
     bayesian: bool = False
     model: Any = None  # the estimator's record of the fit; tools ask it through `protocols.offered`
     levels: Mapping[str, "Contents"] = field(default_factory=dict)  # the same fit for other geographies
-    part_fields: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # what differs in result[name]
+    part_fields: Mapping[Any, Mapping[str, Any]] = field(default_factory=dict)  # what differs in result[name]
     notes: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()  # the files that were read
     call: str = ""  # the call that made the result, with tables abbreviated
@@ -106,10 +107,12 @@ class Contents:
         """The ranks of the rows, and of the areas in order of appearance, as `LabelledDraws` takes them."""
         return label_ranks(self.estimates.index), label_ranks(self.area_labels.unique())
 
-    def part(self, name: str) -> "Contents":
+    def part(self, name: Label) -> "Contents":
         """The contents for one indicator or response."""
         if not isinstance(name, Hashable):
             raise InputError("[...] takes the name of one indicator or response. For rows, use .estimates.")
+        if name not in self.part_names and str(name) in self.part_names:  # a category, named by its code
+            name = str(name)
         if self.layout != "stacked" and name in (self.indicator, self.response):
             return self
         if name not in self.part_names:

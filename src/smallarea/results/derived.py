@@ -18,11 +18,12 @@ class Benchmarked:
     """The `model` of a benchmarked result."""
 
     original: Contents
+    squared: bool = False  # whether the MSE is that of `original` plus the squared adjustment
 
     def before(self, result: Contents) -> Contents:
         """What `result`, which has this model and may be one part of several, was made from."""
         is_part = self.original.layout == "stacked" and result.layout != "stacked"
-        return self.original.part(str(result.indicator)) if is_part else self.original
+        return self.original.part(result.indicator) if is_part else self.original
 
 
 def before_benchmarking(result: Contents) -> Contents:

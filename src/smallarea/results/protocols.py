@@ -69,7 +69,7 @@ class Predicting(Protocol):
 
 @runtime_checkable
 class Storable(Protocol):
-    """For `sa.save` and for pickles."""
+    """For `sa.save` and for pickles. A part of `errors` that is no kind may offer it too."""
 
     def stored(self, records: bool) -> object | None:
         """A `kind` that offers what this record does: itself, or one that rebuilds it, such as a `Recipe`.

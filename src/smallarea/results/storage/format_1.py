@@ -15,21 +15,34 @@ import smallarea as sa
 from smallarea.base.kinds import Old
 from smallarea.inputs.formula import ModelFormula
 from smallarea.results.contents import Contents, Description, History
+from smallarea.results.derived import Benchmarked
 from smallarea.results.storage.moved import real_class
 from smallarea.results.storage.tree import LaterReleaseError, kind_class
 
 # The tag of the kind that each old class becomes. Options keep their public names.
 _KINDS = {
-    "results.uncertainty.FactoredErrors": "factored",
-    "results.uncertainty.TransformedNormal": "transformed-normal",
-    "results.uncertainty.Part": "part",
+    "area.bayes.BayesRecord": "area-model",
+    "area.covariate_errors.CovariateErrors": "covariate-errors",
+    "area.data.AreaData": "area-data",
+    "area.problem.AreaProblem": "area-problem",
+    "area.problem.AreaRecord": "area-model",
+    "area.transform.Transformation": "area-transformation",
+    "numerics.correlated.kernel.ConditionalCovariance": "block-effects",
+    "numerics.scales.ArcsinScale": "arcsin-scale",
+    "numerics.scales.IdentityScale": "identity-scale",
+    "numerics.scales.LogScale": "log-scale",
+    "numerics.scales.LogitScale": "logit-scale",
     "results.derived.Benchmarked": "benchmarked",
-    "results.derived.SeparateErrors": "separate",
     "results.derived.CombinedErrors": "combined",
+    "results.derived.ConstrainedErrors": "constrained",
+    "results.derived.Gain": "gain",
+    "results.derived.SeparateErrors": "separate",
     "results.derived.ShiftedErrors": "shifted",
     "results.derived.WidenedErrors": "widened",
-    "results.derived.Gain": "gain",
-    "results.derived.ConstrainedErrors": "constrained",
+    "results.uncertainty.FactoredErrors": "factored",
+    "results.uncertainty.Part": "part",
+    "results.uncertainty.TransformedNormal": "transformed-normal",
+    "tools.change.DifferenceErrors": "differences",
 }
 _UNMOVED = {("smallarea.results.result", "restore"), ("smallarea.base.errors", "InputError")}
 
@@ -123,8 +136,12 @@ def _result(own: dict[str, Any]) -> Contents:
         **{k: v for part in result.part_fields.values() for k, v in part.get("facts", {}).items()},
     }
     by_design = result.title.startswith(("Direct", "GREG")) or facts.get("Method") == "survey regression"
+    model = result.model
+    if isinstance(model, Benchmarked):
+        model = replace(model, squared=(result.mse_method or "").endswith("plus the squared adjustment"))
     return replace(
         result,
+        model=model,
         description=Description((_DESIGN_BASED if by_design else _MODEL_BASED,), model_based=not by_design),
         history=History("Benchmarked" in facts, "Aggregated" in facts, facts.get("Change")),
     )

@@ -96,6 +96,10 @@ class Writer:
             number = len(self._seen)
             self._seen[id(value)] = value, {"same": number}
             return {"object": [TAG_OF[type(value)], number, own]}
+        if isinstance(value, Storable):
+            node = self.node(stored := value.stored(self.records))
+            self._seen[id(value)] = value, self._seen[id(stored)][1]
+            return node
         if is_dataclass(value) and name in dir(sa) and getattr(sa, name) is type(value):
             return {"option": [_option_tag(name), self._fields(value)]}
         if self.anything:
