@@ -4,6 +4,10 @@
 
 With λᵥ = σ²ᵥ/σ²ₑ, a subarea's mean has the weight ω = n/(1 + λᵥn). Those means then follow a one-fold model:
 an area has the total weight t = Σω, and its mean under ω has the weight t/(1 + λᵤt).
+
+With survey weights w the variances stay unweighted, and β̂ and the effects extend You and Rao (2002). A subarea's
+mean is weighted by w, and shrunk by the γ that its variance gives. An area's mean weights its subareas by
+(1 − γ)Σw, and is shrunk likewise. β̂ solves Σ w x (y − x′β − û − v̂) = 0. Equal weights change nothing.
 """
 
 from dataclasses import dataclass
@@ -13,7 +17,13 @@ from scipy import sparse
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import ConvergenceError, InputError
-from smallarea.models.nested_error.kernel import NO_MAXIMUM, NestedFit, require_replication, varies_within
+from smallarea.models.nested_error.kernel import (
+    NO_MAXIMUM,
+    NestedFit,
+    UnitScores,
+    require_replication,
+    varies_within,
+)
 from smallarea.numerics.ascent import Summit, climb
 from smallarea.numerics.within import SplitDesign, Summary
 
@@ -38,12 +48,28 @@ class TwoFoldFit(NestedFit):
 class TwoFoldKernel:
     """The model for the design `x` (n, p), subarea `codes` (n,) and each subarea's area code, `parents`.
 
-    Areas and subareas without sample are allowed.
+    Areas and subareas without sample are allowed. `error_scale`, `weights`, `model` and `design` are as in
+    `NestedKernel`, with subareas for areas.
     """
 
-    def __init__(self, x: Floats, codes: Ints, parents: Ints, areas: int | None = None) -> None:
+    def __init__(
+        self,
+        x: Floats,
+        codes: Ints,
+        parents: Ints,
+        areas: int | None = None,
+        *,
+        error_scale: Floats | None = None,
+        weights: Floats | None = None,
+    ) -> None:
         self.parents, self.areas = parents, int(parents.max()) + 1 if areas is None else areas
-        self.model = SplitDesign(x, codes, len(parents))
+        self.model = SplitDesign(x, codes, len(parents), None if error_scale is None else 1 / error_scale)
+        self.design, self.effective_size = self.model, self.model.totals
+        if weights is not None:
+            self.design = SplitDesign(x, codes, len(parents), weights * self.model.weights)
+            inverse = np.bincount(codes, self.design.shares**2 / self.model.weights, len(parents))
+            self.effective_size = _over(1.0, inverse)
+        self.log_scales = -float(np.log(self.model.weights).sum())
         count = len(parents)
         self.adder = sparse.csr_array((np.ones(count), (parents, np.arange(count))), (self.areas, count))
         by_area = SplitDesign(x, parents[codes], self.areas)
@@ -62,24 +88,27 @@ class TwoFoldKernel:
         surface = _Likelihood(self, summary, restricted)
         point = self._climb(surface, _ratios(start)).point
         at, (ratio_u, ratio_v) = surface.at(point), point
-        sigma2_e = at.rss / surface.df
-        effects = ratio_u * at.area_omega * at.area_residuals
-        complement = 1 / (1 + ratio_v * self.model.totals)
-        effect_variance = sigma2_e * ratio_u / (1 + ratio_u * at.totals)
-        subarea_variance = sigma2_e * ratio_v * complement
+        sigma2_e, logdet, excess = at.rss / surface.df, at.logdet, 0.0
+        beta = self.model.basis @ (at.beta + self.model.least_squares(summary)[0])
+        if self.design is not self.model:
+            plain, at = at, _Fit(self, self.design.summarize(y[None]), point, weighted=True)
+            moved = np.linalg.solve(self.model.basis, self.design.basis @ at.beta - beta)
+            beta, excess = self.design.basis @ at.beta, moved @ plain.gram @ moved / sigma2_e
+        gamma, subarea_gamma = ratio_u * at.area_size * at.area_rest, ratio_v * at.size * at.rest
+        effects = gamma * at.area_residuals
         return TwoFoldFit(
-            beta=self.model.basis @ (at.beta + self.model.least_squares(summary)[0]),
+            beta=beta,
             sigma2_u=float(ratio_u * sigma2_e),
             sigma2_e=sigma2_e,
-            gamma=ratio_u * at.area_omega,
+            gamma=gamma,
             effects=effects,
-            effect_variance=effect_variance,
-            loglik=-float(surface.df + at.logdet + len(y) * np.log(2 * np.pi * sigma2_e)) / 2,
+            effect_variance=sigma2_e * ratio_u * at.area_rest,
+            loglik=-float(surface.df + excess + logdet + len(y) * np.log(2 * np.pi * sigma2_e)) / 2,
             evaluations=surface.evaluations,
             sigma2_subarea=float(ratio_v * sigma2_e),
-            subarea_effects=ratio_v * at.omega * (at.residuals - effects[self.parents]),
-            subarea_gamma=ratio_v * at.omega,
-            subarea_variance=subarea_variance,
+            subarea_effects=subarea_gamma * (at.residuals - effects[self.parents]),
+            subarea_gamma=subarea_gamma,
+            subarea_variance=sigma2_e * ratio_v * at.rest,
         )
 
     def profile(self, ys: Floats, restricted: bool = True, start: NestedFit | None = None) -> Floats:
@@ -91,12 +120,32 @@ class TwoFoldKernel:
             values[row], point = summit.value, summit.point
         return values
 
+    def unit_scores(self, y: Floats, restricted: bool = True, start: NestedFit | None = None) -> UnitScores:
+        """What a model for the units' variances is fitted to."""
+        model, summary = self.model, self.model.summarize(y[None])
+        point = self._climb(_Likelihood(self, summary, restricted), _ratios(start)).point
+        at = _Fit(self, summary, point)
+        left = at.left()[model.codes]
+        rows = model.deviations() + left[:, :-1]
+        residuals = y - summary.means[0, model.codes] + left[:, -1] - rows @ at.beta
+        leverage = (at.rest * (point[1] + point[0] * at.area_rest[self.parents] * at.rest))[model.codes]
+        if restricted:
+            leverage += np.vecdot(rows @ at.inverse, rows)
+        return UnitScores(residuals**2 * model.weights, 1 - leverage * model.weights)
+
     def beta_covariance(self, fit: NestedFit) -> Floats:
-        """Var β̂ of a `fit`, shape (p, p)."""
-        nothing = Summary(np.zeros((1, len(self.parents))), np.zeros((1, len(fit.beta))), np.zeros(1))
-        point = _ratios(fit)
-        assert point is not None
-        return fit.sigma2_e * self.model.basis @ _Fit(self, nothing, point).inverse @ self.model.basis.T
+        """Var β̂ of a `fit`, shape (p, p); the sandwich with survey weights."""
+        assert isinstance(fit, TwoFoldFit)
+        design, at = self.design, self._without_response(fit)
+        if design is self.model:
+            return fit.sigma2_e * design.basis @ at.inverse @ design.basis.T
+        left, to_beta = at.left()[:, :-1], at.inverse @ design.basis.T
+        rows = (design.deviations() + left[design.codes]) * design.weights[:, None]
+        by_subarea = left * design.totals[:, None]
+        by_area = self.adder @ by_subarea
+        middle = fit.sigma2_e * (rows.T / self.model.weights) @ rows
+        middle += fit.sigma2_subarea * by_subarea.T @ by_subarea + fit.sigma2_u * by_area.T @ by_area
+        return to_beta.T @ middle @ to_beta
 
     def effect_errors(self, fit: NestedFit) -> Floats:
         """Var(û − u) of a `fit` by area, with the error in β̂."""
@@ -114,10 +163,14 @@ class TwoFoldKernel:
     def _effect_slopes(self, fit: NestedFit) -> tuple[Floats, Floats]:
         """−∂û/∂β and −∂v̂/∂β."""
         assert isinstance(fit, TwoFoldFit)
-        means = self.model.means @ np.linalg.inv(self.model.basis)
-        omega = self.model.totals * (1 - fit.subarea_gamma)
-        by_area = (fit.effect_variance / fit.sigma2_e)[:, None] * (self.adder @ (omega[:, None] * means))
-        return by_area, fit.subarea_gamma[:, None] * (means - by_area[self.parents])
+        to_columns = np.linalg.inv(self.design.basis)
+        by_area = fit.gamma[:, None] * self._without_response(fit).area_means[:, :-1] @ to_columns
+        return by_area, fit.subarea_gamma[:, None] * (self.design.means @ to_columns - by_area[self.parents])
+
+    def _without_response(self, fit: TwoFoldFit) -> "_Fit":
+        nothing = Summary(np.zeros((1, len(self.parents))), np.zeros((1, len(fit.beta))), np.zeros(1))
+        point = np.array([fit.sigma2_u, fit.sigma2_subarea]) / fit.sigma2_e
+        return _Fit(self, nothing, point, weighted=self.design is not self.model)
 
     def _climb(self, surface: "_Likelihood", start: Floats | None, tolerance: float = 1e-18) -> Summit:
         if not varies_within(self.model, surface.original)[0]:
@@ -135,14 +188,28 @@ def _ratios(fit: NestedFit | None) -> Floats | None:
     return np.array([fit.sigma2_u, fit.sigma2_subarea]) / fit.sigma2_e
 
 
-class _Fit:
-    """Generalised least squares for one response at the ratios (λᵤ, λᵥ)."""
+def _over(numerator: Floats | float, denominator: Floats) -> Floats:
+    return np.divide(numerator, denominator, out=np.zeros(len(denominator)), where=denominator > 0)
 
-    def __init__(self, kernel: TwoFoldKernel, summary: Summary, point: Floats) -> None:
-        model, parents = kernel.model, kernel.parents
-        self.omega = model.totals / (1 + point[1] * model.totals)
-        self.totals = kernel.adder @ self.omega
-        self.area_omega = self.totals / (1 + point[0] * self.totals)
+
+class _Fit:
+    """Generalised least squares for one response at the ratios (λᵤ, λᵥ), or its `weighted` form.
+
+    A subarea's mean has the effective `size`, and `rest` is its 1 − γ; likewise `area_size` and `area_rest`.
+    """
+
+    def __init__(
+        self, kernel: TwoFoldKernel, summary: Summary, point: Floats, weighted: bool = False
+    ) -> None:
+        model, parents = kernel.design if weighted else kernel.model, kernel.parents
+        self._parents, self.size = parents, kernel.effective_size if weighted else model.totals
+        self.rest = 1 / (1 + point[1] * self.size)
+        self.omega = model.totals * self.rest
+        self.area_size = self.totals = kernel.adder @ self.omega
+        if weighted:
+            self.area_size = _over(self.totals**2, kernel.adder @ _over(self.omega * model.totals, self.size))
+        self.area_rest = 1 / (1 + point[0] * self.area_size)
+        self.area_omega = self.totals * self.area_rest
         data = np.column_stack([model.means, summary.means[0]])
         self.area_means = kernel.adder @ (data * self.omega[:, None])
         self.area_means /= np.where(self.totals > 0, self.totals, 1.0)[:, None]
@@ -161,6 +228,12 @@ class _Fit:
             + self.area_omega @ self.area_residuals**2
         )
         self.logdet = np.log1p(point[1] * model.totals).sum() + np.log1p(point[0] * self.totals).sum()
+        self.logdet += kernel.log_scales
+
+    def left(self) -> Floats:
+        """What the two effects leave of each subarea's means of [x y]."""
+        kept = (self.area_means * self.area_rest[:, None])[self._parents]
+        return (self.deviations + kept) * self.rest[:, None]
 
 
 class _Likelihood:
@@ -189,13 +262,9 @@ class _Likelihood:
 
     def slopes(self, point: Floats) -> tuple[Floats, Floats]:
         """The score and the expected information of ML, at the point last given to `value`."""
-        fit, adder, parents = self._latest, self._kernel.adder, self._kernel.parents
-        rest = 1 / (1 + point[0] * fit.totals)
+        fit, adder, rest = self._latest, self._kernel.adder, self._latest.area_rest
         # Z′H⁻¹[X y] for the two kinds of effect, where H = V/σ²ₑ.
-        loads = (
-            fit.area_means * fit.area_omega[:, None],
-            (fit.deviations + (fit.area_means * rest[:, None])[parents]) * fit.omega[:, None],
-        )
+        loads = fit.area_means * fit.area_omega[:, None], fit.left() * fit.size[:, None]
         # Within an area, the subareas have Z′H⁻¹Z = diag ω − cωω′.
         c, second, third = point[0] * rest, adder @ fit.omega**2, adder @ fit.omega**3
         traces = np.array([fit.area_omega.sum(), (fit.totals - c * second).sum()])
