@@ -12,7 +12,7 @@ from smallarea.base.arrays import Bools, Floats
 
 
 class CovarianceOperator(Protocol):
-    """An M × M covariance matrix C that is never formed. It must pickle."""
+    """An M × M covariance matrix C that is never formed. It must be a `kind`."""
 
     def diagonal(self) -> Floats:
         """The variances, shape (M,)."""
@@ -65,7 +65,7 @@ class Conditional:
 class Kernel(Protocol):
     """A covariance structure with its design `x` (M, p), its `sampled` mask (M,) and `psi` = diag Ψ (m,).
 
-    `x` is well conditioned: its sampled rows have orthonormal columns. A kernel must pickle.
+    `x` is well conditioned: its sampled rows have orthonormal columns.
     """
 
     names: tuple[str, ...]

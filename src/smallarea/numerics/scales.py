@@ -1,5 +1,7 @@
 """The scales on which an area-level model is fitted, and normal distributions carried back from them."""
 
+from dataclasses import dataclass
+from smallarea.base.kinds import kind
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from itertools import pairwise
@@ -39,6 +41,8 @@ class Scale(ABC):
         """E(f(T) − estimate)²."""
 
 
+@kind("identity-scale")
+@dataclass(frozen=True)
 class IdentityScale(Scale):
     name, bounds = "", (-np.inf, np.inf)
 
@@ -58,6 +62,8 @@ class IdentityScale(Scale):
         return variance + (t - estimate) ** 2
 
 
+@kind("log-scale")
+@dataclass(frozen=True)
 class LogScale(Scale):
     name, bounds = "log", (0.0, np.inf)
 
@@ -78,6 +84,8 @@ class LogScale(Scale):
         return mean**2 * np.expm1(variance) + (mean - estimate) ** 2
 
 
+@kind("arcsin-scale")
+@dataclass(frozen=True)
 class ArcsinScale(Scale):
     """f is sin² of t clipped to [0, π/2]."""
 
@@ -113,6 +121,8 @@ class ArcsinScale(Scale):
         return np.where(variance == 0, (self.inverse(t) - estimate) ** 2, spread)
 
 
+@kind("logit-scale")
+@dataclass(frozen=True)
 class LogitScale(Scale):
     name, bounds = "logit", (0.0, 1.0)
 

@@ -1,7 +1,7 @@
 """The kernel for correlated effects against the dense equations."""
 
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ from smallarea.models.fay_herriot.correlated import search
 from smallarea.models.fay_herriot.correlated.blocks import Cells
 from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
 from smallarea.models.fay_herriot.correlated.spatial import Autoregression
-from smallarea.models.fay_herriot.correlated.structures import BlockStructure, across_responses, over_time
+from smallarea.models.fay_herriot.correlated.terms import BlockStructure, across_responses, over_time
 
 TIMES = np.array([0.0, 1, 3, 4])
 THETAS = {
@@ -136,7 +136,7 @@ def problem(kind, seed=0, areas=24, theta=None, exact=0, scale=1.0):
 @pytest.mark.parametrize("kind", THETAS)
 def test_conditional_matches_the_dense_equations(kind, exact):
     case, theta = problem(kind, exact=exact), np.array(THETAS[kind])
-    kernel, y, s = pickle.loads(pickle.dumps(case.kernel)), case.y, case.kernel.sampled
+    kernel, y, s = case.kernel, case.y, case.kernel.sampled
     g, v, inverse, q, p = case.dense(theta)
     gain = g[:, s] @ inverse
     at = kernel.condition(theta, y)
@@ -147,10 +147,10 @@ def test_conditional_matches_the_dense_equations(kind, exact):
     assert_allclose(at.d, kernel.x - gain @ kernel.x[s], atol=1e-9)
     assert_allclose(at.marginal_variance, np.diag(v))
     assert_allclose(at.loglik, case.loglik(theta, False))
-    assert_allclose(kernel.log_likelihood(theta, y, True), case.loglik(theta, True))
+    assert_allclose(search.Likelihood(kernel, y, True).value(theta), case.loglik(theta, True))
     assert_allclose(kernel.solve(theta, np.eye(len(y))), inverse, atol=1e-9)
     assert_allclose(kernel.predict(theta, np.array([y, 2 * y]))[1], 2 * (kernel.x @ at.beta + at.effects))
-    operator = pickle.loads(pickle.dumps(kernel.conditional_covariance(theta)))
+    operator = replace(kernel.conditional_covariance(theta))  # from its fields alone
     assert_allclose(operator.times(np.eye(len(s))), g - gain @ g[s], atol=1e-9)
     assert_allclose(operator.diagonal(), at.g1, atol=1e-9)
     moves = [(case.g(theta + e) - case.g(theta - e))[s][:, s] / 2e-6 for e in 1e-6 * np.eye(len(theta))]
@@ -165,8 +165,8 @@ def test_second_order_terms_match_the_dense_equations(kind, restricted, exact):
     case, theta = problem(kind, exact=exact), np.array(THETAS[kind])
     found = case.kernel.second_order(theta, restricted)
     g3, bias = case.second_order(theta, restricted, np.ones(len(theta), dtype=bool))
-    assert_allclose(found.g3, g3, rtol=1e-5, atol=1e-7)
-    assert_allclose(found.bias, bias, rtol=1e-5, atol=1e-7)
+    assert_allclose(found[0], g3, rtol=1e-5, atol=1e-7)
+    assert_allclose(found[1], bias, rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -190,8 +190,8 @@ def test_at_and_near_the_bounds(kind, theta, free, exact, note, monkeypatch):
     found = case.kernel.second_order(theta, True)
     g3, bias = case.second_order(theta, True, list(free))
     # An exact cell whose block has no variance is given a small one while the differences are taken.
-    assert_allclose(found.g3, g3, rtol=0.02 if exact else 1e-3, atol=1e-7)
-    assert_allclose(found.bias, bias, rtol=1e-3, atol=(0.02 if exact else 1e-5) * np.abs(bias).max() + 1e-7)
+    assert_allclose(found[0], g3, rtol=0.02 if exact else 1e-3, atol=1e-7)
+    assert_allclose(found[1], bias, rtol=1e-3, atol=(0.02 if exact else 1e-5) * np.abs(bias).max() + 1e-7)
     with collected() as notes:
         reported = case.kernel.review(theta)
     assert [note in text for text in notes] == [True] * (note is not None)
@@ -207,9 +207,9 @@ def test_g4_is_left_out_when_it_would_swallow_g1():
     with collected() as notes:
         reml, ml = (case.kernel.second_order(theta, restricted) for restricted in (True, False))
     assert ["poorly determined" in note for note in notes] == [True]
-    assert_allclose(reml.g3, g3, rtol=1e-3)
-    assert not reml.bias.any()
-    assert_allclose(ml.bias, case.second_order(theta, False, [0, 1, 2])[1] - g4, rtol=1e-3, atol=1e-6)
+    assert_allclose(reml[0], g3, rtol=1e-3)
+    assert not reml[1].any()
+    assert_allclose(ml[1], case.second_order(theta, False, [0, 1, 2])[1] - g4, rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("restricted", [True, False])
@@ -217,23 +217,23 @@ def test_g4_is_left_out_when_it_would_swallow_g1():
 def test_the_maximum_is_precise_in_any_units(kind, restricted):
     case = problem(kind, seed=3, areas=30)
     kernel = case.kernel
-    theta = kernel.maximize(case.y, restricted).theta
+    theta = search.maximize(kernel, case.y, restricted)[0]
     best = case.loglik(theta, restricted)
     for step in 1e-5 * np.eye(len(theta)):
         for moved in np.clip([theta + step, theta - step], kernel.lower, kernel.upper):
             if np.linalg.eigvalsh(block(kind, moved))[0] >= 0:
                 assert case.loglik(moved, restricted) <= best + 1e-12
-    assert_allclose(kernel.maximize(case.y, restricted, np.array(THETAS[kind])).theta, theta, atol=1e-4)
+    assert_allclose(search.maximize(kernel, case.y, restricted, np.array(THETAS[kind]))[0], theta, atol=1e-4)
     for scale in (1e-7, 1e6):
         other = problem(kind, seed=3, areas=30, scale=scale)
         units = np.where(np.isinf(kernel.upper), scale**2, 1)
-        assert_allclose(other.kernel.maximize(other.y, restricted).theta / units, theta, atol=1e-7)
+        assert_allclose(search.maximize(other.kernel, other.y, restricted)[0] / units, theta, atol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_highest_maximum_is_found_when_the_signal_is_weak(seed):
     case = problem("sar", seed, theta=[0.1, 0.2])
-    found = case.loglik(case.kernel.maximize(case.y, True).theta, True)
+    found = case.loglik(search.maximize(case.kernel, case.y, True)[0], True)
     for rho in (-0.999, -0.9, -0.5, 0, 0.5, 0.9, 0.999):
         profile = optimize.minimize_scalar(
             lambda t, rho=rho: -case.loglik(np.array([np.exp(t), rho]), True), bounds=(-20, 2)
@@ -244,11 +244,11 @@ def test_the_highest_maximum_is_found_when_the_signal_is_weak(seed):
 def test_restarts_that_head_for_the_known_maximum_stop_early(monkeypatch):
     case = problem("sar", seed=3, areas=100)
     monkeypatch.setattr(search, "_WEAK", 0)
-    quick = case.kernel.maximize(case.y, True)
+    quick = search.maximize(case.kernel, case.y, True)
     monkeypatch.setattr(search, "_FLAT", 0)
-    whole = case.kernel.maximize(case.y, True)
-    assert_allclose(quick.theta, whole.theta, rtol=1e-7)
-    assert quick.evaluations < whole.evaluations
+    whole = search.maximize(case.kernel, case.y, True)
+    assert_allclose(quick[0], whole[0], rtol=1e-7)
+    assert quick[1] < whole[1]
 
 
 class UnitDraws:

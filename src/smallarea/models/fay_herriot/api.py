@@ -1,5 +1,8 @@
-"""The area-level model: its options, and the choice of an estimator for them."""
+"""The area-level model and its options."""
 
+from smallarea.models.fay_herriot.record import fit_problem
+from smallarea.models.fay_herriot.structures import STRUCTURES, graph_of, without_graph
+from smallarea.base.types import ByArea, Table
 from collections.abc import Hashable
 from typing import Any
 
@@ -14,10 +17,9 @@ from smallarea.models.fay_herriot.independent.area_variance import METHODS
 from smallarea.models.fay_herriot.independent.diagonal import DiagonalKernel
 from smallarea.models.fay_herriot.independent.estimator import IndependentEstimator
 from smallarea.models.fay_herriot.measurement_error.covariate_errors import with_checked_errors
-from smallarea.models.fay_herriot.multivariate.responses import StackedData
 from smallarea.models.fay_herriot.options import Arcsin, Log, Logit, MeasurementError, Robust
 from smallarea.models.fay_herriot.prepare import prepare_data
-from smallarea.models.fay_herriot.problem import AreaProblem, Effects, Method, Mse, Time
+from smallarea.models.fay_herriot.problem import AreaProblem, Method, Mse, Time
 from smallarea.models.fay_herriot.transform import Transformation
 from smallarea.models.fay_herriot.variances import Precision
 from smallarea.results.contents import Contents
@@ -34,15 +36,15 @@ _MSES: dict[str, Mse] = {
 @noted
 def fay_herriot(
     formula: str,
-    data: Any,
+    data: Table,
     *,
     area: Hashable | None = None,
-    variance: Any = None,
-    se: Any = None,
-    covariates: Any = None,
-    variance_df: Any = None,
+    variance: ByArea = None,
+    se: ByArea = None,
+    covariates: Table = None,
+    variance_df: ByArea = None,
     method: Method = "reml",
-    effects: Effects | str = None,
+    effects: SAR | BYM2 | str | None = None,
     time: Time = None,
     transform: Log | Arcsin | Logit | str | None = None,
     mse: Mse = "auto",
@@ -76,15 +78,15 @@ def fay_herriot(
     """
     method = options.resolve(method, _METHODS, (Robust, MeasurementError, Bayes), "method")
     transform = resolved_transform(transform)
-    effects = _checked_effects(effects, time)
-    mse = combinations.checked_mse(method, effects, time, resolved_mse(mse))
+    structure = _checked_effects(effects, time)
+    mse = combinations.checked_mse(method, structure, time, resolved_mse(mse))
     combinations.check_transform(method, transform)
     if variance_df is not None:
-        combinations.check_variance_df(method, effects, time, mse)
+        combinations.check_variance_df(method, structure, time, mse)
     level, seed = options.check_level(level), options.whole_number(seed, "seed")
     transformation = Transformation.of(transform)
     precision = Precision(variance, se, variance_df, getattr(transform, "effective_size", None))
-    column, graph = time and time.column, effects and effects.graph
+    column, graph = time and time.column, graph_of(structure)
     prepared = prepare_data(
         parse_formula(formula), data, area, covariates, precision, transformation, column, graph
     )
@@ -97,52 +99,10 @@ def fay_herriot(
         mse=mse,
         level=level,
         seed=seed,
-        effects=effects,
+        effects=without_graph(structure),
         time=time,
     )
     return Result(fit_problem(problem))
-
-
-def fit_problem(problem: AreaProblem) -> Contents:
-    """Fit a problem by its method. Tools call this again with other covariates or fewer areas."""
-    if isinstance(problem.method, Bayes):
-        from smallarea.models.fay_herriot.bayes import fit_bayes
-
-        return fit_bayes(problem)
-    return assemble(problem, estimator_for(problem))
-
-
-def estimator_for(problem: AreaProblem) -> Estimator:
-    """The estimator of a problem that is not Bayesian."""
-    data, method = problem.data, problem.method
-    if isinstance(data, StackedData):
-        from smallarea.models.fay_herriot.multivariate.api import multivariate_estimator
-
-        return multivariate_estimator(data, method == "reml")
-    if isinstance(method, MeasurementError):
-        from smallarea.models.fay_herriot.measurement_error.estimator import MeasurementErrorEstimator
-
-        return MeasurementErrorEstimator(data, method)
-    is_independent = problem.effects is None and problem.time is None
-    if is_independent and isinstance(method, str):
-        return IndependentEstimator(data, method)
-    from smallarea.models.fay_herriot.correlated.estimator import LikelihoodEstimator
-    from smallarea.models.fay_herriot.robust.estimator import RobustEstimator
-    from smallarea.models.fay_herriot.spacetime.structure import structured_kernel
-
-    title = _title(problem)
-    if isinstance(method, Robust) and is_independent:
-        return RobustEstimator(DiagonalKernel(data.x, data.sampled, data.psi), method, data, title)
-    kernel = structured_kernel(data, problem.effects, problem.time)
-    if isinstance(method, Robust):
-        return RobustEstimator(kernel, method, data, title)
-    return LikelihoodEstimator(kernel, method == "reml", data.rows, title)
-
-
-def _title(problem: AreaProblem) -> str:
-    if problem.time is None:
-        return "Fay-Herriot model" if problem.effects is None else "Spatial Fay-Herriot model"
-    return "Rao-Yu model" if problem.effects is None else "Space-time Fay-Herriot model"
 
 
 def resolved_mse(mse: object) -> Mse:
@@ -157,11 +117,13 @@ def resolved_transform(transform: object) -> Log | Arcsin | Logit | None:
     return options.resolve(transform, _TRANSFORMS, (Log, Arcsin, Logit), "transform")
 
 
-def _checked_effects(effects: object, time: object) -> Effects:
-    if not isinstance(time, AR1 | Independent | None):
+def _checked_effects(effects: object, time: object) -> object:
+    """The option of the effects; None for independent ones."""
+    arguments = {option: structure.argument for option, structure in STRUCTURES.items()}
+    if time is not None and arguments.get(type(time)) != "time":
         raise InputError(f"time must be sa.AR1(column) or sa.Independent(column), not {time!r}.")
-    if isinstance(effects, SAR | BYM2):
-        if effects.graph is None:
+    if arguments.get(type(effects)) == "effects":
+        if STRUCTURES[type(effects)].on_graph and graph_of(effects) is None:
             raise InputError(f"sa.{type(effects).__name__} needs a graph, such as sa.Graph.from_shapes(...).")
         return effects
     if effects is None or (isinstance(effects, str) and effects.lower() == "independent"):

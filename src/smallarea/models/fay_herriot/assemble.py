@@ -1,5 +1,9 @@
-"""From an estimator to a result: fit, find the MSE, go back to the original scale, and label."""
+"""From a fit to a result: find the MSE, go back to the original scale, and label."""
 
+from dataclasses import replace
+from smallarea.models.fay_herriot.multivariate.stacked import AcrossResponses, StackedData, by_response
+from smallarea.models.fay_herriot.structures import structures_of
+from smallarea.results.contents import Description
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +18,17 @@ from smallarea.models.fay_herriot.bootstrap import bootstrap
 from smallarea.models.fay_herriot.estimator import Estimator, Fit
 from smallarea.models.fay_herriot.independent.estimator import IndependentEstimator
 from smallarea.models.fay_herriot.independent.moments import quadratic_forms
-from smallarea.models.fay_herriot.problem import AreaProblem, AreaRecord
+from smallarea.models.fay_herriot.problem import AreaProblem
 from smallarea.numerics.resampling import pivot_interval
 from smallarea.results.contents import Contents
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table, normal_interval
 from smallarea.results.uncertainty import FactoredErrors, TransformedNormal, coefficient_factor
+
+_APPROACH = (
+    "A survey has few respondents in each area, so its direct estimates are noisy. This model combines each "
+    "direct estimate with a prediction from all areas together. The noisier the direct estimate, the more "
+    "weight the prediction gets. An area without a sample gets the prediction alone."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +40,9 @@ class _Errors:
     interval: tuple[Floats, Floats]
 
 
-def assemble(problem: AreaProblem, estimator: Estimator) -> Contents:
-    """Fit the problem's data with the estimator, and build all that its result holds."""
+def assemble(problem: AreaProblem, estimator: Estimator, fit: Fit, record: object) -> Contents:
+    """All that the result of a `fit` holds."""
     data, transformation = problem.data, problem.transformation
-    fit = estimator.fit(data.y)
     parameters = estimator.parameters(fit)
     default_mse = estimator.mse(fit, data.y, estimator.default_mse) if transformation.needs_mse else None
     estimate = transformation.estimate(fit.prediction, fit.at.g1, default_mse)
@@ -55,34 +64,33 @@ def assemble(problem: AreaProblem, estimator: Estimator) -> Contents:
     remarks = (
         estimator.review_mse(fit, errors.fit_mse, problem.level) if errors and isinstance(mse, str) else {}
     )
-    return Contents(
+    facts = {
+        "Method": estimator.method,
+        **estimator.facts(fit),
+        "Convergence": f"reached in {counted(fit.evaluations, 'evaluation')}",
+        **remarks,
+    }
+    whole = Contents(
         title=estimator.title,
         mse_method=mse.describe() if isinstance(mse, Bootstrap) else mse and mse.replace("_", " "),
         parameters=parameters,
         statistics=estimator.statistics(fit),
         tables=estimator.tables(fit),
         random_effects=effects_table(data.index, fit.at.effects, _effect_variances(data.x, fit)),
-        model=AreaRecord(problem, estimator, fit, errors.fit_mse if errors else None),
+        model=record,
         **coefficient_tables(
             data.design.terms, basis @ fit.at.beta, basis @ fit.at.beta_covariance @ basis.T, problem.level
         ),
         **({} if errors is None else _joint(problem, estimator, fit, errors)),
-        **shared_contents(
-            problem,
-            estimates,
-            fit.prediction,
-            {
-                "Method": estimator.method,
-                **estimator.facts(fit),
-                "Convergence": f"reached in {counted(fit.evaluations, 'evaluation')}",
-                **remarks,
-            },
-        ),
+        **shared_contents(problem, estimates, fit.prediction, facts, estimator.sentences),
     )
+    if isinstance(data, StackedData) and isinstance(problem.effects, AcrossResponses):
+        return by_response(whole, data, problem.effects, fit.theta)
+    return whole
 
 
 def shared_contents(
-    problem: AreaProblem, estimates: pd.DataFrame, prediction: Floats, facts: dict[str, str]
+    problem: AreaProblem, estimates: pd.DataFrame, prediction: Floats, facts: dict[str, str], sentences: tuple[str, ...]
 ) -> dict[str, Any]:
     """The fields of `Contents` that all area-level fits fill alike. `prediction` is on the fit's scale."""
     data, transformation = problem.data, problem.transformation
@@ -102,8 +110,10 @@ def shared_contents(
         )
     sampled = data.index if data.sampled.all() else data.index[data.sampled]
     fitted = prediction[data.sampled]
+    borrowing = [structure.sentence for structure in structures_of(problem.effects, problem.time)]
     return {
         "estimates": estimates,
+        "description": Description((_APPROACH, *borrowing, *sentences)),
         "response": data.response,
         "indicator": data.indicator,
         "kinds": data.kinds,
@@ -133,9 +143,7 @@ def _errors(
         fit_mse = default_mse
     else:
         fit_mse = estimator.mse(fit, data.y, str(problem.mse))
-    if (transformation.back, problem.mse) == ("slud_maiti", "analytic") and isinstance(
-        estimator, IndependentEstimator
-    ):
+    if (transformation.back, problem.mse) == ("slud_maiti", "analytic"):
         mse = estimator.slud_maiti_mse(fit, data.y, estimate)
     if mse is None:
         mse = transformation.mse(t, fit_mse, estimate) if transformation else fit_mse

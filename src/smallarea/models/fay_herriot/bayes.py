@@ -15,14 +15,10 @@ from smallarea.numerics.bym2 import Structure
 from smallarea.results.contents import Contents
 
 
-@dataclass(frozen=True, eq=False)
-class BayesRecord:
-    """`Contents.model` of a Bayesian area-level fit."""
-
-    problem: AreaProblem
+_BAYESIAN = "The fit is Bayesian: each estimate sums up the posterior distribution of the true value."
 
 
-def fit_bayes(problem: AreaProblem) -> Contents:
+def fit_bayes(problem: AreaProblem, record: object) -> Contents:
     """The posterior of each area, with all that its result holds."""
     data, scale = problem.data, problem.transformation.scale
     assert isinstance(problem.method, Bayes)
@@ -43,7 +39,7 @@ def fit_bayes(problem: AreaProblem) -> Contents:
     )
     return Contents(
         title="Bayesian Fay-Herriot model" + ("" if mixing is None else " with BYM2 effects"),
-        model=BayesRecord(problem),
+        model=record,
         **found.fields,
-        **shared_contents(problem, estimates, regression + found.effects, found.facts),
+        **shared_contents(problem, estimates, regression + found.effects, found.facts, (_BAYESIAN,)),
     )

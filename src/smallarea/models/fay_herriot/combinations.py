@@ -1,12 +1,13 @@
 """Which options of `fay_herriot` go together. The checks and the manual's table both come from here."""
 
+from smallarea.models.fay_herriot.structures import structures_of
 from dataclasses import replace
 
 from smallarea.base.errors import InputError, listing
 from smallarea.inputs.options import BYM2, Bayes, Bootstrap
 from smallarea.models.fay_herriot.independent.area_variance import METHODS
 from smallarea.models.fay_herriot.options import Arcsin, Log, Logit, MeasurementError, Robust
-from smallarea.models.fay_herriot.problem import Effects, Method, Mse, Time
+from smallarea.models.fay_herriot.problem import Method, Mse, Time
 
 _BOOTSTRAPS = (
     "bootstrap",
@@ -15,6 +16,7 @@ _BOOTSTRAPS = (
     "bias-corrected residual bootstrap",
 )
 _CLASSICAL = ("analytic", "jackknife", "weighted_jackknife", *_BOOTSTRAPS)
+_BY_LIKELIHOOD = ("analytic", *_BOOTSTRAPS)
 _CORRELATED = ("SAR", "time", "SAR and time")
 EFFECTS = ("independent", *_CORRELATED, "BYM2")
 
@@ -22,7 +24,7 @@ EFFECTS = ("independent", *_CORRELATED, "BYM2")
 MSES: dict[str, dict[str, tuple[str, ...]]] = {
     **{name: {"independent": _CLASSICAL} for name in METHODS},
     **{
-        name: {"independent": _CLASSICAL, **dict.fromkeys(_CORRELATED, ("analytic", *_BOOTSTRAPS))}
+        name: {"independent": _CLASSICAL, **dict.fromkeys(_CORRELATED, _BY_LIKELIHOOD)}
         for name in ("reml", "ml")
     },
     "robust": dict.fromkeys(EFFECTS[:4], ("pseudolinear", "bootstrap")),
@@ -47,16 +49,17 @@ def mse_name(mse: str | Bootstrap) -> str:
     return f"{'bias-corrected ' * mse.bias_corrected}{kind}bootstrap"
 
 
-def checked_mse(method: Method, effects: Effects, time: Time, mse: Mse) -> Mse:
+def checked_mse(method: Method, effects: object, time: Time, mse: Mse) -> Mse:
     """The MSE to compute, with "auto" resolved; or an error that gives the combinations which do work."""
     name, kind = method_name(method), _effects_name(effects, time)
-    if kind not in MSES[name]:
-        able = [other for other, kinds in MSES.items() if kind in kinds]
+    able = {other: kinds[kind] for other, kinds in MSES.items() if kind in kinds}
+    able = able or dict.fromkeys(("reml", "ml"), _BY_LIKELIHOOD)  # these fit any structure
+    if name not in able:
         raise InputError(
             f"The method {name!r} cannot fit {kind} effects. It fits {listing(list(MSES[name]))} effects; "
             f"for {kind} effects use method {' or '.join(map(repr, able))}."
         )
-    possible = MSES[name][kind]
+    possible = able[name]
     if mse == "auto":
         return Bootstrap() if possible[0] == "bootstrap" else possible[0]
     if mse is not None and mse_name(mse) not in possible:
@@ -68,7 +71,7 @@ def checked_mse(method: Method, effects: Effects, time: Time, mse: Mse) -> Mse:
     return mse
 
 
-def check_variance_df(method: Method, effects: Effects, time: Time, mse: Mse) -> None:
+def check_variance_df(method: Method, effects: object, time: Time, mse: Mse) -> None:
     """Rivest and Vandal's term belongs to the analytic MSE of the model with independent effects."""
     if (
         not isinstance(method, str)
@@ -107,9 +110,10 @@ def combinations_table() -> str:
     return "\n".join(["| method | effects | MSE (the default in bold) |", "|---|---|---|", *rows])
 
 
-def _effects_name(effects: Effects, time: Time) -> str:
-    if isinstance(effects, BYM2):
-        if time is not None:
-            raise InputError("BYM2 effects cannot be combined with time=. Use effects=sa.SAR(graph) with it.")
-        return "BYM2"
-    return " and ".join(["SAR"] * (effects is not None) + ["time"] * (time is not None)) or "independent"
+def _effects_name(effects: object, time: Time) -> str:
+    structures = structures_of(effects, time)
+    if len(structures) == 2 and not structures[0].takes_time:
+        raise InputError(
+            f"{structures[0].name} effects cannot be combined with time=. Use effects=sa.SAR(graph) with it."
+        )
+    return " and ".join(structure.name for structure in structures) or "independent"

@@ -80,7 +80,7 @@ def fay_herriot(options: Options) -> "Result":
       smallarea fay-herriot panel.csv --formula "y ~ x" --area district --se se --time year
     """
     import smallarea as sa
-    from smallarea.models.fay_herriot.source import read_once
+    from smallarea.models.direct.source import read_once
 
     method, transform, time = _method(options), _transform(options), _time(options)
     formula, mse = shared.formula_of(options), shared.mse_of(options)

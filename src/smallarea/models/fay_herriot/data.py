@@ -1,8 +1,11 @@
 """The checked and aligned arrays of an area-level model."""
 
+from smallarea.base.kinds import Old, kind
+from smallarea.base.types import Sparse
+from typing import Self
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +45,7 @@ class Design:
         return cls(x, pd.Index(encoding.columns, name="term"), encoding.to_basis, (encoding,))
 
 
+@kind("area-data")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AreaData:
     """M cells, of which m are `sampled`. `table` has the user's columns, row for row with `index`.
@@ -54,7 +58,7 @@ class AreaData:
     index: pd.Index
     table: pd.DataFrame
     response: str
-    design: Design
+    formula: ModelFormula
     sampled: Bools
     direct: Floats
     direct_variance: Floats
@@ -62,12 +66,21 @@ class AreaData:
     psi: Floats
     layout: str = "area"  # as in `Contents`
     variance_df: Floats | None = None
-    adjacency: Any = None
+    adjacency: Sparse = None
     bounds: tuple[float, float] = (-math.inf, math.inf)
     indicator: str | None = None
     kinds: Mapping[str, str] = field(default_factory=dict)
     counts: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()  # of the direct estimates
+
+    @classmethod
+    def from_format_1(cls, old: Old) -> "AreaData":
+        same = {each.name: vars(old)[each.name] for each in fields(cls) if each.name in vars(old)}
+        return cls(formula=old.design.encodings[0].formula, **same)
+
+    @cached_property
+    def design(self) -> Design:
+        return Design.of(self.formula, self.table, self.rows, self.sampled)
 
     @property
     def x(self) -> Floats:
@@ -76,10 +89,6 @@ class AreaData:
     @property
     def encoding(self) -> Encoding:
         return self.design.encodings[0]
-
-    @property
-    def formula(self) -> ModelFormula:
-        return self.encoding.formula
 
     @property
     def rows(self) -> Rows:
@@ -100,21 +109,21 @@ class AreaData:
         """The ranks of the cells and of the areas, as `LabelledDraws` takes them."""
         return label_ranks(self.index), label_ranks(self.areas)
 
-    def with_formula(self, formula: ModelFormula) -> "AreaData":
-        """The same data with other covariates."""
-        return replace(self, design=Design.of(formula, self.table, self.rows, self.sampled))
+    def with_design(self, design: Design) -> Self:
+        """The same data with a design that is not made anew from the formula."""
+        other = replace(self)
+        vars(other)["design"] = design
+        return other
+
+    def with_formulas(self, formulas: list[ModelFormula]) -> "AreaData":
+        """The same data with other covariates: a formula for each response."""
+        return replace(self, formula=formulas[0])
 
     def without(self, cells: Bools) -> "AreaData":
         """The same data with some `cells` (M,) unsampled."""
-        sampled, kept = self.sampled & ~cells, ~cells[self.sampled]
-        return replace(
-            self,
-            design=Design.of(self.formula, self.table, self.rows, sampled),
-            sampled=sampled,
-            y=self.y[kept],
-            psi=self.psi[kept],
-            variance_df=None if self.variance_df is None else self.variance_df[kept],
-        )
+        kept = ~cells[self.sampled]
+        df = None if self.variance_df is None else self.variance_df[kept]
+        return replace(self, sampled=self.sampled & ~cells, y=self.y[kept], psi=self.psi[kept], variance_df=df)
 
     @cached_property
     def _factorized(self) -> tuple[Ints, pd.Index]:

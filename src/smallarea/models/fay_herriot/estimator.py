@@ -3,6 +3,7 @@
 Everything here is on the scale of the fit, and coefficients are in the basis of `Design`.
 """
 
+from smallarea.base.arrays import Ints
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,6 @@ from smallarea.base.arrays import Bools, Floats, among_all
 from smallarea.base.errors import ConvergenceError
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows
-from smallarea.models.fay_herriot.independent.diagonal import DiagonalKernel
 from smallarea.numerics.kernel import Conditional, CovarianceOperator, Kernel, Normals
 
 
@@ -54,10 +54,11 @@ class Refits:
 
 
 class Estimator(ABC):
-    """A method with its kernel. A subclass needs `fit` and `mse`; the rest has defaults. It must pickle."""
+    """A method with its kernel. A subclass needs `fit` and `mse`; the rest has defaults."""
 
     title = "Fay-Herriot model"
     method: str  # as the summary shows it
+    sentences: tuple[str, ...] = ()  # what the report says of it
     default_mse = "analytic"  # the one that needs no bootstrap; the crude back-transformation uses it
     most_in_batch: int | None = 1  # replicates in one call of `refit`; None for as many as suit the cache
 
@@ -102,6 +103,14 @@ class Estimator(ABC):
         """The conditional covariance of the effects; None when it is diagonal."""
         return self.kernel.conditional_covariance(fit.theta)
 
+    def slud_maiti_mse(self, fit: Fit, y: Floats, estimate: Floats) -> Floats | None:
+        """The analytic MSE of Slud and Maiti's `estimate` on the original scale, where it has a formula."""
+        return None
+
+    def change_terms(self, fit: Fit, first: Ints, second: Ints) -> tuple[Floats, Floats] | None:
+        """As `protocols.Changing` has them."""
+        return None
+
     def statistics(self, fit: Fit) -> dict[str, float]:
         """Figures on the fit as a whole."""
         return {}
@@ -110,7 +119,7 @@ class Estimator(ABC):
         """Further lines of the summary."""
         return {}
 
-    def columns(self, fit: Fit) -> dict[str, Any]:
+    def columns(self, fit: Fit) -> dict[str, Floats]:
         """Further columns of the estimates, each of shape (M,)."""
         return {}
 
@@ -130,15 +139,14 @@ def analytic_mse(g1: Floats, g2: Floats, g3: Floats, bias: Floats) -> Floats:
     return np.maximum(g1 + g3 - bias, 0) + g2 + g3
 
 
-def review_analytic_mse(kernel: Kernel, g1: Floats, g3: Floats, bias: Floats, rows: Rows) -> None:
-    """Name the cells in which the expansion behind `analytic_mse` has broken down."""
+def review_analytic_mse(kernel: Kernel, g1: Floats, g3: Floats, bias: Floats, rows: Rows, other: str = "") -> None:
+    """Name the cells in which the expansion behind `analytic_mse` has broken down. `other` is a remedy."""
     if (floored := g1 + g3 - bias < -1e-9 * g1).any():
         warn(
             f"In {rows.name(floored)} the bias correction of the analytic MSE exceeds its leading term, "
             "which was set to zero: that MSE may be too small. Compare mse='bootstrap'."
         )
     if (broken := np.maximum(g3, -bias) > among_all(kernel.sampled, kernel.psi, np.inf)).any():
-        other = " or method='amrl'" if isinstance(kernel, DiagonalKernel) else ""
         warn(
             f"The analytic MSE breaks down in {rows.name(broken)}: its term g3 or its bias correction "
             f"exceeds the sampling variance, so it is too large there. Use mse='bootstrap'{other}."

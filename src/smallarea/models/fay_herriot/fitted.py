@@ -1,5 +1,8 @@
 """An area-level fit, as the tools that check and choose models see it."""
 
+from collections.abc import Callable
+from smallarea.models.fay_herriot.methods import estimator_for
+from smallarea.models.fay_herriot.structures import structures_of
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -11,13 +14,11 @@ from smallarea.base.errors import ConvergenceError, InputError
 from smallarea.base.notes import collected, silenced, warn
 from smallarea.inputs.formula import ModelFormula
 from smallarea.inputs.options import Bayes, Bootstrap
-from smallarea.models.fay_herriot.api import estimator_for, fit_problem
 from smallarea.models.fay_herriot.data import AreaData
 from smallarea.models.fay_herriot.estimator import Estimator, Fit
 from smallarea.models.fay_herriot.independent.diagonal import DiagonalKernel
 from smallarea.models.fay_herriot.independent.estimator import IndependentEstimator
-from smallarea.models.fay_herriot.multivariate.api import by_response
-from smallarea.models.fay_herriot.multivariate.responses import StackedData
+from smallarea.models.fay_herriot.multivariate.stacked import StackedData
 from smallarea.models.fay_herriot.options import MeasurementError, Robust
 from smallarea.models.fay_herriot.problem import AreaProblem
 from smallarea.numerics import divergence
@@ -41,26 +42,21 @@ class FittedAreas(Fitted):
     """The observations are the sampled cells. A Bayesian fit has no `estimator` and no `fit`."""
 
     def __init__(
-        self, result: Contents, problem: AreaProblem, estimator: Estimator | None, fit: Fit | None
+        self, result: Contents, problem: AreaProblem, fit_problem: Callable[[AreaProblem], Contents], estimator: Estimator | None = None, fit: Fit | None = None
     ) -> None:
         self.result, self.problem, self.estimator, self.fit = result, problem, estimator, fit
+        self._fit_problem = fit_problem
         self.data = data = problem.data
         self.y, self.x = data.y, data.x if data.sampled.all() else data.x[data.sampled]
         present = np.bincount(data.area_codes[data.sampled], minlength=len(data.areas)) > 0
         self._present, self.codes = present, (np.cumsum(present) - 1)[data.area_codes[data.sampled]]
         self.areas = data.areas if present.all() else data.areas[present]
-        self.bayesian, self.spatial = isinstance(problem.method, Bayes), problem.effects is not None
+        self.bayesian = isinstance(problem.method, Bayes)
+        self.spatial = any(structure.links_areas for structure in structures_of(problem.effects))
         self.cells = data.index if data.sampled.all() else data.index[data.sampled]
-        self._diagonal = self.bayesian or (not self.spatial and data.layout == "area")
+        self._diagonal = self.bayesian or (problem.effects is None and problem.time is None)
         if self.bayesian and self.spatial:
             self.approximate = "treat the spatial effects as independent ones of the same variance"
-
-    @classmethod
-    def of(cls, result: Contents) -> "FittedAreas":
-        record = result.model
-        if isinstance(record.problem.method, Bayes):
-            return cls(result, record.problem, None, None)
-        return cls(result, record.problem, record.estimator, record.fit)
 
     @property
     def default_criterion(self) -> str:
@@ -79,11 +75,7 @@ class FittedAreas(Fitted):
         if robust:
             outliers = "The robust fit limits their pull; sa.Robust(correction=1) also limits their bias."
         effects = "sa.BYM2(graph)" if self.bayesian else "sa.SAR(graph)"
-        can_be_spatial = (
-            not self.spatial
-            and self.data.layout != "stacked"
-            and not isinstance(self.problem.method, MeasurementError)
-        )
+        can_be_spatial = self.problem.effects is None and not isinstance(self.problem.method, MeasurementError)
         return {
             "scale": scale,
             "spread": f"{scale} Also check the sampling variances (sa.smooth_variances).",
@@ -123,7 +115,8 @@ class FittedAreas(Fitted):
         assert self.estimator is not None and self.fit is not None
         kernel, theta = self.estimator.kernel, self.fit.theta
         if kept is not None:
-            kernel = estimator_for(self._without(~kept, same_design=True)).kernel
+            fewer = self._without(~kept).with_design(self.data.design)
+            kernel = estimator_for(replace(self.problem, data=fewer)).kernel
         return lambda columns: kernel.solve(theta, columns)
 
     def criteria(self, replicates: int = 0, seed: int = 0, only: str | None = None) -> dict[str, float]:
@@ -184,7 +177,7 @@ class FittedAreas(Fitted):
         """Σ(y − x′β̂₀)²/ψ against χ² (Datta, Hall and Mandal 2011); with Ψ⁻¹ where errors are correlated."""
         columns, psi = np.column_stack([self.x, self.y - self.regression]), self.data.psi
         if isinstance(self.data, StackedData):
-            columns = _whitened_errors(self.data, columns)
+            columns = self.data.whitened(columns)
         else:
             if isinstance(self.problem.method, MeasurementError):
                 psi = self.variance - self.result.parameters["sigma2_u"]
@@ -197,9 +190,9 @@ class FittedAreas(Fitted):
         return statistic, df, float(chdtrc(df, statistic)) if df else np.nan
 
     def predict(self, left_out: Bools) -> Predictions:
-        problem = self._without(left_out)
-        cells = self.data.sampled & ~problem.data.sampled
-        table = fit_problem(replace(problem, mse=self._plain_mse())).estimates[cells]
+        fewer = self._without(left_out)
+        cells = self.data.sampled & ~fewer.sampled
+        table = self._fit_problem(replace(self.problem, data=fewer, mse=self._plain_mse())).estimates[cells]
         variance = self.data.direct_variance[cells] + table["mse"].to_numpy()
         return Predictions(table.index, self.data.direct[cells], table["estimate"].to_numpy(), variance)
 
@@ -219,17 +212,13 @@ class FittedAreas(Fitted):
     def with_design(self, x: Floats, to_predict: bool = False) -> "FittedAreas | None":
         if to_predict or not isinstance(self.problem.method, str):
             return None
-        problem = replace(self.problem, data=replace(self.data, design=replace(self.data.design, x=x)))
+        problem = replace(self.problem, data=self.data.with_design(replace(self.data.design, x=x)))
         estimator = estimator_for(problem)
-        return FittedAreas(self.result, problem, estimator, estimator.fit(self.y))
+        return FittedAreas(self.result, problem, self._fit_problem, estimator, estimator.fit(self.y))
 
     def refit(self, formulas: list[ModelFormula], quick: bool = False) -> Contents:
         mse = self._plain_mse() if quick else self.problem.mse
-        if not isinstance(self.data, StackedData):
-            return fit_problem(replace(self.problem, data=self.data.with_formula(formulas[0]), mse=mse))
-        parts = [part.with_formula(formula) for part, formula in zip(self.data.parts, formulas, strict=True)]
-        data = StackedData.of(parts, self.data.correlations, self.data.structure)
-        return by_response(fit_problem(replace(self.problem, data=data, mse=mse)), data)
+        return self._fit_problem(replace(self.problem, data=self.data.with_formulas(formulas), mse=mse))
 
     def notes_on_data(self) -> tuple[str, ...]:
         if not self.result.notes:
@@ -253,15 +242,10 @@ class FittedAreas(Fitted):
         """The model's own MSE that needs no bootstrap."""
         return "posterior" if self.estimator is None else self.estimator.default_mse
 
-    def _without(self, areas: Bools, same_design: bool = False) -> AreaProblem:
-        data, gone = self.data, np.zeros(len(self._present), dtype=bool)
+    def _without(self, areas: Bools) -> AreaData:
+        gone = np.zeros(len(self._present), dtype=bool)
         gone[self._present] = areas
-        cells = gone[data.area_codes]
-        if not same_design:
-            return replace(self.problem, data=data.without(cells))
-        kept = ~cells[data.sampled]
-        fewer: AreaData = replace(data, sampled=data.sampled & ~cells, y=data.y[kept], psi=data.psi[kept])
-        return replace(self.problem, data=fewer)
+        return self.data.without(gone[self.data.area_codes])
 
     def _blocks(self, solve: Solve) -> Floats:
         """Each area's diagonal block of V⁻¹."""
@@ -331,15 +315,3 @@ class FittedAreas(Fitted):
             estimator.kernel, self.y, (fit.theta, fit.at), y, (again.theta, again.at), probes
         )
         return Batch(asdict(divergence.Terms(*np.array(terms)[:, None])))
-
-
-def _whitened_errors(data: StackedData, columns: Floats) -> Floats:
-    """Ψ^-½ @ columns for the sampled cells of several responses, less those without sampling error."""
-    count, covariances = len(data.parts), data.sampling_covariances
-    noisy = np.diagonal(covariances, axis1=1, axis2=2) > 0
-    padded = np.zeros((len(data.index), columns.shape[1]))
-    padded[data.sampled] = columns
-    by_area = padded.reshape(count, -1, columns.shape[1]).swapaxes(0, 1) * noisy[..., None]
-    return np.linalg.solve(np.linalg.cholesky(covariances + np.eye(count) * ~noisy[..., None]), by_area)[
-        noisy
-    ]

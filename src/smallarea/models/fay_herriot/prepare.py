@@ -11,7 +11,7 @@ from smallarea.base.notes import warn
 from smallarea.inputs.design import response_values
 from smallarea.inputs.formula import ModelFormula, plain_column
 from smallarea.models.fay_herriot.data import AreaData, Design
-from smallarea.models.fay_herriot.source import Source, direct_source
+from smallarea.models.direct.source import Source, direct_source
 from smallarea.models.fay_herriot.table import joined_table
 from smallarea.models.fay_herriot.transform import Transformation
 from smallarea.models.fay_herriot.variances import (
@@ -61,13 +61,13 @@ def prepare_data(
     sampled = sampled_cells(direct, psi, table)
     transformation.require_range(np.where(sampled, direct, np.nan), formula.response_name, table.rows)
     y, psi = transformation.scale.forward(direct[sampled]), psi[sampled]
-    if transformation.scale.name in ("log", "logit"):
+    if transformation and not transformation.is_arcsin:
         psi = psi / transformation.scale.slope(y) ** 2
-    return AreaData(
+    prepared = AreaData(
         index=table.index,
         table=_with_groupings(table.frame, source),
         response=formula.response_name,
-        design=Design.of(formula, table.frame, table.rows, sampled),
+        formula=formula,
         sampled=sampled,
         direct=np.array(direct),
         direct_variance=np.where(np.isnan(direct), np.nan, variance),
@@ -82,6 +82,7 @@ def prepare_data(
         notes=source.notes,
         counts=_counts(table.frame, source) if source.designed else None,
     )
+    return prepared.with_design(Design.of(formula, table.frame, table.rows, sampled))
 
 
 def _counts(frame: pd.DataFrame, source: Source) -> pd.DataFrame:

@@ -1,23 +1,27 @@
-"""An area-level model as the user asked for it, and the record that its result keeps."""
+"""An area-level model as the user asked for it."""
 
 from dataclasses import dataclass
 
-from smallarea.base.arrays import Floats
-from smallarea.inputs.options import AR1, BYM2, SAR, Bayes, Bootstrap, Independent
+from smallarea.base.kinds import Old, kind
+from smallarea.inputs.options import AR1, Bayes, Bootstrap, Independent
 from smallarea.models.fay_herriot.data import AreaData
-from smallarea.models.fay_herriot.estimator import Estimator, Fit
+from smallarea.models.fay_herriot.multivariate.stacked import AcrossResponses, StackedData
 from smallarea.models.fay_herriot.options import MeasurementError, Robust
+from smallarea.models.fay_herriot.structures import without_graph
 from smallarea.models.fay_herriot.transform import Transformation
 
 Method = str | Robust | MeasurementError | Bayes
-Effects = SAR | BYM2 | None
 Time = AR1 | Independent | None
 Mse = str | Bootstrap | None
 
 
+@kind("area-problem")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AreaProblem:
-    """The data, and options that are known to go together. `mse` is never "auto"."""
+    """The data, and options that are known to go together. `mse` is never "auto".
+
+    `effects` is None or an option of `structures.STRUCTURES`. Its graph is the data's `adjacency`.
+    """
 
     data: AreaData
     method: Method
@@ -25,15 +29,14 @@ class AreaProblem:
     mse: Mse
     level: float
     seed: int
-    effects: Effects = None
+    effects: object = None
     time: Time = None
 
-
-@dataclass(frozen=True, eq=False)
-class AreaRecord:
-    """`Contents.model` of an area-level fit that is not Bayesian. `mse` is on the scale of the fit."""
-
-    problem: AreaProblem
-    estimator: Estimator
-    fit: Fit
-    mse: Floats | None
+    @classmethod
+    def from_format_1(cls, old: Old) -> "AreaProblem":
+        data, effects = old.data, without_graph(old.effects)
+        if isinstance(data, Old):
+            parts = data.parts
+            data, effects = StackedData.of(parts, data.correlations), AcrossResponses(data.structure)
+        same = {name: getattr(old, name) for name in ("method", "transformation", "mse", "level", "seed")}
+        return cls(data=data, effects=effects, time=old.time, **same)

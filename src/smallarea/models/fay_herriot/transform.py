@@ -1,5 +1,6 @@
 """Transformations of an area-level model: there, and back with the bias corrected."""
 
+from smallarea.base.kinds import kind
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ _SCALES: dict[type, Scale] = {Log: LogScale(), Arcsin: ArcsinScale(), Logit: Log
 _WAYS_BACK = {"crude": "crude", "slud_maiti": "Slud-Maiti", "corrected": "bias-corrected", "naive": "naive"}
 
 
+@kind("area-transformation")
 @dataclass(frozen=True)
 class Transformation:
     """A scale and the way `back` from it. Without a transformation it is false, and changes nothing."""
@@ -25,7 +27,12 @@ class Transformation:
         return cls(IdentityScale(), "naive") if option is None else cls(_SCALES[type(option)], option.back)
 
     def __bool__(self) -> bool:
-        return bool(self.scale.name)
+        return not isinstance(self.scale, IdentityScale)
+
+    @property
+    def is_arcsin(self) -> bool:
+        """Whether the sampling variances come from effective sample sizes."""
+        return isinstance(self.scale, ArcsinScale)
 
     def describe(self) -> str:
         return f"{self.scale.name}, with the {_WAYS_BACK[self.back]} back-transformation"
@@ -49,10 +56,8 @@ class Transformation:
 
     def require_range(self, y: Floats, response: str, rows: Rows) -> None:
         """Refuse direct estimates (NaN where unsampled) that have no value on the scale."""
-        if not self:
-            return
         name, (low, high) = self.scale.name, self.scale.bounds
-        outside = (y < low) | (y > high) if name == "arcsin" else (y <= low) | (y >= high)
+        outside = (y < low) | (y > high) if self.is_arcsin else (y <= low) | (y >= high)
         if outside.any():
             fault = {
                 "log": "is not positive",

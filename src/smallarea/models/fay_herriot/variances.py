@@ -12,7 +12,7 @@ from smallarea.base.notes import warn
 from smallarea.inputs.columns import numbers, numeric_column, require_positive
 from smallarea.inputs.labels import labelled_series, match, mismatch
 from smallarea.inputs.options import number
-from smallarea.models.fay_herriot.source import Source
+from smallarea.models.direct.source import Source
 from smallarea.models.fay_herriot.table import AreaTable
 from smallarea.models.fay_herriot.transform import Transformation
 
@@ -51,7 +51,7 @@ def sampling_variances(
     """The variances of the direct estimates, and those that the fit starts from."""
     given = ~np.isnan(direct)
     variance = _given_variance(table, source, precision, given, transformation)
-    if transformation.scale.name == "arcsin":
+    if transformation.is_arcsin:
         if precision.effective_size is None:
             sizes = _design_sizes(direct, variance, table, source, precision)
         else:
@@ -112,7 +112,7 @@ def _given_variance(
     if meaningless.any():
         instead = (
             "As in every area, the fit takes the precision from the effective sample size."
-            if transformation.scale.name == "arcsin"
+            if transformation.is_arcsin
             else "The pooled variance within areas, over the effective sample size, stands for it."
         )
         warn(

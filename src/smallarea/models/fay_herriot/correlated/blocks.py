@@ -4,6 +4,7 @@ Cells lie on a grid of A areas by T slots (periods or responses). Data on the gr
 are zero where nothing was sampled, so that areas with missing cells need no code of their own.
 """
 
+from smallarea.numerics.kernel import Normals
 from functools import cached_property
 
 import numpy as np
@@ -53,6 +54,10 @@ class Cells:
     def error_root(self) -> Floats:
         """F with FF′ = Ψᵢ, shape (A, T, T)."""
         return root(self.errors)
+
+    def simulate_errors(self, normals: Normals) -> Floats:
+        """Sampling errors, shape (n, m)."""
+        return self.of_sampled(self.error_root @ self.pad(normals.cells().T[self.sampled])).T
 
     def effect_root(self, sigma: Floats) -> Floats:
         """F with FF′ = Σ on the cells that each area has, shape (A, T, T)."""
@@ -126,6 +131,11 @@ class BlockCovariance:
     def conditional_times(self, data: Floats) -> Floats:
         """(G − LG) @ data, for data on all cells."""
         return self._conditional @ data
+
+    def simulate(self, normals: Normals) -> Floats:
+        """Effects, shape (n, M)."""
+        cells = self.cells
+        return cells.of_all(cells.effect_root(self.sigma) @ cells.pad(normals.cells().T, everywhere=True)).T
 
     def g1(self, targets: Floats) -> Floats:
         """The conditional variances, shape (A, J)."""

@@ -5,6 +5,9 @@ simultaneous autoregression. The analytic MSE is that of Singh, Shukla and Kundu
 Methodology 31, 183-195.
 """
 
+from functools import cached_property
+from scipy.linalg import cho_solve
+from smallarea.models.fay_herriot.correlated.conditional import ConditionalCovariance, Covariance
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -16,9 +19,8 @@ from smallarea.base.errors import ConvergenceError
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
 from smallarea.models.fay_herriot.correlated.blocks import BlockCovariance, Cells
-from smallarea.models.fay_herriot.correlated.search import LeastSquares, Likelihood, highest_point, inner
 from smallarea.models.fay_herriot.correlated.spatial import Autoregression, SpatialCovariance
-from smallarea.models.fay_herriot.correlated.structures import CORRELATION_BOUND, BlockStructure
+from smallarea.models.fay_herriot.correlated.terms import CORRELATION_BOUND, BlockStructure
 from smallarea.numerics.kernel import Conditional, Normals
 
 # Spatial effects that give the data less weight than this say nothing about their correlation.
@@ -27,20 +29,46 @@ _FAINT = 1e-4
 _EXACT, _BLURRED = 1e-12, 1e-5
 
 
-@dataclass(frozen=True)
-class Optimum:
-    """Estimated variance parameters, in the order of the kernel's names, and the work it took."""
+class LeastSquares:
+    """Generalised least squares with covariance `v` and design `x` on the grid, shape (A, T, p)."""
 
-    theta: Floats
-    evaluations: int
+    def __init__(self, v: Covariance, x: Floats) -> None:
+        self.v, self.x = v, x
+
+    @cached_property
+    def solved_x(self) -> Floats:
+        """V⁻¹X."""
+        return self.v.solve(self.x)
+
+    @cached_property
+    def _lower(self) -> Floats:
+        return np.linalg.cholesky(inner(self.x, self.solved_x))
+
+    @cached_property
+    def q(self) -> Floats:
+        """Q = (X′V⁻¹X)⁻¹."""
+        return cho_solve((self._lower, True), np.eye(len(self._lower)), check_finite=False)
+
+    def coefficients(self, data: Floats) -> Floats:
+        """β̂ for each column, shape (p, c)."""
+        return self.q @ inner(self.solved_x, data)
+
+    def residuals(self, data: Floats) -> Floats:
+        """data − Xβ̂."""
+        return data - self.x @ self.coefficients(data)
+
+    def log_likelihood(self, residuals: Floats, solved: Floats, count: int, restricted: bool) -> float:
+        """From r = y − Xβ̂ and V⁻¹r, on `count` sampled cells."""
+        deviance = self.v.logdet + np.vdot(residuals, solved) + count * np.log(2 * np.pi)
+        if restricted:
+            deviance += 2 * np.log(np.diag(self._lower)).sum() - len(self.q) * np.log(2 * np.pi)
+        return -float(deviance) / 2
 
 
-@dataclass(frozen=True)
-class SecondOrder:
-    """What estimating θ adds to the MSE: mse = max(g₁ + g₃ − `bias`, 0) + g₂ + g₃."""
-
-    g3: Floats
-    bias: Floats
+def inner(first: Floats, second: Floats) -> Floats:
+    """first′ @ second for columns on the grid."""
+    cells = first.shape[0] * first.shape[1]
+    return first.reshape(cells, -1).T @ second.reshape(cells, -1)
 
 
 class CorrelatedKernel:
@@ -70,9 +98,6 @@ class CorrelatedKernel:
         self._exact = cells.exact
         self._x = cells.pad(x[self.sampled])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_latest", "_origin")}
-
     def at(self, theta: Floats) -> LeastSquares:
         """V and the least squares fit at θ. The latest is kept, and that which replicates start from."""
         theta = np.array(theta, dtype=float)
@@ -83,22 +108,14 @@ class CorrelatedKernel:
         self._latest = theta.tobytes(), fit
         return fit
 
-    def maximize(self, y: Floats, restricted: bool, start: Floats | None = None) -> Optimum:
-        """REML or ML, or a `ConvergenceError`. `start` is the θ that a replicate was simulated from."""
-        likelihood = Likelihood(self, y, restricted)
-        try:
-            if start is not None:
-                self._origin = np.array(start, dtype=float).tobytes(), self.at(start)
-            with progress_bar("Fitting the model", None) as tick:
-                theta = highest_point(likelihood, start, tick)
-        except np.linalg.LinAlgError as error:
-            raise ConvergenceError(
-                "The covariance of the direct estimates is singular. This comes of sampling variances "
-                "of zero; sa.smooth_variances gives positive ones."
-            ) from error
-        # Without effects the search leaves their correlation anywhere, and g₃ would depend on where.
-        theta[[j for j, variances in self.correlations.items() if not theta[variances].any()]] = 0
-        return Optimum(theta, likelihood.evaluations)
+    def keep(self, theta: Floats) -> None:
+        """Remember V at the θ that replicates start from."""
+        self._origin = np.array(theta, dtype=float).tobytes(), self.at(theta)
+
+    def freed(self, ys: Floats) -> Floats:
+        """Data sets (n, m) on the grid, less their ordinary fit, which keeps the digits of a high mean."""
+        x = self.x[self.sampled]
+        return self.cells.pad(ys.T - x @ (x.T @ ys.T))
 
     def almost_exact(self) -> Bools:
         """The sampled cells with almost no sampling error, shape (A, T)."""
@@ -114,10 +131,6 @@ class CorrelatedKernel:
         other._floor = _BLURRED
         return other
 
-    def log_likelihood(self, theta: Floats, y: Floats, restricted: bool) -> float:
-        """The profile log-likelihood; `restricted` adds −½ log det X′V⁻¹X + ½p log 2π."""
-        return Likelihood(self, y, restricted).value(theta)
-
     def solve(self, theta: Floats, columns: Floats) -> Floats:
         return self.cells.of_sampled(self.at(theta).v.solve(self.cells.pad(columns)))
 
@@ -131,17 +144,18 @@ class CorrelatedKernel:
         d = self.x - cells.of_all(fit.v.predict(self._x))
         g1 = cells.of_all(fit.v.g1(np.eye(cells.shape[1])))
         d[self._exact], g1[self._exact] = 0, 0
-        loglik = self.log_likelihood(theta, y, restricted=False)
+        residuals = fit.residuals(self.freed(y[None]))
+        loglik = fit.log_likelihood(residuals, fit.v.solve(residuals), len(y), restricted=False)
         return Conditional(beta[:, 0], fit.q, effects[:, 0], g1, d, loglik, self.marginal_variance(theta))
 
     def predict(self, theta: Floats, ys: Floats) -> Floats:
         beta, effects = self._blup(self.at(theta), ys)
         return (self.x @ beta + effects).T
 
-    def second_order(self, theta: Floats, restricted: bool) -> SecondOrder:
-        """The terms of the analytic MSE that come from estimating θ."""
+    def second_order(self, theta: Floats, restricted: bool) -> list[Floats]:
+        """g₃ and the bias of g₁ (M,), which come from estimating θ."""
         terms = self.second_order_of(theta, restricted, np.eye(self.cells.shape[1]))
-        return SecondOrder(*(np.where(self._exact, 0, self.cells.of_all(term)) for term in terms))
+        return [np.where(self._exact, 0, self.cells.of_all(term)) for term in terms]
 
     def second_order_of(self, theta: Floats, restricted: bool, targets: Floats) -> tuple[Floats, Floats]:
         """g₃ and the bias of g₁, each (A, J), for the combinations `targets` (J, T) of each area's cells.
@@ -161,22 +175,14 @@ class CorrelatedKernel:
             g4 = np.zeros_like(g4)
         return g3, g4 if restricted else g4 + fit.v.g1_slope(shift, targets)
 
-    def conditional_covariance(self, theta: Floats) -> "ConditionalCovariance":
-        return ConditionalCovariance(self, theta)
+    def conditional_covariance(self, theta: Floats) -> ConditionalCovariance:
+        return ConditionalCovariance.of(self.at(theta).v)
 
     def simulate_effects(self, theta: Floats, normals: Normals) -> Floats:
-        v, cells = self.at(theta).v, self.cells
-        effects: Any = 0.0
-        if isinstance(v, SpatialCovariance):
-            effects = v.draw(normals.areas().T)[cells.area]
-        if self.structure.names:
-            draws = cells.pad(normals.cells().T, everywhere=True)
-            effects = effects + cells.of_all(cells.effect_root(v.sigma) @ draws)
-        return effects.T
+        return self.at(theta).v.simulate(normals)
 
     def simulate_errors(self, normals: Normals) -> Floats:
-        draws = self.cells.pad(normals.cells().T[self.sampled])
-        return self.cells.of_sampled(self.cells.error_root @ draws).T
+        return self.cells.simulate_errors(normals)
 
     def standardized_parts(self, theta: Floats, y: Floats) -> tuple[Floats, Floats]:
         """For a part Fz with standard z, the predictor of z is F′Py, with variance F′PF."""
@@ -219,7 +225,7 @@ class CorrelatedKernel:
             )
         return values
 
-    def _covariance(self, theta: Floats, least: Floats) -> BlockCovariance | SpatialCovariance:
+    def _covariance(self, theta: Floats, least: Floats) -> Covariance:
         own = theta[self.offset :]
         sigma, derivatives = self.structure.matrix(own), self.structure.derivatives(own)
         blocks = BlockCovariance(self.cells, sigma, derivatives, least)
@@ -264,37 +270,11 @@ class CorrelatedKernel:
 
     def _blup(self, fit: LeastSquares, ys: Floats) -> tuple[Floats, Floats]:
         """β̂ and the effects for data sets (n, m), shapes (p, n) and (M, n)."""
-        x = self.x[self.sampled]
-        # Taking out the ordinary fit first keeps the digits of data whose mean is far above their spread.
-        ordinary = x.T @ ys.T
-        data = self.cells.pad(ys.T - x @ ordinary)
+        ordinary, data = self.x[self.sampled].T @ ys.T, self.freed(ys)
         residuals = fit.residuals(data)
         effects = self.cells.of_all(fit.v.predict(residuals))
         effects[self._exact] = self.cells.of_all(residuals)[self._exact]
         return ordinary + fit.coefficients(data), effects
-
-
-@dataclass(frozen=True, eq=False)
-class ConditionalCovariance:
-    """G − LG[sampled, all] as a `CovarianceOperator`."""
-
-    kernel: CorrelatedKernel
-    theta: Floats
-
-    def diagonal(self) -> Floats:
-        cells = self.kernel.cells
-        return cells.of_all(self.kernel.at(self.theta).v.g1(np.eye(cells.shape[1])))
-
-    def times(self, columns: Floats) -> Floats:
-        cells = self.kernel.cells
-        return cells.of_all(self.kernel.at(self.theta).v.conditional_times(cells.pad(columns, True)))
-
-    def sample(self, normals: Normals) -> Floats:
-        """The error b − L(b + e) of the predictor on simulated data has this covariance."""
-        kernel, cells = self.kernel, self.kernel.cells
-        effects = kernel.simulate_effects(self.theta, normals)
-        data = effects[:, kernel.sampled] + kernel.simulate_errors(normals)
-        return effects - cells.of_all(kernel.at(self.theta).v.predict(cells.pad(data.T))).T
 
 
 def _out_of_order(g1: Floats, g3: Floats, g4: Floats) -> bool:

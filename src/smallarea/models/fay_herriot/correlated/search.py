@@ -1,5 +1,7 @@
 """REML and ML for correlated effects: the likelihood surface, and the search for its highest point."""
 
+from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel, LeastSquares, inner
+from smallarea.base.progress import progress_bar
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
@@ -13,66 +15,18 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
 from smallarea.numerics.ascent import Summit, climb
 
-if TYPE_CHECKING:
-    from smallarea.models.fay_herriot.correlated.blocks import BlockCovariance
-    from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
-    from smallarea.models.fay_herriot.correlated.spatial import SpatialCovariance
-
 # A correlation with a larger standard error than this may have other maxima, sought from these values.
 _WEAK = 0.1
 _RESTARTS = (-1.0, -0.8, -0.3, 0.3, 0.75, 0.95, 1.0)
 _FLAT = 0.25
 
 
-class LeastSquares:
-    """Generalised least squares with covariance `v` and design `x` on the grid, shape (A, T, p)."""
-
-    def __init__(self, v: "BlockCovariance | SpatialCovariance", x: Floats) -> None:
-        self.v, self.x = v, x
-
-    @cached_property
-    def solved_x(self) -> Floats:
-        """V⁻¹X."""
-        return self.v.solve(self.x)
-
-    @cached_property
-    def _lower(self) -> Floats:
-        return np.linalg.cholesky(inner(self.x, self.solved_x))
-
-    @cached_property
-    def q(self) -> Floats:
-        """Q = (X′V⁻¹X)⁻¹."""
-        return cho_solve((self._lower, True), np.eye(len(self._lower)), check_finite=False)
-
-    def coefficients(self, data: Floats) -> Floats:
-        """β̂ for each column, shape (p, c)."""
-        return self.q @ inner(self.solved_x, data)
-
-    def residuals(self, data: Floats) -> Floats:
-        """data − Xβ̂."""
-        return data - self.x @ self.coefficients(data)
-
-    def log_likelihood(self, residuals: Floats, solved: Floats, count: int, restricted: bool) -> float:
-        """From r = y − Xβ̂ and V⁻¹r, on `count` sampled cells."""
-        deviance = self.v.logdet + np.vdot(residuals, solved) + count * np.log(2 * np.pi)
-        if restricted:
-            deviance += 2 * np.log(np.diag(self._lower)).sum() - len(self.q) * np.log(2 * np.pi)
-        return -float(deviance) / 2
-
-
-def inner(first: Floats, second: Floats) -> Floats:
-    """first′ @ second for columns on the grid."""
-    cells = first.shape[0] * first.shape[1]
-    return first.reshape(cells, -1).T @ second.reshape(cells, -1)
-
-
 class Likelihood:
     """The likelihood of `y` over θ, with the average information (Gilmour, Thompson and Cullis 1995)."""
 
-    def __init__(self, kernel: "CorrelatedKernel", y: Floats, restricted: bool) -> None:
+    def __init__(self, kernel: CorrelatedKernel, y: Floats, restricted: bool) -> None:
         self.kernel, self.restricted, self.evaluations = kernel, restricted, 0
-        x = kernel.x[kernel.sampled]
-        self._y = kernel.cells.pad((y - x @ (x.T @ y))[:, None])
+        self._y = kernel.freed(y[None])
         self._latest: tuple[LeastSquares, Floats] | None = None
 
     def value(self, point: Floats) -> float:
@@ -196,7 +150,27 @@ class CholeskyLikelihood:
         return factor
 
 
-def highest_point(likelihood: Likelihood, start: Floats | None, tick: Callable[[float], None]) -> Floats:
+def maximize(
+    kernel: CorrelatedKernel, y: Floats, restricted: bool, start: Floats | None = None
+) -> tuple[Floats, int]:
+    """θ by REML or ML, and the evaluations it took. `start` is the θ that a replicate was simulated from."""
+    likelihood = Likelihood(kernel, y, restricted)
+    try:
+        if start is not None:
+            kernel.keep(start)
+        with progress_bar("Fitting the model", None) as tick:
+            theta = _highest_point(likelihood, start, tick)
+    except np.linalg.LinAlgError as error:
+        raise ConvergenceError(
+            "The covariance of the direct estimates is singular. This comes of sampling variances "
+            "of zero; sa.smooth_variances gives positive ones."
+        ) from error
+    # Without effects the search leaves their correlation anywhere, and g₃ would depend on where.
+    theta[[j for j, variances in kernel.correlations.items() if not theta[variances].any()]] = 0
+    return theta, likelihood.evaluations
+
+
+def _highest_point(likelihood: Likelihood, start: Floats | None, tick: Callable[[float], None]) -> Floats:
     """The estimate of θ. From a `start`, as in a bootstrap, it is found to 1e-5 of a standard error."""
     kernel = likelihood.kernel
     tolerance = 1e-15 if start is None else 1e-8
@@ -253,11 +227,11 @@ def _standard_error(summit: Summit, j: int) -> float:
     return summit.curvature[j, j] ** -0.5 if summit.curvature[j, j] > 0 else np.inf
 
 
-def _inside(kernel: "CorrelatedKernel", theta: Floats) -> bool:
+def _inside(kernel: CorrelatedKernel, theta: Floats) -> bool:
     return bool(np.all((kernel.lower < theta) & (theta < kernel.upper)))
 
 
-def _is_sharp(kernel: "CorrelatedKernel", summit: Summit) -> bool:
+def _is_sharp(kernel: CorrelatedKernel, summit: Summit) -> bool:
     """A flat summit, or one at a bound, says nothing about what else lies within its standard errors."""
     errors = [_standard_error(summit, j) for j in kernel.correlations]
     return _inside(kernel, summit.point) and max(errors) < _FLAT

@@ -5,6 +5,7 @@ sparse factor: V⁻¹ = N − σ² nM⁻¹n′, det V = det M/(det K det N), and
 parameters (σ², ρ) come before those of the blocks.
 """
 
+from smallarea.numerics.kernel import Normals
 from functools import cached_property
 from typing import Any
 
@@ -64,7 +65,7 @@ class SpatialCovariance:
 
     def __init__(self, blocks: BlockCovariance, sar: Autoregression, variance: float, rho: float) -> None:
         self.blocks, self.sar, self.variance, self.rho = blocks, sar, variance, rho
-        self.sigma = blocks.sigma
+        self.sigma, self.cells = blocks.sigma, blocks.cells
         self._precision, self._slope = sar.precision(rho), sar.slope(rho)
         self._room = 1 - abs(rho)
         self._here = _Posterior(blocks, sar.pattern, self._precision, variance)
@@ -124,9 +125,11 @@ class SpatialCovariance:
         """The conditional variances, shape (A, J)."""
         return self._here.g1(targets)
 
-    def draw(self, normals: Floats) -> Floats:
-        """Area effects σ(I − ρW)⁻¹z from standard draws z, shape (A, n)."""
-        return np.sqrt(self.variance) * self.prior.solve(self.sar.colour(self.rho, normals))
+    def simulate(self, normals: Normals) -> Floats:
+        """Effects, shape (n, M). Those of the areas are σ(I − ρW)⁻¹z for standard draws z."""
+        spatial = np.sqrt(self.variance) * self.prior.solve(self.sar.colour(self.rho, normals.areas().T))
+        effects = spatial[self.cells.area].T
+        return effects + self.blocks.simulate(normals) if len(self.blocks.derivatives) else effects
 
     def innovations(self, data: Floats) -> Floats:
         """The predictor of (I − ρW)u/σ, shape (A, c)."""

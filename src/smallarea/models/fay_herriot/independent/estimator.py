@@ -68,7 +68,6 @@ class IndependentEstimator(Estimator):
         return self._weighted_jackknife(fit, y) if kind == "weighted_jackknife" else self._jackknife(fit, y)
 
     def slud_maiti_mse(self, fit: Fit, y: Floats, estimate: Floats) -> Floats:
-        """The analytic MSE of Slud and Maiti's `estimate`, on the original scale."""
         at: Shrinkage = fit.extra
         if self._synthetic(y[None])[0]:
             return estimate**2 * at.g2[0]
@@ -110,7 +109,7 @@ class IndependentEstimator(Estimator):
         g3, bias = fit.second_order(self.name)
         g3[self._synthetic(ys)] = 0
         if review:
-            review_analytic_mse(self.kernel, fit.g1[0], g3[0], bias[0], self.rows)
+            review_analytic_mse(self.kernel, fit.g1[0], g3[0], bias[0], self.rows, " or method='amrl'")
         return analytic_mse(fit.g1, fit.g2, g3, bias) + self._estimated_variances(fit)
 
     def _synthetic(self, ys: Floats) -> Bools:

@@ -1,5 +1,8 @@
 """From `sa.MeasurementError` as the user wrote it to a checked covariance matrix for each area."""
 
+from smallarea.base.kinds import kind
+from smallarea.base.types import ByArea
+from smallarea.base.arrays import Bools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +24,7 @@ _FORMS = (
 )
 
 
+@kind("covariate-errors")
 @dataclass(frozen=True, eq=False)
 class CovariateErrors:
     """The `covariances` (M, q, q) of the errors in the design's columns `names`."""
@@ -47,7 +51,7 @@ def with_checked_errors(option: MeasurementError, data: AreaData) -> Measurement
     return MeasurementError(errors)
 
 
-def _from_columns(given: dict[Any, Any], data: AreaData) -> CovariateErrors:
+def _from_columns(given: dict[object, ByArea], data: AreaData) -> CovariateErrors:
     pairs = [key if isinstance(key, tuple) and len(key) == 2 else (key, key) for key in given]
     pairs = [(_column(first, data), _column(second, data)) for first, second in pairs]
     names = pd.Index(dict.fromkeys(first for first, second in pairs if first == second))
@@ -80,7 +84,7 @@ def _from_stacked(frame: pd.DataFrame, data: AreaData) -> CovariateErrors:
     return CovariateErrors(names, values.reshape(len(areas), len(names), len(names)))
 
 
-def _from_matrices(given: Any, data: AreaData) -> CovariateErrors:
+def _from_matrices(given: ByArea, data: AreaData) -> CovariateErrors:
     """Frames are read by their labels; arrays follow the coefficients, with or without the intercept."""
     areas, matrices = pd.Index(list(given.keys())), [matrix for _, matrix in given.items()]
     require_unique(areas, "the covariance matrices")
@@ -101,18 +105,18 @@ def _from_matrices(given: Any, data: AreaData) -> CovariateErrors:
     return CovariateErrors(names, _numbers(chosen))
 
 
-def _numbers(matrices: Any) -> Floats:
+def _numbers(matrices: object) -> Floats:
     try:
         return np.array(matrices, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"The error covariance matrices must hold numbers: {error}") from error
 
 
-def _column(name: Any, data: AreaData) -> str:
+def _column(name: object, data: AreaData) -> str:
     """The design's column of that name, however it is spaced or quoted."""
     terms = data.design.terms
     if name in terms:
-        return name
+        return str(name)
     for term in terms:
         if squeezed(term) == squeezed(name):
             return term
@@ -149,7 +153,7 @@ def _require_covariances(errors: CovariateErrors, data: AreaData) -> None:
     )
 
 
-def _refuse(data: AreaData, bad: Any, fault: str, remedy: str) -> None:
+def _refuse(data: AreaData, bad: Bools, fault: str, remedy: str) -> None:
     if bad.any():
         raise InputError(f"{fault} in {data.rows.name(bad)}. {remedy}")
 

@@ -21,6 +21,7 @@ class MeasurementErrorEstimator(Estimator):
     kernel: DiagonalKernel
     title = "Measurement-error Fay-Herriot model"
     method = "Ybarra and Lohr's moments"
+    sentences = ("Some covariates are estimates themselves, and the model allows for their errors.",)
     default_mse = "jackknife"
     most_in_batch = None
 

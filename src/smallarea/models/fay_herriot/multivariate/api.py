@@ -1,5 +1,9 @@
 """The area-level model for several responses, which borrow strength from each other."""
 
+from smallarea.models.fay_herriot.multivariate.stacked import AcrossResponses, StackedData
+from smallarea.models.fay_herriot.record import fit_problem
+from smallarea.models.direct.source import sampling_correlations
+from smallarea.base.types import ByArea, Table
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
@@ -18,17 +22,14 @@ from smallarea.models.fay_herriot.assemble import assemble
 from smallarea.models.fay_herriot.correlated.blocks import Cells
 from smallarea.models.fay_herriot.correlated.estimator import LikelihoodEstimator
 from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
-from smallarea.models.fay_herriot.correlated.structures import across_responses
+from smallarea.models.fay_herriot.correlated.terms import across_responses
 from smallarea.models.fay_herriot.multivariate.responses import (
-    StackedData,
-    design_correlations,
     given_correlations,
     prepare_responses,
     require_positive_definite,
 )
 from smallarea.models.fay_herriot.options import Arcsin, Log, Logit
 from smallarea.models.fay_herriot.problem import AreaProblem, Mse
-from smallarea.models.fay_herriot.spacetime.structure import require_enough_data
 from smallarea.models.fay_herriot.transform import Transformation
 from smallarea.models.fay_herriot.variances import Precision
 from smallarea.results.contents import Contents
@@ -40,13 +41,13 @@ STRUCTURES = ("diagonal", "ar1", "heteroscedastic_ar1", "unstructured")
 @noted
 def multivariate_fay_herriot(
     formulas: Sequence[str],
-    data: Any,
+    data: Table,
     *,
     area: Hashable | None = None,
-    variance: Mapping[str, Any] | None = None,
-    se: Mapping[str, Any] | None = None,
-    covariance: Mapping[tuple[str, str], Any] | None = None,
-    covariates: Any = None,
+    variance: Mapping[str, ByArea] | None = None,
+    se: Mapping[str, ByArea] | None = None,
+    covariance: Mapping[tuple[str, str], ByArea] | None = None,
+    covariates: Table = None,
     structure: str = "diagonal",
     method: str = "reml",
     transform: Log | Arcsin | Logit | str | None = None,
@@ -93,7 +94,9 @@ def multivariate_fay_herriot(
     precision = Precision(variance, se, effective_size=getattr(transform, "effective_size", None))
     parts = prepare_responses(_parsed(formulas), data, area, covariates, precision, transformation)
     if covariance is None and isinstance(data, Result):
-        correlations = design_correlations(contents(data), parts)
+        correlations = sampling_correlations(contents(data), [part.response for part in parts], parts[0].index)
+        sampled = np.column_stack([part.sampled for part in parts])
+        correlations = np.where(sampled[:, None] & sampled[..., None], correlations, np.eye(len(parts)))
     else:
         correlations = given_correlations(covariance, parts)
     require_positive_definite(correlations, parts)
@@ -102,33 +105,19 @@ def multivariate_fay_herriot(
             "With independent effects and independent sampling errors the responses borrow nothing from each "
             "other. Try structure='unstructured'."
         )
-    stacked = StackedData.of(parts, correlations, structure)
     problem = AreaProblem(
-        data=stacked, method=method, transformation=transformation, mse=mse, level=level, seed=seed
+        data=StackedData.of(parts, correlations),
+        method=method,
+        transformation=transformation,
+        mse=mse,
+        level=level,
+        seed=seed,
+        effects=AcrossResponses(structure),
     )
-    return Result(by_response(assemble(problem, multivariate_estimator(stacked, method == "reml")), stacked))
+    return Result(fit_problem(problem))
 
 
-def multivariate_estimator(data: StackedData, restricted: bool) -> LikelihoodEstimator:
-    """REML or ML with one block of effects and of sampling errors for each area."""
-    names = [part.response for part in data.parts]
-    slot, area = np.divmod(np.arange(len(data.index)), len(data.areas))
-    cells = Cells(area, slot, data.sampled, data.sampling_covariances)
-    together = cells.pairs.sum(axis=0) > 0
-    apart = [(names[r], names[s]) for r, s in combinations(range(len(names)), 2) if not together[r, s]]
-    if data.structure != "diagonal" and (
-        apart if data.structure == "unstructured" else not np.diag(together, 1).any()
-    ):
-        raise InputError(
-            f"No area has direct estimates for both of {listing(apart)}, so the correlation of their effects "
-            "cannot be estimated. Use structure='diagonal', or leave a response out."
-        )
-    kernel = CorrelatedKernel(data.x, cells, across_responses(data.structure, names))
-    require_enough_data(kernel)
-    return LikelihoodEstimator(kernel, restricted, data.rows, "Multivariate Fay-Herriot model")
-
-
-def _parsed(formulas: Any) -> list[ModelFormula]:
+def _parsed(formulas: object) -> list[ModelFormula]:
     if not isinstance(formulas, list | tuple) or len(formulas) < 2:
         raise InputError(
             'formulas must be a list of at least two, such as ["y1 ~ x", "y2 ~ x"]. For one response, use '
@@ -152,28 +141,3 @@ def _checked_mse(mse: object) -> Mse:
         f"The MSE {mse if isinstance(mse, str) else 'wild bootstrap'!r} is not defined for a multivariate "
         "model. The choices are 'auto', 'analytic', a parametric or residual sa.Bootstrap, and None."
     )
-
-
-def by_response(whole: Contents, data: StackedData) -> Contents:
-    """Add Σ, and what `result[response]` shows in place of the whole model's tables."""
-    facts = {**whole.facts, "Effects": data.structure.replace("_", " ")}
-    fields = {}
-    for part in data.parts:
-        name = part.response
-        tables = ("coefficients", "random_effects", "fitted", "residuals")
-        fields[name] = {
-            **{table: _rows_of(getattr(whole, table), name) for table in tables},
-            "coefficient_covariance": _rows_of(_rows_of(whole.coefficient_covariance, name).T, name),
-            "response": name,
-            "bounds": part.bounds,
-            "facts": {**facts, "Formula": str(part.formula)},
-            "model": None,
-        }
-    names = pd.Index(list(fields), name="response")
-    sigma = whole.model.estimator.kernel.structure.matrix(whole.model.fit.theta)
-    covariance = pd.DataFrame(sigma, index=names, columns=names)
-    return replace(whole, facts=facts, part_fields=fields, tables={"effect_covariance": covariance})
-
-
-def _rows_of(table: Any, response: str) -> Any:
-    return table[table.index.get_level_values(0) == response].droplevel(0)

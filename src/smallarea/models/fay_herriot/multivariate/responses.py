@@ -1,4 +1,4 @@
-"""The data of a multivariate model: each response prepared on its own, then stacked with the covariances."""
+"""The data of a multivariate model: each response prepared on its own, and the correlations of their errors."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,67 +24,6 @@ from smallarea.results.pairs import paired_covariances
 
 # A correlation matrix whose least eigenvalue is below this is singular but for rounding.
 _SINGULAR = 1e-10
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class StackedData(AreaData):
-    """The cells of T responses, one of the `parts` after the other, each with the same A areas.
-
-    `correlations` (A, T, T) are those of the sampling errors, and `structure` names that of the effects.
-    """
-
-    parts: tuple[AreaData, ...]
-    correlations: Floats
-    structure: str
-
-    @classmethod
-    def of(cls, parts: Sequence[AreaData], correlations: Floats, structure: str) -> "StackedData":
-        names, areas = [part.response for part in parts], parts[0].index
-        level = "response" if areas.name != "response" else "response_name"
-        terms = [(part.response, term) for part in parts for term in part.design.terms]
-        design = Design(
-            block_diag(*(part.x for part in parts)),
-            pd.MultiIndex.from_tuples(terms, names=["response", "term"]),
-            block_diag(*(part.design.to_basis for part in parts)),
-            tuple(part.encoding for part in parts),
-        )
-        arrays: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts])
-            for name in ("sampled", "direct", "direct_variance", "y", "psi")
-        }
-        counts = [part.counts for part in parts if part.counts is not None]
-        return cls(
-            index=pd.MultiIndex.from_product([names, areas], names=[level, areas.name]),
-            table=pd.concat([part.table for part in parts], ignore_index=True),
-            response=", ".join(names),
-            design=design,
-            layout="stacked",
-            bounds=(min(part.bounds[0] for part in parts), max(part.bounds[1] for part in parts)),
-            kinds={part.response: "mean" for part in parts if part.indicator is None} | dict(parts[0].kinds),
-            counts=pd.concat(counts, ignore_index=True) if counts else None,
-            notes=parts[0].notes,
-            parts=tuple(parts),
-            correlations=correlations,
-            structure=structure,
-            **arrays,
-        )
-
-    @property
-    def sampling_covariances(self) -> Floats:
-        """Ψᵢ on the scale of the fit, shape (A, T, T); zero for what was not sampled."""
-        by_area = among_all(self.sampled, np.sqrt(self.psi)).reshape(len(self.parts), -1).T
-        return self.correlations * by_area[:, :, None] * by_area[:, None, :]
-
-    def with_formula(self, formula: ModelFormula) -> AreaData:
-        raise InputError(
-            "A multivariate model has one formula for each response. Choose the covariates of each with "
-            "sa.fay_herriot, then fit them together."
-        )
-
-    def without(self, cells: Bools) -> AreaData:
-        own = cells.reshape(len(self.parts), -1)
-        parts = [part.without(left_out) for part, left_out in zip(self.parts, own, strict=True)]
-        return self.of(parts, self.correlations, self.structure)
 
 
 def prepare_responses(
@@ -148,20 +87,6 @@ def given_correlations(covariance: Any, parts: Sequence[AreaData]) -> Floats:
             f"No sampling covariance is given for {listing(unknown)}, so those errors count as independent. "
             "Estimates from the same sample rarely are: give covariance=, with 0 for a pair that is."
         )
-    return correlations
-
-
-def design_correlations(direct: Contents, parts: Sequence[AreaData]) -> Floats:
-    """The correlations of the sampling errors (A, T, T) of several indicators of one direct result."""
-    errors = direct.require_errors("sa.multivariate_fay_herriot without covariance=")
-    index, mse = direct.estimates.index, direct.estimates["mse"].to_numpy()
-    rows = [index.get_indexer(pd.MultiIndex.from_product([[part.response], part.index])) for part in parts]
-    correlations = np.tile(np.eye(len(parts)), (len(parts[0].index), 1, 1))
-    for r, s in combinations(range(len(parts)), 2):
-        both = parts[r].sampled & parts[s].sampled & (mse[rows[r]] > 0) & (mse[rows[s]] > 0)
-        first, second = rows[r][both], rows[s][both]
-        found = paired_covariances(errors, len(index), first, second) / np.sqrt(mse[first] * mse[second])
-        correlations[both, r, s] = correlations[both, s, r] = found
     return correlations
 
 

@@ -51,6 +51,7 @@ class RobustEstimator(Estimator):
     """
 
     default_mse = "pseudolinear"
+    sentences = ("Outlying areas are given less influence on the others.",)
 
     def __init__(self, kernel: Kernel, option: Robust, data: AreaData, title: str) -> None:
         super().__init__(kernel)
@@ -140,7 +141,7 @@ class RobustEstimator(Estimator):
             facts["Corrected"] = f"{(outliers.kept < 1).sum():,} of {len(outliers.kept):,} {cells}"
         return facts
 
-    def columns(self, fit: Fit) -> dict[str, Any]:
+    def columns(self, fit: Fit) -> dict[str, Floats]:
         return {"robust_weight": among_all(self.kernel.sampled, fit.extra.weights, np.nan)}
 
     def tables(self, fit: Fit) -> dict[str, pd.DataFrame]:

@@ -14,7 +14,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
 from smallarea.base.progress import progress_bar
 from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
-from smallarea.models.fay_herriot.correlated.search import Likelihood, MarginalLikelihood
+from smallarea.models.fay_herriot.correlated.search import Likelihood, MarginalLikelihood, maximize
 from smallarea.models.fay_herriot.robust.huber import consistency, fit_independent, huber_weights
 from smallarea.numerics.ascent import climb
 
@@ -41,7 +41,7 @@ def fit_correlated(
     scale = np.sqrt(first.variance[0] + np.maximum(kernel.psi, np.median(kernel.psi)))
     bound = k * np.sqrt(first.variance[0] + kernel.psi)
     point = np.clip(y, -bound, bound) / scale
-    theta = kernel.maximize(point * scale / root, False, start).theta
+    theta = maximize(kernel, point * scale / root, False, start)[0]
     history: list[tuple[Floats, Floats]] = []
     length = 1.0
     with progress_bar("Fitting the robust model", None) as tick:

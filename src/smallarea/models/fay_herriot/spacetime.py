@@ -1,5 +1,7 @@
-"""The kernel of an area-level model whose effects are correlated over space, over time, or both."""
+"""Effects that are correlated over space, over time, or both."""
 
+from dataclasses import replace
+from smallarea.models.fay_herriot.correlated.structure import Grid, Structure
 import numpy as np
 import pandas as pd
 
@@ -12,34 +14,42 @@ from smallarea.inputs.periods import period_times
 from smallarea.models.fay_herriot.correlated.blocks import Cells
 from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
 from smallarea.models.fay_herriot.correlated.spatial import Autoregression
-from smallarea.models.fay_herriot.correlated.structures import BlockStructure, over_time
+from smallarea.models.fay_herriot.correlated.terms import BlockStructure, over_time
 from smallarea.models.fay_herriot.data import AreaData
 
 # The kernel holds about twenty arrays of areas × periods × periods.
 _BLOCK_ENTRIES = 50_000_000
 
 
-def structured_kernel(
-    data: AreaData, effects: SAR | BYM2 | None, time: AR1 | Independent | None
-) -> CorrelatedKernel:
-    """SAR area effects, a series of effects over `time` for each area, or both."""
-    area = data.area_codes
-    if time is None:
-        slot, structure = np.zeros_like(area), BlockStructure(1, [])
-    else:
-        slot, times = period_slots(data, time)
-        remedy = "Fit fewer periods at a time, or join them into longer ones."
-        entries = len(data.areas) * len(times) ** 2
-        limits.require_within(entries, _BLOCK_ENTRIES, "areas × periods × periods", remedy)
-        observed = np.zeros((len(data.areas), len(times)), dtype=bool)
-        observed[area[data.sampled], slot[data.sampled]] = True
-        lags = _seen_lags(observed, times)
-        _require_identified(lags, time, spatial=effects is not None)
-        structure = over_time(times, lags if isinstance(time, AR1) else None, effects is None)
-    autoregression = None if effects is None else Autoregression(data.adjacency)
-    kernel = CorrelatedKernel(data.x, Cells(area, slot, data.sampled, data.psi), structure, autoregression)
-    require_enough_data(kernel)
-    return kernel
+def _over_space(effects: SAR, data: AreaData, grid: Grid) -> Grid:
+    return replace(grid, autoregression=Autoregression(data.adjacency))
+
+
+def _over_time(time: AR1 | Independent, data: AreaData, grid: Grid) -> Grid:
+    slot, times = period_slots(data, time)
+    remedy = "Fit fewer periods at a time, or join them into longer ones."
+    entries = len(data.areas) * len(times) ** 2
+    limits.require_within(entries, _BLOCK_ENTRIES, "areas × periods × periods", remedy)
+    observed = np.zeros((len(data.areas), len(times)), dtype=bool)
+    observed[grid.block[data.sampled], slot[data.sampled]] = True
+    lags, spatial = _seen_lags(observed, times), grid.autoregression is not None
+    _require_identified(lags, time, spatial)
+    return replace(grid, slot=slot, terms=over_time(times, lags if isinstance(time, AR1) else None, not spatial))
+
+
+SPATIAL = Structure(
+    "SAR",
+    "Spatial Fay-Herriot model",
+    "Neighbouring areas may be alike, so each area also borrows from its neighbours.",
+    _over_space,
+    on_graph=True,
+    links_areas=True,
+    takes_time=True,
+)
+SMOOTH = replace(SPATIAL, name="BYM2", takes_time=False)  # only Bayes fits these, and it builds them itself
+TEMPORAL = Structure(
+    "time", "Rao-Yu model", "Each period also borrows from the same area's other periods.", _over_time, "time"
+)
 
 
 def period_slots(data: AreaData, time: AR1 | Independent) -> tuple[Ints, Floats]:
@@ -51,18 +61,6 @@ def period_slots(data: AreaData, time: AR1 | Independent) -> tuple[Ints, Floats]
     ordered = kind.categories if isinstance(kind, pd.CategoricalDtype) and kind.ordered else None
     times, slots = np.unique(period_times(periods, time.column, ordered), return_inverse=True)
     return slots[codes], times
-
-
-def require_enough_data(kernel: CorrelatedKernel) -> None:
-    """Refuse a model with more parameters than direct estimates, or with effects for a single area."""
-    estimates, coefficients, parameters = len(kernel.psi), kernel.x.shape[1], len(kernel.names)
-    areas = int(kernel.cells.observed.any(axis=1).sum())
-    if estimates < coefficients + parameters or areas < 2:
-        raise InputError(
-            f"There are too few direct estimates: {estimates:,} in {counted(areas, 'area')}, for a model "
-            f"with {counted(coefficients, 'coefficient')} and {counted(parameters, 'variance parameter')}. "
-            "Use more areas, fewer covariates or simpler effects."
-        )
 
 
 def _seen_lags(observed: Bools, times: Floats) -> Floats:

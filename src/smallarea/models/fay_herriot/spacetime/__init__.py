@@ -1,1 +1,0 @@
-"""Effects over space and time."""
