@@ -1,15 +1,15 @@
 """The scales on which an area-level model is fitted, and normal distributions carried back from them."""
 
-from dataclasses import dataclass
-from smallarea.base.kinds import kind
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from scipy.special import expit, logit, ndtr
 
 from smallarea.base.arrays import Floats
+from smallarea.base.kinds import kind
 
 _REACH = 8.0  # standard deviations, beyond which a normal has no mass to speak of
 

@@ -1,6 +1,5 @@
 """The kernel for correlated effects against the dense equations."""
 
-import pickle
 from dataclasses import dataclass, replace
 
 import numpy as np

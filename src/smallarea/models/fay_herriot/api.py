@@ -1,28 +1,22 @@
 """The area-level model and its options."""
 
-from smallarea.models.fay_herriot.record import fit_problem
-from smallarea.models.fay_herriot.structures import STRUCTURES, graph_of, without_graph
-from smallarea.base.types import ByArea, Table
 from collections.abc import Hashable
-from typing import Any
 
 from smallarea.base.errors import InputError
+from smallarea.base.types import ByArea, Table
 from smallarea.inputs import options
 from smallarea.inputs.formula import parse_formula
-from smallarea.inputs.options import AR1, BYM2, SAR, Bayes, Independent
+from smallarea.inputs.options import BYM2, SAR, Bayes
 from smallarea.models.fay_herriot import combinations
-from smallarea.models.fay_herriot.assemble import assemble
-from smallarea.models.fay_herriot.estimator import Estimator
 from smallarea.models.fay_herriot.independent.area_variance import METHODS
-from smallarea.models.fay_herriot.independent.diagonal import DiagonalKernel
-from smallarea.models.fay_herriot.independent.estimator import IndependentEstimator
 from smallarea.models.fay_herriot.measurement_error.covariate_errors import with_checked_errors
 from smallarea.models.fay_herriot.options import Arcsin, Log, Logit, MeasurementError, Robust
 from smallarea.models.fay_herriot.prepare import prepare_data
 from smallarea.models.fay_herriot.problem import AreaProblem, Method, Mse, Time
+from smallarea.models.fay_herriot.record import fit_problem
+from smallarea.models.fay_herriot.structures import STRUCTURES, graph_of, without_graph
 from smallarea.models.fay_herriot.transform import Transformation
 from smallarea.models.fay_herriot.variances import Precision
-from smallarea.results.contents import Contents
 from smallarea.results.result import Result, noted
 
 _METHODS: dict[str, Method] = {**{name: name for name in METHODS}, "robust": Robust(), "bayes": Bayes()}

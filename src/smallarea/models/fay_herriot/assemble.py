@@ -1,9 +1,5 @@
 """From a fit to a result: find the MSE, go back to the original scale, and label."""
 
-from dataclasses import replace
-from smallarea.models.fay_herriot.multivariate.stacked import AcrossResponses, StackedData, by_response
-from smallarea.models.fay_herriot.structures import structures_of
-from smallarea.results.contents import Description
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,11 +12,12 @@ from smallarea.base.notes import warn
 from smallarea.inputs.options import Bayes, Bootstrap
 from smallarea.models.fay_herriot.bootstrap import bootstrap
 from smallarea.models.fay_herriot.estimator import Estimator, Fit
-from smallarea.models.fay_herriot.independent.estimator import IndependentEstimator
 from smallarea.models.fay_herriot.independent.moments import quadratic_forms
+from smallarea.models.fay_herriot.multivariate.stacked import AcrossResponses, StackedData, by_response
 from smallarea.models.fay_herriot.problem import AreaProblem
+from smallarea.models.fay_herriot.structures import structures_of
 from smallarea.numerics.resampling import pivot_interval
-from smallarea.results.contents import Contents
+from smallarea.results.contents import Contents, Description
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table, normal_interval
 from smallarea.results.uncertainty import FactoredErrors, TransformedNormal, coefficient_factor
 
@@ -90,7 +87,11 @@ def assemble(problem: AreaProblem, estimator: Estimator, fit: Fit, record: objec
 
 
 def shared_contents(
-    problem: AreaProblem, estimates: pd.DataFrame, prediction: Floats, facts: dict[str, str], sentences: tuple[str, ...]
+    problem: AreaProblem,
+    estimates: pd.DataFrame,
+    prediction: Floats,
+    facts: dict[str, str],
+    sentences: tuple[str, ...],
 ) -> dict[str, Any]:
     """The fields of `Contents` that all area-level fits fill alike. `prediction` is on the fit's scale."""
     data, transformation = problem.data, problem.transformation

@@ -1,7 +1,5 @@
 """The Bayesian Fay-Herriot model, with independent or BYM2 effects."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from smallarea.base.arrays import among_all
@@ -13,7 +11,6 @@ from smallarea.models.fay_herriot.assemble import shared_contents
 from smallarea.models.fay_herriot.problem import AreaProblem
 from smallarea.numerics.bym2 import Structure
 from smallarea.results.contents import Contents
-
 
 _BAYESIAN = "The fit is Bayesian: each estimate sums up the posterior distribution of the true value."
 

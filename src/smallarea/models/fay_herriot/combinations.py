@@ -1,13 +1,13 @@
 """Which options of `fay_herriot` go together. The checks and the manual's table both come from here."""
 
-from smallarea.models.fay_herriot.structures import structures_of
 from dataclasses import replace
 
 from smallarea.base.errors import InputError, listing
-from smallarea.inputs.options import BYM2, Bayes, Bootstrap
+from smallarea.inputs.options import Bayes, Bootstrap
 from smallarea.models.fay_herriot.independent.area_variance import METHODS
 from smallarea.models.fay_herriot.options import Arcsin, Log, Logit, MeasurementError, Robust
 from smallarea.models.fay_herriot.problem import Method, Mse, Time
+from smallarea.models.fay_herriot.structures import structures_of
 
 _BOOTSTRAPS = (
     "bootstrap",

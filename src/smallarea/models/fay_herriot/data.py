@@ -1,19 +1,18 @@
 """The checked and aligned arrays of an area-level model."""
 
-from smallarea.base.kinds import Old, kind
-from smallarea.base.types import Sparse
-from typing import Self
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted
+from smallarea.base.kinds import Old, kind
+from smallarea.base.types import Sparse
 from smallarea.inputs.columns import Rows
 from smallarea.inputs.design import Encoding, build_design
 from smallarea.inputs.formula import ModelFormula
@@ -123,7 +122,9 @@ class AreaData:
         """The same data with some `cells` (M,) unsampled."""
         kept = ~cells[self.sampled]
         df = None if self.variance_df is None else self.variance_df[kept]
-        return replace(self, sampled=self.sampled & ~cells, y=self.y[kept], psi=self.psi[kept], variance_df=df)
+        return replace(
+            self, sampled=self.sampled & ~cells, y=self.y[kept], psi=self.psi[kept], variance_df=df
+        )
 
     @cached_property
     def _factorized(self) -> tuple[Ints, pd.Index]:

@@ -3,7 +3,6 @@
 Everything here is on the scale of the fit, and coefficients are in the basis of `Design`.
 """
 
-from smallarea.base.arrays import Ints
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smallarea.base.arrays import Bools, Floats, among_all
+from smallarea.base.arrays import Bools, Floats, Ints, among_all
 from smallarea.base.errors import ConvergenceError
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows
@@ -139,7 +138,9 @@ def analytic_mse(g1: Floats, g2: Floats, g3: Floats, bias: Floats) -> Floats:
     return np.maximum(g1 + g3 - bias, 0) + g2 + g3
 
 
-def review_analytic_mse(kernel: Kernel, g1: Floats, g3: Floats, bias: Floats, rows: Rows, other: str = "") -> None:
+def review_analytic_mse(
+    kernel: Kernel, g1: Floats, g3: Floats, bias: Floats, rows: Rows, other: str = ""
+) -> None:
     """Name the cells in which the expansion behind `analytic_mse` has broken down. `other` is a remedy."""
     if (floored := g1 + g3 - bias < -1e-9 * g1).any():
         warn(

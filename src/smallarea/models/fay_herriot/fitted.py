@@ -1,8 +1,6 @@
 """An area-level fit, as the tools that check and choose models see it."""
 
 from collections.abc import Callable
-from smallarea.models.fay_herriot.methods import estimator_for
-from smallarea.models.fay_herriot.structures import structures_of
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -18,9 +16,11 @@ from smallarea.models.fay_herriot.data import AreaData
 from smallarea.models.fay_herriot.estimator import Estimator, Fit
 from smallarea.models.fay_herriot.independent.diagonal import DiagonalKernel
 from smallarea.models.fay_herriot.independent.estimator import IndependentEstimator
+from smallarea.models.fay_herriot.methods import estimator_for
 from smallarea.models.fay_herriot.multivariate.stacked import StackedData
 from smallarea.models.fay_herriot.options import MeasurementError, Robust
 from smallarea.models.fay_herriot.problem import AreaProblem
+from smallarea.models.fay_herriot.structures import structures_of
 from smallarea.numerics import divergence
 from smallarea.numerics.deletion import Solve, block_distances, inverse_blocks
 from smallarea.numerics.random import LabelledDraws, generator
@@ -42,7 +42,12 @@ class FittedAreas(Fitted):
     """The observations are the sampled cells. A Bayesian fit has no `estimator` and no `fit`."""
 
     def __init__(
-        self, result: Contents, problem: AreaProblem, fit_problem: Callable[[AreaProblem], Contents], estimator: Estimator | None = None, fit: Fit | None = None
+        self,
+        result: Contents,
+        problem: AreaProblem,
+        fit_problem: Callable[[AreaProblem], Contents],
+        estimator: Estimator | None = None,
+        fit: Fit | None = None,
     ) -> None:
         self.result, self.problem, self.estimator, self.fit = result, problem, estimator, fit
         self._fit_problem = fit_problem
@@ -75,7 +80,9 @@ class FittedAreas(Fitted):
         if robust:
             outliers = "The robust fit limits their pull; sa.Robust(correction=1) also limits their bias."
         effects = "sa.BYM2(graph)" if self.bayesian else "sa.SAR(graph)"
-        can_be_spatial = self.problem.effects is None and not isinstance(self.problem.method, MeasurementError)
+        can_be_spatial = self.problem.effects is None and not isinstance(
+            self.problem.method, MeasurementError
+        )
         return {
             "scale": scale,
             "spread": f"{scale} Also check the sampling variances (sa.smooth_variances).",

@@ -10,8 +10,8 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.design import response_values
 from smallarea.inputs.formula import ModelFormula, plain_column
-from smallarea.models.fay_herriot.data import AreaData, Design
 from smallarea.models.direct.source import Source, direct_source
+from smallarea.models.fay_herriot.data import AreaData, Design
 from smallarea.models.fay_herriot.table import joined_table
 from smallarea.models.fay_herriot.transform import Transformation
 from smallarea.models.fay_herriot.variances import (

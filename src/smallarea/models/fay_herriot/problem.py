@@ -36,7 +36,6 @@ class AreaProblem:
     def from_format_1(cls, old: Old) -> "AreaProblem":
         data, effects = old.data, without_graph(old.effects)
         if isinstance(data, Old):
-            parts = data.parts
-            data, effects = StackedData.of(parts, data.correlations), AcrossResponses(data.structure)
+            data, effects = StackedData.of(data.parts, data.correlations), AcrossResponses(old.data.structure)
         same = {name: getattr(old, name) for name in ("method", "transformation", "mse", "level", "seed")}
         return cls(data=data, effects=effects, time=old.time, **same)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.base.kinds import kind
+from smallarea.base.kinds import Old, kind
 from smallarea.base.notes import silenced
 from smallarea.inputs.options import Bayes
 from smallarea.models.fay_herriot.assemble import assemble
@@ -30,6 +30,10 @@ class AreaRecord:
     """`Contents.model` of an area-level fit. One that was stored is fitted again when a tool needs that."""
 
     problem: AreaProblem
+
+    @classmethod
+    def from_format_1(cls, old: Old) -> "AreaRecord":
+        return cls(old.problem)
 
     @cached_property
     def estimator(self) -> Estimator:

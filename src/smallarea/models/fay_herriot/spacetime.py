@@ -1,20 +1,19 @@
 """Effects that are correlated over space, over time, or both."""
 
 from dataclasses import replace
-from smallarea.models.fay_herriot.correlated.structure import Grid, Structure
+
 import numpy as np
 import pandas as pd
 
 from smallarea.base import limits
 from smallarea.base.arrays import Bools, Floats, Ints
-from smallarea.base.errors import InputError, counted
+from smallarea.base.errors import InputError
 from smallarea.inputs.labels import label_ranks
-from smallarea.inputs.options import AR1, BYM2, SAR, Independent
+from smallarea.inputs.options import AR1, SAR, Independent
 from smallarea.inputs.periods import period_times
-from smallarea.models.fay_herriot.correlated.blocks import Cells
-from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
 from smallarea.models.fay_herriot.correlated.spatial import Autoregression
-from smallarea.models.fay_herriot.correlated.terms import BlockStructure, over_time
+from smallarea.models.fay_herriot.correlated.structure import Grid, Structure
+from smallarea.models.fay_herriot.correlated.terms import over_time
 from smallarea.models.fay_herriot.data import AreaData
 
 # The kernel holds about twenty arrays of areas × periods × periods.
@@ -34,7 +33,9 @@ def _over_time(time: AR1 | Independent, data: AreaData, grid: Grid) -> Grid:
     observed[grid.block[data.sampled], slot[data.sampled]] = True
     lags, spatial = _seen_lags(observed, times), grid.autoregression is not None
     _require_identified(lags, time, spatial)
-    return replace(grid, slot=slot, terms=over_time(times, lags if isinstance(time, AR1) else None, not spatial))
+    return replace(
+        grid, slot=slot, terms=over_time(times, lags if isinstance(time, AR1) else None, not spatial)
+    )
 
 
 SPATIAL = Structure(

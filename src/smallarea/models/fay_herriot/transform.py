@@ -1,11 +1,11 @@
 """Transformations of an area-level model: there, and back with the bias corrected."""
 
-from smallarea.base.kinds import kind
 from dataclasses import dataclass
 
 import numpy as np
 
 from smallarea.base.arrays import Floats
+from smallarea.base.kinds import kind
 from smallarea.inputs.columns import Rows
 from smallarea.models.fay_herriot.options import Arcsin, Log, Logit
 from smallarea.numerics.scales import ArcsinScale, IdentityScale, LogitScale, LogScale, Scale

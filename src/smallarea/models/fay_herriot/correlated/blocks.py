@@ -4,12 +4,12 @@ Cells lie on a grid of A areas by T slots (periods or responses). Data on the gr
 are zero where nothing was sampled, so that areas with missing cells need no code of their own.
 """
 
-from smallarea.numerics.kernel import Normals
 from functools import cached_property
 
 import numpy as np
 
 from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.numerics.kernel import Normals
 
 
 class Cells:

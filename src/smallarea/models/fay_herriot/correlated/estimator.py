@@ -1,11 +1,11 @@
 """Area-level models with effects that are correlated over space, time or responses, by REML or ML."""
 
 import numpy as np
-from smallarea.base.arrays import Ints
-from smallarea.models.fay_herriot.correlated.search import maximize
-from smallarea.base.arrays import Floats
+
+from smallarea.base.arrays import Floats, Ints
 from smallarea.inputs.columns import Rows
 from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
+from smallarea.models.fay_herriot.correlated.search import maximize
 from smallarea.models.fay_herriot.estimator import (
     Estimator,
     Fit,
@@ -40,7 +40,10 @@ class LikelihoodEstimator(Estimator):
         area, slots = kernel.cells.area[first], kernel.cells.slot[[first[0], second[0]]]
         unit = np.eye(kernel.cells.shape[1])
         targets = np.vstack([unit, unit[slots[1]] - unit[slots[0]]])
-        terms = kernel.at(fit.theta).v.g1(targets), *kernel.second_order_of(fit.theta, self.restricted, targets)
+        terms = (
+            kernel.at(fit.theta).v.g1(targets),
+            *kernel.second_order_of(fit.theta, self.restricted, targets),
+        )
         g1, g3, bias = (term[area][:, [*slots, -1]] for term in terms)
         d = np.stack([at.d[first], at.d[second], at.d[second] - at.d[first]], axis=1)
         g2 = ((d @ at.beta_covariance) * d).sum(axis=2)

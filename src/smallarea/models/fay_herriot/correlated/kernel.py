@@ -5,20 +5,16 @@ simultaneous autoregression. The analytic MSE is that of Singh, Shukla and Kundu
 Methodology 31, 183-195.
 """
 
-from functools import cached_property
-from scipy.linalg import cho_solve
-from smallarea.models.fay_herriot.correlated.conditional import ConditionalCovariance, Covariance
 from copy import copy
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import cho_solve
 
 from smallarea.base.arrays import Bools, Floats
-from smallarea.base.errors import ConvergenceError
 from smallarea.base.notes import warn
-from smallarea.base.progress import progress_bar
 from smallarea.models.fay_herriot.correlated.blocks import BlockCovariance, Cells
+from smallarea.models.fay_herriot.correlated.conditional import ConditionalCovariance, Covariance
 from smallarea.models.fay_herriot.correlated.spatial import Autoregression, SpatialCovariance
 from smallarea.models.fay_herriot.correlated.terms import CORRELATION_BOUND, BlockStructure
 from smallarea.numerics.kernel import Conditional, Normals

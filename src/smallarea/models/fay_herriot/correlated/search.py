@@ -1,18 +1,15 @@
 """REML and ML for correlated effects: the likelihood surface, and the search for its highest point."""
 
-from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel, LeastSquares, inner
-from smallarea.base.progress import progress_bar
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
-from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import cho_solve
 
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
+from smallarea.base.progress import progress_bar
+from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel, LeastSquares, inner
 from smallarea.numerics.ascent import Summit, climb
 
 # A correlation with a larger standard error than this may have other maxima, sought from these values.

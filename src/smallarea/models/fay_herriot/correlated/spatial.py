@@ -5,7 +5,6 @@ sparse factor: V⁻¹ = N − σ² nM⁻¹n′, det V = det M/(det K det N), and
 parameters (σ², ρ) come before those of the blocks.
 """
 
-from smallarea.numerics.kernel import Normals
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +13,7 @@ from scipy import sparse
 
 from smallarea.base.arrays import Bools, Floats
 from smallarea.models.fay_herriot.correlated.blocks import BlockCovariance
+from smallarea.numerics.kernel import Normals
 from smallarea.numerics.sparse import SparseFactor, SparsePattern
 
 # Steps of the central differences, as bounds on the relative change in V. Second differences take the

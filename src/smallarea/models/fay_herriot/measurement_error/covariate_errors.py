@@ -1,17 +1,15 @@
 """From `sa.MeasurementError` as the user wrote it to a checked covariance matrix for each area."""
 
-from smallarea.base.kinds import kind
-from smallarea.base.types import ByArea
-from smallarea.base.arrays import Bools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smallarea.base.arrays import Floats
+from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, did_you_mean, listing, quoted
+from smallarea.base.kinds import kind
+from smallarea.base.types import ByArea
 from smallarea.inputs.formula import squeezed
 from smallarea.inputs.labels import match_all, require_unique
 from smallarea.models.fay_herriot.data import AreaData
@@ -153,9 +151,9 @@ def _require_covariances(errors: CovariateErrors, data: AreaData) -> None:
     )
 
 
-def _refuse(data: AreaData, bad: Bools, fault: str, remedy: str) -> None:
+def _refuse(data: AreaData, bad: Bools | np.bool_, fault: str, remedy: str) -> None:
     if bad.any():
-        raise InputError(f"{fault} in {data.rows.name(bad)}. {remedy}")
+        raise InputError(f"{fault} in {data.rows.name(np.asarray(bad))}. {remedy}")
 
 
 def _require_related_terms(names: pd.Index, data: AreaData) -> None:

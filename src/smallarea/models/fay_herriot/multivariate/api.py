@@ -1,38 +1,29 @@
 """The area-level model for several responses, which borrow strength from each other."""
 
-from smallarea.models.fay_herriot.multivariate.stacked import AcrossResponses, StackedData
-from smallarea.models.fay_herriot.record import fit_problem
-from smallarea.models.direct.source import sampling_correlations
-from smallarea.base.types import ByArea, Table
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
-from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
+from smallarea.base.types import ByArea, Table
 from smallarea.inputs import options
 from smallarea.inputs.formula import ModelFormula, parse_formula
 from smallarea.inputs.options import Bootstrap
+from smallarea.models.direct.source import sampling_correlations
 from smallarea.models.fay_herriot.api import resolved_mse, resolved_transform
-from smallarea.models.fay_herriot.assemble import assemble
-from smallarea.models.fay_herriot.correlated.blocks import Cells
-from smallarea.models.fay_herriot.correlated.estimator import LikelihoodEstimator
-from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
-from smallarea.models.fay_herriot.correlated.terms import across_responses
 from smallarea.models.fay_herriot.multivariate.responses import (
     given_correlations,
     prepare_responses,
     require_positive_definite,
 )
+from smallarea.models.fay_herriot.multivariate.stacked import AcrossResponses, StackedData
 from smallarea.models.fay_herriot.options import Arcsin, Log, Logit
 from smallarea.models.fay_herriot.problem import AreaProblem, Mse
+from smallarea.models.fay_herriot.record import fit_problem
 from smallarea.models.fay_herriot.transform import Transformation
 from smallarea.models.fay_herriot.variances import Precision
-from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents, noted
 
 STRUCTURES = ("diagonal", "ar1", "heteroscedastic_ar1", "unstructured")
@@ -94,7 +85,9 @@ def multivariate_fay_herriot(
     precision = Precision(variance, se, effective_size=getattr(transform, "effective_size", None))
     parts = prepare_responses(_parsed(formulas), data, area, covariates, precision, transformation)
     if covariance is None and isinstance(data, Result):
-        correlations = sampling_correlations(contents(data), [part.response for part in parts], parts[0].index)
+        correlations = sampling_correlations(
+            contents(data), [part.response for part in parts], parts[0].index
+        )
         sampled = np.column_stack([part.sampled for part in parts])
         correlations = np.where(sampled[:, None] & sampled[..., None], correlations, np.eye(len(parts)))
     else:

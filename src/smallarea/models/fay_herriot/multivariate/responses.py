@@ -1,26 +1,22 @@
-"""The data of a multivariate model: each response prepared on its own, and the correlations of their errors."""
+"""The data of a multivariate model: each response on its own, and the correlations of their errors."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy.linalg import block_diag
 
-from smallarea.base.arrays import Bools, Floats, among_all
+from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import collected, silenced, warn
 from smallarea.inputs.formula import ModelFormula
-from smallarea.models.fay_herriot.data import AreaData, Design
+from smallarea.models.fay_herriot.data import AreaData
 from smallarea.models.fay_herriot.prepare import prepare_data
 from smallarea.models.fay_herriot.table import AreaTable
 from smallarea.models.fay_herriot.transform import Transformation
 from smallarea.models.fay_herriot.variances import Precision, by_cell
-from smallarea.results.contents import Contents
-from smallarea.results.pairs import paired_covariances
 
 # A correlation matrix whose least eigenvalue is below this is singular but for rounding.
 _SINGULAR = 1e-10

@@ -76,7 +76,9 @@ class StackedData(AreaData):
 
     def without(self, cells: Bools) -> AreaData:
         own = cells.reshape(len(self.parts), -1)
-        return self.of([part.without(gone) for part, gone in zip(self.parts, own, strict=True)], self.correlations)
+        return self.of(
+            [part.without(gone) for part, gone in zip(self.parts, own, strict=True)], self.correlations
+        )
 
     def whitened(self, columns: Floats) -> Floats:
         """Ψ^-½ @ columns for the sampled cells, less those without sampling error."""

@@ -1,7 +1,6 @@
 """The outlier-robust area-level model, with independent effects or with those of a correlated kernel."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
