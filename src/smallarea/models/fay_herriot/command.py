@@ -1,6 +1,6 @@
 """`smallarea fay-herriot`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -17,10 +17,10 @@ from smallarea.flags.declare import (
     shared_arguments,
 )
 from smallarea.inputs.options import AR1, Independent
+from smallarea.models.direct.source import read_once
+from smallarea.models.fay_herriot import api
 from smallarea.models.fay_herriot.options import Arcsin, Log, Logit, MeasurementError, Robust
-
-if TYPE_CHECKING:
-    from smallarea.results.result import Result
+from smallarea.results.result import Result
 
 _METHODS = (
     "reml", "ml", "fay_herriot", "prasad_rao", "amrl", "ampl", "amrl_yl", "ampl_yl", "pretest", "robust",
@@ -65,7 +65,7 @@ _METHODS = (
         ("analytic", "jackknife", "weighted_jackknife", "pseudolinear"), ("parametric", "residual")
     ),
 )
-def fay_herriot(options: Options) -> "Result":
+def fay_herriot(options: Options) -> Result:
     """Improve the direct estimates in DATA with an area-level model.
 
     DATA has one row for each area. A file that `smallarea direct` wrote needs no --area and no --variance.
@@ -79,13 +79,10 @@ def fay_herriot(options: Options) -> "Result":
           --transform arcsin --effects sar --shapes districts.shp --report poverty.html
       smallarea fay-herriot panel.csv --formula "y ~ x" --area district --se se --time year
     """
-    import smallarea as sa
-    from smallarea.models.direct.source import read_once
-
     method, transform, time = _method(options), _transform(options), _time(options)
     formula, mse = shared.formula_of(options), shared.mse_of(options)
     data, area = read_once(options["data"], options["area"])
-    return sa.fay_herriot(
+    return api.fay_herriot(
         formula,
         data,
         area=options["area"],
