@@ -2,7 +2,7 @@
 
 import glob
 import os
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Collection, Container, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
@@ -16,14 +16,18 @@ from smallarea.base import sources
 from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.columns import Rows, no_such_column
+from smallarea.inputs.columns import KeptRows, Rows, is_missing, whole_codes
 from smallarea.inputs.files.cells import to_series
+from smallarea.inputs.files.dialect import sniff
 from smallarea.inputs.files.encodings import check_encoding
 from smallarea.inputs.files.layout import require_distinct
 from smallarea.inputs.files.overrides import override
 from smallarea.inputs.files.source import existing_file, explained, format_of, locate
+from smallarea.inputs.files.stream import stream_text
+from smallarea.inputs.key import Key, joined, parts, split
 from smallarea.inputs.labels import label_ranks
-from smallarea.inputs.tables import load_table, read_file
+from smallarea.inputs.names import no_such_column, renamed, spellings, stored_name
+from smallarea.inputs.tables import is_from, load_table, read_file
 
 CHUNK_ROWS = 250_000
 # A smaller text file is read whole, which forgives more: footnotes, padding, rows of unequal width.
@@ -34,6 +38,16 @@ _DATA_SUFFIXES = {
     ".rds", ".gz", ".bz2", ".xz", ".zip", ".part", "",
 }  # fmt: skip
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_TRUTHS = {"true": True, "false": False}
+# Tables that keep superseded files beside the current ones, each known by something in its folder.
+_VERSIONED = {
+    "_delta_log": "a Delta Lake table",
+    ".hoodie": "a Hudi table",
+    "metadata/*.metadata.json*": "an Iceberg table",
+    "snapshot/snapshot-*": "a Paimon table",
+    "_spark_metadata": "the output of a Spark stream",
+    "delta_[0-9]*_[0-9]*": "a transactional Hive table",
+}
 
 Chunks = Iterator[tuple[pd.DataFrame, Rows]]
 
@@ -63,50 +77,124 @@ class Census:
 
     def unite(self, found: Sequence[pd.Index]) -> tuple[list[Ints], pd.Index]:
         """From the distinct labels of each chunk: their places among all labels, and those, sorted."""
+        name = found[0].name
+        levels = [self._one_type(level) for level in zip(*map(split, found), strict=True)]
+        codes, labels = pd.factorize(joined(levels, name) if isinstance(name, Key) else levels[0])
+        ranks = label_ranks(labels)
+        places = np.split(ranks[codes], np.cumsum([len(part) for part in found])[:-1])
+        return places, labels[np.argsort(ranks)].rename(name)
+
+    def _one_type(self, found: Sequence[pd.Index]) -> pd.Index:
+        found = [labels for labels in found if len(labels)] or found
         kinds = {labels.dtype.kind for labels in found}
         if len(kinds) > 1 and not kinds <= set("iuf"):
             found = [labels.astype(str) for labels in found]
-        codes, labels = pd.factorize(found[0].append(list(found[1:])))
-        is_text = labels.inferred_type == "string"
-        if self.untyped and is_text and labels.str.fullmatch("0|-?[1-9][0-9]{0,17}").all():
-            labels = labels.astype("int64")
-        ranks = label_ranks(labels)
-        places = np.split(ranks[codes], np.cumsum([len(part) for part in found])[:-1])
-        return places, labels[np.argsort(ranks)].rename(found[0].name)
+        labels = found[0].append(list(found[1:]))
+        is_text = self.untyped and labels.inferred_type == "string"
+        return (
+            labels.astype("int64")
+            if is_text and labels.str.fullmatch("0|-?[1-9][0-9]{0,17}").all()
+            else labels
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class CensusView:
+    """A census whose columns are `stored` under other names, less the rows with a gap in the `complete` ones.
+
+    `head` is its first chunk with all columns, if that is at hand.
+    """
+
+    census: object
+    stored: Mapping[Hashable, Hashable] = field(default_factory=dict)
+    complete: tuple[Hashable, ...] = ()
+    head: tuple[pd.DataFrame, Rows] | None = None
+
+
+class _Everything:
+    def __contains__(self, name: object) -> bool:
+        return True
+
+
+EVERYTHING = _Everything()
 
 
 def open_census(
-    census: Any, columns: Mapping[Any, str], labels: Sequence[Any] = (), also: Container[Any] = ()
+    census: Any,
+    columns: Mapping[Hashable, str],
+    labels: Sequence[Hashable] = (),
+    also: Container[Hashable] = (),
 ) -> Census:
     """Split a census into pieces, and check that it has the columns as far as that needs no reading.
 
     Args:
         census: A table; the path of a file or folder, a pattern such as "parts/*.csv" or a list of paths;
             or a Dask frame. Folders named `column=value` supply that column.
-        columns: The columns to read, each with the argument that asked for it.
+        columns: The columns to read, each with the argument that asked for it. The chunks spell them so.
         labels: Those among them that hold labels or categories, which text files keep as typed.
         also: Further columns, to read where the census has them.
     """
-    wanted = _Wanted(dict(columns), tuple(name for name in labels if name in columns or name in also), also)
+    view = census if isinstance(census, CensusView) else CensusView(census)
+    census, roles = view.census, {part: role for name, role in columns.items() for part in parts(name)}
+    roles = roles | {name: "part of the formula" for name in view.complete if name not in roles}
+    wanted = _Wanted(roles, tuple(parts(*labels)), also, view.stored, view.complete)
     if isinstance(census, str | os.PathLike | list | tuple):
         pieces = [piece for path, keys in _files(census) for piece in _file_pieces(path, keys, wanted)]
         return Census(pieces, untyped=any(piece.untyped for piece in pieces))
-    if hasattr(census, "collect_schema") and hasattr(
-        census, "collect"
-    ):  # polars can then skip the other columns
-        present = census.collect_schema().names()
-        wanted.require(present, "the census")
-        census = census.select(wanted.among(present))
-    if hasattr(census, "to_delayed") and hasattr(census, "npartitions"):
-        frame = census.reset_index() if census.index.name in set(columns) - set(census.columns) else census
-        wanted.require(frame.columns, "the census")
-        parts = frame[wanted.among(frame.columns)].to_delayed()
-        return Census([Partition(part, f"partition {i} of the census") for i, part in enumerate(parts)])
-    frame = load_table(census, "census", labels=labels)
-    wanted.require(frame.columns, "the census")
-    frame = frame[wanted.among(frame.columns)]
+    if is_from(census, "polars", "LazyFrame"):  # polars can then skip the other columns
+        census = census.select(list(wanted.among(census.collect_schema().names(), "the census")))
+    if is_from(census, "dask_expr", "DataFrame") or is_from(census, "dask", "DataFrame"):
+        frame = census.reset_index() if census.index.name in set(roles) - set(census.columns) else census
+        partitions = frame[list(wanted.among(frame.columns, "the census"))].to_delayed()
+        return Census(
+            [Partition(part, f"partition {i} of the census", 1, wanted) for i, part in enumerate(partitions)]
+        )
+    frame = load_table(census, "census", labels=wanted.labels_among)
+    frame = frame[list(wanted.among(frame.columns, "the census"))]
     starts = range(0, len(frame), CHUNK_ROWS)
-    return Census([Partition(frame.iloc[at : at + CHUNK_ROWS], "the census", at + 1) for at in starts])
+    return Census(
+        [Partition(frame.iloc[at : at + CHUNK_ROWS], "the census", at + 1, wanted) for at in starts]
+    )
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    """The arguments of `open_census`, and of its `CensusView`."""
+
+    columns: Mapping[Hashable, str]
+    labels: tuple[Hashable, ...] = ()
+    also: Container[Hashable] = EVERYTHING
+    stored: Mapping[Hashable, Hashable] = field(default_factory=dict)
+    complete: tuple[Hashable, ...] = ()
+
+    def among(self, present: Collection[Hashable], source: str) -> dict[Hashable, Hashable]:
+        """The columns to read, each with the name that it is to have."""
+        names: dict[Hashable, Hashable] = {}
+        free = [own for own in present if own not in self.columns]
+        for name, argument in self.columns.items():
+            own = name if name in present else stored_name(self.stored.get(name, name), free, "the census")
+            if own is None:
+                raise no_such_column(name, present, source, argument)
+            names[own] = name
+        asked = {own: name for name, own in self.stored.items()}
+        rest = {own: asked.get(own, own) for own in free if own not in names}
+        return names | {own: name for own, name in rest.items() if name in self.also}
+
+    def labels_among(self, present: Collection[Hashable]) -> list[Hashable]:
+        return [own for name in self.labels for own in spellings(self.stored.get(name, name), present)]
+
+    def chunks(self, frame: pd.DataFrame, source: str, first: int) -> Chunks:
+        names = self.among(frame.columns, source)
+        frame = renamed(frame, {own: name for own, name in names.items() if own != name})
+        for start in range(0, len(frame), CHUNK_ROWS):
+            chunk, rows = frame.iloc[start : start + CHUNK_ROWS], Rows(source, first=first + start)
+            if (lost := np.any([is_missing(chunk[name]) for name in self.complete], axis=0)).any():
+                chunk, rows = chunk[~lost], KeptRows(source, first=rows.first, kept=~lost)
+                chunk = chunk.assign(
+                    **{str(n): whole_codes(chunk[n]) for n in self.complete if n in self.labels}
+                )
+            if len(chunk):
+                yield chunk.reset_index(drop=True), rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +204,7 @@ class Partition:
     frame: Any
     source: str
     first: int = 1
+    wanted: _Wanted = field(default_factory=lambda: _Wanted({}))
 
     @property
     def size(self) -> float:
@@ -123,23 +212,7 @@ class Partition:
 
     def chunks(self) -> Chunks:
         frame = self.frame if isinstance(self.frame, pd.DataFrame) else self.frame.compute()
-        return _sliced(frame, self.source, self.first)
-
-
-@dataclass(frozen=True)
-class _Wanted:
-    columns: Mapping[Any, str]
-    labels: tuple[Any, ...]
-    also: Container[Any] = ()
-
-    def among(self, present: Any) -> list[Any]:
-        needed = [name for name in self.columns if name in present]
-        return needed + [name for name in present if name in self.also and name not in self.columns]
-
-    def require(self, present: Any, source: str) -> None:
-        for name, argument in self.columns.items():
-            if name not in present:
-                raise no_such_column(name, present, source, argument)
+        return self.wanted.chunks(frame, self.source, self.first)
 
 
 @dataclass(frozen=True)
@@ -166,16 +239,19 @@ class _File:
     def chunks(self) -> Chunks:
         first = self.first
         for frame in {"parquet": self._parquet, "stream": self._stream, "whole": self._whole}[self.kind]():
+            present = [*frame.columns, *self.keys]
+            names, labels = self.wanted.among(present, self.source), self.wanted.labels_among(present)
             for name, value in self.keys.items():
-                if self.wanted.among([name]) and name not in frame.columns:
-                    frame[name] = pd.Series(value, index=frame.index, dtype="str")
-            yield from _sliced(frame, self.source, first)
+                if name in names and name not in frame.columns:
+                    truth = None if name in labels else _TRUTHS.get(str(value).lower())
+                    frame[name] = pd.Series(value, index=frame.index, dtype="str") if truth is None else truth
+            yield from self.wanted.chunks(frame, self.source, first)
             first += len(frame)
 
-    def stored(self, present: Sequence[Any]) -> list[Any]:
+    def stored(self, present: Sequence[str]) -> list[str]:
         """The wanted columns that the file itself holds. At least one, so that its rows can be counted."""
-        self.wanted.require([*present, *self.keys], self.source)
-        return self.wanted.among(present) or list(present[:1])
+        names = self.wanted.among([*present, *self.keys], self.source)
+        return [name for name in present if name in names] or list(present[:1])
 
     def _parquet(self) -> Iterator[pd.DataFrame]:
         from pyarrow import parquet
@@ -187,23 +263,21 @@ class _File:
             parquet.ParquetFile(raw, buffer_size=1 << 20, pre_buffer=False) as file,
         ):
             names = self.stored(file.schema_arrow.names)
+            labels = self.wanted.labels_among(names)
             for batch in file.iter_batches(CHUNK_ROWS, self.row_groups, names, use_threads=False):
                 yield pd.DataFrame(
-                    {name: to_series(batch[name], is_label=name in self.wanted.labels) for name in names},
+                    {name: to_series(batch[name], is_label=name in labels) for name in names},
                     copy=False,
                 )
 
     def _stream(self) -> Iterator[pd.DataFrame]:
-        from smallarea.inputs.files.dialect import sniff
-        from smallarea.inputs.files.stream import stream_text
-
         encoding, decimal = map(self.options.get, ("encoding", "decimal"))
         dialect = sniff(self.path, encoding=encoding and check_encoding(encoding))
         if decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
         dialect = replace(dialect, decimal=decimal or dialect.decimal)
         held: list[pd.DataFrame] = []
-        columns, labels = self.stored(dialect.names), self.wanted.labels
+        columns, labels = self.stored(dialect.names), self.wanted.labels_among(dialect.names)
         for block in stream_text(self.path, columns, text=labels, dialect=dialect, block_bytes=_BLOCK_BYTES):
             if held and sum(map(len, held)) + len(block) > CHUNK_ROWS:
                 yield pd.concat(held, ignore_index=True)
@@ -213,13 +287,8 @@ class _File:
             yield pd.concat(held, ignore_index=True)
 
     def _whole(self) -> Iterator[pd.DataFrame]:
-        frame = read_file(self.path, lambda _: self.wanted.labels, **self.options, limited=False)
+        frame = read_file(self.path, self.wanted.labels_among, **self.options, limited=False)
         yield frame[self.stored(list(frame.columns))]
-
-
-def _sliced(frame: pd.DataFrame, source: str, first: int) -> Chunks:
-    for start in range(0, len(frame), CHUNK_ROWS):
-        yield frame.iloc[start : start + CHUNK_ROWS].reset_index(drop=True), Rows(source, first=first + start)
 
 
 def _files(census: Any) -> list[tuple[Path, dict[str, str | None]]]:
@@ -237,6 +306,8 @@ def _files(census: Any) -> list[tuple[Path, dict[str, str | None]]]:
         matches = [] if os.path.exists(path) else sorted(glob.glob(path))
         for match in map(Path, matches or [path]):
             sources.record(match)
+            if matches or os.path.isdir(match):  # Files that are named one by one are the user's choice.
+                _refuse_versioned(match)
             files += _in_folder(match) if os.path.isdir(match) else [(existing_file(match), {})]
     real = pd.Index([os.path.realpath(path) for path, _ in files], dtype=object)
     if not real.is_unique:
@@ -244,10 +315,30 @@ def _files(census: Any) -> list[tuple[Path, dict[str, str | None]]]:
     return files
 
 
+def _refuse_versioned(path: Path) -> None:
+    """Look in the folder of a table too, if the path is one of its partitions or files."""
+    for folder in path.parents:
+        if not (path.is_file() or "=" in path.name or path.name.startswith(("data", "bucket-"))):
+            return
+        _refuse_log(folder)
+        path = folder
+
+
+def _refuse_log(folder: Path) -> None:
+    for mark, what in _VERSIONED.items():
+        if found := glob.glob(mark, root_dir=folder):
+            raise InputError(
+                f"The census folder {str(folder)!r} is {what}: it has {found[0]!r}. Its files include "
+                "superseded ones, whose units would count twice. Give a list of the current files, or export "
+                "the table as plain Parquet."
+            )
+
+
 def _in_folder(folder: Path) -> list[tuple[Path, dict[str, str | None]]]:
     """The data files below a folder. As in Spark and Arrow, names that start with . or _ do not count."""
     paths = []
     for parent, folders, names in os.walk(folder, onerror=_refuse_folder, followlinks=True):
+        _refuse_log(Path(parent))
         folders[:] = [name for name in folders if not name.startswith((".", "_"))]
         paths += [Path(parent, name) for name in names if not name.startswith((".", "_", "~$"))]
     paths.sort()
@@ -306,7 +397,7 @@ def _parquet_pieces(path: Path, keys: Mapping[str, str | None], wanted: _Wanted)
         schema, metadata = file.schema_arrow, file.metadata
     require_distinct(schema.names, repr(str(path)))
     indexes = (schema.pandas_metadata or {}).get("index_columns", ())
-    if any(isinstance(index, dict) and index["name"] in wanted.columns for index in indexes):
+    if any(isinstance(index, dict) and spellings(index["name"], wanted.columns) for index in indexes):
         return [_File(path, "whole", wanted, keys)]  # pandas stores such a column as its two ends alone
     _File(path, "parquet", wanted, keys).stored(schema.names)
     sizes = np.array([metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)], dtype=int)

@@ -4,7 +4,6 @@ from collections.abc import Collection, Hashable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +13,13 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.base.progress import progress_bar
 from smallarea.inputs.area_means import constant_within, first_rows
-from smallarea.inputs.census import Census, open_census
+from smallarea.inputs.census import EVERYTHING, Census, CensusView, open_census
 from smallarea.inputs.census_pass import ChunkNotes, Reader, encoded, in_turn, reduced
-from smallarea.inputs.columns import Rows, numeric_column, positive_column, require_positive
+from smallarea.inputs.columns import Rows, column, numeric_column, positive_column, require_positive
 from smallarea.inputs.design import Encoding
+from smallarea.inputs.key import parts
 from smallarea.inputs.labels import label_codes, note_near_twins
+from smallarea.inputs.names import as_named, spellings
 from smallarea.inputs.stray_labels import note_strays
 
 WHOLE = pd.Index(["all"], name="area")
@@ -41,11 +42,6 @@ class _Chunk:
     labels: pd.Index
 
 
-class _Everything:
-    def __contains__(self, name: object) -> bool:
-        return True
-
-
 class CensusRows:
     """A census with one row per unit or, with `size`, per cell of so many like units.
 
@@ -54,7 +50,12 @@ class CensusRows:
     """
 
     def __init__(
-        self, census: Any, area: Hashable | None, size: Any, argument: str = "area", reader: Reader = in_turn
+        self,
+        census: object,
+        area: Hashable | None,
+        size: object,
+        argument: str = "area",
+        reader: Reader = in_turn,
     ) -> None:
         if not isinstance(size, Hashable):
             raise InputError("With census=, size= names the column that counts the units of each row.")
@@ -63,7 +64,13 @@ class CensusRows:
         self._places: list[Ints] = []
         self._size_repeats_rows, self._rows = False, np.zeros(0)
         with silenced():
-            head = next(self._chunks(open_census(census, self._keys, [area], _Everything())), None)
+            if isinstance(census, CensusView) and census.head is not None:
+                table, rows = census.head
+                head: _Chunk | None = _chunk(as_named(table, self._keys, rows.source), rows, area)
+                if size is not None:
+                    column(table, size, rows.source, "size")
+            else:
+                head = next(self._chunks(open_census(census, self._keys, [area], EVERYTHING)), None)
         if head is None:
             raise InputError("The census has no rows.")
         self._columns = head.table.columns
@@ -71,7 +78,7 @@ class CensusRows:
 
     def area_columns(self, names: Collection[Hashable]) -> pd.DataFrame:
         """Those of the columns that the census has, by area. Each must be constant within areas."""
-        present = [name for name in names if name in self._columns]
+        present = [name for name in names if spellings(name, self._columns)]
         if not present:
             return pd.DataFrame()
         text = [name for name in present if name in self.candidates and self.candidates[name].kind == "O"]
@@ -91,7 +98,7 @@ class CensusRows:
     ) -> tuple[Floats, Floats, dict[Hashable, Floats], pd.DataFrame]:
         """By sorted area: the design's means, the sizes, the means of `averaged`, the constant columns."""
         needed = self._needing(encoding.formula.covariate_columns) | dict.fromkeys(averaged, "error_scale")
-        others = [name for name in self.candidates.index if name not in needed]
+        others = [name for name in self.candidates.index if name not in parts(*needed)]
         census = open_census(self._census, needed, [self._area, *encoding.levels, *others], others)
         constants, sums, found, notes = Constants(census), [], [], ChunkNotes()
         work = partial(reduced, partial(_sums, self._area, self._size, encoding, tuple(averaged)))
@@ -107,7 +114,7 @@ class CensusRows:
                     notes.pass_on(said)
                 advance(1)
         self._places, labels = census.unite(found)
-        if len(found) > 1 and labels.inferred_type == "string":
+        if len(found) > 1:
             note_near_twins(labels, "the census")
         totals = np.zeros((len(labels), sums[0].shape[1]))
         for places, part in zip(self._places, sums, strict=True):

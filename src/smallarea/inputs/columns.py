@@ -1,17 +1,23 @@
 """Taking a column from a table as numbers or categories, with errors that name the rows at fault."""
 
+import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Bools, Floats
-from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
+from smallarea.inputs import codebook
+from smallarea.inputs.key import Key, joined
+from smallarea.inputs.names import no_such_column as no_such_column
+from smallarea.inputs.names import stored_name
 
 _NUMBER_LIKE = "[-+−]?[0-9.,' \u00a0\u202f]*[0-9][.,]?(?:[eE][-+]?[0-9]+)? ?%?"
+_FILL_IN = "Fill in those values, or remove those rows."
+_OR_DROP = " A unit-level model drops them with on_missing='drop'."
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,34 +56,87 @@ class KeptRows(Rows):
         return super().name(whole)
 
 
-def column(table: pd.DataFrame, name: Any, source: str, argument: str | None = None) -> pd.Series:
-    """The named column; if there is none, an error that offers the nearest name."""
+def column(table: pd.DataFrame, name: object, source: str, argument: str | None = None) -> pd.Series:
+    """The named column, or the only one that is spelled nearly so. That of a `Key` holds tuples."""
     if not isinstance(name, Hashable) or name is None:
         given = "is missing" if name is None else f"is a {type(name).__name__}"
         raise InputError(f"{argument or 'A column name'} {given}: give the name of a column of {source}.")
-    if name not in table.columns:
+    if name in table.columns:
+        return table[name]
+    if isinstance(name, Key):
+        return _key_column([column(table, part, source, argument) for part in name.columns], name)
+    if (own := stored_name(name, table.columns, source)) is None:
         raise no_such_column(name, table.columns, source, argument)
-    return table[name]
+    return table[own]
 
 
-def no_such_column(name: object, columns: Any, source: str, argument: str | None = None) -> InputError:
-    """The error for a column that is not there."""
-    asked = f" (given as {argument})" if argument else ""
-    return InputError(
-        f"There is no column {name!r}{asked} in {source}.{did_you_mean(name, columns)} "
-        f"The columns are {listing(list(columns), most=20)}."
-    )
+def _key_column(columns: list[pd.Series], key: Key) -> pd.Series:
+    """Categories, so that a tuple is made once for each area. A row that lacks a part has none."""
+    present = ~np.any([is_missing(values) for values in columns], axis=0)
+    cells, levels = np.zeros(int(present.sum()), dtype=np.int64), []
+    for values in columns:
+        codes, found = pd.factorize(whole_codes(values[present]))
+        texts = [unicodedata.normalize("NFC", own) if isinstance(own, str) else own for own in found.tolist()]
+        merged, distinct = pd.factorize(pd.Index(texts, dtype=object, tupleize_cols=False))
+        levels.append((merged[codes], distinct))
+        cells = pd.factorize(cells * len(distinct) + merged[codes])[0]
+    row = np.zeros(cells.max(initial=-1) + 1, dtype=np.intp)
+    row[cells] = np.arange(len(cells))
+    labels = joined([distinct[codes[row]] for codes, distinct in levels], None)
+    codes = np.full(len(present), -1)
+    codes[present] = cells
+    return pd.Series(pd.Categorical.from_codes(codes, labels), index=columns[0].index, name=key)
+
+
+def whole_codes(values: pd.Series) -> pd.Series:
+    """Codes as integers. SPSS, SAS and R store 1001 as 1001.0, and so does pandas beside a missing value."""
+    if values.dtype.kind != "f":
+        return values
+    present = values.dropna()
+    if present.empty or not ((present.abs() <= 2**53).all() and (present == present.round()).all()):
+        return values
+    return values.astype("int64" if len(present) == len(values) else "Int64")
+
+
+def is_missing(values: pd.Series) -> Bools:
+    """The cells that are empty or blank, or hold a publisher's code for no value."""
+    if values.dtype.kind in "iuf":
+        plain = values.to_numpy(dtype=float, na_value=np.nan)
+        return np.isnan(plain) | (plain <= codebook.HIGHEST_SENTINEL) & np.isin(plain, _absent_codes(values))
+    try:
+        codes, distinct = pd.factorize(values)
+    except TypeError:  # lists in the cells
+        return values.isna().to_numpy()
+    return np.array([*(isinstance(own, str) and not own.strip() for own in distinct.tolist()), True])[codes]
+
+
+def _absent_codes(values: pd.Series) -> tuple[int, ...]:
+    settled = "settled" in codebook.entry(values, values.name)
+    return () if settled else (*codebook.SENTINELS, codebook.CONTROLLED)
 
 
 def numeric_column(
-    table: pd.DataFrame, name: Any, rows: Rows, argument: str | None = None, *, missing: bool = False
+    table: pd.DataFrame,
+    name: object,
+    rows: Rows,
+    argument: str | None = None,
+    *,
+    missing: bool = False,
+    margin: bool = False,
 ) -> Floats:
-    """The named column as finite numbers. With `missing`, NaN is allowed."""
-    return numbers(column(table, name, rows.source, argument), f"Column {name!r}", rows, missing=missing)
+    """The named column as finite numbers. `missing` and `margin` are as in `numbers`."""
+    values = column(table, name, rows.source, argument)
+    return numbers(values, f"Column {name!r}", rows, missing=missing, margin=margin)
 
 
-def numbers(values: pd.Series, subject: str, rows: Rows, *, missing: bool = False) -> Floats:
-    """A Series as finite numbers, in an array that must not be written to. `subject` starts the messages."""
+def numbers(
+    values: pd.Series, subject: str, rows: Rows, *, missing: bool = False, margin: bool = False
+) -> Floats:
+    """A Series as finite numbers, in an array that must not be written to. `subject` starts the messages.
+
+    With `missing`, NaN is allowed. A publisher's codes for no value are missing, and flagged codes are
+    refused. In a `margin` of error, a standard error or a variance, the code of a controlled estimate is 0.
+    """
     dtype = values.dtype
     if dtype.kind in "mMc":
         raise InputError(f"{subject} of {rows.source} holds {dtype} values. Convert it to numbers.")
@@ -87,10 +146,18 @@ def numbers(values: pd.Series, subject: str, rows: Rows, *, missing: bool = Fals
         result = values.to_numpy(dtype=float, na_value=np.nan)
     else:
         result = _parsed(values, subject, rows)
-    if not np.isfinite(result).all():
-        rows.refuse(np.isinf(result), subject, "is infinite", "Correct those values.")
-        if not missing:
-            _refuse_missing(np.isnan(result), subject, rows)
+    if values.attrs:
+        codebook.refuse_flagged(values, result, rows.source)
+    if not len(result) or (result.min() > codebook.HIGHEST_SENTINEL and result.max() < np.inf):
+        return result
+    rows.refuse(np.isinf(result), subject, "is infinite", "Correct those values.")
+    if np.fmin.reduce(result) <= codebook.HIGHEST_SENTINEL and _absent_codes(values):
+        single = dtype == "float32"
+        result = codebook.without_sentinels(
+            result, f"{subject} of {rows.source}", margin=margin, single=single
+        )
+    if not missing:
+        rows.refuse(np.isnan(result), subject, "is missing", _FILL_IN)
     return result
 
 
@@ -100,27 +167,41 @@ def require_positive(values: Floats, subject: str, rows: Rows, *, zero: bool = F
     rows.refuse(bad, subject, fault, "Check how those values were made; a missing one must be left empty.")
 
 
-def positive_column(table: pd.DataFrame, name: Any, rows: Rows, argument: str | None = None) -> Floats:
+def positive_column(table: pd.DataFrame, name: object, rows: Rows, argument: str | None = None) -> Floats:
     """The named column as positive numbers."""
     values = numeric_column(table, name, rows, argument)
     require_positive(values, f"Column {name!r}", rows)
     return values
 
 
-def covariate(values: pd.Series, rows: Rows, *, categorical: bool = False) -> Floats | pd.Categorical:
-    """A column of a formula as numbers or as categories, without missing values or stray text.
+def covariate_numbers(values: pd.Series, rows: Rows) -> Floats:
+    """A column of a formula as numbers, none of them missing."""
+    result = numbers(values, f"Column {values.name!r}", rows, missing=True)
+    if len(result) and np.isnan(result.min()):
+        _refuse_missing(np.isnan(result), values, rows)
+    return result
 
-    `categorical` says that the formula asks for categories, as `C(region)` does.
-    """
-    subject = f"Column {values.name!r}"
-    if values.dtype.kind in "biuf" or not (categorical or _holds_categories(values, rows)):
-        if not categorical:
-            return numbers(values, subject, rows)
-        numbers(values, subject, rows)
+
+def covariate_categories(values: pd.Series, rows: Rows) -> pd.Categorical:
+    """A column of a formula as categories, none of them missing."""
+    if values.dtype.kind == "f":
+        rows.refuse(
+            np.isinf(values.to_numpy(float, na_value=np.nan)),
+            f"Column {values.name!r}",
+            "is infinite",
+            "Correct those values.",
+        )
     categories = values.astype("category").cat.remove_unused_categories()
-    blank = [level for level in categories.cat.categories if isinstance(level, str) and not level.strip()]
-    _refuse_missing((categories.isna() | categories.isin(blank)).to_numpy(), subject, rows)
+    absent = is_missing(pd.Series(categories.cat.categories))
+    _refuse_missing(np.append(absent, True)[categories.cat.codes], values, rows)
     return categories.array
+
+
+def covariate(values: pd.Series, rows: Rows, *, categorical: bool = False) -> Floats | pd.Categorical:
+    """A column of a formula as what it holds. `categorical` says that the formula asks for categories."""
+    if categorical or (values.dtype.kind not in "biuf" and _holds_categories(values, rows)):
+        return covariate_categories(values, rows)
+    return covariate_numbers(values, rows)
 
 
 def _holds_categories(values: pd.Series, rows: Rows) -> bool:
@@ -169,7 +250,7 @@ def _parsed(values: pd.Series, subject: str, rows: Rows) -> Floats:
     return parsed[codes]
 
 
-def _to_number(value: Any) -> float:
+def _to_number(value: float | str) -> float:
     if not isinstance(value, str):
         return float(value)
     if "_" in value:
@@ -177,5 +258,5 @@ def _to_number(value: Any) -> float:
     return float(value.strip() or "nan")
 
 
-def _refuse_missing(missing: Bools, subject: str, rows: Rows) -> None:
-    rows.refuse(missing, subject, "is missing", "Fill in those values, or remove those rows.")
+def _refuse_missing(missing: Bools, values: pd.Series, rows: Rows) -> None:
+    rows.refuse(missing, f"Column {values.name!r}", "is missing", _FILL_IN + _OR_DROP * (rows.labels is None))

@@ -4,15 +4,14 @@ Such files overlap and leave slivers, so shared vertices alone miss many neighbo
 quick way to settle most pairs; the rest of the pairs whose bounding boxes meet are measured.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-import shapely
+from numpy.typing import NDArray
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from smallarea.base.arrays import Bools, Floats, Ints
+
+Geometries = NDArray[np.object_]
 
 # A gap counts as a sliver up to this share of the smaller area's size, the square root of its surface.
 SLIVER = 1e-3
@@ -22,11 +21,13 @@ _BORDER_IN_GAPS = 20
 _ELONGATION, _LONG_OVERLAP = 8, 0.25
 
 
-def bordering(polygons: Any, *, rook: bool, snap: float | None) -> tuple[Ints, Ints]:
+def bordering(polygons: Geometries, *, rook: bool, snap: float | None) -> tuple[Ints, Ints]:
     """Positions i < j of the polygons that meet: anywhere, or along a border if `rook`.
 
     `snap` is the widest gap that is bridged, in the units of the coordinates; None takes `SLIVER`.
     """
+    import shapely
+
     count = len(polygons)
     size = np.sqrt(shapely.area(polygons))
     reach = SLIVER * size if snap is None else np.full(count, snap)
@@ -52,11 +53,13 @@ def bordering(polygons: Any, *, rook: bool, snap: float | None) -> tuple[Ints, I
     return first[meet], second[meet]
 
 
-def nearest_others(polygons: Any, chosen: Ints, *, degrees: bool) -> Ints:
+def nearest_others(polygons: Geometries, chosen: Ints, *, degrees: bool) -> Ints:
     """For each chosen polygon the position of the nearest other one, from shore to shore.
 
     In `degrees` of longitude and latitude, east-west distances shrink by the cosine of the latitude.
     """
+    import shapely
+
     tree = shapely.STRtree(polygons)
     (asked, _), distances = tree.query_nearest(
         polygons[chosen], exclusive=True, all_matches=False, return_distance=True
@@ -72,8 +75,10 @@ def nearest_others(polygons: Any, chosen: Ints, *, degrees: bool) -> Ints:
     return found
 
 
-def _sharing(polygons: Any, *, segments: bool) -> sparse.coo_array:
+def _sharing(polygons: Geometries, *, segments: bool) -> sparse.coo_array:
     """A matrix with an entry for each two polygons that have a vertex, or a segment, in common."""
+    import shapely
+
     if segments:
         lines, owner = shapely.get_parts(shapely.boundary(polygons), return_index=True)
     else:
@@ -89,8 +94,11 @@ def _sharing(polygons: Any, *, segments: bool) -> sparse.coo_array:
     return sparse.coo_array(incidence @ incidence.T)
 
 
-def _parallel(polygons: Any, reach: Floats) -> Ints:
+def _parallel(polygons: Geometries, reach: Floats) -> Ints:
     """Pairs i < j, shape (n, 2), that have a long segment in common but for a shift within their reach."""
+    import shapely
+    from scipy.spatial import KDTree
+
     lines, owner = shapely.get_parts(shapely.boundary(polygons), return_index=True)
     points, line = shapely.get_coordinates(lines, return_index=True)
     points, owner = points.view(np.complex128).ravel(), owner[line]
@@ -107,7 +115,9 @@ def _parallel(polygons: Any, reach: Floats) -> Ints:
     return np.sort(np.column_stack([owner[a], owner[b]])[close], axis=1)
 
 
-def _within(large: Any, small: Any, gap: Floats) -> Bools:
+def _within(large: Geometries, small: Geometries, gap: Floats) -> Bools:
+    import shapely
+
     # Preparing marks the geometries themselves, which may be the user's, so it is undone.
     fresh = large[~shapely.is_prepared(large)]
     shapely.prepare(fresh)
@@ -117,8 +127,10 @@ def _within(large: Any, small: Any, gap: Floats) -> Bools:
         shapely.destroy_prepared(fresh)
 
 
-def _along_a_border(small: Any, large: Any, size: Floats, gap: Floats) -> Bools:
+def _along_a_border(small: Geometries, large: Geometries, size: Floats, gap: Floats) -> Bools:
     """Whether polygons that meet do so along a line, rather than at a corner."""
+    import shapely
+
     common = shapely.intersection(small, large)
     surface, length = shapely.area(common), shapely.length(common)
     # For a thin strip, half the outline is its length, and the surface over that its width.

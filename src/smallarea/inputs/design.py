@@ -5,25 +5,38 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
-from formulaic.errors import DataMismatchWarning
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dgeqrf, dtrtri
 
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.columns import Rows, covariate, numbers, numeric_column
-from smallarea.inputs.design_size import require_room
-from smallarea.inputs.formula import FUNCTIONS, ModelFormula, plain_column
+from smallarea.inputs.columns import (
+    Rows,
+    column,
+    covariate,
+    covariate_categories,
+    covariate_numbers,
+    numbers,
+    numeric_column,
+)
+from smallarea.inputs.design_size import Columns, require_room
+from smallarea.inputs.formula import ModelFormula, functions, plain_column
 from smallarea.inputs.labels import match, note_near_twins
+from smallarea.inputs.responses import response_column
 
 # A column is redundant when the others explain all but this share of its spread, or all but rounding.
 _UNEXPLAINED = 1e-7
 _ROUNDING = 1e-13
+# A call of anything else, or a method, may look at the whole column.
+_OTHER_CALL = re.compile(
+    r"(?<![\w.])(?!(?:np\.)?(?:log\w*|exp|sqrt|abs|minimum|maximum|where|I|C|factor)\()[\w.]+\(|[.\[]\s*[^\d\s]"
+)
+_PROBE_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +45,9 @@ class Encoding:
 
     `columns` names the p columns that were kept, and `term_columns` gives those of each term.
     `to_basis` (p, p) is the upper triangular T for which XT has orthonormal columns on the fitted rows.
-    Kernels work on XT, whatever the scales of the covariates; their coefficients b give β = Tb.
+    Kernels work on XT, whatever the scales of the covariates; their coefficients b give β = Tb. `spec` is
+    formulaic's, or None for plain numbers. `probe` holds some of the sample's rows, with their design, if a
+    term may depend on the other rows of its table.
     """
 
     formula: ModelFormula
@@ -42,25 +57,55 @@ class Encoding:
     to_basis: Floats
     kept: Ints
     spec: Any
+    probe: tuple[pd.DataFrame, Floats] | None = None
 
     def encode(self, table: pd.DataFrame, rows: Rows) -> Floats:
         """The design matrix of another table, such as a piece of a census."""
         self.formula.require_columns(table.columns, rows.source, response=False)
-        columns = {
-            name: self._known_levels(table[name], rows)
-            if name in self.levels
-            else numeric_column(table, name, rows)
-            for name in self.formula.covariate_columns
-        }
+        if self._unsteady:
+            raise InputError(
+                f"The term {listing(self._unsteady)} depends on the other rows of its table, so it would not "
+                f"mean in {rows.source} what it means in the sample. Write it with a number, as in "
+                "I((x - 40)**2), or as center(x) or poly(x, 2) alone; or add it as a column to both tables."
+            )
+        columns: dict[str, Floats | pd.Categorical] = {}
+        for name in self.formula.covariate_columns:
+            values = column(table, name, rows.source)
+            is_factor = name in self.levels
+            columns[name] = (
+                self._known_levels(name, values, rows) if is_factor else covariate_numbers(values, rows)
+            )
         x, _, _ = _matrix(self.formula, columns, len(table), rows, self.spec)
         return x if len(self.kept) == x.shape[1] else x[:, self.kept]
 
-    def _known_levels(self, values: pd.Series, rows: Rows) -> pd.Categorical:
-        given: pd.Categorical = covariate(values, rows, categorical=True)
-        levels = self.levels[values.name]
-        found = match(given.categories, levels, f"column {values.name!r} of {rows.source}", "the sample")
+    @cached_property
+    def _unsteady(self) -> list[str]:
+        """The terms that give other values on parts of the sample than on the whole.
+
+        formulaic keeps no state for `x - x.mean()`, and loses that of a transform that a term calls twice.
+        """
+        if self.probe is None:
+            return []
+        frame, whole = self.probe
+        differs = np.zeros(whole.shape[1], dtype=bool)
+        for part in (np.arange(len(frame))[::-1], *np.array_split(np.arange(len(frame)), min(3, len(frame)))):
+            columns = {
+                name: values.array[part] if name in self.levels else values.to_numpy()[part]
+                for name, values in frame.items()
+            }
+            try:
+                x = _matrix(self.formula, columns, len(part), Rows(""), self.spec)[0][:, self.kept]
+            except InputError:
+                return [term for term in self.formula.terms if _OTHER_CALL.search(term)]
+            differs |= (np.abs(x - whole[part]) > 1e-9 * np.abs(whole).max(axis=0)).any(axis=0)
+        return [term for term, own in self.term_columns.items() if differs[list(own)].any()]
+
+    def _known_levels(self, name: str, values: pd.Series, rows: Rows) -> pd.Categorical:
+        given = covariate_categories(values, rows)
+        levels = self.levels[name]
+        found = match(given.categories, levels, f"column {name!r} of {rows.source}", "the sample")
         codes = found[given.codes]
-        _refuse_new_levels(values.name, given.categories[found < 0], codes < 0, rows)
+        _refuse_new_levels(name, given.categories[found < 0], codes < 0, rows)
         return pd.Categorical.from_codes(codes, levels)
 
 
@@ -73,20 +118,22 @@ def build_design(
     """
     formula.require_columns(table.columns, rows.source, response=False)
     categorical = formula.categorical_columns
-    columns: dict[str, Any] = {
-        name: covariate(table[name], rows, categorical=name in categorical)
+    columns = {
+        name: covariate(column(table, name, rows.source), rows, categorical=name in categorical)
         for name in formula.covariate_columns
     }
-    levels = {
-        name: values.categories for name, values in columns.items() if isinstance(values, pd.Categorical)
-    }
+    factors = {name: values for name, values in columns.items() if isinstance(values, pd.Categorical)}
+    levels = {name: values.categories for name, values in factors.items()}
     require_room(formula, columns, len(table))
     for name, labels in levels.items():
-        if labels.inferred_type == "string":
-            note_near_twins(labels.rename(name), rows.source)
-    if fitted is not None:
-        for name, labels in levels.items():
-            codes = columns[name].codes
+        note_near_twins(labels.rename(name), rows.source)
+        if len(labels) == 1:
+            warn(
+                f"Column {name!r} of {rows.source} is {listing(labels)} in every row, so it has no effect to "
+                "estimate. Check the column, or leave it out."
+            )
+        if fitted is not None:
+            codes = factors[name].codes
             absent = np.bincount(codes[fitted], minlength=len(labels)) == 0
             _refuse_new_levels(name, labels[absent], absent[codes], rows)
     x, names, spec = _matrix(formula, columns, len(table), rows, None)
@@ -102,20 +149,30 @@ def build_design(
     term_columns = {
         term: tuple(place[j] for j in js if j in place) for term, js in _term_columns(formula, spec)
     }
-    return x, Encoding(formula, tuple(names[j] for j in kept), term_columns, levels, to_basis, kept, spec)
+    probe = _probe(columns, x) if any(map(_OTHER_CALL.search, formula.terms)) and spec is not None else None
+    kept_names = tuple(names[j] for j in kept)
+    return x, Encoding(formula, kept_names, term_columns, levels, to_basis, kept, spec, probe)
+
+
+def _probe(columns: Columns, x: Floats) -> tuple[pd.DataFrame, Floats]:
+    """A few rows from all over the sample, with the extremes of each column of the design."""
+    spread = np.linspace(0, len(x) - 1, _PROBE_ROWS).astype(int)
+    at = np.unique([*spread, *x.argmin(axis=0)[:_PROBE_ROWS], *x.argmax(axis=0)[:_PROBE_ROWS]])
+    at = at[np.lexsort(x[at].T[::-1])]
+    return pd.DataFrame({name: values[at] for name, values in columns.items()}, index=range(len(at))), x[at]
 
 
 def response_values(
-    formula: ModelFormula, table: pd.DataFrame, rows: Rows, *, missing: bool = False
+    formula: ModelFormula, table: pd.DataFrame, rows: Rows, *, missing: bool = False, counts: bool = False
 ) -> Floats:
-    """The left side of the formula, evaluated. With `missing`, NaN is allowed."""
+    """The left side of the formula, evaluated. `missing` and `counts` are as in `response_column`."""
     assert formula.response is not None
     if (name := plain_column(formula.response)) is not None:
-        return numeric_column(table, name, rows, "the response", missing=missing)
+        return response_column(table, name, rows, missing=missing, counts=counts)
     alone = ModelFormula(None, (formula.response,), intercept=False)
     alone.require_columns(table.columns, rows.source)
     columns = {
-        name: table[name].array
+        name: column(table, name, rows.source).array
         if name in alone.categorical_columns
         else numeric_column(table, name, rows, missing=missing)
         for name in alone.covariate_columns
@@ -124,7 +181,7 @@ def response_values(
     frame = pd.DataFrame(columns)
     given = frame.notna().all(axis=1).to_numpy()
     with _evaluating(formula):
-        matrix = _formulaic(alone).get_model_matrix(frame, **_EVALUATION)
+        matrix = _evaluated(alone, frame)
     subject = f"The response {formula.response_name}"
     if matrix.shape[1] != 1:
         raise InputError(f"{subject} must give one number for each row.")
@@ -140,36 +197,39 @@ def independent_columns(x: Floats, intercept: bool) -> tuple[Ints, Floats]:
     # A QR in pieces is as stable as one on the whole, and stays in the processor's cache.
     step = max(4096, 8 * x.shape[1])
     pieces = [_triangle(x[start : start + step]) for start in range(0, len(x), step)]
-    r = _triangle(np.concatenate(pieces))
+    r = pieces[0] if len(pieces) == 1 else _triangle(np.concatenate(pieces))
     size = np.abs(r).max(axis=0)
     unit = r / np.where(size > 0, size, 1)
     floor = np.maximum(
         _UNEXPLAINED * np.linalg.norm(unit[int(intercept) :], axis=0), _ROUNDING * np.sqrt(len(pieces))
     )
+    # Where no column is redundant, the diagonal holds what the earlier columns leave of each.
+    is_full = r.shape[0] == r.shape[1] and (np.abs(unit.diagonal()) > floor).all()
+    kept = np.arange(len(r)) if is_full else _beyond_floor(unit, floor)
+    if not len(kept):
+        return kept, np.zeros((0, 0))
+    triangle = r if is_full else _triangle(r[:, kept])
+    return kept, dtrtri(triangle * np.sign(triangle.diagonal())[:, None])[0]
+
+
+def _beyond_floor(unit: Floats, floor: Floats) -> Ints:
     kept: list[int] = []
-    basis = np.empty((len(r), len(r)))
+    basis = np.empty((len(unit), len(unit)))
     for j, rest in enumerate(unit.T):
         for _ in range(2):
             rest = rest - basis[: len(kept)].T @ (basis[: len(kept)] @ rest)
-        if len(kept) < len(r) and np.linalg.norm(rest) > floor[j]:
+        if len(kept) < len(unit) and np.linalg.norm(rest) > floor[j]:
             basis[len(kept)] = rest / np.linalg.norm(rest)
             kept.append(j)
-    if not kept:
-        return np.arange(0), np.zeros((0, 0))
-    triangle = _triangle(r[:, kept])
-    triangle *= np.sign(np.diag(triangle))[:, None]
-    return np.array(kept), solve_triangular(triangle, np.eye(len(kept)), check_finite=False)
+    return np.array(kept, dtype=np.intp)
 
 
 def _triangle(x: Floats) -> Floats:
-    return np.asarray(np.linalg.qr(x, mode="r"))
-
-
-_EVALUATION: dict[str, Any] = {"output": "numpy", "na_action": "ignore", "context": FUNCTIONS}
+    return np.triu(dgeqrf(x, lwork=64 * x.shape[1])[0][: x.shape[1]])
 
 
 def _matrix(
-    formula: ModelFormula, columns: Mapping[str, Any], count: int, rows: Rows, spec: Any
+    formula: ModelFormula, columns: Columns, count: int, rows: Rows, spec: Any
 ) -> tuple[Floats, list[str], Any]:
     """Every column of the design, with its name. Numeric columns alone need no help from formulaic."""
     plain = [plain_column(term) for term in formula.terms]
@@ -181,9 +241,9 @@ def _matrix(
     frame = pd.DataFrame(columns, index=range(count), copy=False)
     with _evaluating(formula):
         if spec is None:
-            matrix = _formulaic(formula).get_model_matrix(frame, **_EVALUATION)
+            matrix = _evaluated(formula, frame)
         else:
-            matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
+            matrix = spec.get_model_matrix(frame, context=functions())
         x = np.asarray(matrix, dtype=float)
     names = [name.replace("`", "") for name in matrix.model_spec.column_names]
     for j in np.flatnonzero(~np.isfinite(x).all(axis=0)).tolist():
@@ -192,20 +252,24 @@ def _matrix(
     return x, names, matrix.model_spec
 
 
-def _formulaic(formula: ModelFormula) -> Any:
-    return Formula(" + ".join([str(int(formula.intercept)), *formula.terms]), _ordering="none")
+def _evaluated(formula: ModelFormula, frame: pd.DataFrame) -> Any:
+    from formulaic import Formula
+
+    terms = Formula(" + ".join([str(int(formula.intercept)), *formula.terms]), _ordering="none")
+    return terms.get_model_matrix(frame, output="numpy", na_action="ignore", context=functions())
 
 
 @contextmanager
 def _evaluating(formula: ModelFormula) -> Iterator[None]:
     """Turn formulaic's failures into input errors. It would code a new category as the reference level."""
+    from formulaic.errors import DataMismatchWarning
+
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
             yield
     except Exception as error:
         reason = re.sub(r"\s+", " ", str(error)).partition(" They are being cast")[0][:300]
-        reason += " Write a power as x**2." * ("xor" in reason)
         raise InputError(f"Cannot evaluate the formula {str(formula)[:200]!r}: {reason}") from error
 
 

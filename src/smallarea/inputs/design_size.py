@@ -7,21 +7,21 @@ import math
 import re
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from smallarea.base import limits
-from smallarea.inputs.formula import FUNCTIONS, ModelFormula, factors_of
+from smallarea.base.arrays import Floats
+from smallarea.inputs.formula import Factor, ModelFormula, factors_of, functions
+
+Columns = Mapping[str, Floats | pd.Categorical]
 
 _WIDE_CALL = re.compile(r"\b(C|factor|poly|bs|cr|cc|cs)\(")
 _CATEGORIES_OF = re.compile(r"(?:C|factor)\(`?([^`]+?)`?\)")
 
 
-def require_room(formula: ModelFormula, columns: Mapping[str, Any], rows: int) -> None:
+def require_room(formula: ModelFormula, columns: Columns, rows: int) -> None:
     """Refuse a design past the limits. `columns` are the formula's, as arrays or categoricals."""
     for name, values in columns.items():
         if isinstance(values, pd.Categorical):
@@ -39,17 +39,20 @@ def require_room(formula: ModelFormula, columns: Mapping[str, Any], rows: int) -
     limits.require_within(width * rows, limits.ARRAY_CELLS, "cells in the design", remedy)
 
 
-def _size(factor: Any, columns: Mapping[str, Any]) -> tuple[int, bool]:
+def _size(factor: Factor, columns: Columns) -> tuple[int, bool]:
     """The columns of one factor, and whether they are those of categories."""
     plain = _CATEGORIES_OF.fullmatch(factor.expr)
     name = plain[1] if plain else factor.expr
-    if isinstance(columns.get(name), pd.Categorical):
-        return len(columns[name].categories), True
-    if factor.eval_method.value != "python" or not _WIDE_CALL.search(factor.expr):
+    if isinstance(own := columns.get(name), pd.Categorical):
+        return len(own.categories), True
+    if factor.kind != "python" or not _WIDE_CALL.search(factor.expr):
         return 1, False
+    from formulaic.transforms import TRANSFORMS
+    from formulaic.utils.stateful_transforms import stateful_eval
+
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            known = {**TRANSFORMS, **FUNCTIONS, **dict(pd.DataFrame(columns, copy=False).items())}
+            known = {**TRANSFORMS, **functions(), **dict(pd.DataFrame(columns, copy=False).items())}
             values = stateful_eval(factor.expr, known, {}, {}, None)
         if isinstance(values, dict):
             return len(values), False

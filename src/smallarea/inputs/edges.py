@@ -1,23 +1,26 @@
 """Lists and matrices of neighbours, checked and turned into labels with a sparse matrix of weights."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy import sparse
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
+from smallarea.base.types import Sparse, Table
+from smallarea.inputs.key import Key, regrouped
 from smallarea.inputs.labels import appended, match, match_all, mismatch, spelling, unmatched
-from smallarea.inputs.tables import ROW_NAMES, load_table
+from smallarea.inputs.tables import ROW_NAMES, is_from, load_table
 
 _ROLES = (("area", "focal", "from"), ("neighbor", "neighbour", "to"), ("weight", "weights", "w"))
 
 
-def from_table(table: Any, areas: Any) -> tuple[pd.Index, sparse.csr_array]:
+def from_table(table: Table, areas: object) -> tuple[pd.Index, sparse.csr_array]:
     """From rows of area, neighbour and optionally weight."""
     frame = load_table(table, "The list of neighbours", labels=lambda names: _roles(names)[0][:2])
     columns = _columns(frame)
@@ -47,9 +50,11 @@ def from_table(table: Any, areas: Any) -> tuple[pd.Index, sparse.csr_array]:
     return labels, _assembled(labels, first, second, weights)
 
 
-def from_square(matrix: Any, areas: Any) -> tuple[pd.Index, sparse.csr_array]:
+def from_square(matrix: Table, areas: object) -> tuple[pd.Index, sparse.csr_array]:
     """From a square array, or a table whose columns are the areas."""
-    if isinstance(matrix, str | os.PathLike) or hasattr(matrix, "columns"):
+    if isinstance(matrix, str | os.PathLike | pd.DataFrame | pa.Table) or is_from(
+        matrix, "polars", "DataFrame"
+    ):
         matrix, areas = _labelled_square(matrix, areas)
     try:
         weights = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float))
@@ -68,7 +73,7 @@ def from_square(matrix: Any, areas: Any) -> tuple[pd.Index, sparse.csr_array]:
     return labels, weights
 
 
-def mutual(labels: pd.Index, matrix: Any) -> sparse.csr_array:
+def mutual(labels: pd.Index, matrix: Sparse) -> sparse.csr_array:
     """The checked weights without a diagonal. A pair given in one direction gets its weight in the other."""
     entries = sparse.coo_array(matrix, dtype=float)
     bad = ~(np.isfinite(entries.data) & (entries.data >= 0))
@@ -126,7 +131,7 @@ def _joined(own: pd.Index, others: pd.Index) -> tuple[pd.Index, Ints]:
     return own.append(others[new]) if len(new) else own, at
 
 
-def _roles(names: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+def _roles(names: Sequence[Hashable]) -> tuple[list[Hashable], list[Hashable]]:
     """The columns of area, neighbour and weight, by their usual names or else in order; and those left over.
 
     None stands for a column that is not there.
@@ -139,7 +144,7 @@ def _roles(names: Sequence[Any]) -> tuple[list[Any], list[Any]]:
     return columns, free if None in found else []
 
 
-def _columns(frame: pd.DataFrame) -> list[Any]:
+def _columns(frame: pd.DataFrame) -> list[Hashable]:
     """The two or three columns that count. An id or a distance must not pass for a weight unnoticed."""
     names = list(frame.columns)
     (area, neighbor, weight), spare = _roles(names)
@@ -157,12 +162,16 @@ def _columns(frame: pd.DataFrame) -> list[Any]:
 
 
 def _distinct(areas: Any) -> pd.Index:
-    is_list = isinstance(areas, Iterable) and not isinstance(areas, str)
-    if not is_list or np.ndim(labels := areas if hasattr(areas, "shape") else list(areas)) != 1:
+    if isinstance(areas, pd.MultiIndex):
+        areas = regrouped(areas, [Key(*(j if name is None else name for j, name in enumerate(areas.names)))])
+    is_array = isinstance(areas, np.ndarray | pd.Index | pd.Series)
+    is_list = isinstance(areas, Iterable) and not isinstance(areas, str | pd.DataFrame)
+    values = np.asarray(areas) if is_array else list(areas) if is_list else None
+    if values is None or (
+        np.ndim(values) != 1 and (is_array or not all(isinstance(v, tuple) for v in values))
+    ):
         raise InputError("areas= must be a list of labels, one for each area.")
-    labels = pd.Index(
-        np.asarray(labels) if hasattr(labels, "shape") else labels, name=getattr(areas, "name", None)
-    )
+    labels = pd.Index(values, name=getattr(areas, "name", None), tupleize_cols=False)
     if labels.isna().any():
         raise InputError(
             f"The labels of the areas are empty at {listing(np.flatnonzero(labels.isna()) + 1)}."
@@ -193,7 +202,7 @@ def _assembled(labels: pd.Index, first: Ints, second: Ints, weights: Floats) -> 
     return sparse.csr_array((rows["weight"], (rows["first"], rows["second"])), shape=(len(labels),) * 2)
 
 
-def _labelled_square(table: Any, areas: Any) -> tuple[Floats, Any]:
+def _labelled_square(table: Table, areas: object) -> tuple[Floats, object]:
     """The numbers and labels of a table. Rows and columns that both have labels are matched by them."""
     frame = table if isinstance(table, pd.DataFrame) else load_table(table, "The matrix of neighbours")
     if frame.shape[1] == frame.shape[0] + 1:

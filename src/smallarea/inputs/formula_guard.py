@@ -33,7 +33,7 @@ def guard_formula(text: str, *, response: bool = True) -> str:
         raise InputError("A formula may not hold a backslash. Rename that column or category.")
     formula = parse_formula(text, response=response)
     for factor in factors_of([*filter(None, [formula.response]), *formula.terms]):
-        if factor.eval_method.value == "python":
+        if factor.kind == "python":
             _require_plain_quotes(factor.expr)
             try:
                 _guard(syntax_tree(factor.expr)[0], factor.expr)

@@ -10,15 +10,17 @@ from typing import Any, ParamSpec
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from smallarea.base import extras, sources
 from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError, counted, listing, require_flag
 from smallarea.base.notes import warn
+from smallarea.base.types import PathLike, Shapes, Sparse, Table
 from smallarea.inputs import edges as lists
+from smallarea.inputs.contiguity import bordering, nearest_others
 from smallarea.inputs.files.source import existing_file
 from smallarea.inputs.gal import read_gal
+from smallarea.inputs.key import expanded_index
 from smallarea.inputs.options import is_zero, number, one_of
 from smallarea.inputs.shapes import read_shapes
 
@@ -53,11 +55,11 @@ class Graph:
     _call = ""
     _sources: tuple[str, ...] = ()
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: object) -> None:
         vars(self).update(vars(as_graph(source)))
 
     @classmethod
-    def _of(cls, areas: pd.Index, matrix: Any) -> "Graph":
+    def _of(cls, areas: pd.Index, matrix: Sparse) -> "Graph":
         graph = cls.__new__(cls)
         graph._areas, graph._matrix = areas, lists.mutual(areas, matrix)
         return graph
@@ -66,8 +68,8 @@ class Graph:
     @_remembered
     def from_shapes(
         cls,
-        shapes: Any,
-        area: Any = None,
+        shapes: Shapes,
+        area: object = None,
         *,
         contiguity: str = "queen",
         link_islands: bool = False,
@@ -79,10 +81,10 @@ class Graph:
         `shapes` is a GeoDataFrame, a GeoJSON dict, or the path of a shapefile, GeoPackage, GeoJSON or
         GeoParquet file.
 
-        `layer` chooses among a file's layers. `area` is the column of labels, and rows with the same label
-        make one area. With `contiguity="queen"` a common corner is enough; `"rook"` needs a common border.
-        `link_islands` gives each area without a neighbour its nearest area. `snap` is the widest gap that
-        counts as a sliver, in the units of the coordinates; by default it is a thousandth of the square
+        `layer` chooses among a file's layers. `area` is the column of labels or a `sa.Key`, and rows with the
+        same label make one area. With `contiguity="queen"` a common corner is enough; `"rook"` needs a common
+        border. `link_islands` gives each area without a neighbour its nearest area. `snap` is the widest gap
+        that counts as a sliver, in the units of the coordinates; by default it is a thousandth of the square
         root of the smaller area's surface, and 0 bridges no gaps.
         """
         rook = one_of(contiguity, ("queen", "rook"), "contiguity") == "rook"
@@ -90,8 +92,6 @@ class Graph:
             snap = number(snap, "snap", above=0)
         require_flag(link_islands, "link_islands")
         extras.require("shapely", "Reading shapes")
-        from smallarea.inputs.contiguity import bordering, nearest_others
-
         series = read_shapes(shapes, area, layer=layer)
         polygons = np.array(series.array, dtype=object)
         first, second = bordering(polygons, rook=rook, snap=snap)
@@ -106,7 +106,7 @@ class Graph:
 
     @classmethod
     @_remembered
-    def from_edges(cls, table: Any, areas: Any = None) -> "Graph":
+    def from_edges(cls, table: Table, areas: object = None) -> "Graph":
         """A table, or the path of one, with a row per pair: the area, its neighbour and optionally a weight.
 
         `areas` lists all the labels, in the order wanted, so that areas without a neighbour are kept.
@@ -116,7 +116,7 @@ class Graph:
 
     @classmethod
     @_remembered
-    def from_matrix(cls, matrix: Any, areas: Any = None) -> "Graph":
+    def from_matrix(cls, matrix: Table, areas: object = None) -> "Graph":
         """A square matrix of weights, dense or sparse, that is zero for areas that are not neighbours.
 
         `areas` labels its rows and columns. A frame, or the path of a table, may bring its own labels.
@@ -125,7 +125,7 @@ class Graph:
 
     @classmethod
     @_remembered
-    def from_gal(cls, path: str | os.PathLike[str], *, encoding: str | None = None) -> "Graph":
+    def from_gal(cls, path: PathLike, *, encoding: str | None = None) -> "Graph":
         """The GAL file at `path`, as GeoDa, spdep and libpysal write it. `encoding` defaults to UTF-8."""
         records = read_gal(existing_file(path), encoding)
         pairs = [(area, neighbor) for area, neighbors in records for neighbor in neighbors]
@@ -136,14 +136,14 @@ class Graph:
     def from_libpysal(cls, graph: Any) -> "Graph":
         """A libpysal `graph`, of class `Graph` or `W`, with its labels and weights."""
         labels = getattr(graph, "unique_ids", getattr(graph, "id_order", None))
-        if labels is None or not hasattr(graph, "sparse"):
+        if labels is None or not type(graph).__module__.startswith("libpysal"):
             raise InputError(f"graph must be a libpysal Graph or W, not {type(graph).__name__}.")
         return cls.from_matrix(graph.sparse, pd.Index(labels).rename(None))
 
     @property
     def areas(self) -> pd.Index:
         """The labels."""
-        return self._areas.copy()
+        return expanded_index(self._areas.copy())
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -160,11 +160,13 @@ class Graph:
     @property
     def islands(self) -> pd.Index:
         """The areas without a neighbour."""
-        return self._areas[np.diff(self._matrix.indptr) == 0]
+        return expanded_index(self._areas[np.diff(self._matrix.indptr) == 0])
 
     @property
     def components(self) -> pd.Series:
         """For each area, the number of the connected part that it lies in; 0 is the largest."""
+        from scipy.sparse.csgraph import connected_components
+
         part = connected_components(self._matrix, directed=False)[1]
         rank = np.argsort(np.argsort(-np.bincount(part), kind="stable"))
         return pd.Series(rank[part], index=self.areas, name="component")
@@ -180,7 +182,17 @@ class Graph:
         )
 
 
-def as_graph(source: Any) -> Graph:
+def graph_parts(graph: Graph) -> tuple[pd.Index, sparse.csr_array]:
+    """The labels, flat also for a `Key`, and the weights in their order. `graph_of` takes them back."""
+    return graph._areas, graph._matrix
+
+
+def graph_of(areas: pd.Index, weights: Sparse) -> Graph:
+    """The graph with these `graph_parts`."""
+    return Graph._of(areas, weights)
+
+
+def as_graph(source: object) -> Graph:
     """A `Graph` from itself, the path of a GAL file or an edge list, or a libpysal graph."""
     if isinstance(source, Graph):
         for path in source._sources:
@@ -199,7 +211,7 @@ def as_graph(source: Any) -> Graph:
     )
 
 
-def align_graph(graph_like: Any, labels: pd.Index, *, extend: bool) -> tuple[pd.Index, sparse.csr_array]:
+def align_graph(graph_like: object, labels: pd.Index, *, extend: bool) -> tuple[pd.Index, sparse.csr_array]:
     """The distinct `labels` of a table, and the graph's weights in their order.
 
     Areas that only the graph has are appended to the labels if `extend`, and refused otherwise.

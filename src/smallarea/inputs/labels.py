@@ -4,51 +4,80 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
 
-from smallarea.base.arrays import Ints
+from smallarea.base.arrays import Bools, Ints
 from smallarea.base.errors import InputError, counted, listing, nearest, quoted
 from smallarea.base.notes import warn
-from smallarea.inputs.columns import Rows, column
+from smallarea.base.types import ByArea
+from smallarea.inputs.codebook import known_codes, learn_codes
+from smallarea.inputs.columns import Rows, column, whole_codes
+from smallarea.inputs.key import Key, flat_index, joined, parts, regrouped, split
 
 _STRAIGHT = str.maketrans("‘’ʼ“”‐–—", "'''\"\"---")  # as before a word processor changed them
 # Control and invisible characters, the marks of Markdown and of quotes, tags and entities.
 _STRAY = '[\x01-\x1f\u200b\u200e\u200f\ufeff`"]|[*]{2,}|</?[A-Za-z][^<>]*>|&#?[A-Za-z0-9]+;'
 _MARKUP = f" *(?:{_STRAY}|  )(?:{_STRAY}| )*"
+_NOT_ALPHANUMERIC = bytes(code for code in range(128) if not chr(code).isalnum() and chr(code) != "\n")
 _WHOLE_NUMBER = re.compile(r"(-?)0*([0-9]+)(?:\.0*)?")
 
 
 def label_codes(
-    table: pd.DataFrame, name: Hashable, source: str, argument: str = "area", *, first: int = 1
+    table: pd.DataFrame,
+    name: Hashable,
+    source: str,
+    argument: str = "area",
+    *,
+    first: int = 1,
+    missing: bool = False,
 ) -> tuple[Ints, pd.Index]:
     """For a table with many rows per label: each row's code, and the sorted labels that the codes index.
 
-    Messages count the rows from `first`.
+    With `missing`, a row without a label gets the code −1; otherwise it is refused. Messages count the rows
+    from `first`.
     """
-    codes, found = pd.factorize(column(table, name, source, argument))
+    codes, found = pd.factorize(_label_values(table, name, source, argument))
     labels = _plain(pd.Index(found, name=name))
-    blank = np.flatnonzero(_is_blank(labels))
-    missing = (codes < 0) | np.isin(codes, blank) if len(blank) else codes < 0
-    if missing.any():
-        raise _missing_labels(name, source, missing, first)
+    if (blank := _is_blank(labels)).any():
+        codes, labels = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes], labels[~blank]
+    if codes.min(initial=0) < 0:
+        if not missing:
+            raise _missing_labels(name, source, codes < 0, first)
+        labels = pd.Index(whole_codes(pd.Series(labels)), name=name)
     if labels.inferred_type == "string":
-        codes, labels = _one_spelling(codes, labels, source)
+        merged, labels = _one_spelling(labels)
+        codes = codes if merged is None else np.append(merged, -1)[codes]
+    note_near_twins(labels, source)
     ranks = label_ranks(labels)
-    return ranks[codes], labels[np.argsort(ranks)]
+    return np.append(ranks, -1)[codes], labels[np.argsort(ranks)]
+
+
+def note_without_area(codes: Ints, name: Hashable, rows: Rows, fate: str) -> None:
+    """Report the rows to which `label_codes` gave no area. `fate` is a sentence that says what becomes of them."""
+    if (lost := codes < 0).all():
+        raise InputError(f"Column {name!r} of {rows.source} has no label in any row. Check that column.")
+    if lost.any():
+        count = counted(int(lost.sum()), "row")
+        warn(f"Column {name!r} of {rows.source} has no label in {count} ({rows.name(lost)}). {fate}")
 
 
 def label_column(
     table: pd.DataFrame, name: Hashable, source: str, argument: str = "area", *, first: int = 1
 ) -> pd.Index:
     """A column of labels, in row order, none of them missing. Messages count the rows from `first`."""
-    labels = _plain(pd.Index(column(table, name, source, argument), name=name))
-    missing = labels.isna() | _is_blank(labels)
-    if missing.any():
+    labels = _plain(pd.Index(_label_values(table, name, source, argument), name=name))
+    if labels.dtype.kind not in "iu" and (missing := labels.isna() | _is_blank(labels)).any():
         raise _missing_labels(name, source, missing, first)
     return labels
+
+
+def _label_values(table: pd.DataFrame, name: Hashable, source: str, argument: str) -> pd.Series:
+    values = column(table, name, source, argument)
+    learn_codes(table, parts(values.name))
+    return values
 
 
 def row_labels(table: pd.DataFrame, names: Sequence[Hashable], source: str) -> pd.Index:
@@ -60,7 +89,8 @@ def row_labels(table: pd.DataFrame, names: Sequence[Hashable], source: str) -> p
 
 def require_unique(labels: pd.Index, source: str, remedy: str = "Keep one row for each area.") -> None:
     """Refuse labels that occur more than once."""
-    if not all(isinstance(label, Hashable) for label in (labels if labels.dtype == object else ())):
+    kinds = set(map(type, labels.to_numpy())) if labels.dtype == object and labels.nlevels == 1 else ()
+    if not all(issubclass(kind, Hashable) for kind in kinds):
         raise InputError(f"Each label in {source} must be one text or number, not a list.")
     if not labels.is_unique:
         repeated = labels[labels.duplicated()].unique()
@@ -88,6 +118,7 @@ def match(labels: pd.Index, reference: pd.Index, source: str, other: str) -> Int
     Labels that differ only in spelling are matched, with a warning, when that is one to one. `source`
     and `other` name the two sides in messages, as in "the data" and "the covariates".
     """
+    labels, reference = regrouped(labels, reference.names), regrouped(reference, labels.names)
     labels, reference = _plain(labels), _plain(reference)
     try:
         found = np.array(reference.get_indexer(labels))
@@ -97,6 +128,8 @@ def match(labels: pd.Index, reference: pd.Index, source: str, other: str) -> Int
         respelled: Ints = np.flatnonzero(found >= 0)
     else:
         respelled = _match_spellings(labels, reference, found, source, other)
+    if len(found) and found.max() < 0 and known_codes():
+        return _match_codes(labels, reference, source, other)
     if len(respelled):
         pairs = ", ".join(f"{quoted(labels[i])} = {quoted(reference[found[i]])}" for i in respelled[:3])
         warn(
@@ -125,6 +158,7 @@ def unmatched(reference: pd.Index, found: Ints) -> Ints:
 
 def mismatch(labels: pd.Index, reference: pd.Index, found: Ints, source: str, other: str) -> str:
     """Sentences that name the labels on one side only, and the near matches among them."""
+    labels, reference = regrouped(labels, reference.names), regrouped(reference, labels.names)
     lost, spare = labels[found < 0], reference[unmatched(reference, found)]
     sentences = []
     if len(lost):
@@ -145,6 +179,10 @@ def appended(labels: pd.Index, extra: pd.Index) -> pd.Index:
     """
     if not len(extra):
         return labels
+    if isinstance(labels.name, Key):
+        extra = regrouped(extra, labels.names).rename(labels.name)
+        both = joined(list(map(appended, split(labels), split(extra))), labels.name)
+        return both if both.is_unique else flat_index([*labels, *extra], labels.name)
     if extra.dtype != labels.dtype:
         digits = pd.Index([spelling(label) for label in extra], dtype="str")
         if digits.is_unique and digits.str.fullmatch("[0-9]{1,18}").all():
@@ -164,19 +202,19 @@ def united(labels: pd.Index, own: pd.Index, found: Ints) -> tuple[pd.Index, Ints
     return appended(labels, own[new]), np.where(new, len(labels) + np.cumsum(new) - 1, found)
 
 
-def by_area(values: Any, labels: pd.Index, table: pd.DataFrame | None, argument: str) -> pd.Series:
+def by_area(values: ByArea, labels: pd.Index, table: pd.DataFrame | None, argument: str) -> pd.Series:
     """One value for each label, from a Series or mapping by area or from a column of `table`.
 
     The rows of `table` are those of `labels`. An area that a Series lacks is an error.
     """
     if isinstance(values, str) and table is not None:
         return pd.Series(column(table, values, "the area table", argument).array, index=labels, name=values)
-    series = labelled_series(values, argument)
+    series = labelled_series(values, argument, labels)
     return series.iloc[match_all(labels, series.index, "the areas", f"{argument}=")].set_axis(labels)
 
 
-def labelled_series(values: Any, argument: str) -> pd.Series:
-    """A Series or mapping as a Series that holds each label once."""
+def labelled_series(values: ByArea, argument: str, like: pd.Index | None = None) -> pd.Series:
+    """A Series or mapping as a Series that holds each label once, with the levels of a `Key` as in `like`."""
     if not isinstance(values, pd.Series | Mapping):
         raise InputError(
             f"{argument}= must be a column name or a pandas Series indexed by area, not a plain "
@@ -190,7 +228,7 @@ def labelled_series(values: Any, argument: str) -> pd.Series:
         )
     series = values if isinstance(values, pd.Series) else pd.Series(dict(values))
     require_unique(series.index, f"{argument}=")
-    return series
+    return series if like is None else series.set_axis(regrouped(series.index, like.names))
 
 
 def spelling(label: object) -> object:
@@ -231,27 +269,55 @@ def _match_spellings(labels: pd.Index, reference: pd.Index, found: Ints, source:
     return lost[found[lost] >= 0]
 
 
-def _one_spelling(codes: Ints, labels: pd.Index, source: str) -> tuple[Ints, pd.Index]:
-    """Join labels that are the same text in two Unicode forms, and report those that are nearly the same."""
-    text = labels.astype("str")
-    if not text.str.isascii().all():
-        merged, distinct = pd.factorize(text.str.normalize("NFC"))
+def _match_codes(labels: pd.Index, reference: pd.Index, source: str, other: str) -> Ints:
+    """Match the value labels of a Stata or SPSS column on one side to their codes on the other."""
+    ours, theirs = (_as_codes(side, against) for side, against in ((labels, reference), (reference, labels)))
+    if not (ours.is_unique and theirs.is_unique):
+        return np.full(len(labels), -1)
+    found: Ints = theirs.get_indexer(ours)
+    if len(shown := np.flatnonzero(found >= 0)[:3]):
+        pairs = ", ".join(f"{quoted(labels[i])} = {quoted(reference[found[i]])}" for i in shown)
+        warn(f"Matched {source} to {other} by the codes of the value labels: {pairs}, ...")
+    return found
+
+
+def _as_codes(labels: pd.Index, against: pd.Index) -> pd.Index:
+    """The spellings of labels; of their codes, where the other side has numbers and one set of codes fits."""
+    levels = []
+    for own, theirs in zip(split(labels), cycle(split(against))):
+        books = [codes for codes in known_codes() if all(label in codes for label in own)]
+        ways = {tuple(codes[label] for label in own) for codes in books}
+        is_coded = all(_WHOLE_NUMBER.fullmatch(str(spelling(label))) for label in theirs)
+        levels.append(flat_index(map(spelling, ways.pop() if is_coded and len(ways) == 1 else own)))
+    return joined(levels, None)
+
+
+def _one_spelling(labels: pd.Index) -> tuple[Ints | None, pd.Index]:
+    """Join labels that are the same text in two Unicode forms: where each went, if any did, and those left."""
+    texts = labels.tolist()
+    if not "".join(texts).isascii():
+        merged, distinct = pd.factorize(pd.Index([unicodedata.normalize("NFC", text) for text in texts]))
         if len(distinct) < len(labels):
-            codes, labels = merged[codes], pd.Index(distinct, name=labels.name)
-    note_near_twins(labels, source)
-    return codes, labels
+            return merged, pd.Index(distinct, name=labels.name)
+    return None, labels
 
 
 def loosely(labels: pd.Index) -> pd.Index:
     """Text labels without their case, markup, tabs, spare spaces and final point."""
     loose = labels.astype("str")
-    if not loose.str.isascii().all():
+    if not "".join(loose.tolist()).isascii():
         loose = loose.str.normalize("NFKC").str.translate(_STRAIGHT)
     return loose.str.replace(_MARKUP, " ", regex=True).str.strip(" .").str.lower()
 
 
 def note_near_twins(labels: pd.Index, source: str) -> None:
     """Report distinct text labels or categories that differ only in spelling or in stray markup."""
+    if isinstance(labels.name, Key):
+        labels = flat_index(
+            (" | ".join(str(part).strip() for part in label) for label in labels), labels.name
+        )
+    if labels.inferred_type != "string" or _plainly_distinct(labels.tolist()):
+        return
     loose = loosely(labels).str.replace(r"^0*([0-9]+)(?:\.0+)?$", r"\1", regex=True)
     if not loose.is_unique:
         twins = loose.duplicated(keep=False)
@@ -260,6 +326,19 @@ def note_near_twins(labels: pd.Index, source: str) -> None:
             f"Column {labels.name!r} of {source} has labels that differ only in spelling: {listing(alike)}. "
             "They count as different; if they are one, spell them in one way."
         )
+
+
+def _plainly_distinct(texts: list[str]) -> bool:
+    """A quick proof for tidy labels, which differ in their letters and digits."""
+    whole = "\n".join(texts)
+    if (
+        not whole.isascii()
+        or any(mark in whole for mark in ("<", "&", ".0"))
+        or whole.count("\n") >= len(texts)
+    ):
+        return False
+    plain = whole.encode().lower().translate(None, _NOT_ALPHANUMERIC).split(b"\n")
+    return len({text.lstrip(b"0") for text in plain}) == len(texts)
 
 
 def _by_spelling(labels: pd.Index, positions: Ints) -> dict[object, list[int]]:
@@ -278,13 +357,15 @@ def _plain(labels: pd.Index) -> pd.Index:
     return labels
 
 
-def _is_blank(labels: pd.Index) -> Any:
+def _is_blank(labels: pd.Index) -> Bools:
     if labels.inferred_type != "string":
         return np.zeros(len(labels), dtype=bool)
-    return np.asarray(labels.str.strip() == "")
+    if len(labels) > 2000:  # below that, Python is the quicker
+        return np.asarray(labels.str.strip() == "")
+    return np.array([isinstance(text, str) and not text.strip() for text in labels.tolist()], dtype=bool)
 
 
-def _missing_labels(name: Hashable, source: str, missing: Any, first: int = 1) -> InputError:
+def _missing_labels(name: Hashable, source: str, missing: Bools, first: int = 1) -> InputError:
     where = Rows(source, first=first).name(missing)
     return InputError(
         f"Column {name!r} of {source} has no label in {where}. Fill in or remove "

@@ -18,11 +18,11 @@ def is_linear(term: str, varying: Collection[str], categorical: Collection[str])
     degrees = {name: math.inf if name in categorical else 1 for name in varying}
     total = 0.0
     for factor in factors_of([term]):
-        if factor.eval_method.value == "python":
+        if factor.kind == "python":
             tree, names = syntax_tree(factor.expr)
             stand_ins = {stand_in: degrees.get(name, 0) for stand_in, name in names.items()}
             total += _degree(tree.body, {**degrees, **stand_ins})
-        elif factor.eval_method.value == "lookup":
+        elif factor.kind == "lookup":
             total += degrees.get(factor.expr, 0)
     return total <= 1
 

@@ -1,6 +1,7 @@
 """Local threads and a Dask cluster, as they read a census piece by piece."""
 
 import os
+import sys
 import threading
 import uuid
 import warnings
@@ -8,15 +9,20 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from queue import SimpleQueue
 from typing import Any, TypeVar
+
+import pandas as pd
 
 from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
 from smallarea.base.threads import one_blas_thread
+from smallarea.base.types import Executor
 from smallarea.inputs.census import Partition, Piece
 from smallarea.inputs.census_pass import Reader
 from smallarea.inputs.options import whole_number
+from smallarea.inputs.tables import is_from
 
 # Threads wait for each other between NumPy's calls, so more than this gain little; a cluster does.
 _MOST_THREADS = 8
@@ -25,10 +31,10 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 
-def check_workers(workers: Any, executor: Any) -> int:
+def check_workers(workers: object, executor: Executor) -> int:
     """The number of local threads."""
     if executor is not None:
-        if not all(hasattr(executor, name) for name in ("submit", "scheduler_info", "compute")):
+        if not is_from(executor, "distributed", "Client"):
             raise InputError(
                 f"executor= must be a dask.distributed.Client, not {type(executor).__name__}. "
                 "For the cores of this machine, give workers=."
@@ -39,20 +45,36 @@ def check_workers(workers: Any, executor: Any) -> int:
             raise InputError("The client given as executor= is closed. Connect a new one.")
     if workers is not None:
         return whole_number(workers, "workers", least=1)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
 
 
 @contextmanager
-def started(count: int, executor: Any) -> Iterator[tuple["Threads", "Remote | None"]]:
+def started(count: int, executor: Executor) -> Iterator[tuple["Threads", "Remote | None"]]:
     """Local threads, and the cluster if there is one. Leaving the block ends the work that is left."""
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
         remote = None if executor is None else stack.enter_context(closing(Remote(executor)))
+        if remote is not None:
+            stack.enter_context(_lost_workers_explained())
         yield stack.enter_context(closing(Threads(count))), remote
 
 
-def spread(count: int, executor: Any) -> Reader:
+@contextmanager
+def _lost_workers_explained() -> Iterator[None]:
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise InputError(
+            "Each worker of the cluster that took one part of the census died, most likely for lack of memory. "
+            "Give the workers more memory or fewer threads, or split the census into smaller files or "
+            "partitions. The workers' logs have the cause."
+        ) from error
+
+
+def spread(count: int, executor: Executor) -> Reader:
     """A way to read a census in `count` threads or on a cluster, which holds them only while it reads."""
 
     def read(
@@ -124,7 +146,7 @@ class Threads:
 class Remote:
     """A Dask client, and the tasks that are to be cancelled when the work ends."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Executor) -> None:
         self._client, self._futures = client, list[Any]()
         self.count = max(sum(client.nthreads().values()), 1)
         if not client.nthreads():
@@ -156,9 +178,9 @@ class Remote:
 
     def _sent(self, piece: Piece) -> tuple[Any, ...]:
         """A partition of a Dask frame is computed on the cluster, and handed to the task that reads it."""
-        if not (isinstance(piece, Partition) and hasattr(piece.frame, "dask")):
+        if not isinstance(piece, Partition) or isinstance(piece.frame, pd.DataFrame):
             return (Packed(piece),)
-        return Packed(Partition(None, piece.source)), self._client.compute(piece.frame)
+        return Packed(replace(piece, frame=None)), self._client.compute(piece.frame)
 
 
 class Packed:
@@ -173,4 +195,4 @@ def _same(value: T) -> T:
 
 
 def _read(function: Packed, piece: Packed, frame: Any = None) -> list[Any]:
-    return list(function.value(piece.value if frame is None else Partition(frame, piece.value.source)))
+    return list(function.value(piece.value if frame is None else replace(piece.value, frame=frame)))

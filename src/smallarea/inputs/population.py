@@ -8,7 +8,6 @@ population = source.summarize(encoding, table, codes, labels)
 
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +15,17 @@ import pandas as pd
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
+from smallarea.base.types import ByArea, Census, Table
 from smallarea.inputs.area_means import constant_within, design_means, first_rows
 from smallarea.inputs.census_means import WHOLE, CensusRows, EncodedRows
 from smallarea.inputs.census_pass import Reader, in_turn
 from smallarea.inputs.columns import Rows, column, numbers, positive_column, require_positive
 from smallarea.inputs.design import Encoding
+from smallarea.inputs.incomplete import drops, prepared_census
+from smallarea.inputs.key import Key, flat_index, joined, split
 from smallarea.inputs.labels import by_area, label_column, match_all, require_unique, spelling
-from smallarea.inputs.tables import load_table
+from smallarea.inputs.names import spellings
+from smallarea.inputs.second_table import load_second
 
 _SAMPLE = "the sample"
 
@@ -53,7 +56,7 @@ class PopulationSource:
 
     kind: str | None
     area: Hashable | None
-    size: Any
+    size: ByArea
     table: pd.DataFrame | None = None
     census: CensusRows | None = None
 
@@ -66,7 +69,7 @@ class PopulationSource:
         self, sample: pd.DataFrame, columns: Iterable[Hashable], codes: Ints, labels: pd.Index
     ) -> pd.DataFrame:
         """The sample, with those `columns` added that it lacks and that the population has for each area."""
-        lacking = [name for name in columns if name not in sample.columns]
+        lacking = [name for name in columns if not spellings(name, sample.columns)]
         if not lacking or self.kind is None:
             return sample
         table = self.table if self.census is None else self.census.area_columns(lacking)
@@ -170,17 +173,24 @@ class PopulationSource:
 def population_source(
     area: Hashable | None,
     *,
-    means: Any = None,
-    totals: Any = None,
-    census: Any = None,
-    size: Any = None,
+    means: Table = None,
+    totals: Table = None,
+    census: Census = None,
+    size: ByArea = None,
     reader: Reader = in_turn,
+    sample: pd.DataFrame | None = None,
+    covariates: Collection[Hashable] = (),
+    on_missing: object = "error",
 ) -> PopulationSource:
     """Open the one population table that was given, if any.
 
     `size` is the column of population sizes, or a Series by area. In a census it is the column that says how
     many units each row stands for. `reader` spreads the reading of a census over workers.
+
+    The `sample` shows which column holds the areas, should it have another name. The formula's `covariates`
+    are found in any spelling, and `on_missing` says what becomes of census rows that lack one.
     """
+    drops(on_missing)
     tables = {"means": means, "totals": totals, "census": census}
     given = [name for name, table in tables.items() if table is not None]
     if len(given) > 1:
@@ -189,10 +199,11 @@ def population_source(
     if source.kind is None:
         return source
     if source.kind == "census":
+        census = prepared_census(census, area, sample, covariates, on_missing, reader)
         return replace(source, census=CensusRows(census, area, size, reader=reader))
     if source.kind == "totals" and size is None:
         raise InputError("totals= needs size=, the column of population sizes, to turn totals into means.")
-    table = load_table(tables[source.kind], source.kind, labels=[area])
+    table = load_second(tables[source.kind], source.kind, area, sample, columns=[*covariates, size])
     if area is None:
         if len(table) != 1:
             raise InputError(
@@ -224,6 +235,9 @@ def spelled_as_sample(own: pd.Index, labels: pd.Index, sampled: Ints) -> pd.Inde
     """The population's labels, with the sample's spelling where it has one, and its type where that fits."""
     if own.dtype == labels.dtype and own[sampled].equals(labels):
         return own.rename(labels.name)
+    if isinstance(labels.name, Key):
+        levels = zip(split(own.rename(labels.name)), split(labels), strict=True)
+        return joined([_spelled_level(*level, sampled) for level in levels], labels.name)
     values = own.tolist()
     plain = [str(spelling(label)) for label in values]
     if all(text.isascii() and text.isdigit() for text in plain) and len(set(plain)) == len(plain):
@@ -234,4 +248,11 @@ def spelled_as_sample(own: pd.Index, labels: pd.Index, sampled: Ints) -> pd.Inde
             values = [text.zfill(width) for text in plain]
     for position, label in zip(sampled.tolist(), labels.tolist(), strict=True):
         values[position] = label
-    return pd.Index(values, name=labels.name)
+    return flat_index(values, labels.name)
+
+
+def _spelled_level(own: pd.Index, labels: pd.Index, sampled: Ints) -> pd.Index:
+    """One column of a `Key`, in which labels repeat."""
+    codes, distinct = pd.factorize(own)
+    met, first = np.unique(codes[sampled], return_index=True)
+    return spelled_as_sample(distinct, labels[first], met)[codes]

@@ -13,18 +13,24 @@ import numpy as np
 import pandas as pd
 
 from smallarea.base import extras, sources
+from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, counted, did_you_mean, listing, quoted
 from smallarea.base.notes import warn
+from smallarea.base.types import PathLike, Shapes
+from smallarea.inputs.columns import column
+from smallarea.inputs.contiguity import SLIVER, Geometries
 from smallarea.inputs.files.encodings import check_encoding
 from smallarea.inputs.files.expansion import require_small_parquet
 from smallarea.inputs.files.overrides import override, report_unused
 from smallarea.inputs.files.source import Source, existing_file, explained, require_small_archive
+from smallarea.inputs.key import Key, regrouped
+from smallarea.inputs.names import stored_name
 
 _COMPANIONS = (".dbf", ".shx", ".prj", ".cpg")
 _SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".zip", ".fgb", ".parquet", ".geoparquet")
 
 
-def read_shapes(shapes: Any, area: Any, *, layer: str | None = None) -> Any:
+def read_shapes(shapes: Shapes, area: object, *, layer: str | None = None) -> Any:
     """A GeoSeries of valid polygons, indexed by the labels in column `area`, in order of appearance.
 
     `shapes` is a GeoDataFrame, a GeoSeries indexed by area, a GeoJSON dict, or the path of a shapefile (also
@@ -35,12 +41,13 @@ def read_shapes(shapes: Any, area: Any, *, layer: str | None = None) -> Any:
     labels = _labels(frame, area)
     polygons = _polygons(np.array(frame.geometry.array, dtype=object), labels)
     codes, areas = pd.factorize(labels)
+    _note_namesakes(polygons, codes, areas)
     return geopandas.GeoSeries(
         _united(polygons, codes, areas), index=areas.rename(labels.name), crs=frame.crs, name="geometry"
     )
 
 
-def load_shapes(shapes: Any, *, layer: str | None = None) -> Any:
+def load_shapes(shapes: Shapes, *, layer: str | None = None) -> Any:
     """The shapes as a GeoDataFrame with all their rows and columns, unrepaired."""
     geopandas = extras.require("geopandas", "Reading shapes")
     if isinstance(shapes, str | os.PathLike):
@@ -70,8 +77,8 @@ def _from_geojson(collection: Mapping[str, Any]) -> Any:
         return _parse_geojson(json.dumps({"type": None, **collection}, default=_listed).encode(), None)
 
 
-def _listed(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+def _listed(value: object) -> object:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def _parse_geojson(text: bytes, layer: str | None) -> Any:
@@ -137,7 +144,7 @@ def _read_file(path: Path, layer: str | None) -> Any:
         )
 
 
-def record_shapes(path: str | os.PathLike[str]) -> None:
+def record_shapes(path: PathLike) -> None:
     """Check that a file of boundaries is all there, and keep every part of it from being overwritten."""
     file = existing_file(path)
     sources.record(file)
@@ -170,14 +177,23 @@ def _layer(path: Path, layers: list[str], layer: str | None) -> str:
     )
 
 
-def _labels(frame: Any, area: Any) -> pd.Index:
+def _labels(frame: Any, area: object) -> pd.Index:
     columns = [name for name in frame.columns if name != frame.active_geometry_name]
     if not isinstance(area, Hashable):
         raise InputError(f"area= must name a column of the shapes, but is a {type(area).__name__}.")
-    if area in columns:
+    if isinstance(area, Key):
+        table = frame.reset_index(
+            [name for name in frame.index.names if name in area.columns and name not in columns]
+        )
+        labels = pd.Index(column(table, area, "the shapes", "area"))
+    elif area in columns:
         labels = pd.Index(frame[area])
     elif area is not None and area in frame.index.names:
         labels = frame.index.get_level_values(area)
+    elif area is not None and (own := stored_name(area, columns, "the shapes")) is not None:
+        labels = pd.Index(frame[own], name=area)
+    elif area is None and frame.index.nlevels > 1 and None not in frame.index.names:
+        labels = regrouped(frame.index, [Key(*frame.index.names)])
     elif area is None and (frame.index.name is not None or not columns):
         labels = frame.index
     else:
@@ -196,7 +212,7 @@ def _labels(frame: Any, area: Any) -> pd.Index:
     return labels
 
 
-def _polygons(geometries: Any, labels: pd.Index) -> Any:
+def _polygons(geometries: Geometries, labels: pd.Index) -> Geometries:
     """The geometries made valid; None where a row has no surface."""
     import shapely
 
@@ -217,7 +233,30 @@ def _polygons(geometries: Any, labels: pd.Index) -> Any:
     return geometries
 
 
-def _united(polygons: Any, codes: Any, areas: pd.Index) -> Any:
+def _note_namesakes(polygons: Geometries, codes: Ints, areas: pd.Index) -> None:
+    """Report a label on rows that lie apart: they may be an area's islands, or two areas of one name."""
+    import shapely
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    rows = np.flatnonzero((np.bincount(codes)[codes] > 1) & ~shapely.is_missing(polygons))
+    if not len(rows):
+        return
+    own, reach = polygons[rows], SLIVER * np.sqrt(shapely.area(polygons[rows]))
+    first, second = shapely.STRtree(own).query(own, predicate="dwithin", distance=reach)
+    same = codes[rows[first]] == codes[rows[second]]
+    links = sparse.coo_array((np.ones(same.sum()), (first[same], second[same])), shape=(len(rows),) * 2)
+    piece = connected_components(links, directed=False)[1]
+    if (
+        apart := np.bincount(codes[rows[np.unique(piece, return_index=True)[1]]], minlength=len(areas)) > 1
+    ).any():
+        warn(
+            f"The shapes have {listing(areas[apart])} in rows that do not touch, and each name was made one "
+            "area. If they are different places, give area=sa.Key(...) with the column of a larger area too."
+        )
+
+
+def _united(polygons: Geometries, codes: Ints, areas: pd.Index) -> Geometries:
     import shapely
 
     united = np.empty(len(areas), dtype=object)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import pandas as pd
 import pyarrow as pa
@@ -12,15 +12,23 @@ import pyarrow as pa
 from smallarea.base import sources
 from smallarea.base.errors import InputError, require_flag
 from smallarea.base.notes import collected, warn
+from smallarea.base.types import PathLike, Table
+from smallarea.inputs.codebook import Missing
+from smallarea.inputs.columns import whole_codes
 from smallarea.inputs.files import expansion
 from smallarea.inputs.files.cells import to_series
+from smallarea.inputs.files.coded import decoded, with_missing
 from smallarea.inputs.files.encodings import check_encoding
 from smallarea.inputs.files.layout import require_distinct
 from smallarea.inputs.files.overrides import override, report_unused
-from smallarea.inputs.files.source import LabelChoice, Source, explained, format_of, locate
-
-# What the row names that R and pandas write before the first column are called, once read.
-ROW_NAMES = ("column_1", "row_names", "Unnamed: 0", "")
+from smallarea.inputs.files.r_data import read_r
+from smallarea.inputs.files.source import LabelChoice, Reading, Source, explained, format_of, locate
+from smallarea.inputs.files.statistical import read_statistical
+from smallarea.inputs.files.text import read_text
+from smallarea.inputs.files.workbooks import read_workbook
+from smallarea.inputs.formula import ROW_NAMES as ROW_NAMES
+from smallarea.inputs.key import Key, parts
+from smallarea.inputs.names import as_named, spellings
 
 _OPTIONS_OF = {
     "text": ("encoding", "decimal"),
@@ -31,20 +39,18 @@ _OPTIONS_OF = {
     "r": ("encoding", "sheet"),
 }
 
-_FOR_A_SURVEY = (
-    " A sa.Survey is for sa.direct and sa.greg, whose result sa.fay_herriot takes. A unit-level model takes "
-    "the records, survey.data, and the weights as weights=."
-)
+_FOR_A_SURVEY = " An area-level model takes the result of sa.direct or sa.greg; the records are survey.data."
 
 
 def read_table(
-    source: str | os.PathLike[str],
+    source: PathLike,
     *,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
-    labels: Iterable[Any] = (),
+    labels: Iterable[object] = (),
     value_labels: bool = True,
+    missing: Missing = None,
 ) -> pd.DataFrame:
     """Read a data file into a pandas frame.
 
@@ -64,25 +70,29 @@ def read_table(
             value is written as one, and otherwise text in which only an empty cell is missing.
         value_labels: Whether a Stata, SPSS or R column in which every code has a label holds those
             labels, as categories. False keeps the codes.
+        missing: The codes that mean "no value": a list for all columns but the `labels`, such as
+            `[-9, 999]`, or lists by column, such as `{"height": [9998]}`. A column with a list of its own,
+            even an empty one, keeps all its other codes as values.
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file, not {type(source).__name__}.")
-    return read_file(source, _choice(labels), encoding, decimal, sheet, value_labels)
+    return read_file(source, _choice(labels), encoding, decimal, sheet, value_labels, missing)
 
 
 def read_file(
-    source: str | os.PathLike[str],
+    source: PathLike,
     labels: LabelChoice,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
     value_labels: bool = True,
+    missing: Missing = None,
     *,
     limited: bool = True,
 ) -> pd.DataFrame:
     """As `read_table`. Unless `limited`, a Parquet, Feather or statistical file may expand to any size."""
     encoding, decimal = override(source, "encoding", encoding), override(source, "decimal", decimal)
-    sheet = override(source, "sheet", sheet)
+    sheet, missing = override(source, "sheet", sheet), override(source, "missing", missing)
     if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     if not isinstance(sheet, str | Integral | None):
@@ -97,9 +107,13 @@ def read_file(
         given = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
         usable = _OPTIONS_OF.get(kind, ("encoding",))
         report_unused({name: value for name, value in given.items() if name not in usable}, str(file))
-        frame = _read(file, kind, encoding, decimal, sheet, labels, value_labels, limited)
-    for name in set(labels(list(frame.columns))).intersection(frame.columns):
-        frame[name] = _whole_codes(frame[name])
+        frame = _READERS[kind](
+            file, Reading(kind, labels, encoding, decimal, sheet, value_labels, limited, missing)
+        )
+    typed = set(labels(list(frame.columns))).intersection(frame.columns)
+    frame = decoded(frame, missing, typed, str(file), value_labels=value_labels)
+    for name in typed:
+        frame[name] = whole_codes(frame[name])
     return frame
 
 
@@ -112,7 +126,7 @@ class ReadFile(os.PathLike[str]):
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, path: str, labels: Iterable[Any] | LabelChoice) -> "ReadFile":
+    def of(cls, path: str, labels: Iterable[object] | LabelChoice) -> "ReadFile":
         with collected() as notes:
             return cls(path, read_file(path, _choice(labels)), tuple(notes))
 
@@ -127,78 +141,96 @@ class ReadFile(os.PathLike[str]):
         return self.frame.copy(deep=False)
 
 
-def load_table(table: Any, argument: str, *, labels: Iterable[Any] | LabelChoice = ()) -> pd.DataFrame:
+def load_table(
+    table: Table,
+    argument: str,
+    *,
+    labels: Iterable[object] | LabelChoice = (),
+    columns: Iterable[object] = (),
+    missing: Missing = None,
+) -> pd.DataFrame:
     """A pandas frame from a pandas or polars frame, an Arrow table or a path. The input is not changed.
 
-    A named index becomes a column. `argument` names the table in messages, and `labels` is as in
-    `read_table`, or a function that picks them from the names of the columns.
+    A named index becomes a column. `argument` names the table in messages. `missing` and `labels` are as in
+    `read_table`; `labels` may also be a function that picks them from the names of the columns. The `labels`
+    and the other `columns` that the call names come back spelled as they were asked for.
     """
-    if isinstance(table, ReadFile):
-        return table.load()
-    if isinstance(table, str | os.PathLike):
-        return read_file(table, _choice(labels))
+    labels = labels if callable(labels) else list(labels)
+    if isinstance(table, str | os.PathLike) and not isinstance(table, ReadFile):
+        frame = read_file(table, _choice(labels), missing=missing)
+    else:
+        frame = _in_memory(table, argument, labels)
+        if missing is not None:
+            frame = with_missing(frame, missing, _choice(labels)(list(frame.columns)), _the(argument))
+    return as_named(frame, [*(() if callable(labels) else labels), *columns], _the(argument))
+
+
+def is_from(value: object, package: str, name: str) -> bool:
+    """Whether a value is of the class `name` of an optional package, which need not be imported to tell."""
+    return any(
+        own.__name__ == name and own.__module__.split(".")[0] == package for own in type(value).__mro__
+    )
+
+
+def _the(argument: str) -> str:
+    return f"the {argument.removeprefix('The ')}"
+
+
+def _in_memory(table: Table, argument: str, labels: Iterable[object] | LabelChoice) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
         return _with_index_as_columns(table.copy(deep=False), argument)
-    if hasattr(table, "collect_schema") and hasattr(table, "collect"):
+    if isinstance(table, ReadFile):
+        return table.load()
+    if is_from(table, "polars", "LazyFrame"):
         table = table.collect()
-    if hasattr(table, "to_arrow") and hasattr(table, "columns"):
+    if is_from(table, "polars", "DataFrame"):
         table = table.to_arrow()
-    if hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):
+    if isinstance(table, _ArrowStream):
         return _from_arrow(
             table if isinstance(table, pa.Table) else pa.table(table), argument, _choice(labels)
         )
     raise InputError(
         f"{argument} must be a pandas or polars frame, an Arrow table or the path of a file, "
-        f"not {type(table).__name__}.{_FOR_A_SURVEY * (type(table).__name__ == 'Survey')}"
+        f"not {type(table).__name__}.{_FOR_A_SURVEY * is_from(table, 'smallarea', 'Survey')}"
     )
 
 
-def _choice(labels: Any) -> LabelChoice:
+@runtime_checkable
+class _ArrowStream(Protocol):
+    schema: object
+
+    def __arrow_c_stream__(self) -> object: ...
+
+
+def _choice(labels: object) -> LabelChoice:
     if callable(labels):
         return labels
     given = labels if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
-    names = {name for name in given if isinstance(name, str | int)}
-    return lambda _: names
+    names = parts(*(name for name in given if isinstance(name, str | int | Key)))
+    return lambda present: {own for name in names for own in spellings(name, present)}
 
 
-def _read(
-    file: Source,
-    kind: str,
-    encoding: str | None,
-    decimal: str | None,
-    sheet: object,
-    labels: LabelChoice,
-    value_labels: bool,
-    limited: bool,
-) -> pd.DataFrame:
-    if kind == "text":
-        from smallarea.inputs.files.text import read_text
+def _read_columnar(file: Source, reading: Reading) -> pd.DataFrame:
+    from pyarrow import feather, parquet
 
-        return read_text(file, encoding, decimal, labels)
-    if kind == "workbook":
-        from smallarea.inputs.files.workbooks import read_workbook
-
-        return read_workbook(file, sheet, decimal, labels)
-    if kind == "r":
-        from smallarea.inputs.files.r_data import read_r
-
-        return read_r(file, sheet, encoding, labels, value_labels)
-    if kind in ("parquet", "arrow"):
-        from pyarrow import feather, parquet
-
-        content = file.read()
-        if limited:
-            check = expansion.require_small_parquet if kind == "parquet" else expansion.require_small_feather
-            check(content, file)
-        data = pa.BufferReader(content)
-        table = parquet.ParquetFile(data).read() if kind == "parquet" else feather.read_table(data)
-        return _from_arrow(table, str(file), labels)
-    from smallarea.inputs.files.statistical import read_statistical
-
-    return read_statistical(file, kind, encoding, labels, value_labels, limited)
+    content, is_parquet = file.read(), reading.kind == "parquet"
+    if reading.limited:
+        (expansion.require_small_parquet if is_parquet else expansion.require_small_feather)(content, file)
+    data = pa.BufferReader(content)
+    table = parquet.ParquetFile(data).read() if is_parquet else feather.read_table(data)
+    return _from_arrow(table, str(file), reading.labels)
 
 
-def _from_arrow(table: Any, where: str, choose_labels: LabelChoice) -> pd.DataFrame:
+_READERS = {
+    "text": read_text,
+    "workbook": read_workbook,
+    "r": read_r,
+    **dict.fromkeys(("parquet", "arrow"), _read_columnar),
+    **dict.fromkeys(("dta", "sav", "por", "sas7bdat", "xport"), read_statistical),
+}
+
+
+def _from_arrow(table: pa.Table, where: str, choose_labels: LabelChoice) -> pd.DataFrame:
     require_distinct(table.column_names, where)
     columns = {}
     for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
@@ -223,13 +255,3 @@ def _with_index_as_columns(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
     require_distinct(named, f"The index of {argument}")
     new = [name for name in named if name not in frame.columns]
     return (frame.reset_index(new) if new else frame).reset_index(drop=True)
-
-
-def _whole_codes(column: pd.Series) -> pd.Series:
-    """SPSS, SAS and R store the code 1001 as 1001.0."""
-    if column.dtype.kind != "f":
-        return column
-    present = column.dropna()
-    if present.empty or not ((present.abs() <= 2**53).all() and (present == present.round()).all()):
-        return column
-    return column.astype("int64" if len(present) == len(column) else "Int64")

@@ -7,29 +7,33 @@ do no harm.
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from rdata.parser import CharFlags, RObjectType, parse_data
 
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.files import encodings, layout, statistical
-from smallarea.inputs.files.source import LabelChoice, Source
+from smallarea.inputs.files import encodings, layout
+from smallarea.inputs.files.coded import with_codebook
+from smallarea.inputs.files.source import Reading, Source
 from smallarea.inputs.files.workbooks import choose
 
-_VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
+RObject: TypeAlias = Any  # as rdata parses it
+
+_VECTORS = ("LGL", "INT", "REAL", "STR")
+_UTF8, _LATIN1 = 8, 4  # R's marks on a string
 
 
-def read_r(
-    source: Source, sheet: object, encoding: str | None, choose_labels: LabelChoice, value_labels: bool
-) -> pd.DataFrame:
+def read_r(source: Source, reading: Reading) -> pd.DataFrame:
     """The data frame in a file, or the one named `sheet`. Row names other than numbers become a column."""
+    from rdata.parser import parse_data
+
+    sheet = reading.sheet
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The parser remarks on file names, which it is not given.
         parsed = parse_data(source.read())
-    reader = _Reader(source, encoding, parsed.extra.encoding, choose_labels, value_labels)
+    reader = _Reader(source, reading.encoding, parsed.extra.encoding)
     objects = reader.objects(parsed.object)
     frames = {name: item for name, item in objects.items() if "data.frame" in reader.classes(item)}
     if not frames:
@@ -46,41 +50,40 @@ class _Reader:
     source: Source
     encoding: str | None
     declared: str | None
-    choose_labels: LabelChoice
-    value_labels: bool
-    extremes: dict[str, str | None] = field(default_factory=dict)
+    described: dict[str, str | None] = field(default_factory=dict)
+    named: dict[str, dict[float, str]] = field(default_factory=dict)
 
-    def objects(self, root: Any) -> dict[str, Any]:
+    def objects(self, root: RObject) -> dict[str, RObject]:
         """What the file holds, by name: a workspace's objects, a list's elements or one object."""
-        if root.info.type is RObjectType.LIST:
+        if root.info.type.name == "LIST":
             return dict(self.pairs(root))
-        if root.info.type is RObjectType.VEC and "data.frame" not in self.classes(root):
+        if root.info.type.name == "VEC" and "data.frame" not in self.classes(root):
             names = self.strings(self.attributes(root).get("names")) or range(len(root.value))
             return dict(zip(map(str, names), root.value, strict=True))
         return {self.source.path.stem: root}
 
-    def frame(self, item: Any) -> pd.DataFrame:
+    def frame(self, item: RObject) -> pd.DataFrame:
         attributes = self.attributes(item)
         names = [name or f"column_{j + 1}" for j, name in enumerate(self.strings(attributes.get("names")))]
         layout.require_distinct(names, str(self.source))
         columns = {}
         rows = attributes.get("row.names")
-        if rows is not None and rows.info.type is RObjectType.STR and "row_names" not in names:
+        if rows is not None and rows.info.type.name == "STR" and "row_names" not in names:
             row_names = pd.Series(self.strings(rows), dtype="str")
             if row_names.tolist() != [str(i + 1) for i in range(len(row_names))]:
                 columns["row_names"] = row_names
-        labels = self.choose_labels([*columns, *names])
         for name, column in zip(names, item.value, strict=True):
             shape = self.attributes(column).get("dim")
-            if column.info.type in _VECTORS and (shape is None or np.prod(shape.value[1:]) == 1):
-                columns[name] = self.column(name, column, name in labels)
+            if column.info.type.name in _VECTORS and (shape is None or np.prod(shape.value[1:]) == 1):
+                columns[name] = self.column(name, column)
             else:
                 warn(f"Column {name!r} of {self.source} is a list or a matrix and was left out.")
-        statistical.report_extremes(self.extremes, self.source)
-        return pd.DataFrame(columns)
+        return with_codebook(pd.DataFrame(columns), self.described, self.named)
 
-    def column(self, name: str, item: Any, is_label: bool) -> pd.Series:
-        if item.info.type is RObjectType.STR:
+    def column(self, name: str, item: RObject) -> pd.Series:
+        if (label := self.attributes(item).get("label")) is not None and label.info.type.name == "STR":
+            self.described[name] = next(iter(self.strings(label)), None)
+        if item.info.type.name == "STR":
             return pd.Series(self.strings(item), dtype="str")
         attributes, classes, values = self.attributes(item), self.classes(item), _numbers(item)
         if "factor" in classes:
@@ -92,39 +95,38 @@ class _Reader:
             return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
         if "Date" in classes or "POSIXct" in classes:
             return pd.Series(pd.to_datetime(values, unit="D" if "Date" in classes else "s"))
-        return self.labelled(name, pd.Series(values), attributes, is_label)
+        return self.labelled(name, pd.Series(values), attributes)
 
-    def labelled(self, name: str, values: pd.Series, attributes: dict[str, Any], is_label: bool) -> pd.Series:
+    def labelled(self, name: str, values: pd.Series, attributes: dict[str, RObject]) -> pd.Series:
         """Apply the missing values and value labels that a column brought from SPSS or Stata."""
         if "na_values" in attributes:
             values = values.mask(values.isin(_numbers(attributes["na_values"])))
         if "na_range" in attributes:
             values = values.mask(values.between(*_numbers(attributes["na_range"])))
-        if "labels" not in attributes or not self.value_labels:
-            return values
-        words = self.strings(self.attributes(attributes["labels"]).get("names"))
-        names = dict(zip(_numbers(attributes["labels"]), words, strict=True)) if words else {}
-        self.extremes[name] = statistical.labelled_extremes(values, names)
-        return statistical.with_value_labels(values, names, is_label)
+        if "labels" in attributes and (
+            words := self.strings(self.attributes(attributes["labels"]).get("names"))
+        ):
+            self.named[name] = dict(zip(_numbers(attributes["labels"]).tolist(), words, strict=True))
+        return values
 
-    def pairs(self, item: Any) -> Iterator[tuple[str, Any]]:
-        while item is not None and item.info.type is RObjectType.LIST:
+    def pairs(self, item: RObject) -> Iterator[tuple[str, RObject]]:
+        while item is not None and item.info.type.name == "LIST":
             symbol = item.tag.referenced_object or item.tag
             yield self.decode([symbol.value])[0], item.value[0]
             item = item.value[1]
 
-    def attributes(self, item: Any) -> dict[str, Any]:
+    def attributes(self, item: RObject) -> dict[str, RObject]:
         return dict(self.pairs(item.attributes))
 
-    def classes(self, item: Any) -> list[Any]:
+    def classes(self, item: RObject) -> list[Any]:
         return self.strings(self.attributes(item).get("class"))
 
-    def strings(self, item: Any) -> list[Any]:
+    def strings(self, item: RObject) -> list[Any]:
         return [] if item is None else self.decode(item.value)
 
-    def decode(self, items: list[Any]) -> list[Any]:
+    def decode(self, items: list[RObject]) -> list[Any]:
         """R marks some strings with their encoding; the others are in that of the machine that saved them."""
-        marked = CharFlags.UTF8 | CharFlags.LATIN1
+        marked = _UTF8 | _LATIN1
         unmarked = [s.value for s in items if s.value and not s.value.isascii() and not s.info.gp & marked]
         native = self.encoding or "utf-8"
         if unmarked and not self.encoding:
@@ -135,17 +137,16 @@ class _Reader:
                 if is_code_page
                 else encodings.detect_encoding(b"\n".join(unmarked), str(self.source))
             )
-        by_flag = {0: native, int(CharFlags.UTF8): "utf-8", int(CharFlags.LATIN1): "cp1252"}
-        mask = int(marked)
-        return [None if s.value is None else s.value.decode(by_flag[s.info.gp & mask]) for s in items]
+        by_flag = {0: native, _UTF8: "utf-8", _LATIN1: "cp1252"}
+        return [None if s.value is None else s.value.decode(by_flag[s.info.gp & marked]) for s in items]
 
 
-def _numbers(item: Any) -> Any:
+def _numbers(item: RObject) -> Any:
     """A vector in this machine's byte order, as floats with NaN if it has gaps."""
     values = item.value
     if np.ma.is_masked(values):
         return np.ma.filled(values.astype(float), np.nan)
-    kind = {RObjectType.LGL: bool, RObjectType.INT: np.int64}.get(item.info.type, float)
+    kind = {"LGL": bool, "INT": np.int64}.get(item.info.type.name, float)
     values = np.array(values, dtype=kind)
     if kind is float:
         values[np.isnan(values)] = np.nan  # R's NA is a signalling NaN, on which arithmetic warns.

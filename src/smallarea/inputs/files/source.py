@@ -2,10 +2,11 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import os
 import zipfile
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -13,9 +14,10 @@ from typing import Any
 
 from smallarea.base import limits
 from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.inputs.codebook import Missing
 
 # From the names of a table's columns, those that hold labels.
-LabelChoice = Callable[[Sequence[Any]], Collection[Any]]
+LabelChoice = Callable[[Sequence[Hashable]], Collection[Hashable]]
 
 _BLOCK = 1 << 24
 _COMPRESSIONS: dict[tuple[bytes, ...], Any] = {
@@ -46,6 +48,20 @@ _SUFFIXES = {
     ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods", ".parquet", ".feather", ".dta", ".sav", ".zsav",
     ".por", ".sas7bdat", ".xpt", ".rds", ".rda", ".rdata",
 }  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file of the format `kind` is to be read. The rest is as in `read_file`."""
+
+    kind: str
+    labels: LabelChoice
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: object = None
+    value_labels: bool = True
+    limited: bool = True
+    missing: Missing = None
 
 
 @dataclass(frozen=True)
@@ -81,7 +97,7 @@ class Source:
     def read(self) -> bytes:
         """All the uncompressed content, unless it expands past the limit."""
         with self.open() as stream:
-            if hasattr(stream, "raw"):
+            if isinstance(stream, io.BufferedReader):
                 return stream.read()
             if self.member is not None:
                 require_small_archive(self, self.member)

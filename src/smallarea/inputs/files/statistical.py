@@ -1,48 +1,40 @@
 """Stata, SPSS and SAS files."""
 
 import io
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
-import pyreadstat
 
-from smallarea.base.errors import InputError, listing
+from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
 from smallarea.inputs.files import expansion
-from smallarea.inputs.files.source import LabelChoice, Source
+from smallarea.inputs.files.coded import with_codebook
+from smallarea.inputs.files.source import Reading, Source
 
 
-def read_statistical(
-    source: Source,
-    kind: str,
-    encoding: str | None,
-    choose_labels: LabelChoice,
-    value_labels: bool,
-    limited: bool,
-) -> pd.DataFrame:
-    """The table in a file of a `kind` that pyreadstat reads. Values that it declares missing are missing."""
-    frame, metadata = _parse(source, kind, encoding, limited)
+def read_statistical(source: Source, reading: Reading) -> pd.DataFrame:
+    """The codes in a file that pyreadstat reads, and their labels. What it declares missing is missing."""
+    frame, metadata = _parse(source, reading.kind, reading.encoding, reading.limited)
     if metadata.number_rows not in (None, -1, len(frame)):
         raise InputError(
             f"{source} is cut short: {len(frame):,} of {metadata.number_rows:,} rows. Copy it again."
         )
-    names_of = metadata.variable_value_labels if value_labels else {}
-    labels, partly = choose_labels(list(frame.columns)), {}
     for name, column in frame.items():
         if column.dtype == object:
             column = column.infer_objects()
-        if isinstance(column.dtype, pd.StringDtype):
+            frame[name] = column
+        if column.dtype.kind == "O":
             frame[name] = column.mask(column == "")
-            continue
-        frame[name] = with_value_labels(column, names_of.get(name, {}), name in labels)
-        if pd.api.types.is_numeric_dtype(frame[name]):
-            partly[name] = labelled_extremes(column, names_of.get(name, {}))
-    report_extremes(partly, source)
-    return frame
+    described, named = metadata.column_names_to_labels, metadata.variable_value_labels
+    return with_codebook(
+        frame, described, {name: named[name] for name in frame.select_dtypes("number") if name in named}
+    )
 
 
 def _parse(source: Source, kind: str, encoding: str | None, limited: bool) -> tuple[pd.DataFrame, Any]:
+    import pyreadstat
+
     data, read = source.read(), getattr(pyreadstat, f"read_{kind}")
     if kind == "xport" and len(data) % 80:
         raise InputError(f"{source} is cut short: it ends within a record. Copy it again.")
@@ -84,36 +76,4 @@ def _report_code_page(frame: pd.DataFrame, metadata: Any, source: Source) -> Non
         warn(
             f"{source} does not record its encoding. Read as Western European (cp1252), it has {word!r}. "
             "If that is misspelled, give the encoding, such as encoding='utf-8' or 'cp1250'."
-        )
-
-
-def with_value_labels(codes: pd.Series, names: Mapping[Any, str], is_label: bool) -> pd.Series:
-    """Categories, in the order of their codes, if each code has its own name; otherwise the codes.
-
-    Zeros and ones stay numbers, so that an indicator can be averaged, unless they are areas.
-    """
-    present = sorted(codes.dropna().unique()) if names else []
-    words = [names.get(code) for code in present]
-    if not present or not all(words) or len(set(words)) < len(words):
-        return codes
-    if not is_label and set(present) <= {0, 1}:
-        return codes
-    return pd.Series(pd.Categorical(codes, present).rename_categories(words), index=codes.index)
-
-
-def labelled_extremes(values: pd.Series, names: Mapping[Any, str]) -> str | None:
-    """A labelled code such as 99 = "Refused" at either end of values that otherwise have no label."""
-    present = values.dropna().unique() if names else []
-    if 2 * sum(value in names for value in present) >= len(present):
-        return None
-    ends = [code for code in (max(present), min(present)) if code in names and code != 0]
-    return f"{ends[0]:g} = {names[ends[0]]}" if ends else None
-
-
-def report_extremes(codes: Mapping[Any, str | None], source: Source) -> None:
-    """Warn of codes that may stand for missing answers and that the file does not declare missing."""
-    if found := [f"{name}: {code}" for name, code in codes.items() if code]:
-        warn(
-            f"In {source}, labelled codes stand among plain numbers and were read as numbers: "
-            f"{listing(found, most=5)}. If they mean that there is no answer, set them to missing."
         )

@@ -21,16 +21,14 @@ from smallarea.base.errors import InputError, counted, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.files import cells, encodings, layout
 from smallarea.inputs.files.dialect import HEAD_BYTES, Dialect, dialect_of
-from smallarea.inputs.files.source import LabelChoice, Source
+from smallarea.inputs.files.source import Reading, Source
 
 _LINE_END = re.compile(rb"\r\n?|\n|\Z")
 
 
-def read_text(
-    source: Source, encoding: str | None, decimal: str | None, choose_labels: LabelChoice
-) -> pd.DataFrame:
+def read_text(source: Source, reading: Reading) -> pd.DataFrame:
     """The table in a text file."""
-    where, data = str(source), source.read()
+    where, data, encoding = str(source), source.read(), reading.encoding
     used = encoding or encodings.detect_encoding(data, where)
     if used != "utf-8" or encoding:
         data = encodings.decode(data, used, where).encode()
@@ -41,8 +39,10 @@ def read_text(
     for _, end in zip(range(dialect.header_line), _LINE_END.finditer(data), strict=False):
         start = end.end()
     grid = _split_regular(data, start, dialect) or _split_irregular(data[start:].decode(), dialect, where)
-    labels = layout.label_columns(dialect.names, choose_labels, first=dialect.quoted_first)
-    return layout.to_frame(grid, labels, cells.Context(where, str, dialect.separator, decimal), "line")
+    labels = layout.label_columns(dialect.names, reading.labels, first=dialect.quoted_first)
+    return layout.to_frame(
+        grid, labels, cells.Context(where, str, dialect.separator, reading.decimal), "line"
+    )
 
 
 def _split_regular(data: bytes, start: int, dialect: Dialect) -> layout.Grid | None:

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from smallarea.base import limits
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.files import cells, layout
-from smallarea.inputs.files.source import LabelChoice, Source, require_expandable
+from smallarea.inputs.files.source import Reading, Source, require_expandable
 
 # The sheets of an exported result, of which the first is the table.
 RESULT_SHEETS = ("Estimates", "Model", "Notes")
@@ -38,11 +37,11 @@ _FAULTY_CELLS = {
 }
 
 
-def read_workbook(
-    source: Source, sheet: object, decimal: str | None, choose_labels: LabelChoice
-) -> pd.DataFrame:
+def read_workbook(source: Source, reading: Reading) -> pd.DataFrame:
     """The table on one sheet: `sheet` by name or position, or else the first that holds a table."""
-    data = source.read()
+    from python_calamine import CalamineWorkbook
+
+    data, sheet = source.read(), reading.sheet
     if data.startswith(b"PK"):
         _inspect(data, source)
     with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
@@ -63,8 +62,8 @@ def read_workbook(
                 row[column - left] = rows[first - top][column - left]
     grid = _grid(names, rows[header + 1 :], top + header + 2)
     # The first column is text on purpose, where numbers are not.
-    labels = layout.label_columns(names, choose_labels, first=bool(grid.stored) and 0 not in grid.stored)
-    return layout.to_frame(grid, labels, cells.Context(where, str, decimal=decimal), "row")
+    labels = layout.label_columns(names, reading.labels, first=bool(grid.stored) and 0 not in grid.stored)
+    return layout.to_frame(grid, labels, cells.Context(where, str, decimal=reading.decimal), "row")
 
 
 def choose(names: Sequence[str], wanted: object, noun: str, source: Source) -> str:
@@ -79,6 +78,8 @@ def choose(names: Sequence[str], wanted: object, noun: str, source: Source) -> s
 
 
 def _first_table(book: Any, source: Source) -> str:
+    from python_calamine import SheetTypeEnum, SheetVisibleEnum
+
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names = [s.name for s in sheets if s.visible == SheetVisibleEnum.Visible] or [s.name for s in sheets]
     if len(names) == 1 or tuple(names) == RESULT_SHEETS:

@@ -1,0 +1,130 @@
+"""From the codes in a table to its values: missing values, value labels and the codes that are neither."""
+
+from collections.abc import Collection, Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.errors import listing
+from smallarea.base.notes import warn
+from smallarea.inputs import codebook
+from smallarea.inputs.codebook import Entry, Missing, annotate, entry
+from smallarea.inputs.names import no_such_column, stored_name
+
+
+def with_codebook(
+    frame: pd.DataFrame, described: Mapping[str, str | None], named: Mapping[str, Mapping[float, str]]
+) -> pd.DataFrame:
+    """The frame, with its columns' descriptions and the labels of their codes."""
+    annotate(frame, {name: {"label": label} for name, label in described.items() if label and label != name})
+    entries: dict[Hashable, Entry] = {
+        name: {"names": [(code, label) for code, label in labels.items() if not isinstance(code, str)]}
+        for name, labels in named.items()
+    }
+    annotate(frame, entries)
+    return frame
+
+
+def missing_by_column(
+    missing: Missing, names: Collection[Hashable], labels: Collection[Hashable], where: str
+) -> dict[Hashable, list[float | str]]:
+    """The codes that `missing=` gives each column."""
+    if missing is None:
+        return {}
+    if not isinstance(missing, Mapping):
+        return dict.fromkeys((name for name in names if name not in labels), codebook.code_list(missing))
+    by_column = {}
+    for name, codes in missing.items():
+        if (own := stored_name(name, names, where)) is None:
+            raise no_such_column(name, names, where, "part of missing=")
+        by_column[own] = codebook.code_list(codes)
+    return by_column
+
+
+def with_missing(
+    frame: pd.DataFrame, missing: Missing, labels: Collection[Hashable], where: str
+) -> pd.DataFrame:
+    """A copy in which the codes of `missing=` are missing. A list for all columns says where it struck."""
+    by_column = missing_by_column(missing, frame.columns, labels, where)
+    frame, struck = frame.copy(deep=False), {}
+    for name, codes in by_column.items():
+        values = frame[name]
+        if (changed := codebook.masked(values, codes)) is not values:
+            struck[name] = values.count() - changed.count()
+            frame[name] = _retyped(changed, name in labels)
+    if isinstance(missing, Mapping):
+        annotate(frame, {name: {"settled": codes} for name, codes in by_column.items()})
+    elif struck:
+        cells = ", ".join(f"{name!r} ({count:,})" for name, count in list(struck.items())[:12])
+        warn(f"In {where}, missing= emptied cells of {cells}{', ...' if len(struck) > 12 else '.'}")
+    return frame
+
+
+def _retyped(values: pd.Series, is_label: bool) -> pd.Series:
+    """What is left of a column may be numbers: text without its stray words, or the labels of 0 and 1."""
+    if is_label or values.dtype.kind != "O":
+        return values
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes = entry(values, values.name).get("codes", {})
+        left = {codes.get(name) for name in values.cat.categories}
+        return values.map(codes).astype(float) if left <= {0, 1} else values
+    numbers = pd.to_numeric(values, errors="coerce")
+    is_code = values.astype(str).str.match("0[0-9]").any()
+    return numbers if numbers.count() == values.count() and not is_code else values
+
+
+def decoded(
+    frame: pd.DataFrame, missing: Missing, labels: Collection[Hashable], where: str, *, value_labels: bool
+) -> pd.DataFrame:
+    """A file's table with its missing values, and with its value labels where every code has one."""
+    if missing is not None:
+        frame = with_missing(frame, missing, labels, where)
+    entries: dict[Hashable, Entry] = {}
+    doubtful = []
+    for name, dtype in frame.dtypes.items():
+        known = entry(frame, name)
+        if dtype.kind in "if" and name not in labels and "settled" not in known:
+            _clear_sentinels(frame, name, where)
+        if not (names := dict(known.get("names", ()))):
+            continue
+        values, present = frame[name], sorted(frame[name].dropna().unique())
+        words = [names.get(code) for code in present]
+        if present and all(words) and len(set(words)) == len(words):
+            entries[name] = {
+                "codes": {label: code for code, label in names.items()}
+                | dict(zip(map(str, words), map(float, present), strict=True))
+            }
+            # Zeros and ones stay numbers, so that an indicator can be averaged, unless they are areas.
+            if value_labels and (name in labels or not set(present) <= {0, 1}):
+                frame[name] = pd.Categorical(values, present).rename_categories(words)
+                continue
+        if "settled" not in known and name not in labels and present:
+            flagged = codebook.flagged_codes(values, names)
+            entries[name] = entries.get(name, {}) | {"flagged": flagged}
+            doubtful += [
+                f"{name}: {code:.15g} = {label}" for code, label in flagged or _extreme(present, names)
+            ]
+    annotate(frame, entries)
+    if doubtful and value_labels:
+        warn(
+            f"In {where}, labelled codes stand among plain numbers and were read as numbers: "
+            f"{listing(doubtful, most=5)}. If they mean that there is no answer, give them as missing=."
+        )
+    return frame
+
+
+def _clear_sentinels(frame: pd.DataFrame, name: Hashable, where: str) -> None:
+    values = frame[name]
+    numbers, single = values.to_numpy(dtype=float, na_value=np.nan), values.dtype == "float32"
+    if not np.fmin.reduce(numbers, initial=0) <= codebook.HIGHEST_SENTINEL:
+        return
+    cleared = codebook.without_sentinels(numbers, f"Column {name!r} of {where}", margin=True, single=single)
+    if not np.array_equal(cleared, numbers, equal_nan=True):
+        frame[name] = cleared
+
+
+def _extreme(present: list[float], names: Mapping[float, str]) -> list[tuple[float, str]]:
+    """A labelled code at either end of values that otherwise have no label. It may be a top code."""
+    if 2 * sum(value in names for value in present) >= len(present):
+        return []
+    return [(code, names[code]) for code in (present[-1], present[0]) if code in names and code != 0][:1]

@@ -1,0 +1,119 @@
+"""A response as surveys code it, and the range in which its predictions belong."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from smallarea.base.arrays import Floats
+from smallarea.base.errors import InputError, counted, listing
+from smallarea.base.notes import warn
+from smallarea.inputs.columns import Rows, column, numbers
+
+_ANSWERS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
+# What questionnaires write for "don't know", "refused" and "not asked".
+_LONG_CODES = {77, 88, 777, 888, 7777, 8888, *(10**k - j for k in range(2, 10) for j in (1, 2, 3, 4))}
+_CODES = {7, 8, 9, -1, -2, -3, -7, -8, -9, *_LONG_CODES, *(-code for code in _LONG_CODES)}
+
+
+def yes_or_no(values: pd.Series) -> Floats | None:
+    """1, 0 and NaN for a column of yes and no, or true and false, in any case; None for any other column."""
+    if values.dtype.kind != "O":
+        return None
+    try:
+        codes, distinct = pd.factorize(values)
+    except TypeError:  # lists in the cells
+        return None
+    words = [str(word).strip().casefold() for word in distinct]
+    if not any(words) or not all(word in _ANSWERS or not word for word in words):
+        return None
+    return np.array([*(_ANSWERS.get(word, np.nan) for word in words), np.nan])[codes]
+
+
+def response_column(
+    table: pd.DataFrame, name: Hashable, rows: Rows, *, missing: bool = False, counts: bool = False
+) -> Floats:
+    """The named column as a response: numbers, or the share of yes. With `missing`, NaN is allowed.
+
+    Values that look like a questionnaire's codes are reported, unless they are known to be `counts`.
+    """
+    values = column(table, name, rows.source, "the response")
+    subject = f"Column {values.name!r}"
+    if (answers := yes_or_no(values)) is not None:
+        return numbers(pd.Series(answers), subject, rows, missing=missing)
+    try:
+        y = numbers(values, subject, rows, missing=missing)
+    except InputError:
+        _refuse_categories(values, rows)
+        raise
+    if not counts and len(y):
+        _note_codes(y, values.name, rows.source)
+    return y
+
+
+def _refuse_categories(values: pd.Series, rows: Rows) -> None:
+    """Say how to get a share from a column of words."""
+    if values.dtype.kind != "O":
+        return
+    words = pd.Index(values.dropna().astype(str).unique())
+    if not len(words) or words.str.contains("[0-9]").any():
+        return
+    others = [word for word in words if word.strip().casefold() not in _ANSWERS]
+    remedy = f"For the share of one, write the response as I({values.name} == {words[0]!r})."
+    if len(others) < len(words):
+        remedy = (
+            f"If {listing(others)} means no answer, give missing={{{values.name!r}: {others[:8]}}} to "
+            f"sa.read_table or sa.Survey. {remedy}"
+        )
+    raise InputError(
+        f"Column {values.name!r} of {rows.source} should hold numbers, or yes and no, but has "
+        f"{listing(words)}. {remedy}"
+    ) from None
+
+
+def _note_codes(y: Floats, name: Hashable, source: str) -> None:
+    low, high = np.fmin.reduce(y), np.fmax.reduce(y)
+    if not (low in _CODES or high in _CODES or (low, high) == (1, 2)):
+        return
+    distinct = pd.unique(y[~np.isnan(y)])
+    coded = np.isin(distinct, list(_CODES))
+    if set(distinct[~coded].tolist()) in ({0, 1}, {1, 2}):
+        codes = distinct[coded]
+    else:
+        coded = np.isin(np.abs(distinct), list(_LONG_CODES))
+        plain = np.abs(distinct[~coded])
+        codes = distinct[coded & (np.abs(distinct) > 2 * plain.max(initial=0)) & (len(plain) > 1)]
+    if len(codes):
+        shown = sorted(map(int, codes))
+        warn(
+            f"Column {name!r} of {source} has {listing(shown)} in {counted(int(np.isin(y, codes).sum()), 'row')}"
+            ", apart from its other values, and that is averaged as a number. If it is a code for no answer, "
+            f"give missing={{{name!r}: {shown}}} to sa.read_table or sa.Survey."
+        )
+    if set(distinct.tolist()) - set(codes.tolist()) == {1, 2}:
+        warn(
+            f"Column {name!r} of {source} is coded 1 and 2, and those are averaged as numbers. For the share "
+            f'of one code, write the response as "{name} == 1" in sa.direct, or as I({name} == 1) in a formula.'
+        )
+
+
+def note_outside_range(observed: Floats, estimates: Floats, labels: pd.Index, name: str) -> None:
+    """Report `estimates`, one for each label, that leave the range which the `observed` response suggests.
+
+    That is: below zero when no value is negative, above 1 for shares, and above 100 for percentages.
+    """
+    if not len(observed) or not np.fmin.reduce(observed) >= 0:
+        return
+    top = np.fmax.reduce(observed)
+    ceiling = 1 if top <= 1 else 100 if top <= 100 else np.inf
+    rounding = 1e-9 * top
+    for outside, side in (
+        (estimates < -rounding, "below 0"),
+        (estimates > ceiling + rounding, f"above {ceiling}"),
+    ):
+        if outside.any():
+            warn(
+                f"The estimate is {side} in {Rows('', labels).name(outside)}, though no value of {name} is. "
+                "If that cannot be, check the covariates there, or model on a scale that keeps to the range "
+                "(transform= or family=)."
+            )
