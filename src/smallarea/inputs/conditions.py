@@ -7,7 +7,6 @@ import ast
 import re
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -90,8 +89,9 @@ class _Condition:
     def truth(self, node: ast.expr) -> Floats:
         values = self.number(node)
         if ((values != 0) & (values != 1) & ~np.isnan(values)).any():
+            shown = self.take(node.id).name if isinstance(node, ast.Name) else ast.unparse(node)[:80]
             raise InputError(
-                f"In the condition {self.text!r}, {ast.unparse(node)[:80]} is neither true nor false. "
+                f"In the condition {self.text!r}, {shown} is neither true nor false. "
                 "Compare it with a value, as in age >= 18."
             )
         return values
@@ -124,7 +124,8 @@ class _Condition:
     def not_allowed(self, node: ast.expr) -> InputError:
         return InputError(
             f"{ast.unparse(node)[:80]} is not allowed in the condition {self.text!r}. Use columns, numbers, "
-            f"texts in quotes, arithmetic, comparisons, in, and, or, not and {listing(['missing', *_FUNCTIONS], 20)}."
+            f"texts in quotes, arithmetic, comparisons, in, and, or, not, and the functions "
+            f"{listing(['missing', *_FUNCTIONS], 20)}."
         )
 
     def numbers_of(self, values: pd.Series) -> Floats:
@@ -186,9 +187,8 @@ class _Condition:
         categories = pd.Categorical(values)
         names = [str(name) for name in categories.categories]
         if word not in names:
-            absent = (
-                f"Column {values.name!r} of {self.rows.source} is never {word!r}.{did_you_mean(word, names)}"
-            )
+            absent = f"Column {values.name!r} of {self.rows.source} is never {word!r}."
+            absent += did_you_mean(word, names)
             if not isinstance(op, ast.Eq | ast.NotEq):
                 raise InputError(absent)
             warn(f"{absent} It has {listing(names)}.")
@@ -198,6 +198,6 @@ class _Condition:
 
 def _combined(truths: list[Floats], settles: float) -> Floats:
     """Any of them, if 1 `settles` it; all of them, if 0 does. Otherwise one unknown leaves it unknown."""
-    settled = reduce(np.logical_or, (truth == settles for truth in truths), np.False_)
-    unknown = reduce(np.logical_or, map(np.isnan, truths), np.False_)
-    return np.where(settled, settles, np.where(unknown, np.nan, 1 - settles))
+    stacked = np.array(np.broadcast_arrays(1 - settles, *truths))
+    otherwise = np.where(np.isnan(stacked).any(axis=0), np.nan, 1 - settles)
+    return np.where((stacked == settles).any(axis=0), settles, otherwise)

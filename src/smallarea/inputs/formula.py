@@ -16,8 +16,8 @@ from smallarea.inputs.names import no_such_column, spellings
 
 NUMPY_FUNCTIONS = ("sqrt", "abs", "log1p", "minimum", "maximum", "where")
 _TRANSFORMS = (
-    "log", "log2", "log10", "exp", "center", "scale", "standardize", "C", "I", "poly", "bs", "cr", "Treatment",
-    "Sum", "Helmert",
+    "log", "log2", "log10", "exp", "center", "scale", "standardize", "C", "I", "poly", "bs", "cr",
+    "Treatment", "Sum", "Helmert",
 )  # fmt: skip
 FUNCTIONS = (*_TRANSFORMS, *NUMPY_FUNCTIONS, "factor")
 # What the row names that R and pandas write before the first column are called, once read.
@@ -28,7 +28,7 @@ _PIECE = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[\w.]+ *\(|[\w.]+|\*\*|\S""")
 # A sum of plain names needs no parser, whose import alone takes longer than most fits.
 _NAME = r"(?:[A-Za-z_][A-Za-z0-9_]*|`[^`]+`)"
 _PLAIN = re.compile(rf" *({_NAME}) *~ *((?:1|{_NAME})(?: *\+ *{_NAME})*) *")
-_DOT = "`.`"
+_DOT = "_all_other_columns_"
 
 
 class Factor(NamedTuple):
@@ -77,7 +77,7 @@ class ModelFormula:
     @property
     def covariate_columns(self) -> tuple[str, ...]:
         names = _columns(self.terms)
-        return names if self.open_text is None else tuple(name for name in names if name != ".")
+        return names if self.open_text is None else tuple(name for name in names if name != _DOT)
 
     @property
     def columns(self) -> tuple[str, ...]:

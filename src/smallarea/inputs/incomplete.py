@@ -39,7 +39,8 @@ def complete_rows(
         return np.ones(len(table), dtype=bool)
     names = [name for name in covariates if spellings(name, table.columns)]
     gaps = _gaps(names, table, rows)
-    if (lost := gaps.any(axis=0)).any():
+    lost = np.asarray(gaps.any(axis=0))
+    if lost.any():
         labels, tally = _by_area(lost, area, table, rows)
         _report(rows.source, names, gaps.sum(axis=1), len(table), int(lost.sum()), labels, tally)
     return ~lost
@@ -112,7 +113,7 @@ def _tally(
     names: list[Hashable], area: Hashable, table: pd.DataFrame, rows: Rows
 ) -> tuple[Ints, tuple[int, int], pd.Index, Ints]:
     gaps = _gaps(names, table, rows)
-    lost = gaps.any(axis=0)
+    lost = np.asarray(gaps.any(axis=0))
     return gaps.sum(axis=1), (len(table), int(lost.sum())), *_by_area(lost, area, table, rows)
 
 

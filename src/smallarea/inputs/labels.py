@@ -56,7 +56,7 @@ def label_codes(
 
 
 def note_without_area(codes: Ints, name: Hashable, rows: Rows, fate: str) -> None:
-    """Report the rows to which `label_codes` gave no area. `fate` is a sentence that says what becomes of them."""
+    """Report the rows to which `label_codes` gave no area. The sentence `fate` says what follows."""
     if (lost := codes < 0).all():
         raise InputError(f"Column {name!r} of {rows.source} has no label in any row. Check that column.")
     if lost.any():
@@ -293,7 +293,7 @@ def _as_codes(labels: pd.Index, against: pd.Index) -> pd.Index:
 
 
 def _one_spelling(labels: pd.Index) -> tuple[Ints | None, pd.Index]:
-    """Join labels that are the same text in two Unicode forms: where each went, if any did, and those left."""
+    """Join labels that are one text in two Unicode forms: where each went, if any did, and those left."""
     texts = labels.tolist()
     if not "".join(texts).isascii():
         merged, distinct = pd.factorize(pd.Index([unicodedata.normalize("NFC", text) for text in texts]))

@@ -68,9 +68,9 @@ def _lost_workers_explained() -> Iterator[None]:
         yield
     except KilledWorker as error:
         raise InputError(
-            "Each worker of the cluster that took one part of the census died, most likely for lack of memory. "
-            "Give the workers more memory or fewer threads, or split the census into smaller files or "
-            "partitions. The workers' logs have the cause."
+            "Each worker of the cluster that took one part of the census died, most likely for lack of "
+            "memory. Give the workers more memory or fewer threads, or split the census into smaller files "
+            "or partitions. The workers' logs have the cause."
         ) from error
 
 

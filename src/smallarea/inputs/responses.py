@@ -85,15 +85,17 @@ def _note_codes(y: Floats, name: Hashable, source: str) -> None:
         codes = distinct[coded & (np.abs(distinct) > 2 * plain.max(initial=0)) & (len(plain) > 1)]
     if len(codes):
         shown = sorted(map(int, codes))
+        count = counted(int(np.isin(y, codes).sum()), "row")
         warn(
-            f"Column {name!r} of {source} has {listing(shown)} in {counted(int(np.isin(y, codes).sum()), 'row')}"
-            ", apart from its other values, and that is averaged as a number. If it is a code for no answer, "
+            f"Column {name!r} of {source} has {listing(shown)} in {count}, apart from its other values, and "
+            "that is averaged as a number. If it is a code for no answer, "
             f"give missing={{{name!r}: {shown}}} to sa.read_table or sa.Survey."
         )
     if set(distinct.tolist()) - set(codes.tolist()) == {1, 2}:
         warn(
             f"Column {name!r} of {source} is coded 1 and 2, and those are averaged as numbers. For the share "
-            f'of one code, write the response as "{name} == 1" in sa.direct, or as I({name} == 1) in a formula.'
+            f'of one code, write the response as "{name} == 1" in sa.direct, or as I({name} == 1) '
+            "in a formula."
         )
 
 

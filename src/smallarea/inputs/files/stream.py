@@ -21,7 +21,7 @@ def stream_text(
     path: str | os.PathLike[str],
     columns: Sequence[str],
     *,
-    text: Collection[str] = (),
+    text: Collection[object] = (),
     dialect: Dialect | None = None,
     block_bytes: int = 1 << 24,
 ) -> Iterator[pd.DataFrame]:
@@ -111,7 +111,9 @@ def _batches(
         ) from error
 
 
-def _typed(grid: layout.Grid, text: Collection[str], dialect: Dialect, where: str, done: int) -> pd.DataFrame:
+def _typed(
+    grid: layout.Grid, text: Collection[object], dialect: Dialect, where: str, done: int
+) -> pd.DataFrame:
     context = cells.Context(
         where, lambda row: f"row {done + grid.lines[row] + 1}", dialect.separator, dialect.decimal
     )
