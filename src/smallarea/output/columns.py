@@ -2,15 +2,20 @@
 
 import math
 import re
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from smallarea.base.errors import InputError, listing
 from smallarea.results.contents import Contents
+from smallarea.tools.kinds import indicator_names, kind_of
+
+Words = str | Mapping[str, str] | None  # what `label=` takes
 
 _MEANINGS = {
-    "estimate": "The estimate",
     "mse": "Its estimated mean squared error",
     "se": "Its standard error: the square root of mse",
     "cv": "Its coefficient of variation (CV): se divided by the size of the estimate",
@@ -25,6 +30,8 @@ _MEANINGS = {
     "total_se": "The standard error of the total",
     "median": "The median of the posterior distribution",
     "deff": "The design effect: the variance over that of a simple random sample",
+    "df": "The degrees of freedom of the interval",
+    "category": "The category whose share is estimated",
     "n_eff": "The effective sample size",
     "model_variance": "The sampling variance for an area-level model to use",
     "indicator": "What is estimated",
@@ -94,23 +101,24 @@ def _estimated(result: Contents) -> dict[str, str]:
     return {key: name for key, name in names.items() if name and key not in label_names(result)}
 
 
-def meanings(result: Contents, cv_limit: float) -> dict[str, str]:
-    """What each column of the flat table holds, where that is known."""
+def meanings(result: Contents, cv_limit: float, name: str) -> dict[str, str]:
+    """What each column of the flat table holds, where that is known. `name` says what is estimated."""
     interval = f"{percent(result.level)} {'credible ' if result.bayesian else ''}interval"
     known = {
         **_MEANINGS,
+        "estimate": f"The estimate of {name}",
         "lower": f"The lower end of its {interval}",
         "upper": f"The upper end of its {interval}",
         "reliable": f"Whether the CV is under {percent(cv_limit)}; empty where it is not known",
     }
-    if result.bayesian and "Benchmarked" not in result.facts:
+    if result.bayesian and not result.history.benchmarked:
         known["mse"] = "Its posterior variance"
     names = [*result.estimates.columns, *_estimated(result)]
     if result.is_change:
         known["cv"] += ". It is large whenever the change is small: judge a change by its interval"
     else:
         names.insert(names.index("upper") + 1, "reliable")
-    return {name: known[name] for name in names if name in known}
+    return {column: known[column] for column in names if column in known}
 
 
 def further_tables(result: Contents) -> dict[str, pd.DataFrame]:
@@ -121,7 +129,7 @@ def further_tables(result: Contents) -> dict[str, pd.DataFrame]:
     }
 
 
-def decimals(values: Any, digits: int = 3) -> int:
+def decimals(values: ArrayLike, digits: int = 3) -> int:
     """The decimal places that give a typical one of these values so many significant digits."""
     sizes = np.abs(np.asarray(values, dtype=float))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
@@ -134,18 +142,39 @@ def estimate_decimals(table: pd.DataFrame) -> int:
     return max(by_size, min(decimals(table["se"], 2), by_size + 4))
 
 
-def subject(result: Contents) -> str:
-    """What is estimated, for a heading: `income`, `Gini coefficient of income`, `change in income ...`."""
-    return (
-        f"change in {_quantity(result)} {result.facts['Change']}" if result.is_change else _quantity(result)
+def subject(result: Contents, label: Words = None) -> str:
+    """What is estimated, for a heading: `income`, `Gini coefficient of income`, `change in income ...`.
+
+    The user's `label` takes the place of all but the change. In a dict, it stands under the indicator.
+    """
+    own = label.get(result.indicator or result.response) if isinstance(label, Mapping) else label
+    quantity = own or _quantity(result)
+    return f"change in {quantity} {result.history.change}" if result.is_change else quantity
+
+
+def with_label(result: Contents, label: object) -> tuple[Contents, Words]:
+    """Check the user's `label`. One text for several indicators names their response, and no indicator."""
+    names = [name or result.response for name in indicator_names(result)]
+    if isinstance(label, str) and label.strip():
+        return (replace(result, label=label), None) if len(names) > 1 else (result, label)
+    if label is None or (
+        isinstance(label, Mapping)
+        and all(key in names and isinstance(text, str) for key, text in label.items())
+    ):
+        return result, label
+    raise InputError(
+        f'label= must say in words what is estimated, such as "the poverty rate", or be a dict of such words '
+        f"for {listing(names)}."
     )
 
 
 def _quantity(result: Contents) -> str:
-    indicator, response = result.indicator, result.response
-    if indicator is None or indicator == "mean":
+    indicator, response = result.indicator, result.label or result.response
+    if kind_of(result, indicator) == "category":
+        return f"share of {indicator} in {response}"
+    if indicator in (None, "mean", result.response):
         return response
-    if indicator in response.split(", "):
+    if (indicator := str(indicator)) in result.response.split(", "):
         return indicator
     if quantile := re.fullmatch(r"quantile_([\d.]+)", indicator):
         return f"{quantile[1]}% quantile of {response}"

@@ -1,7 +1,6 @@
 """Boundaries made ready to draw: matched to the areas, projected, and thinned to what a picture shows."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,8 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
+from smallarea.base.types import Label, Shapes
+from smallarea.inputs.shapes import load_shapes
 from smallarea.output import geojson
 from smallarea.output.linking import link_shapes
 
@@ -62,7 +63,7 @@ class Outlines:
     size: tuple[int, int]
 
 
-def outlines(shapes: Any, areas: pd.Index, shape_area: Any = None, link: Any = None) -> Outlines:
+def outlines(shapes: Shapes, areas: pd.Index, shape_area: Label = None, link: object = None) -> Outlines:
     """Read boundaries and match them to `areas`. GeoJSON needs no extra; other formats need geopandas."""
     attributes, rings, in_degrees = (
         _from_geojson(shapes) if geojson.is_geojson(shapes) else _from_frame(shapes)
@@ -88,7 +89,7 @@ def could_be_degrees(points: Floats) -> bool:
     return bool((np.abs(points) <= (360.001, 90.001)).all())
 
 
-def frame_attributes(frame: Any) -> pd.DataFrame:
+def frame_attributes(frame: Shapes) -> pd.DataFrame:
     """A GeoDataFrame's columns without its geometry, and with its index if that may name the areas."""
     table = pd.DataFrame(frame.select_dtypes(exclude="geometry"))
     new = [name for name in table.index.names if name is not None and name not in table]
@@ -97,7 +98,7 @@ def frame_attributes(frame: Any) -> pd.DataFrame:
     return (table.reset_index(new) if new else table).reset_index(drop=True)
 
 
-def _from_geojson(shapes: Any) -> tuple[pd.DataFrame, Rings, bool]:
+def _from_geojson(shapes: Shapes) -> tuple[pd.DataFrame, Rings, bool]:
     collection = geojson.load_collection(shapes)
     found = list(geojson.rings(collection))
     rings = Rings(
@@ -109,9 +110,7 @@ def _from_geojson(shapes: Any) -> tuple[pd.DataFrame, Rings, bool]:
     return geojson.attributes(collection), rings, geojson.crs_name(collection) is None
 
 
-def _from_frame(shapes: Any) -> tuple[pd.DataFrame, Rings, bool]:
-    from smallarea.inputs.shapes import load_shapes
-
+def _from_frame(shapes: Shapes) -> tuple[pd.DataFrame, Rings, bool]:
     frame = load_shapes(shapes)
     import shapely
 

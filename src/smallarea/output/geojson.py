@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,10 @@ import pandas as pd
 from smallarea.base import sources
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError
+from smallarea.base.types import Shapes
 from smallarea.inputs.files.source import existing_file
+
+Json = Mapping[str, Any]
 
 _SUFFIXES = (".geojson", ".json")
 _DEGREES = ("CRS84", "4326", "4258", "4269")
@@ -25,7 +28,7 @@ def is_geojson(shapes: object) -> bool:
     return isinstance(shapes, Mapping)
 
 
-def load_collection(shapes: Any) -> Mapping[str, Any]:
+def load_collection(shapes: Shapes) -> Json:
     """The feature collection in a file or a dict."""
     collection = shapes if isinstance(shapes, Mapping) else _read(existing_file(shapes))
     features = collection.get("features") if isinstance(collection, Mapping) else None
@@ -37,7 +40,7 @@ def load_collection(shapes: Any) -> Mapping[str, Any]:
     return collection
 
 
-def attributes(collection: Mapping[str, Any]) -> pd.DataFrame:
+def attributes(collection: Json) -> pd.DataFrame:
     """The features' properties, and their `id` unless a property has that name."""
     rows = [
         {**({"id": feature["id"]} if "id" in feature else {}), **(feature.get("properties") or {})}
@@ -49,14 +52,14 @@ def attributes(collection: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(plain, index=range(len(rows)))
 
 
-def crs_name(collection: Mapping[str, Any]) -> str | None:
+def crs_name(collection: Json) -> str | None:
     """The coordinate system that an older GeoJSON file names, unless that is longitude and latitude."""
     crs = collection.get("crs")
     name = (crs.get("properties") or {}).get("name") if isinstance(crs, Mapping) else None
     return name if isinstance(name, str) and not name.endswith(_DEGREES) else None
 
 
-def rings(collection: Mapping[str, Any]) -> Iterator[tuple[int, bool, Floats]]:
+def rings(collection: Json) -> Iterator[tuple[int, bool, Floats]]:
     """For each ring: the position of its feature, whether it is a hole, and its points (n, 2)."""
     for position, feature in enumerate(collection["features"]):
         try:
@@ -74,7 +77,7 @@ def _is_feature(feature: object) -> bool:
     return isinstance(feature, Mapping) and isinstance(feature.get("properties") or {}, Mapping)
 
 
-def _polygons(geometry: Mapping[str, Any]) -> list[Any]:
+def _polygons(geometry: Json) -> list[Sequence[Sequence[Sequence[float]]]]:
     kind = geometry.get("type")
     if kind == "GeometryCollection":
         return [polygon for part in geometry["geometries"] for polygon in _polygons(part)]
@@ -83,7 +86,7 @@ def _polygons(geometry: Mapping[str, Any]) -> list[Any]:
     return geometry["coordinates"] if kind == "MultiPolygon" else []
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path) -> Json:
     sources.record(path)
     try:
         return json.loads(path.read_bytes())

@@ -1,7 +1,6 @@
 """Which area of a result each shape belongs to."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +8,13 @@ import pandas as pd
 from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, counted, did_you_mean, listing, quoted
 from smallarea.base.notes import warn
+from smallarea.base.types import Label, Table
 from smallarea.inputs.labels import label_column, match, mismatch, require_unique, spelling, unmatched
 from smallarea.inputs.tables import load_table
 
 
 def link_shapes(
-    attributes: pd.DataFrame, areas: pd.Index, shape_area: Any, link: Any
+    attributes: pd.DataFrame, areas: pd.Index, shape_area: Label, link: Table
 ) -> tuple[Ints, pd.Index]:
     """A code for each row of the shapes, and the labels that the codes index.
 
@@ -51,8 +51,10 @@ def _owners(linked: pd.Index, areas: pd.Index) -> Ints:
     return match(names, areas, "the link table", "the result")[codes]
 
 
-def _link(link: Any, areas: pd.Index, shape_area: Any) -> tuple[pd.Index, pd.Index]:
+def _link(link: Table, areas: pd.Index, shape_area: Label) -> tuple[pd.Index, pd.Index]:
     """The areas and the shape ids of a link table, row by row. An area may have several shapes."""
+    own: Label
+    other: Label
     if isinstance(link, Mapping | pd.Series):
         pairs = [
             (area, own) for area, ids in link.items() for own in (ids if isinstance(ids, list) else [ids])
@@ -76,7 +78,7 @@ def _link(link: Any, areas: pd.Index, shape_area: Any) -> tuple[pd.Index, pd.Ind
     return label_column(table, own, "the link table", "link"), ids
 
 
-def _id_column(attributes: pd.DataFrame, wanted: pd.Index, shape_area: Any) -> Any:
+def _id_column(attributes: pd.DataFrame, wanted: pd.Index, shape_area: Label) -> Label:
     """The column that the user named; else the one named like the areas; else the one that holds them."""
     columns = f"Their columns are {listing(attributes.columns, most=20) or 'none'}."
     if shape_area is not None:
@@ -101,7 +103,7 @@ def _id_column(attributes: pd.DataFrame, wanted: pd.Index, shape_area: Any) -> A
     return best[0]
 
 
-def _best_columns(table: pd.DataFrame, labels: pd.Index) -> list[Any]:
+def _best_columns(table: pd.DataFrame, labels: pd.Index) -> list[Label]:
     scores = {name: _overlap(column, labels) for name, column in table.items()}
     return [name for name, score in scores.items() if score == max(scores.values())]
 

@@ -3,13 +3,13 @@
 import math
 import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base.errors import InputError, listing, quoted
 from smallarea.base.notes import silenced, warn
+from smallarea.base.types import Label
 from smallarea.inputs.labels import match, mismatch
 from smallarea.inputs.periods import period_times
 from smallarea.output.columns import decimals, estimate_decimals, subject
@@ -101,7 +101,7 @@ def timeline(table: pd.DataFrame) -> pd.Series:
         return pd.Series(np.arange(len(known), dtype=float), index=known)
 
 
-def at_period(result: Contents, time: Any = None) -> tuple[pd.DataFrame, Any]:
+def at_period(result: Contents, time: Label = None) -> tuple[pd.DataFrame, Label]:
     """The estimates by area and their period: for a panel `time`, or else the last. Others have none."""
     if result.layout != "panel":
         return result.estimates, None

@@ -1,7 +1,6 @@
 """Estimates for larger regions, from those of their areas."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import listing
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
+from smallarea.base.types import ByArea
 from smallarea.inputs.options import check_level
 from smallarea.numerics.resampling import batches
 from smallarea.results.contents import Contents
@@ -17,14 +17,20 @@ from smallarea.results.derived import CombinedErrors, with_errors_like, with_joi
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.tables import estimates_table
 from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors
-from smallarea.tools.deriving import with_p, with_totals, with_usable_variances, within_bounds
+from smallarea.tools.deriving import (
+    derived,
+    with_intervals,
+    with_predictive,
+    with_totals,
+    with_usable_variances,
+)
 from smallarea.tools.grouping import Grouping, group_rows, require_groupable, row_sizes
 from smallarea.tools.kinds import summed_rows
 
 
 @noted
 def aggregate(
-    fit: Result, by: Any = None, *, sizes: Any = None, level: float | None = None, progress: bool = True
+    fit: Result, by: ByArea = None, *, sizes: ByArea = None, level: float | None = None, progress: bool = True
 ) -> Result:
     """Combine the estimates of areas into those of larger regions, with their MSE.
 
@@ -37,7 +43,8 @@ def aggregate(
         by: The region of each area, as a Series by area or a column of the fit's area table. By default
             all areas form one region, labelled "all".
         sizes: The population of each area, given in the same way. By default the fit's own sizes.
-        level: The coverage of the intervals, which are normal ones. By default that of `fit`.
+        level: The coverage of the intervals, by default that of `fit`. They are those of the posterior after
+            a Bayesian fit, and otherwise normal ones.
         progress: Whether long work shows a progress bar.
 
     Returns:
@@ -53,36 +60,25 @@ def aggregate(
     varies = groups.sums(source.estimates["mse"].to_numpy() != 0) > 0
     usable = with_usable_variances(source, ~varies[groups.codes])
     mse, errors = (None, None) if source.mse_method is None else _combined(usable, groups)
-    estimate = groups.shares.T @ source.estimates["estimate"].to_numpy()
-    table = _table(source, groups, estimate, mse, level, size, summed)
+    table = _table(source, groups, mse, level, size, summed)
     _report_gaps(source, table)
-    kept = ("response", "bounds", "mse_method")
-    made = Contents(
-        estimates=table,
-        title=f"{source.title}, aggregated",
-        response=source.response,
-        level=level,
-        mse_method=source.mse_method,
+    fact = f"by {groups.name}" if groups.name else "over all areas"
+    kept = ("response", "label", "bounds", "mse_method", "layout")
+    made = replace(
+        derived(source, table, level, "aggregated", {"Aggregated": fact}),
         layout=source.layout,
-        indicator=source.indicator,
-        kinds=source.kinds,
-        facts={
-            **source.lasting_facts,
-            "Aggregated": f"by {groups.name}" if groups.name else "over all areas",
-        },
+        history=replace(source.history, aggregated=True),
         statistics={name: value for name, value in source.statistics.items() if name == "threshold"},
         bounds=source.bounds,
         area_table=_shared_columns(source, groups, sizes, size),
         errors=errors,
-        bayesian=source.bayesian,
-        history=replace(source.history, aggregated=True),
         part_fields={
             name: {key: value for key, value in fields.items() if key in kept}
             for name, fields in source.part_fields.items()
         },
-        notes=source.notes,
     )
-    return Result(with_errors_like(source, made))
+    made = with_predictive(made, usable, lambda whole: CombinedErrors(whole, groups.shares, source.ranks()))
+    return Result(with_errors_like(source, with_intervals(made)))
 
 
 def _combined(source: Contents, groups: Grouping) -> tuple[Floats, ErrorCovariance]:
@@ -106,18 +102,12 @@ def _combined(source: Contents, groups: Grouping) -> tuple[Floats, ErrorCovarian
 
 
 def _table(
-    source: Contents,
-    groups: Grouping,
-    estimate: Floats,
-    mse: Floats | None,
-    level: float,
-    size: Floats | None,
-    summed: Bools,
+    source: Contents, groups: Grouping, mse: Floats | None, level: float, size: Floats | None, summed: Bools
 ) -> pd.DataFrame:
     old = source.estimates
     table = estimates_table(
         groups.index,
-        estimate,
+        groups.shares.T @ old["estimate"].to_numpy(),
         mse,
         level,
         in_sample=groups.sums(old["in_sample"].to_numpy(dtype=float)) > 0,
@@ -125,10 +115,7 @@ def _table(
         n=groups.sums(old["n"].fillna(0)).astype(int) if "n" in old else None,
         size=None if size is None else groups.sums(size),
     )
-    table = within_bounds(table, source)
-    if size is not None:
-        table = with_totals(table, groups.sums(summed) > 0)
-    return with_p(table) if source.is_change else table
+    return table if size is None else with_totals(table, groups.sums(summed) > 0)
 
 
 def _report_gaps(source: Contents, table: pd.DataFrame) -> None:
@@ -142,7 +129,7 @@ def _report_gaps(source: Contents, table: pd.DataFrame) -> None:
             )
 
 
-def _shared_columns(source: Contents, groups: Grouping, sizes: Any, size: Floats | None) -> pd.DataFrame:
+def _shared_columns(source: Contents, groups: Grouping, sizes: ByArea, size: Floats | None) -> pd.DataFrame:
     """The labels that are the same throughout each group, so that the regions can be grouped in turn."""
     columns = {}
     first = np.unique(groups.codes, return_index=True)[1]

@@ -1,7 +1,6 @@
 """Whether neighbouring areas are alike, in some values or in what a model leaves unexplained."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
+from smallarea.base.types import Sparse
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.graph import Graph, as_graph
 from smallarea.inputs.labels import labelled_series, match_all, unmatched
@@ -16,11 +16,12 @@ from smallarea.results.contents import Contents
 from smallarea.results.fitted import Examined
 from smallarea.results.result import Result, contents
 from smallarea.tools.arrays.autocorrelation import moran_and_geary
+from smallarea.tools.kinds import is_model
 
 _TESTS = pd.Index(["moran", "geary"], name="test")
 
 
-def spatial_autocorrelation(values: Any, graph: Any) -> pd.DataFrame:
+def spatial_autocorrelation(values: object, graph: object) -> pd.DataFrame:
     """Moran's I and Geary's C, with tests of whether neighbours are more alike than chance would make them.
 
     The weights are row-standardised and the variances are those under randomisation. Areas without a value
@@ -38,7 +39,7 @@ def spatial_autocorrelation(values: Any, graph: Any) -> pd.DataFrame:
         `expected`, `se`, `z` and `areas`. A panel, or a result with several responses or indicators, has
         these two rows for each period, response or indicator.
     """
-    graph = as_graph(graph)
+    neighbours = as_graph(graph)
     if isinstance(values, Result):
         series = _of_result(contents(values))
     elif isinstance(values, pd.Series | Mapping):
@@ -48,8 +49,8 @@ def spatial_autocorrelation(values: Any, graph: Any) -> pd.DataFrame:
             f"values must be a Series indexed by area or a result, not {type(values).__name__}. "
             "From a table, take table.set_index(area_column)[column]."
         )
-    is_model = isinstance(values, Result) and values.coefficients is not None
-    return tests_by_group(series, graph, report_gaps=not is_model)
+    has_gaps = isinstance(values, Result) and values.coefficients is not None
+    return tests_by_group(series, neighbours, report_gaps=not has_gaps)
 
 
 def tests_by_group(series: pd.Series, graph: Graph, *, report_gaps: bool) -> pd.DataFrame:
@@ -74,7 +75,7 @@ def tests_by_group(series: pd.Series, graph: Graph, *, report_gaps: bool) -> pd.
     return pd.concat(tables, names=[groups.name])
 
 
-def _tests(values: Floats, adjacency: Any, which: str) -> pd.DataFrame:
+def _tests(values: Floats, adjacency: Sparse, which: str) -> pd.DataFrame:
     known = np.flatnonzero(~np.isnan(values))
     values, adjacency = values[known], adjacency[known][:, known]
     if len(values) < 4:
@@ -93,7 +94,7 @@ def _of_result(result: Contents) -> pd.Series:
     """What is tested of a result, with the area as the first level of the index."""
     if not result.has_areas:
         raise InputError("This result has no areas. Estimate with area=.")
-    if result.parameters:
+    if is_model(result):
         model = Examined.behind(result, "sa.spatial_autocorrelation")
         if model.spatial:
             warn(

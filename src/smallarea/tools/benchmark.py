@@ -1,15 +1,19 @@
 """Benchmarking: making the estimates of areas add up to official figures."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from smallarea.base.arrays import Floats
-from smallarea.base.errors import InputError, listing
+from smallarea.base import limits
+from smallarea.base.arrays import Bools, Floats
+from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
+from smallarea.base.types import ByArea, Sparse
 from smallarea.inputs.columns import Rows
 from smallarea.inputs.options import check_level, one_of
 from smallarea.numerics.resampling import batches
@@ -24,8 +28,15 @@ from smallarea.results.derived import (
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.uncertainty import ErrorCovariance
 from smallarea.tools.arrays.reconcile import generalized_inverse, raking_spread
-from smallarea.tools.benchmarked import MSE_CHOICES, adjusted_table, assemble, report_range, unadjusted
-from smallarea.tools.deriving import with_usable_variances
+from smallarea.tools.benchmarked import (
+    MSE_CHOICES,
+    adjusted_table,
+    assemble,
+    report_range,
+    unadjusted,
+    with_bounds,
+)
+from smallarea.tools.deriving import with_predictive, with_usable_variances
 from smallarea.tools.grouping import require_groupable
 from smallarea.tools.targets import AGREEMENT, Targets, gather_targets, require_few
 
@@ -35,13 +46,14 @@ METHODS = ("ratio", "difference", "mse", "covariance")
 @noted
 def benchmark(
     fit: Result,
-    target: Any,
+    target: object,
     *,
-    by: Any = None,
-    sizes: Any = None,
+    by: ByArea = None,
+    sizes: ByArea = None,
     method: str = "ratio",
-    target_variance: Any = 0,
+    target_variance: object = 0,
     mse: str = "model",
+    bounds: tuple[float | None, float | None] | Literal["auto"] | None = "auto",
     level: float | None = None,
     progress: bool = True,
 ) -> Result:
@@ -65,6 +77,9 @@ def benchmark(
             its precision, against the model's, warrants.
         mse: "model" adds the squared adjustment to the MSE, which suits targets from the same survey.
             "exact" takes the targets as outside knowledge, which lowers it. "keep" leaves it as it was.
+        bounds: The least and the greatest possible value, such as (0, 1) or (0, None). An estimate that
+            would pass one is held there, and the others move further. By default those that the fit knows,
+            as for a share. None lets the estimates go where the method takes them.
         level: The coverage of the intervals. By default that of `fit`.
         progress: Whether long work shows a progress bar.
 
@@ -78,25 +93,25 @@ def benchmark(
     method, mse = one_of(method, METHODS, "method"), one_of(mse, MSE_CHOICES, "mse")
     level = source.level if level is None else check_level(level)
     targets = gather_targets(source, target, by, sizes, target_variance)
-    estimate = source.estimates["estimate"].to_numpy()
     _require_finite(source, "estimate", "sa.benchmark", targets)
     errors = _errors_if_needed(source, targets, method, mse)
     between = None if errors is None else _between(errors, targets.shares)
-    gain = _gain(source, targets, method, between)
-    adjustment = gain.times((targets.values - targets.shares.T @ estimate)[:, None])[:, 0]
-    _require_met(targets, estimate, adjustment, method)
-    new_mse, new_errors = _uncertainty(source, targets, gain, between, adjustment, mse)
-    table = adjusted_table(source, adjustment, new_mse, level)
+    bounded = with_bounds(source, targets, bounds)
+    gain, estimate = _solve(bounded, targets, method, between, bounded=bounds is not None)
+    start, new_mse, through = _uncertainty(source, targets, gain, between, estimate, mse)
+    table = adjusted_table(bounded, estimate, new_mse, level)
     if targets.sizes is not None and "size" not in table:
         table["size"] = targets.sizes
-    report_range(source, table, targets, method)
-    return Result(with_errors_like(given, assemble(source, table, targets, method, mse, level, new_errors)))
+    report_range(bounded, table, targets, method)
+    made = assemble(bounded, table, targets, method, mse, level)
+    made = with_predictive(replace(made, errors=start.errors and through(start.errors)), start, through)
+    return Result(with_errors_like(given, made))
 
 
 def _require_finite(source: Contents, column: str, purpose: str, targets: Targets | None = None) -> None:
     lacking = ~np.isfinite(source.estimates[column].to_numpy())
     if targets is not None:
-        lacking &= targets.directions(np.ones(len(lacking))).sum(axis=1) > 0
+        lacking &= targets.rows
     Rows("this result", source.estimates.index).refuse(
         lacking,
         f"{purpose} cannot go on: the {'MSE' if column == 'mse' else column}",
@@ -126,7 +141,7 @@ def _errors_if_needed(source: Contents, targets: Targets, method: str, mse: str)
     return errors
 
 
-def _runs(shares: Any) -> Iterator[slice]:
+def _runs(shares: Sparse) -> Iterator[slice]:
     """The targets in runs, so that no array has a column for each of them."""
     with progress_bar("Benchmarking", shares.shape[1]) as advance:
         for run in batches(shares.shape[1], shares.shape[0] // 8):
@@ -134,43 +149,88 @@ def _runs(shares: Any) -> Iterator[slice]:
             advance(len(run))
 
 
-def _between(errors: ErrorCovariance, shares: Any) -> Floats:
+def _between(errors: ErrorCovariance, shares: Sparse) -> Floats:
     """Σ = S′ΩS, the covariance of the groups' errors."""
     between = np.hstack([shares.T @ errors.times(shares[:, run].toarray()) for run in _runs(shares)])
     return (between + between.T) / 2
 
 
-def _gain(source: Contents, targets: Targets, method: str, between: Floats | None) -> Gain:
-    """K, for which the adjustment is K(t − S′θ̂).
+def _solve(
+    source: Contents, targets: Targets, method: str, between: Floats | None, *, bounded: bool
+) -> tuple[Gain, Floats]:
+    """K, which turns gaps into adjustments, and the new estimates.
 
-    Under every method a soft target moves its group by Σ(Σ + Λ)⁻¹ × gap; the method spreads that move.
+    Those that pass a bound are held at it, and what they leave of the gaps is spread over the rest anew.
     """
-    shares, aims, softening = targets.shares, targets.values, None
-    if between is not None and (method == "covariance" or targets.variance.any()):
-        inverse = generalized_inverse(between + np.diag(targets.variance))
+    estimate = source.estimates["estimate"].to_numpy()
+    lowest, highest = source.row_bounds()
+    softening = None
+    if between is not None and method != "covariance" and targets.variance.any():
+        softening = between @ generalized_inverse(between + np.diag(targets.variance))
+    watched, held, start = targets.rows & bounded, np.zeros(len(estimate), dtype=bool), estimate
+    _require_reachable(targets, np.where(watched, lowest, -np.inf), np.where(watched, highest, np.inf))
+    while True:
         if method == "covariance":
-            return Gain(shares, inverse, source.errors)
-        softening = between @ inverse
+            gain, moved = _by_covariance(source, targets, between, held, start)
+        else:
+            gain, moved = _by_spread(source, targets, method, softening, held, start)
+        beyond = watched & ((moved < lowest) | (moved > highest))
+        if not beyond.any():
+            break
+        held, start = held | beyond, np.where(beyond, np.clip(moved, lowest, highest), start)
+    _require_met(targets, estimate, moved, method, bool(held.any()))
+    if held.any():
+        warn(
+            f"Benchmarking holds {counted(int(held.sum()), 'estimate')} at a bound, and moves the others to "
+            f"make up for it: {listing(source.estimates.index[held])}. Check the targets."
+        )
+    return gain, moved
+
+
+def _by_covariance(
+    source: Contents, targets: Targets, between: Floats | None, held: Bools, start: Floats
+) -> tuple[Gain, Floats]:
+    """The best linear adjustment. Each row that is `held` at its `start` is one more hard target."""
+    assert source.errors is not None and between is not None
+    estimate, shares, count = source.estimates["estimate"].to_numpy(), targets.shares, int(held.sum())
+    if count:
+        limits.require_within(count, limits.DENSE_AREAS // 3, "estimates at a bound", "Use another method.")
+        shares = sparse.hstack([shares, sparse.eye_array(len(held), format="csc")[:, held]], format="csc")
+        between = _between(source.errors, shares)
+    inverse = generalized_inverse(between + np.diag(np.append(targets.variance, np.zeros(count))))
+    gaps = np.append(targets.values, start[held]) - shares.T @ estimate
+    moved = estimate + Gain(shares, inverse, source.errors).times(gaps[:, None])[:, 0]
+    return Gain(shares, inverse[:, : len(targets.values)], source.errors), np.where(held, start, moved)
+
+
+def _by_spread(
+    source: Contents, targets: Targets, method: str, softening: Floats | None, held: Bools, start: Floats
+) -> tuple[Gain, Floats]:
+    """Adjustments of the rows that are not `held` at their `start`, in proportion within each group.
+
+    A soft target moves its group by `softening` Σ(Σ + Λ)⁻¹ × gap, and the method spreads that move.
+    """
+    shares, aims = targets.shares, targets.values
+    if softening is not None:
         before = shares.T @ source.estimates["estimate"].to_numpy()
         aims = before + softening @ (aims - before)
-    directions = targets.directions(_spread(source, targets, method, aims))
-    mixing = generalized_inverse(shares.T @ directions)
-    return Gain(directions, mixing if softening is None else mixing @ softening)
-
-
-def _spread(source: Contents, targets: Targets, method: str, aims: Floats) -> Floats:
-    """What the adjustments within a group are proportional to."""
-    if method == "difference":
-        return np.ones(len(source.estimates))
     if method == "ratio":
-        return _ratio_spread(source, targets, aims)
-    source.require_mse("method='mse'")
-    _require_finite(source, "mse", "method='mse'", targets)
-    return source.estimates["mse"].to_numpy()
+        rest = aims - shares.T @ np.where(held, start, 0.0)
+        spread = _ratio_spread(source.estimates["estimate"].mask(held, 0.0), targets, rest)
+    elif method == "mse":
+        source.require_mse("method='mse'")
+        _require_finite(source, "mse", "method='mse'", targets)
+        spread = np.where(held, 0.0, source.estimates["mse"])
+    else:
+        spread = 1.0 - held
+    directions = targets.directions(spread)
+    mixing = generalized_inverse(shares.T @ directions)
+    moved = start + directions @ (mixing @ (aims - shares.T @ start))
+    return Gain(directions, mixing if softening is None else mixing @ softening), moved
 
 
-def _ratio_spread(source: Contents, targets: Targets, aims: Floats) -> Floats:
-    estimate = source.estimates["estimate"].to_numpy()
+def _ratio_spread(values: pd.Series, targets: Targets, aims: Floats) -> Floats:
+    estimate = values.to_numpy()
     before = targets.shares.T @ estimate
     if (wrong := (np.sign(before) * np.sign(aims) < 0) | ((before == 0) & (aims != 0))).any():
         raise InputError(
@@ -179,8 +239,8 @@ def _ratio_spread(source: Contents, targets: Targets, aims: Floats) -> Floats:
         )
     members = targets.directions(np.ones(len(estimate)))
     signs = np.sign(members @ np.sign(before))
-    spread = np.where(members.sum(axis=1) > 0, estimate * signs, 0.0)
-    contrary = source.estimates.index[spread < 0]
+    spread = np.where(targets.rows, estimate * signs, 0.0)
+    contrary = values.index[spread < 0]
     if len(targets.sets) == 1:
         if len(contrary):
             warn(
@@ -190,48 +250,61 @@ def _ratio_spread(source: Contents, targets: Targets, aims: Floats) -> Floats:
         return spread
     raked = None if len(contrary) else raking_spread(spread, targets.shares, members, np.abs(aims))
     if raked is None:
+        why = f", because the estimates of {listing(contrary)} differ in sign from the rest" * bool(
+            len(contrary)
+        )
         raise InputError(
-            "No positive factors meet the targets of all the groupings"
-            + (
-                f", because the estimates of {listing(contrary)} differ in sign from the rest"
-                if len(contrary)
-                else ""
-            )
-            + ". Check the targets, or use method='difference'."
+            f"No positive factors meet the targets of all the groupings{why}. Check the targets, or use "
+            "method='difference'."
         )
     return raked
 
 
-def _require_met(targets: Targets, estimate: Floats, adjustment: Floats, method: str) -> None:
-    missed = np.abs(targets.shares.T @ (estimate + adjustment) - targets.values)
+def _require_reachable(targets: Targets, lowest: Floats, highest: Floats) -> None:
+    least, most = targets.shares.T @ lowest, targets.shares.T @ highest
+    slack = AGREEMENT * np.abs(targets.values)
+    beyond = (targets.values + slack < least) | (targets.values - slack > most)
+    if (beyond := beyond & (targets.variance == 0)).any():
+        first = np.argmax(beyond)
+        raise InputError(
+            f"No estimates within their bounds meet the targets of {listing(targets.labels[beyond])}: "
+            f"{targets.values[first]:g} is outside [{least[first]:g}, {most[first]:g}]. Give a share as a "
+            "fraction, not a percentage; or lift the bounds with bounds=None."
+        )
+
+
+def _require_met(targets: Targets, estimate: Floats, moved: Floats, method: str, at_bounds: bool) -> None:
+    missed = np.abs(targets.shares.T @ moved - targets.values)
     size = targets.shares.T @ np.abs(estimate) + np.abs(targets.values)
     if (unmet := (targets.variance == 0) & ~(missed <= 100 * AGREEMENT * size)).any():
         fixed = "an estimate of zero" if method == "ratio" else "no error"
+        why = f"it does not move an area or a group that has {fixed}. Use method='difference'."
+        if at_bounds:
+            why = "too many estimates reach a bound. Check the targets, or use another method or bounds=None."
         raise InputError(
-            f"method={method!r} cannot meet the targets of {listing(targets.labels[unmet])}: it does not "
-            f"move an area or a group that has {fixed}. Use method='difference'."
+            f"method={method!r} cannot meet the targets of {listing(targets.labels[unmet])}: {why}"
         )
 
 
 def _uncertainty(
-    source: Contents, targets: Targets, gain: Gain, between: Floats | None, adjustment: Floats, choice: str
-) -> tuple[Floats, ErrorCovariance | None]:
-    """The MSE and the error covariance after benchmarking."""
+    source: Contents, targets: Targets, gain: Gain, between: Floats | None, estimate: Floats, choice: str
+) -> tuple[Contents, Floats, Callable[[ErrorCovariance], ErrorCovariance]]:
+    """The result whose errors carry over, the MSE after benchmarking, and the map of those errors."""
     mse, errors = source.estimates["mse"].to_numpy(), source.errors
     if choice == "keep":
-        return mse, errors
+        return source, mse, lambda whole: whole
     if choice == "model":
         first = unadjusted(source)
-        moved = adjustment + np.nan_to_num(
-            (source.estimates["estimate"] - first.estimates["estimate"]).to_numpy()
-        )
-        return first.estimates["mse"].to_numpy() + moved**2, first.errors and ShiftedErrors(
-            first.errors, moved
-        )
+        moved = np.nan_to_num(estimate - first.estimates["estimate"].to_numpy())
+        return first, first.estimates["mse"].to_numpy() + moved**2, lambda whole: ShiftedErrors(whole, moved)
     assert errors is not None and between is not None
     # diag(Ω − 2KS′Ω + K(Σ + Λ)K′)
     total, identity = between + np.diag(targets.variance), sparse.eye_array(len(between), format="csc")
     for run in _runs(targets.shares):
         pull = gain.times(total[:, run]) - 2 * errors.times(targets.shares[:, run].toarray())
         mse = mse + np.einsum("ij,ij->i", gain.times(identity[:, run].toarray()), pull)
-    return np.maximum(mse, 0), ConstrainedErrors(errors, targets.shares, gain, targets.variance)
+    return (
+        source,
+        np.maximum(mse, 0),
+        lambda whole: ConstrainedErrors(whole, targets.shares, gain, targets.variance),
+    )

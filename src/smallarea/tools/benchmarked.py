@@ -1,19 +1,18 @@
 """The result of a benchmarking, from the adjustments and their MSE."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import counted, listing
+from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
+from smallarea.inputs.options import number
 from smallarea.results.contents import Contents
 from smallarea.results.derived import Benchmarked
 from smallarea.results.tables import estimates_table, normal_quantile
-from smallarea.results.uncertainty import ErrorCovariance
-from smallarea.tools.deriving import with_p, with_totals, within_bounds
+from smallarea.tools.deriving import with_entries, with_p, with_totals, within_bounds
 from smallarea.tools.kinds import indicator_names, kind_of, total_rows
 from smallarea.tools.targets import Targets
 
@@ -26,15 +25,36 @@ MSE_CHOICES = {
 
 def unadjusted(source: Contents) -> Contents:
     """The result before any benchmarkings with mse="model", whose adjustments are squared as one sum."""
-    while isinstance(source.model, Benchmarked) and (source.mse_method or "").endswith(MSE_CHOICES["model"]):
+    while isinstance(source.model, Benchmarked) and source.model.squared:
         source = source.model.before(source)
     return source
 
 
-def adjusted_table(source: Contents, adjustment: Floats, mse: Floats, level: float) -> pd.DataFrame:
+def with_bounds(source: Contents, targets: Targets, bounds: object) -> Contents:
+    """The result with the user's `bounds` on each indicator that has a target."""
+    if bounds is None or (isinstance(bounds, str) and bounds == "auto"):
+        return source
+    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
+        raise InputError(f"bounds must be two numbers, such as (0, 1) or (0, None), or None; not {bounds!r}.")
+    low, high = (
+        open_end
+        if end is None or (isinstance(end, float) and end == open_end)
+        else number(end, "Each of bounds")
+        for end, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    if low >= high:
+        raise InputError(f"bounds must have the lower end first, as in (0, 1), not ({low:g}, {high:g}).")
+    if source.layout != "stacked":
+        return replace(source, bounds=(low, high))
+    named = source.estimates.index[targets.rows].unique(0)
+    own = {name: {**source.part_fields.get(name, {}), "bounds": (low, high)} for name in named}
+    return replace(source, part_fields={**source.part_fields, **own})
+
+
+def adjusted_table(source: Contents, estimate: Floats, mse: Floats, level: float) -> pd.DataFrame:
     """The new estimates. An interval keeps its shape: it moves with the estimate and scales with the se."""
     old = source.estimates
-    estimate = old["estimate"].to_numpy() + adjustment
+    adjustment = np.nan_to_num(estimate - old["estimate"].to_numpy())
     table = estimates_table(old.index, estimate, mse, level, in_sample=old["in_sample"].to_numpy())
     stretch = (
         table["se"]
@@ -48,7 +68,7 @@ def adjusted_table(source: Contents, adjustment: Floats, mse: Floats, level: flo
     for name in old.columns.difference(table.columns, sort=False):
         table[name] = old[name]
     if "median" in old:
-        table["median"] += adjustment
+        table["median"] = np.clip(table["median"] + adjustment, *source.row_bounds())
     if "total" in old and "size" in old:
         table = with_totals(table, total_rows(source))
     table["adjustment"] = adjustment + old.get("adjustment", 0)
@@ -71,26 +91,28 @@ def report_range(source: Contents, table: pd.DataFrame, targets: Targets, method
             high = 1.0 if low == 0 and (values <= 1).all() else high
         outside = rows & ((after < low) | (after > high)) & (after != before)
         if outside.any():
+            positive = (after[outside] < low).any() and method != "ratio"
             remedy = (
-                "method='ratio' keeps estimates positive"
-                if (after[outside] < low).any() and method != "ratio"
-                else "a target_variance softens them"
+                "method='ratio' keeps estimates positive" if positive else "a target_variance softens them"
             )
+            ends = f"{low:g}, {high:g}".replace("inf", "None").replace("-None", "None")
             warn(
                 f"Benchmarking took {counted(int(outside.sum()), 'estimate')} outside [{low:g}, {high:g}]: "
                 f"{listing(table.index[outside])}. They are left so, to meet the targets. Check the targets; "
-                f"{remedy}."
+                f"{remedy}, and bounds=({ends}) holds the estimates inside."
+            )
+    if source.part_names and all(kind_of(source, name) == "category" for name in source.part_names):
+        sums = table["adjustment"].groupby(level=list(range(1, table.index.nlevels))).sum().abs()
+        if sums.max() > 1e-6:
+            warn(
+                "Each category is benchmarked on its own, so an area's shares no longer add up to 1: they "
+                f"are off by up to {sums.max():.2g}. With a target for every category, method='difference' "
+                "or 'covariance' keeps the sum."
             )
 
 
 def assemble(
-    source: Contents,
-    table: pd.DataFrame,
-    targets: Targets,
-    method: str,
-    mse: str,
-    level: float,
-    errors: ErrorCovariance | None,
+    source: Contents, table: pd.DataFrame, targets: Targets, method: str, mse: str, level: float
 ) -> Contents:
     """The contents of `source`, with the adjusted `table` and what was done to it."""
     columns = {
@@ -104,31 +126,32 @@ def assemble(
         f" by {' and '.join(names)}" if names else ""
     )
     before = (unadjusted(source) if mse == "model" else source).mse_method
-    changes: dict[str, Any] = {
-        "title": source.title if isinstance(source.model, Benchmarked) else f"{source.title}, benchmarked",
-        "mse_method": before and f"{before}, {MSE_CHOICES[mse]}",
-        "errors": errors,
-        "predictive": None,
-        "model": Benchmarked(source),
-    }
-    facts, tables = {"Benchmarked": fact}, {"benchmarks": pd.DataFrame(columns, index=targets.labels)}
+    if source.levels:
+        warn(
+            f"The estimates by {listing(list(source.levels))} would no longer agree with the areas', and are "
+            "left out. sa.aggregate makes them from the benchmarked result."
+        )
+    outdated = ("title", "mse_method", "errors", "predictive", "model", "estimates", "levels")
     parts = {}
     for name, fields in source.part_fields.items():
-        parts[name] = {key: value for key, value in fields.items() if key not in (*changes, "estimates")}
-        for key, more in (("facts", facts), ("tables", tables)):
-            if key in fields:
-                parts[name][key] = {**fields[key], **more}
+        parts[name] = {key: value for key, value in fields.items() if key not in outdated}
         if "coefficients" in fields:
             parts[name]["coefficients"] = _at_level(fields["coefficients"], source.level, level)
-    return replace(
+    made = replace(
         source,
+        title=source.title if isinstance(source.model, Benchmarked) else f"{source.title}, benchmarked",
+        mse_method=before and f"{before}, {MSE_CHOICES[mse]}",
+        model=Benchmarked(source, squared=mse == "model"),
+        history=replace(source.history, benchmarked=True),
         coefficients=_at_level(source.coefficients, source.level, level),
         estimates=table,
         level=level,
-        facts={**source.lasting_facts, **facts},
-        tables={**source.tables, **tables},
+        levels={},
+        facts=source.lasting_facts,
         part_fields=parts,
-        **changes,
+    )
+    return with_entries(
+        made, {"Benchmarked": fact}, {"benchmarks": pd.DataFrame(columns, index=targets.labels)}
     )
 
 

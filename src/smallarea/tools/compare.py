@@ -1,9 +1,8 @@
 """Several results side by side, with the precision that each gains on a reference."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,13 +38,13 @@ class Comparison(Shown):
 
     estimates: pd.DataFrame
     precision: pd.DataFrame
-    reference: Any
+    reference: str
     cv_limit: float
     notes: tuple[str, ...]
 
     def summary(self) -> Summary:
         """The precision of each result, as text that also displays in a notebook."""
-        own: dict[str, tuple[str, Any]]
+        own: dict[str, tuple[str, Callable[[float], str]]]
         if "established" in self.precision:
             own = {"interval excludes zero": ("established", figure), "median se": ("median_se", figure)}
         else:
@@ -53,7 +52,7 @@ class Comparison(Shown):
                 f"CV under {100 * self.cv_limit:g}%": ("reliable", figure),
                 "median CV": ("median_cv", percent),
             }
-        columns: dict[str, tuple[str, Any]] = {
+        columns: dict[str, tuple[str, Callable[[float], str]]] = {
             "areas": ("areas", figure),
             **own,
             "median gain": ("median_gain", partial(figure, digits=3)),
@@ -103,8 +102,7 @@ def compare(
         fits = _on_common_ground({name: contents(one, repr(name)) for name, one in results.items()})
         cv_limit, tables = check_cv_limit(cv_limit, fits[reference]), _aligned(fits)
     baseline = tables[reference]["mse"].where(tables[reference]["mse"] > 0)
-    for table in tables.values():
-        table["gain"] = baseline / table["mse"].where(table["mse"] > 0)
+    tables = {name: t.assign(gain=baseline / t["mse"].where(t["mse"] > 0)) for name, t in tables.items()}
     estimates = pd.concat(tables, axis=1, names=["result", None])
     if fits[reference].layout == "stacked":
         parts = {
@@ -143,8 +141,8 @@ def _matching_part(name: str, fit: Contents, single: Contents) -> Contents:
     if fit.layout != "stacked":
         return fit
     for wanted in (single.indicator, single.response):
-        if wanted in fit.part_names:
-            return fit.part(str(wanted))
+        if wanted is not None and wanted in fit.part_names:
+            return fit.part(wanted)
     raise InputError(
         f"{name!r} has {listing(fit.part_names)}, and another result has only "
         f"{single.indicator or single.response!r}. Choose one, as in result[{fit.part_names[0]!r}]."
@@ -178,7 +176,7 @@ def _own_precision(table: pd.DataFrame, cv_limit: float) -> dict[str, float]:
     return {"established": int(established.sum()), "median_se": table["se"].dropna().median()}
 
 
-def _precision(estimates: pd.DataFrame, reference: Any, cv_limit: float) -> pd.DataFrame:
+def _precision(estimates: pd.DataFrame, reference: str, cv_limit: float) -> pd.DataFrame:
     rows = {}
     for name in estimates.columns.unique(0):
         own, other = estimates[name], estimates[reference]["estimate"]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from smallarea.base import limits, notes
 from smallarea.base.errors import InputError, counted
 from smallarea.base.progress import progress_bar
+from smallarea.base.types import ByArea, Table
 from smallarea.base.work import working
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.labels import label_codes, labelled_series
@@ -71,15 +71,15 @@ class Evaluation(Shown):
 
 
 def evaluate(
-    population: Any,
-    estimators: Mapping[str, Callable[[pd.DataFrame], Any]],
+    population: Table,
+    estimators: Mapping[str, Callable[[pd.DataFrame], object]],
     *,
     area: str | None = None,
     y: str | None = None,
-    indicator: Any = "mean",
-    threshold: Any = None,
-    truth: Any = None,
-    n: Any = None,
+    indicator: str | Mapping[str, Callable[..., float]] = "mean",
+    threshold: object = None,
+    truth: ByArea = None,
+    n: ByArea = None,
     sampler: Sampler | None = None,
     replicates: int = 200,
     seed: int = 0,
@@ -124,7 +124,8 @@ def evaluate(
         else:
             given = labelled_series(truth, "truth")
             values = numbers(given, "The value", Rows("truth=", given.index))
-            name = None if indicator == "mean" else indicator
+            name = indicator if isinstance(indicator, str) else next(iter(indicator))
+            name = None if name == "mean" else name
         order = in_fixed_order(table, codes)
         table = table.iloc[order].reset_index(drop=True)
         draw = sampler or AreaSampler(table, codes[order], areas, n)
@@ -138,18 +139,23 @@ def evaluate(
         tallies = {key: Tally(key, function, known, name, replicates) for key, function in estimators.items()}
         with progress_bar("Evaluating", replicates) as advance:
             for replicate in range(replicates):
-                sample = draw(table.copy(deep=False), generator(seed, replicate))
+                sample = draw(_own_copy(table), generator(seed, replicate))
                 for tally in tallies.values():
-                    tally.add(
-                        replicate, sample.copy(deep=False) if isinstance(sample, pd.DataFrame) else sample
-                    )
+                    tally.add(replicate, _own_copy(sample) if isinstance(sample, pd.DataFrame) else sample)
                 advance(1)
         for tally in tallies.values():
             tally.report()
     return _evaluation(tallies, replicates, tuple(said))
 
 
-def _check_arguments(estimators: Any, y: Any, truth: Any, threshold: Any, n: Any, sampler: Any) -> None:
+def _own_copy(table: pd.DataFrame) -> pd.DataFrame:
+    """A table that the user's function may change. pandas 3 copies on write."""
+    return table.copy(deep=pd.__version__.startswith("2."))
+
+
+def _check_arguments(
+    estimators: object, y: object, truth: object, threshold: object, n: object, sampler: object
+) -> None:
     if not isinstance(estimators, Mapping) or not estimators or not all(map(callable, estimators.values())):
         raise InputError(
             'estimators must be functions by name, as in {"direct": lambda sample: sa.direct(...)}.'

@@ -1,7 +1,6 @@
 """Which rows of a result belong to which larger group, and with what weight."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from scipy import sparse
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
+from smallarea.base.types import ByArea
 from smallarea.inputs.columns import Rows, no_such_column, numbers, require_positive
 from smallarea.inputs.labels import label_codes, labelled_series, match_all
 from smallarea.results.contents import Contents
@@ -44,7 +44,7 @@ class Grouping:
         entries = values / self.divisors[self.codes]
         return sparse.csc_array((entries, (rows, self.codes)), (len(rows), len(self.index)))
 
-    def sums(self, values: Any) -> Floats:
+    def sums(self, values: Floats | Bools) -> Floats:
         """The plain sum of `values` in each group."""
         return np.bincount(self.codes, values, len(self.index)).astype(float)
 
@@ -58,7 +58,7 @@ def require_groupable(fit: Contents, tool: str) -> None:
         )
 
 
-def row_sizes(fit: Contents, sizes: Any, needed: Bools) -> Floats | None:
+def row_sizes(fit: Contents, sizes: ByArea, needed: Bools) -> Floats | None:
     """The population size of each row, from `sizes` or the fit. None if no row `needed` one."""
     if not needed.any():
         if sizes is not None:
@@ -76,7 +76,7 @@ def row_sizes(fit: Contents, sizes: Any, needed: Bools) -> Floats | None:
     return values
 
 
-def row_values(fit: Contents, values: Any, argument: str) -> pd.Series:
+def row_values(fit: Contents, values: ByArea, argument: str) -> pd.Series:
     """One value for each row, from a column of the fit, or from a Series by area or by row."""
     index = fit.estimates.index
     if isinstance(values, str):
@@ -103,7 +103,7 @@ def row_values(fit: Contents, values: Any, argument: str) -> pd.Series:
     return given.iloc[found[codes]].set_axis(index)
 
 
-def group_rows(fit: Contents, by: Any, sizes: Floats | None, summed: Bools) -> Grouping:
+def group_rows(fit: Contents, by: ByArea, sizes: Floats | None, summed: Bools) -> Grouping:
     """The rows grouped by `by` (None: all together), weighted by `sizes` unless they are `summed`."""
     index = fit.estimates.index
     name, codes, groups = _groups(fit, by)
@@ -130,7 +130,7 @@ def match_groups(groups: pd.Index, given: pd.Index, argument: str) -> Ints:
     return found
 
 
-def _groups(fit: Contents, by: Any) -> tuple[str | None, Ints, pd.Index]:
+def _groups(fit: Contents, by: ByArea) -> tuple[str | None, Ints, pd.Index]:
     if by is None:
         return None, np.zeros(len(fit.estimates), dtype=np.intp), pd.Index([WHOLE], name="area")
     values = row_values(fit, by, "by")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from smallarea.results.contents import Contents
 NOT_AVERAGES = ("gini", "quintile_share", "quantile", "median")
 
 
-def indicator_names(fit: Contents) -> list[Any]:
+def indicator_names(fit: Contents) -> list[str | None]:
     """The indicators or responses of a result; None for a single one without a name."""
     return list(fit.part_names) if fit.layout == "stacked" else [fit.indicator]
 
@@ -24,20 +23,29 @@ def kind_of(fit: Contents, name: str | None) -> str:
     """The kind of an indicator of the result. Responses, and whatever is not an indicator, are means."""
     if name is None or name in fit.kinds:
         return "mean" if name is None else fit.kinds[name]
-    if fit.estimates.index.names[0] == "response" or name == fit.response:
+    if fit.estimates.index.names[0] in ("response", "category") or name == fit.response:
         return "mean"
-    return "quantile" if name.startswith("quantile_") else name if name in NAMES else "mean"
+    return "quantile" if str(name).startswith("quantile_") else name if name in NAMES else "mean"
+
+
+def is_model(fit: Contents) -> bool:
+    """Whether there is a model to check behind the result. An aggregate or a change keeps none."""
+    return bool(fit.parameters) or (fit.coefficients is not None and fit.description.model_based)
 
 
 def estimate_alike(first: Contents, second: Contents) -> bool:
     """Whether two results of one indicator each may well be for the same one."""
     kinds = {kind_of(fit, fit.indicator) for fit in (first, second)}
-    if kinds in ({"mean", "poverty"}, {"mean", "own"}):  # a head count is the mean of another column
+    if kinds in (
+        {"mean", "poverty"},
+        {"mean", "own"},
+        {"mean", "category"},
+    ):  # a head count is the mean of another column
         return first.response != second.response
     return len(kinds) == 1 and (kinds <= {"mean", "total", "gini"} or first.indicator == second.indicator)
 
 
-def summed_rows(fit: Contents, tool: str, only: list[str] | None = None) -> Bools:
+def summed_rows(fit: Contents, tool: str, only: list[str | None] | None = None) -> Bools:
     """The rows that are totals. Indicators (of `only`, if given) that do not combine linearly are refused."""
     names = indicator_names(fit)
     kinds = {name: kind_of(fit, name) for name in names if only is None or name in only}
@@ -64,7 +72,7 @@ def total_rows(fit: Contents) -> Bools:
 
 def check_comparable(fits: Mapping[str, Contents]) -> None:
     """Refuse changes beside levels, and warn of other periods or poverty lines. The keys go into messages."""
-    changes = {name: fit.facts["Change"] for name, fit in fits.items() if fit.is_change}
+    changes = {name: fit.history.change for name, fit in fits.items() if fit.is_change}
     if changes and (levels := [name for name in fits if name not in changes]):
         raise InputError(
             f"There is a change between periods in {next(iter(changes))}, but a level in {levels[0]}. Give "

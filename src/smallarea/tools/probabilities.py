@@ -6,16 +6,17 @@ is normal around the estimates with the covariance of their errors, on the scale
 
 from collections.abc import Iterable, Iterator
 from numbers import Real
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base import limits
-from smallarea.base.arrays import Floats, Ints
+from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, require_flag
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
+from smallarea.base.types import ByArea, Label
 from smallarea.base.work import working
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.labels import by_area, match_all, require_unique
@@ -27,6 +28,7 @@ from smallarea.results.result import Result, contents
 from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors, normal_exceedance
 
 _BATCH_CELLS = 10_000_000
+_Answer = TypeVar("_Answer", pd.DataFrame, pd.Series)
 
 
 def draws(fit: Result, n: int = 1000, *, seed: int = 0, progress: bool = True) -> pd.DataFrame:
@@ -45,11 +47,12 @@ def draws(fit: Result, n: int = 1000, *, seed: int = 0, progress: bool = True) -
     return _marked(table, result)
 
 
-def exceedance(fit: Result, threshold: Any) -> pd.Series:
-    """The probability that each true value is above `threshold`, computed without simulation.
+def exceedance(fit: Result, threshold: ByArea) -> pd.Series:
+    """The probability that each true value is above `threshold`.
 
     `threshold` is a number on the scale of the estimates, a Series by area, or a column of the fit's area
-    table. A fit that is not Bayesian uses its predictive distribution, with a warning.
+    table. A fit that is not Bayesian uses its predictive distribution, with a warning. Where that is not
+    normal, an aggregate, a change or a benchmarked result takes the share of up to 4,000 draws.
     """
     result = contents(fit)
     result.require_mse("sa.exceedance")
@@ -65,7 +68,7 @@ def exceedance(fit: Result, threshold: Any) -> pd.Series:
 
 
 def pairwise(
-    fit: Result, *, areas: Iterable[Any] | None = None, n: int = 4000, seed: int = 0, progress: bool = True
+    fit: Result, *, areas: Iterable[Label] | None = None, n: int = 4000, seed: int = 0, progress: bool = True
 ) -> pd.DataFrame:
     """The probability that the true value of the row's area is above that of the column's.
 
@@ -160,27 +163,31 @@ def _drawn(result: Contents, n: int, seed: int, purpose: str, rows: Ints | None 
     return values
 
 
-def _known(result: Contents) -> Any:
+def _known(result: Contents) -> Bools:
     """Whether each row has an estimate and an MSE."""
     return result.estimates[["estimate", "mse"]].notna().all(axis=1).to_numpy()
 
 
-def _marked(answer: Any, result: Contents) -> Any:
+def _marked(answer: _Answer, result: Contents) -> _Answer:
     """Say which distribution an answer came from."""
-    posterior = result.bayesian and result.predictive is not None
+    posterior = result.bayesian and result.predictive is not None and not result.history.benchmarked
     answer.attrs["distribution"] = "posterior" if posterior else "predictive"
     if not posterior:
-        scale = "around the estimates" if result.predictive is None else "on the scale of the fit"
+        shape = (
+            "normal around the estimates" if result.predictive is None else "normal on the scale of the fit"
+        )
+        if result.bayesian and result.predictive is not None:
+            shape = "the posterior, moved as the estimates were"
         warn(
-            f"This result has no posterior, so its predictive distribution was used: normal {scale}, with "
-            "the estimated covariance of the errors."
+            f"This result has no posterior, so its predictive distribution was used: {shape}, with the "
+            "estimated covariance of the errors."
         )
     if unknown := int((~_known(result)).sum()):
         warn(f"Rows without an estimate or an MSE ({unknown:,}) get NaN, and are compared with no other.")
     return answer
 
 
-def _thresholds(result: Contents, threshold: Any) -> Floats:
+def _thresholds(result: Contents, threshold: ByArea) -> Floats:
     index = result.estimates.index
     if isinstance(threshold, Real):
         return np.full(len(index), number(threshold, "threshold"))
@@ -191,7 +198,7 @@ def _thresholds(result: Contents, threshold: Any) -> Floats:
     return numbers(values, "The threshold", Rows("the areas", index))
 
 
-def _chosen_rows(result: Contents, areas: Iterable[Any] | None) -> Ints:
+def _chosen_rows(result: Contents, areas: Iterable[Label] | None) -> Ints:
     if areas is None:
         return np.arange(len(result.estimates))
     if isinstance(areas, str) or not isinstance(areas, Iterable) or not len(wanted := pd.Index(list(areas))):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +9,15 @@ import pandas as pd
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
+from smallarea.base.types import ByArea, Label
 from smallarea.inputs.columns import Rows, numbers, numeric_column
 from smallarea.inputs.indicators import check_line, parse_indicators, parse_threshold
 from smallarea.inputs.labels import by_area
 from smallarea.models.nested_error.sample import poverty_line
-from smallarea.numerics.indicators import ByArea, unit_values
+from smallarea.numerics import indicators as formulas
 
 WEIGHT, AREA_SIZE = "weight", "area_size"
-Sampler = Callable[[pd.DataFrame, np.random.Generator], Any]
+Sampler = Callable[[pd.DataFrame, np.random.Generator], object]
 
 
 def in_fixed_order(population: pd.DataFrame, codes: Ints) -> Ints:
@@ -37,7 +37,7 @@ def in_fixed_order(population: pd.DataFrame, codes: Ints) -> Ints:
 
 
 def true_values(
-    population: pd.DataFrame, codes: Ints, count: int, y: Any, indicator: Any, threshold: Any
+    population: pd.DataFrame, codes: Ints, count: int, y: Label, indicator: object, threshold: object
 ) -> tuple[Floats, str]:
     """The indicator of column `y` in each area, and the indicator's name."""
     indicators, _ = parse_indicators(indicator)
@@ -47,7 +47,7 @@ def true_values(
         )
     rows, (wanted,) = Rows("the population"), indicators
     values, ones = numeric_column(population, y, rows, "y"), np.ones(len(population))
-    line: Any = None
+    line: Floats | float | None = None
     if (given := parse_threshold(threshold, indicators)) is not None:
         if given.column is not None:
             line = numeric_column(population, given.column, rows, "threshold")
@@ -55,15 +55,15 @@ def true_values(
             line = poverty_line(given, values, ones)
         check_line(line, indicators)
     if not wanted.is_average:
-        return ByArea(values, codes, count).evaluate(indicators, ones)[0], wanted.name
-    sums = np.bincount(codes, unit_values(wanted, values, line), count).astype(float)
+        return formulas.ByArea(values, codes, count).evaluate(indicators, ones)[0], wanted.name
+    sums = np.bincount(codes, formulas.unit_values(wanted, values, line), count).astype(float)
     return (sums if wanted.kind == "total" else sums / np.bincount(codes, minlength=count)), wanted.name
 
 
 class AreaSampler:
     """Simple random samples without replacement within areas, from rows that are sorted by area."""
 
-    def __init__(self, population: pd.DataFrame, codes: Ints, areas: pd.Index, n: Any) -> None:
+    def __init__(self, population: pd.DataFrame, codes: Ints, areas: pd.Index, n: ByArea) -> None:
         if taken := [name for name in (WEIGHT, AREA_SIZE) if name in population.columns]:
             raise InputError(
                 f"Each sample gets the columns {WEIGHT!r} and {AREA_SIZE!r}, but the population has "
@@ -83,7 +83,7 @@ class AreaSampler:
         return population.iloc[np.concatenate(rows)].assign(**columns)
 
 
-def _counts(n: Any, sizes: Ints, areas: pd.Index) -> Ints:
+def _counts(n: ByArea, sizes: Ints, areas: pd.Index) -> Ints:
     if isinstance(n, Real) and not isinstance(n, Integral) and 0 < float(n) < 1:
         return np.maximum(np.round(float(n) * sizes), 1).astype(int)
     if isinstance(n, Real) and not isinstance(n, bool):

@@ -109,8 +109,9 @@ def select(
     result = with_entries(
         result, {"Selected": fact}, {"selection": trace.rename(columns={"value": criterion})}
     )
+    name = model.result.indicator
     is_part = result.layout == "stacked" and model.result.layout != "stacked"
-    return Result(result.part(str(model.result.indicator)) if is_part else result)
+    return Result(result.part(name) if is_part and name is not None else result)
 
 
 def _criterion(

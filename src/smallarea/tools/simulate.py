@@ -9,11 +9,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import expit
 
+import smallarea as sa
 from smallarea.base import limits, notes
 from smallarea.base.arrays import Floats, Ints
 from smallarea.inputs.options import is_zero, number, whole_number
-from smallarea.models.direct.api import direct
-from smallarea.models.direct.design import Survey
 from smallarea.numerics.random import generator
 from smallarea.tools.arrays.tiling import tiling
 
@@ -146,7 +145,7 @@ def _smooth_field(pairs: Ints, count: int, rng: np.random.Generator, passes: int
     return (field - field.mean()) / field.std()
 
 
-def _households(wealth: Floats, effect: Floats, rng: np.random.Generator) -> dict[str, Any]:
+def _households(wealth: Floats, effect: Floats, rng: np.random.Generator) -> dict[str, Ints | Floats]:
     count = len(wealth)
     urban = (rng.random(count) < expit(-0.3 + 0.8 * wealth)).astype("int64")
     education = np.clip(np.rint(8 + 0.9 * wealth + 1.5 * urban + rng.normal(0, 3, count)), 0, 20).astype(
@@ -185,8 +184,8 @@ def _survey(
 
 def _direct_table(sample: pd.DataFrame) -> pd.DataFrame:
     with notes.silenced():
-        survey = Survey(sample, weights="weight", strata="stratum", clusters="cluster")
-        income, poor = (direct(name, survey, area="district").estimates for name in ("income", "poor"))
+        survey = sa.Survey(sample, weights="weight", strata="stratum", clusters="cluster")
+        income, poor = (sa.direct(name, survey, area="district").estimates for name in ("income", "poor"))
     columns = {
         "income": income["estimate"],
         "income_variance": income["model_variance"],
@@ -196,7 +195,7 @@ def _direct_table(sample: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({**columns, "n": poor["n"], "n_eff": poor["n_eff"]}).reset_index()
 
 
-def _geojson(names: pd.Index, outlines: list[Floats]) -> dict[str, Any]:
+def _geojson(names: pd.Index, outlines: list[Floats]) -> dict[str, object]:
     """The country lies in the open sea, and is some six degrees wide."""
     scale, middle = 4 / np.sqrt(len(names)), np.array([-140.0, -5.0])
     features = [

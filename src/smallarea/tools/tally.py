@@ -2,13 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base import notes
-from smallarea.base.arrays import Floats, Ints
+from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import ConvergenceError, InputError
 from smallarea.inputs.labels import match_all
 from smallarea.results.result import Result, contents
@@ -18,7 +17,7 @@ class Tally:
     """What one estimator gave on each sample: arrays (replicates, areas), NaN where it gave nothing."""
 
     def __init__(
-        self, name: str, function: Callable[..., Any], truth: pd.Series, part: Any, replicates: int
+        self, name: str, function: Callable[..., object], truth: pd.Series, part: str | None, replicates: int
     ) -> None:
         self.name, self.function, self.truth, self.part = name, function, truth, part
         shape = (replicates, len(truth))
@@ -30,7 +29,7 @@ class Tally:
         self.warned = 0
         self._matched: tuple[pd.Index, Ints] = truth.index, np.arange(len(truth))
 
-    def add(self, replicate: int, sample: Any) -> None:
+    def add(self, replicate: int, sample: object) -> None:
         """Run the estimator on one sample."""
         try:
             with notes.silenced(), notes.collected() as said:
@@ -103,7 +102,7 @@ class Tally:
         }
         return pd.DataFrame(columns, index=self.truth.index)
 
-    def overall(self, by_area: pd.DataFrame, chosen: Any) -> dict[str, float]:
+    def overall(self, by_area: pd.DataFrame, chosen: Bools) -> dict[str, float]:
         """The figures of the `chosen` areas together."""
         areas, covered = by_area[chosen], self.covered[:, chosen]
         mse, squares = (np.nansum(values[:, chosen], axis=1) for values in self._paired())
@@ -126,7 +125,7 @@ class Tally:
         both = np.isfinite(self.mse) & np.isfinite(self.error)
         return np.where(both, self.mse, np.nan), np.where(both, self.error**2, np.nan)
 
-    def _table(self, result: Any) -> pd.DataFrame:
+    def _table(self, result: object) -> pd.DataFrame:
         if isinstance(result, Result):
             fit = contents(result)
             if fit.layout == "stacked" and self.truth.index.nlevels == 1:
@@ -143,7 +142,7 @@ class Tally:
         return table
 
 
-def _ratio(numerator: Any, denominator: Any) -> Floats:
+def _ratio(numerator: Floats | float, denominator: Floats | Ints | float) -> Floats:
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
@@ -152,9 +151,9 @@ def _mean(values: Floats) -> Floats:
     return _ratio(np.nansum(values, axis=0, dtype=float), (~np.isnan(values)).sum(axis=0))
 
 
-def _pooled(numerators: Floats, denominators: Any) -> tuple[float, float]:
+def _pooled(numerators: Floats, denominators: Floats | Ints) -> tuple[float, float]:
     """The ratio of two sums over replicates, and its standard error by linearization."""
-    total, count = denominators.sum(), np.count_nonzero(denominators)
+    total, count = denominators.sum(), int(np.count_nonzero(denominators))
     ratio = _ratio(numerators.sum(), total)
     parts = _ratio(numerators - ratio * denominators, total)
     return float(ratio), float(np.sqrt((parts**2).sum() * _ratio(count, count - 1)))

@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from smallarea.base import limits
-from smallarea.base.arrays import Floats, Ints
+from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, did_you_mean, listing, quoted
 from smallarea.base.notes import warn
+from smallarea.base.types import ByArea, Label
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.labels import require_unique
 from smallarea.results.contents import Contents
@@ -65,12 +66,19 @@ class Targets:
             groups = [", ".join(map(str, label)) for label in groups]
         return pd.MultiIndex.from_arrays([names, pd.Index(groups, dtype=object)], names=["by", "group"])
 
+    @cached_property
+    def rows(self) -> Bools:
+        """Whether each row is in a group that has a target."""
+        return np.any([np.isin(one.grouping.codes, one.chosen) for one in self.sets], axis=0)
+
     def directions(self, spread: Floats) -> sparse.csc_array:
         """D (M, G), which moves the rows of each group in proportion to `spread`. S′D is symmetric."""
         return sparse.hstack([one.grouping.members(spread)[:, one.chosen] for one in self.sets], format="csc")
 
 
-def gather_targets(fit: Contents, target: Any, by: Any, sizes: Any, target_variance: Any) -> Targets:
+def gather_targets(
+    fit: Contents, target: object, by: ByArea, sizes: ByArea, target_variance: object
+) -> Targets:
     """The constraints that the arguments of `benchmark` stand for."""
     if isinstance(by, list | tuple):
         if not by:
@@ -116,7 +124,7 @@ def require_few(targets: Targets) -> None:
     limits.require_within(len(targets.values), limits.DENSE_AREAS // 3, "targets solved together", remedy)
 
 
-def _each(value: Any, by: Any, argument: str) -> list[Any]:
+def _each(value: object, by: ByArea, argument: str) -> list[object]:
     """One entry for each grouping, from a list, or from a dict by the groupings' names."""
     if isinstance(value, list | tuple) and len(value) == len(by):
         return list(value)
@@ -131,7 +139,7 @@ def _each(value: Any, by: Any, argument: str) -> list[Any]:
     )
 
 
-def _implied_grouping(fit: Contents, target: Any) -> Any:
+def _implied_grouping(fit: Contents, target: object) -> Label:
     """Targets that are a result by region say themselves which column groups the areas."""
     if not isinstance(target, Result) or fit.area_table is None or contents(target).layout == "none":
         return None
@@ -139,7 +147,7 @@ def _implied_grouping(fit: Contents, target: Any) -> Any:
     return name if name in fit.area_table.columns else None
 
 
-def _by_part(fit: Contents, value: Any, argument: str) -> dict[Any, Any]:
+def _by_part(fit: Contents, value: object, argument: str) -> dict[str | None, object]:
     """What an argument holds for each indicator or response; under None if the fit has only one."""
     if isinstance(value, Result):
         parts = _result_by_part(fit, value, argument)
@@ -168,7 +176,7 @@ def _by_part(fit: Contents, value: Any, argument: str) -> dict[Any, Any]:
     return {name: _by_part(fit.part(name), one, argument)[None] for name, one in value.items()}
 
 
-def _result_by_part(fit: Contents, value: Result, argument: str) -> dict[Any, Any]:
+def _result_by_part(fit: Contents, value: Result, argument: str) -> dict[str | None, object]:
     given = contents(value)
     theirs = indicator_names(given)
     if fit.layout == "stacked":
@@ -183,9 +191,8 @@ def _result_by_part(fit: Contents, value: Result, argument: str) -> dict[Any, An
         if estimate_alike(fit, given):
             return {None: value}
     elif fit.indicator in theirs or len(theirs) == 1:
-        return _result_by_part(
-            fit, value[str(fit.indicator if fit.indicator in theirs else theirs[0])], argument
-        )
+        name = next((name for name in given.part_names if name == fit.indicator), given.part_names[0])
+        return _result_by_part(fit, value[name], argument)
     raise InputError(
         f"{argument}= estimates {listing([name or given.response for name in theirs])}, but the fit "
         f"estimates {listing(fit.part_names or [fit.indicator or fit.response])}. Give a result for the "
@@ -193,7 +200,9 @@ def _result_by_part(fit: Contents, value: Result, argument: str) -> dict[Any, An
     )
 
 
-def _target_set(fit: Contents, grouping: Grouping, parts: dict[Any, Any], variance: Any) -> TargetSet:
+def _target_set(
+    fit: Contents, grouping: Grouping, parts: dict[str | None, object], variance: object
+) -> TargetSet:
     alike = isinstance(variance, Real)
     variances = dict.fromkeys(parts, variance) if alike else _by_part(fit, variance, "target_variance")
     chosen, values, spreads = [], [], []
@@ -212,7 +221,7 @@ def _target_set(fit: Contents, grouping: Grouping, parts: dict[Any, Any], varian
     return TargetSet(grouping, np.concatenate(chosen), np.concatenate(values), np.concatenate(spreads))
 
 
-def _by_group(value: Any, groups: pd.Index, by: str | None, argument: str) -> Floats:
+def _by_group(value: ByArea, groups: pd.Index, by: str | None, argument: str) -> Floats:
     """One number for each of the `groups`, from a number, a dict, a Series or a result."""
     if isinstance(value, Result):
         series = value.estimates["estimate" if argument == "target" else "mse"]

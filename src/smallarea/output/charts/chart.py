@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from smallarea.base.arrays import Floats
 from smallarea.output.colours import BLUE, GREY
+
+Values: TypeAlias = Any  # numbers in an array, a Series or a list
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,8 @@ class Axis:
 class Points:
     """Markers. `label` is the entry in the legend, `names` go with the points, and `shape` is a number."""
 
-    x: Any
-    y: Any
+    x: Values
+    y: Values
     colour: str = BLUE
     label: str = ""
     names: Sequence[str] = ()
@@ -40,8 +42,8 @@ class Points:
 class Line:
     """A line, which breaks at each NaN."""
 
-    x: Any
-    y: Any
+    x: Values
+    y: Values
     colour: str = BLUE
     label: str = ""
     dashed: bool = False
@@ -53,9 +55,9 @@ class Line:
 class Band:
     """The area between two lines."""
 
-    x: Any
-    low: Any
-    high: Any
+    x: Values
+    low: Values
+    high: Values
     colour: str = BLUE
     label: str = ""
     opacity: float = 0.2
@@ -116,7 +118,7 @@ def tick_text(value: float, percent: bool = False) -> str:
     return text.replace(".e", "e").replace("e+", "e").replace("-", "−") + "%" * percent
 
 
-def spans(across: Any, low: Any, high: Any) -> tuple[Floats, Floats]:
+def spans(across: Values, low: Values, high: Values) -> tuple[Floats, Floats]:
     """The two coordinates of a `Line` that draws one stroke from `low` to `high` at each place."""
     gaps = np.full(len(across), np.nan)
     return np.column_stack([across, across, gaps]).ravel(), np.column_stack([low, high, gaps]).ravel()

@@ -1,13 +1,13 @@
 """Charts of the estimates and their precision."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.output.charts.chart import Axis, Band, Chart, Line, Mark, Points, Rule, spans
+from smallarea.base.types import Label
+from smallarea.output.charts.chart import Axis, Band, Chart, Line, Mark, Points, Rule, Values, spans
 from smallarea.output.colours import BLUE, GREY, INK, ORANGE, PURPLE, SERIES
 from smallarea.output.columns import percent
 from smallarea.output.views import Notation, has_direct, name_of, short_name, timeline
@@ -72,7 +72,7 @@ def by_area(table: pd.DataFrame, notation: Notation, name: str) -> Chart:
         key, order = table["estimate"], "lowest estimate first"
     ranked = _Ranked(table.index, key.to_numpy(float), order, 2 * _MOST_INTERVALS)
     shown = table.iloc[ranked.rows]
-    marks = [
+    marks: list[Mark] = [
         ranked.strokes(shown["direct"], shown["estimate"], GREY, opacity=0.5),
         ranked.points(shown["direct"], ORANGE, "Direct", shape=1),
         ranked.points(shown["estimate"], BLUE, "Model"),
@@ -151,7 +151,7 @@ def over_time(table: pd.DataFrame, notation: Notation, name: str) -> Chart:
     return Chart("All areas over time", axis, Axis(name, notation.percent), marks, caption)
 
 
-def area_over_time(table: pd.DataFrame, area: Any, notation: Notation, level: float) -> Chart:
+def area_over_time(table: pd.DataFrame, area: Label, notation: Notation, level: float) -> Chart:
     """One area of a panel, with its intervals and its direct estimates."""
     times, rows = timeline(table), table.xs(area, level=0)
     own = times[times.index.isin(rows.index)]
@@ -195,7 +195,7 @@ class _Ranked:
     Of more than `most` areas, evenly spaced ranks are shown, and the axis says so.
     """
 
-    def __init__(self, index: pd.Index, key: Any, order: str, most: int) -> None:
+    def __init__(self, index: pd.Index, key: Values, order: str, most: int) -> None:
         self.named = len(index) <= NAMED_AREAS
         ranks = evenly(len(index), max(most, NAMED_AREAS))
         self.rows = np.argsort(key, kind="stable")[ranks]
@@ -205,15 +205,15 @@ class _Ranked:
         shown = f" ({len(ranks):,} of {len(index):,} shown)" if len(ranks) < len(index) else ""
         self._title = f"{'Areas' if index.nlevels == 1 else 'Rows'}, {order}{shown}"
 
-    def points(self, values: Any, colour: str, label: str, shape: int = 0, shift: float = 0) -> Points:
+    def points(self, values: Values, colour: str, label: str, shape: int = 0, shift: float = 0) -> Points:
         x, y = self._oriented(self._shifted(shift), np.asarray(values, dtype=float))
         return Points(x, y, colour, label, point_names(self._labels), shape)
 
-    def strokes(self, low: Any, high: Any, colour: str, shift: float = 0, opacity: float = 1) -> Line:
+    def strokes(self, low: Values, high: Values, colour: str, shift: float = 0, opacity: float = 1) -> Line:
         x, y = self._oriented(*spans(self._shifted(shift), low, high))
         return Line(x, y, colour, width=1.6 if self.named else 1.0, opacity=opacity)
 
-    def chart(self, title: str, values: Axis, marks: Any, caption: str) -> Chart:
+    def chart(self, title: str, values: Axis, marks: Sequence[Mark], caption: str) -> Chart:
         if self.named:
             return Chart(title, values, Axis(names=[*map(short_name, self._labels[::-1])]), marks, caption)
         return Chart(title, Axis(self._title, whole=True), values, marks, caption)

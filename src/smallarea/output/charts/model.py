@@ -1,16 +1,15 @@
 """Charts that check a model, and charts of its parameters."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, ndtri
 
-from smallarea.base.arrays import Floats
+from smallarea.base.arrays import Bools, Floats
 from smallarea.output.charts.chart import Axis, Band, Chart, Line, Mark, Points, Rule, spans
 from smallarea.output.charts.estimates import evenly, point_names
 from smallarea.output.colours import BLUE, GREY, INK, ORANGE, VERMILION
 from smallarea.output.views import short_name
+from smallarea.results.contents import Contents
 
 _TAIL, _MIDDLE = 100, 600
 _MOST_INFLUENTIAL = 15
@@ -120,19 +119,20 @@ def posteriors(table: pd.DataFrame) -> list[Chart]:
             Line(value, posterior, label="Posterior"),
             Line(value, prior, ORANGE, prior_name, dashed=True),
         ]
-        axis = Axis(f"{_PARAMETERS.get(name, name).capitalize()} ({name})")
+        axis = Axis(f"{_PARAMETERS[name].capitalize()} ({name})" if name in _PARAMETERS else name)
         caption = "The more the posterior differs from the prior, the more the data have to say."
         charts.append(Chart(f"Prior and posterior of {name}", axis, Axis("Density", floor=0), marks, caption))
     return charts
 
 
-def lambda_likelihood(profile: pd.DataFrame, estimate: float, level: float) -> Chart:
+def lambda_likelihood(result: Contents) -> Chart:
     """The log-likelihood of λ near its maximum, with the limit of the likelihood-ratio interval.
 
     Between the values that were tried, the signed root of the deviance is interpolated: it is nearly linear.
     """
     from scipy.interpolate import PchipInterpolator
 
+    profile, estimate, level = result.tables["lambda_profile"], result.parameters["lambda"], result.level
     tried = profile[np.isfinite(profile["loglik"])].groupby("lambda")["loglik"].max()
     lambdas, below = tried.index.to_numpy(), tried.to_numpy() - tried.max()
     root = PchipInterpolator(lambdas, np.sign(lambdas - tried.idxmax()) * np.sqrt(-2 * below))
@@ -153,7 +153,7 @@ def lambda_likelihood(profile: pd.DataFrame, estimate: float, level: float) -> C
     )
 
 
-def unit_weights(weights: Floats, inside: Any, title: str) -> list[Chart]:
+def unit_weights(weights: Floats, inside: Bools | None, title: str) -> list[Chart]:
     """The units' weights in order of size, and their running sum. `inside` marks an area's own units."""
     order = np.argsort(-weights, kind="stable")
     weights, ranks = weights[order], np.arange(1.0, len(weights) + 1)

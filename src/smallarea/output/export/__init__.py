@@ -2,33 +2,35 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 from smallarea.base import extras, sources
 from smallarea.base.errors import InputError, did_you_mean, listing, require_flag
 from smallarea.base.progress import progress_bar, progress_shown
-from smallarea.output.columns import flat_table, meanings
+from smallarea.base.types import Label, PathLike, Shapes
+from smallarea.base.writing import check_output, whole_file
+from smallarea.output.columns import Words, flat_table, meanings, subject, with_label
 from smallarea.output.export.ods import write_ods
 from smallarea.output.export.sheets import result_sheets
 from smallarea.output.export.spatial import with_shapes, write_spatial
 from smallarea.output.export.tables import write_csv, write_parquet, write_stata
 from smallarea.output.export.xlsx import write_xlsx
-from smallarea.output.writing import PathLike, check_output, whole_file
 from smallarea.results.result import Result, contents
+from smallarea.results.storage.archive import save
 from smallarea.tools.reliability import check_cv_limit
 
 SPATIAL_FORMATS = (".gpkg", ".geojson")
-FORMATS = (".xlsx", ".ods", ".csv", ".parquet", ".dta", *SPATIAL_FORMATS)
+FORMATS = (".xlsx", ".ods", ".csv", ".parquet", ".dta", *SPATIAL_FORMATS, ".sae")
 
 
 def export(
     fit: Result,
     path: PathLike,
     *,
-    shapes: Any = None,
-    shape_area: str | None = None,
-    link: Any = None,
+    shapes: Shapes = None,
+    shape_area: Label = None,
+    link: object = None,
     cv_limit: float = 0.2,
+    label: Words = None,
     progress: bool = True,
 ) -> Path:
     """Write a result to a file, in the format that the file's name ends in, and return its path.
@@ -39,14 +41,17 @@ def export(
 
     Args:
         fit: The result of any estimator or tool.
-        path: A name that ends in .xlsx, .ods, .csv, .parquet, .dta (Stata), .gpkg or .geojson.
+        path: A name that ends in .xlsx, .ods, .csv, .parquet, .dta (Stata), .gpkg or .geojson; or in
+            .sae, for what `save` writes.
         shapes: The boundaries, for .gpkg and .geojson: a file, a GeoDataFrame or GeoJSON as a dict.
         shape_area: The column of the shapes that names the areas. By default it is found from the labels.
         link: A table of two columns, or a mapping, from the result's areas to the ids in the shapes.
         cv_limit: An estimate is `reliable` when its CV is under this fraction.
+        label: What is estimated, in words, for a workbook's heading and notes and for Stata's variable label.
+            By default the response's label in a Stata or SPSS file, or else its name.
         progress: Whether long work shows a progress bar.
     """
-    result = contents(fit)
+    result, label = with_label(contents(fit), label)
     cv_limit = check_cv_limit(cv_limit, result)
     require_flag(progress, "progress")
     kind = check_export(path, has_shapes=shapes is not None)
@@ -55,7 +60,9 @@ def export(
             f"A {kind} file holds no boundaries. Leave out shapes=, shape_area= and link=, "
             "or write a .gpkg or .geojson file."
         )
-    table = flat_table(result, cv_limit)
+    if kind == ".sae":
+        return save(fit, path)
+    table, name = flat_table(result, cv_limit), subject(result, label)
     with sources.recorded() as read:
         if kind in SPATIAL_FORMATS:
             table = with_shapes(table, result, shapes, shape_area, link)
@@ -65,12 +72,12 @@ def export(
         elif kind == ".parquet":
             write_parquet(table, draft)
         elif kind == ".dta":
-            write_stata(table, draft, meanings(result, cv_limit))
+            write_stata(table, draft, meanings(result, cv_limit, name))
         elif kind in SPATIAL_FORMATS:
             write_spatial(table, draft)
         else:
             with progress_shown(progress), progress_bar("Writing", len(table)) as advance:
-                sheets = result_sheets(result, table, cv_limit, advance)
+                sheets = result_sheets(result, table, cv_limit, name, advance)
                 (write_xlsx if kind == ".xlsx" else write_ods)(sheets, draft)
     return Path(os.path.expanduser(path))
 

@@ -4,7 +4,6 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ import pandas as pd
 from smallarea import __version__
 from smallarea.base import limits
 from smallarea.inputs.files.workbooks import RESULT_SHEETS
-from smallarea.output.columns import decimals, estimate_decimals, further_tables, meanings, percent, subject
+from smallarea.output.columns import decimals, estimate_decimals, further_tables, meanings, percent
 from smallarea.output.views import name_of
 from smallarea.results.contents import Contents
 from smallarea.results.summary import summarize
@@ -59,22 +58,25 @@ class Sheet:
 
 
 def result_sheets(
-    result: Contents, table: pd.DataFrame, cv_limit: float, advance: Callable[[float], None]
+    result: Contents, table: pd.DataFrame, cv_limit: float, name: str, advance: Callable[[float], None]
 ) -> list[Sheet]:
     """The estimates, the model and the notes. `advance` is told of each row of estimates that is taken."""
     limits.require_within(len(table), _SHEET_ROWS, "rows on a sheet", "Write a .csv or .parquet file.")
     estimates, model, notes = RESULT_SHEETS
     return [
         Sheet(
-            estimates, [_width(table[name]) for name in table], _estimates(result, table, advance), len(table)
+            estimates,
+            [_width(column) for _, column in table.items()],
+            _estimates(result, table, advance),
+            len(table),
         ),
-        Sheet(model, [34, *[14] * 8], _model(result)),
-        Sheet(notes, [18, _TEXT_WIDTH], _notes(result, cv_limit)),
+        Sheet(model, [34, *[14] * 8], _model(result, name)),
+        Sheet(notes, [18, _TEXT_WIDTH], _notes(result, cv_limit, name)),
     ]
 
 
 def _estimates(result: Contents, table: pd.DataFrame, advance: Callable[[float], None]) -> Iterator[Row]:
-    levels = result.estimates.index.nlevels
+    levels = table.columns.get_loc("estimate")
     yield [
         (str(name), _HEADER if j < levels else replace(_HEADER, align="right"))
         for j, name in enumerate(table)
@@ -123,7 +125,7 @@ def _width(column: pd.Series) -> float:
     return min(max(longest + 2, len(str(column.name)) + 5), 60)
 
 
-def _value(value: Any) -> Value:
+def _value(value: object) -> Value:
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None if math.isnan(value) else str(value)
     if isinstance(value, bool | np.bool_):
@@ -134,8 +136,8 @@ def _value(value: Any) -> Value:
     return None if value is None or value is pd.NA or value is pd.NaT else name_of(value)
 
 
-def _model(result: Contents) -> Iterator[Row]:
-    yield [(f"{result.title}: {subject(result)}", _BOLD)]
+def _model(result: Contents, subject: str) -> Iterator[Row]:
+    yield [(f"{result.title}: {subject}", _BOLD)]
     yield []
     for name, fact in summarize(result).sections[0].rows:
         yield [(name, _TEXT), (fact, _TEXT)]
@@ -144,6 +146,7 @@ def _model(result: Contents) -> Iterator[Row]:
         "Parameters": pd.DataFrame({"estimate": pd.Series(dict(result.parameters), dtype=float)}),
         "Fit": pd.DataFrame({"value": pd.Series(dict(result.statistics), dtype=float)}),
         **further_tables(result),
+        **{f"Estimates by {name}": level.estimates for name, level in result.levels.items()},
     }
     for heading, frame in frames.items():
         if frame is not None and len(frame):
@@ -154,20 +157,19 @@ def _frame(heading: str, frame: pd.DataFrame) -> Iterator[Row]:
     yield []
     yield [(heading, _HEADER), *((str(name), replace(_HEADER, align="right")) for name in frame.columns)]
     for label, *values in frame.head(_LONGEST_TABLE).itertuples():
-        text = " ".join(map(str, label)) if isinstance(label, tuple) else name_of(label)
-        yield [(text, _TEXT), *map(_figure, values)]
+        yield [(name_of(label), _TEXT), *map(_figure, values)]
     if len(frame) > _LONGEST_TABLE:
         yield [(f"and {len(frame) - _LONGEST_TABLE:,} more rows", _TEXT)]
 
 
-def _figure(raw: Any) -> tuple[Value, Style]:
+def _figure(raw: object) -> tuple[Value, Style]:
     value = _value(raw)
     if not isinstance(value, float):
-        return value, Style(align="right")
+        return value, _TEXT if isinstance(value, str) else Style(align="right")
     return value, Style("scientific", 2) if abs(value) >= 1e11 else _number_style(decimals([value], 4))
 
 
-def _notes(result: Contents, cv_limit: float) -> Iterator[Row]:
+def _notes(result: Contents, cv_limit: float, subject: str) -> Iterator[Row]:
     reading = (
         "A change is established where its interval excludes zero. Elsewhere there may have been none."
         if result.is_change
@@ -175,7 +177,7 @@ def _notes(result: Contents, cv_limit: float) -> Iterator[Row]:
     )
     blocks = {
         "Notes": [(str(i + 1), note) for i, note in enumerate([reading, *result.notes])],
-        "Columns": list(meanings(result, cv_limit).items()),
+        "Columns": list(meanings(result, cv_limit, subject).items()),
         "Made with": [("smallarea", __version__), *(("Call", line) for line in result.call.splitlines())],
     }
     for heading, lines in blocks.items():

@@ -10,6 +10,7 @@ import pandas as pd
 
 from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
+from smallarea.base.types import Label, Shapes
 from smallarea.inputs.shapes import load_shapes, read_shapes
 from smallarea.output.export.tables import with_one_type
 from smallarea.output.geography import could_be_degrees, frame_attributes
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def with_shapes(
-    table: pd.DataFrame, result: Contents, shapes: object, shape_area: object, link: object
+    table: pd.DataFrame, result: Contents, shapes: Shapes, shape_area: Label, link: object
 ) -> "GeoDataFrame":
     """The flat table as a GeoDataFrame. Shapes without an estimate follow it, so that a map has no holes."""
     import geopandas

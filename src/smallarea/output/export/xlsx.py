@@ -4,9 +4,12 @@ import functools
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from smallarea.output.export.sheets import Sheet, Style, Value
+
+if TYPE_CHECKING:
+    import xlsxwriter
 
 _LINE_HEIGHT = 15
 
@@ -37,7 +40,13 @@ def write_xlsx(sheets: Sequence[Sheet], path: Path) -> None:
             page.ignore_errors({"number_stored_as_text": "A1:B1048576"})
 
 
-def _write(page: Any, row: int, column: int, value: Value, look: Any) -> None:
+def _write(
+    page: "xlsxwriter.worksheet.Worksheet",
+    row: int,
+    column: int,
+    value: Value,
+    look: "xlsxwriter.format.Format",
+) -> None:
     if value is None:
         page.write_blank(row, column, None, look)
     elif isinstance(value, bool):
@@ -51,7 +60,7 @@ def _write(page: Any, row: int, column: int, value: Value, look: Any) -> None:
         page.write_string(row, column, value, look)
 
 
-def _properties(style: Style) -> dict[str, Any]:
+def _properties(style: Style) -> dict[str, object]:
     digits = "0." + "0" * style.places if style.places else "0"
     numbers = {"fixed": f"#,##{digits}", "percent": f"{digits}%", "scientific": f"{digits}E+00"}
     numbers["truth"] = '"TRUE";"TRUE";"FALSE"'  # LibreOffice would show 1 and 0.

@@ -1,18 +1,21 @@
 """The arguments that several plots share: the results, the period and the areas."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import pandas as pd
 
 from smallarea.base.errors import InputError
+from smallarea.base.types import Label
 from smallarea.inputs.labels import match_all
-from smallarea.output.columns import subject
+from smallarea.output.columns import Words, subject, with_label
 from smallarea.output.views import at_period, name_of, short_name, single
 from smallarea.results.contents import Contents
+from smallarea.results.result import Result
+
+Fits = Result | Sequence[Result] | Mapping[str, Result]
 
 
-def several(fits: Any, purpose: str) -> dict[str, Contents]:
+def several(fits: Fits, purpose: str) -> dict[str, Contents]:
     """One result, a list of them or a dict by name, as a dict by name. A lone result has no name."""
     if isinstance(fits, Mapping):
         results = {str(name): single(fit, f"fits[{name!r}]") for name, fit in fits.items()}
@@ -30,7 +33,7 @@ def several(fits: Any, purpose: str) -> dict[str, Contents]:
     return results
 
 
-def cross_sections(results: Sequence[Contents], time: Any) -> tuple[list[pd.DataFrame], str]:
+def cross_sections(results: Sequence[Contents], time: Label, label: Words) -> tuple[list[pd.DataFrame], str]:
     """Each result's table by area, panels all at one period; and the name of what they hold."""
     if time is not None and all(result.layout != "panel" for result in results):
         raise InputError("time= chooses a period of a panel, and this result has no periods. Leave it out.")
@@ -39,12 +42,12 @@ def cross_sections(results: Sequence[Contents], time: Any) -> tuple[list[pd.Data
         table, period = at_period(result, time)
         tables.append(table)
         time = time if period is None else period
-    names = {short_name(subject(result), 48) for result in results}
+    names = {short_name(subject(*with_label(result, label)), 48) for result in results}
     name = names.pop() if len(names) == 1 else "Estimate"
     return tables, name if time is None else f"{name}, {name_of(time)}"
 
 
-def chosen_areas(areas: Any, labels: pd.Index) -> pd.Index:
+def chosen_areas(areas: object, labels: pd.Index) -> pd.Index:
     """The labels that `areas=` names: one, or several."""
     given = list(areas) if isinstance(areas, Iterable) and not isinstance(areas, str) else [areas]
     if not given:

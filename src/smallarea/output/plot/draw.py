@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from smallarea.output.charts.chart import Band, Chart, Line, Mark, Points, Rule,
 from smallarea.output.colours import INK
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Beyond so many points or shapes, a PDF or SVG holds them as one image.
@@ -44,8 +46,10 @@ def figure_of(charts: Sequence[Chart], columns: int = 2, size: tuple[float, floa
     return figure
 
 
-def draw(chart: Chart, axes: Any) -> None:
+def draw(chart: Chart, axes: "Axes") -> None:
     """Draw one chart. Its legend stands between the title and the marks, where it hides nothing."""
+    from matplotlib.lines import Line2D
+
     for side in "xy":
         _set_axis(chart, side, axes)
     drawn = [(_mark(mark, axes), literal(mark.label)) for mark in chart.marks]
@@ -65,7 +69,7 @@ def draw(chart: Chart, axes: Any) -> None:
             handletextpad=0.4,
         )
         for handle in legend.legend_handles:
-            if hasattr(handle, "set_markersize") and handle.get_marker() in _MARKERS:
+            if isinstance(handle, Line2D) and str(handle.get_marker()) in _MARKERS:
                 handle.set(markersize=5, alpha=1)
     lines = max(math.ceil(len(entries) / across), 1)
     axes.set_title(literal(chart.title), loc="left", fontsize=11, color=INK, pad=6 + 14 * lines)
@@ -80,7 +84,7 @@ def _row_height(chart: Chart) -> float:
     return max(0.19, 0.09 * sum(isinstance(mark, Points) for mark in chart.marks))
 
 
-def _set_axis(chart: Chart, side: str, axes: Any) -> None:
+def _set_axis(chart: Chart, side: str, axes: "Axes") -> None:
     from matplotlib.ticker import MaxNLocator
 
     axis, ruler = getattr(chart, side), getattr(axes, f"{side}axis")
@@ -95,7 +99,7 @@ def _set_axis(chart: Chart, side: str, axes: Any) -> None:
     axes.set(**{f"{side}lim": chart.limits(side)})
 
 
-def _mark(mark: Mark, axes: Any) -> Any:
+def _mark(mark: Mark, axes: "Axes") -> "Artist":
     if isinstance(mark, Rule):
         rule = axes.axvline if mark.axis == "x" else axes.axhline
         return rule(mark.value, color=mark.colour, linestyle="--", linewidth=1)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,33 +10,40 @@ import pandas as pd
 from smallarea.base import extras
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError
+from smallarea.base.types import Label, Shapes
 from smallarea.inputs.options import number, one_of
 from smallarea.output.charts.chart import tick_text
 from smallarea.output.colours import INK, NO_VALUE, RAMPS
+from smallarea.output.columns import Words
 from smallarea.output.geography import Outlines, outlines
-from smallarea.output.plot.choices import cross_sections, several
+from smallarea.output.plot.choices import Fits, cross_sections, several
 from smallarea.output.plot.draw import VECTOR_LIMIT, literal, new_figure
 from smallarea.output.views import notation_of, short_name
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result
 from smallarea.tools.matching import aligned
+from smallarea.tools.probabilities import exceedance
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
+    from matplotlib.path import Path
 
 _HATCH = "/////"
 
 
 def map(
-    fits: Any,
-    shapes: Any,
+    fits: Fits,
+    shapes: Shapes,
     *,
     value: str | None = None,
     threshold: float | None = None,
     limits: tuple[float, float] | None = None,
-    shape_area: str | None = None,
-    link: Any = None,
-    time: Any = None,
+    shape_area: Label = None,
+    link: object = None,
+    time: Label = None,
+    label: Words = None,
 ) -> "Figure":
     """A map of one result, or of several side by side on one scale.
 
@@ -53,6 +60,7 @@ def map(
         shape_area: The column of the shapes that names the areas. By default it is found from the labels.
         link: A table of two columns, or a mapping, from the result's areas to the ids in the shapes.
         time: The period of a panel; by default the last.
+        label: What is estimated, in words. By default the response's label or name.
     """
     results = several(fits, "sa.plot.map")
     value = one_of(
@@ -61,7 +69,7 @@ def map(
     if (value == "exceedance") != (threshold is not None):
         raise InputError('threshold= and value="exceedance" go together. Give both, or neither.')
     extras.require("matplotlib", "sa.plot")
-    tables, name = cross_sections([_with_value(r, value, threshold) for r in results.values()], time)
+    tables, name = cross_sections([_with_value(r, value, threshold) for r in results.values()], time, label)
     tables = list(aligned(dict(zip(results, tables, strict=True))).values())
     borders = outlines(shapes, tables[0].index, shape_area, link)
     is_share = all(notation_of(result).percent for result in results.values())
@@ -83,8 +91,6 @@ def map(
 
 
 def _with_value(result: Contents, value: str, threshold: float | None) -> Contents:
-    from smallarea.tools.probabilities import exceedance
-
     table = result.estimates
     if value == "estimate":
         return replace(result, estimates=table.assign(value=table["estimate"]))
@@ -98,7 +104,7 @@ def _with_value(result: Contents, value: str, threshold: float | None) -> Conten
     return replace(result, estimates=table.assign(value=column.to_numpy()))
 
 
-def _scale(values: Floats, value: str, limits: Any) -> tuple[Any, str]:
+def _scale(values: Floats, value: str, limits: object) -> tuple["ScalarMappable", str]:
     """The colour scale, and at which ends values lie beyond it."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import LinearSegmentedColormap, Normalize
@@ -127,7 +133,7 @@ def _usual_range(values: Floats) -> tuple[float, float]:
     return max(lowest, first - reach), min(highest, third + reach)
 
 
-def _figure(count: int, borders: Outlines) -> tuple["Figure", list[Any]]:
+def _figure(count: int, borders: Outlines) -> tuple["Figure", list["Axes"]]:
     shape = float(np.clip(borders.size[1] / max(borders.size[0], 1), 0.35, 1.8))
     columns = min(count, 2 if shape < 0.8 or count == 4 else 3)
     rows = math.ceil(count / columns)
@@ -137,7 +143,7 @@ def _figure(count: int, borders: Outlines) -> tuple["Figure", list[Any]]:
     return figure, [figure.add_subplot(grid[divmod(k, columns)]) for k in range(count)]
 
 
-def _paths(borders: Outlines) -> list[Any]:
+def _paths(borders: Outlines) -> list["Path"]:
     from matplotlib.path import Path
 
     paths = []
@@ -149,7 +155,9 @@ def _paths(borders: Outlines) -> list[Any]:
     return paths
 
 
-def _draw(axes: Any, borders: Outlines, paths: list[Any], table: pd.DataFrame, scale: Any) -> set[str]:
+def _draw(
+    axes: "Axes", borders: Outlines, paths: list["Path"], table: pd.DataFrame, scale: "ScalarMappable"
+) -> set[str]:
     """Draw one map, and say which of "No sample" and "No value" it has."""
     from matplotlib.collections import PathCollection
     from matplotlib.colors import to_rgba

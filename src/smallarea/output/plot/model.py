@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING
 from smallarea.base.errors import InputError
 from smallarea.base.notes import silenced
 from smallarea.output.charts import model as charts
+from smallarea.output.charts.diagnostics import diagnostic_charts
 from smallarea.output.plot.draw import figure_of
 from smallarea.output.views import short_name
 from smallarea.results.result import Result, contents
+from smallarea.tools.diagnose import diagnose
+from smallarea.tools.unit_weights import rows_of, unit_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,9 +23,6 @@ def diagnostics(fit: Result) -> "Figure":
     The residuals are the standardised ones of `sa.diagnose`. At area level they hold the effects too, and are
     the ones to judge by: the predicted effects are shrunk unequally, and need not look normal.
     """
-    from smallarea.output.charts.diagnostics import diagnostic_charts
-    from smallarea.tools.diagnose import diagnose
-
     drawn = diagnostic_charts(fit, diagnose(fit), raw_effects=True)
     if not drawn:
         raise InputError("This fit has too few sampled areas for diagnostic plots.")
@@ -30,7 +30,7 @@ def diagnostics(fit: Result) -> "Figure":
 
 
 def posterior(fit: Result) -> "Figure":
-    """The prior and the posterior of the area variance, and of BYM2's mixing, in a Bayesian fit."""
+    """The prior and the posterior of each variance parameter in a Bayesian fit."""
     tables = contents(fit).tables
     if "prior_posterior" not in tables:
         raise InputError(
@@ -48,8 +48,7 @@ def likelihood(fit: Result) -> "Figure":
             'sa.plot.likelihood needs a fit in which λ was estimated: sa.ebp with transform="box_cox", '
             '"dual" or "log_shift".'
         )
-    profile = result.tables["lambda_profile"]
-    return figure_of([charts.lambda_likelihood(profile, result.parameters["lambda"], result.level)])
+    return figure_of([charts.lambda_likelihood(result)])
 
 
 def weights(fit: Result, area: Hashable | None = None, total: bool = False) -> "Figure":
@@ -60,8 +59,6 @@ def weights(fit: Result, area: Hashable | None = None, total: bool = False) -> "
         area: The area whose estimate is shown; its own units are marked. None is the overall estimate.
         total: Whether the weights are for the total rather than the mean.
     """
-    from smallarea.tools.unit_weights import rows_of, unit_weights
-
     values = unit_weights(fit, area, total).to_numpy()
     target = "total" if total else "mean"
     if area is None:

@@ -1,25 +1,31 @@
 """The heat map of pairwise probabilities."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from smallarea.base.arrays import Floats
+from smallarea.base.types import Label
 from smallarea.output.charts.chart import tick_text
 from smallarea.output.charts.estimates import NAMED_AREAS, evenly
 from smallarea.output.colours import NO_VALUE, RAMPS, hatch_on
+from smallarea.output.columns import Words
 from smallarea.output.plot.choices import chosen_areas, cross_sections
 from smallarea.output.plot.draw import literal, new_figure
 from smallarea.output.views import at_period, short_name, single
 from smallarea.results.result import Result
+from smallarea.tools.probabilities import pairwise as chances
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
 
 _MOST_AREAS = 300
 _WRITTEN_AREAS = 15
 
 
-def pairwise(fit: Result, *, areas: Any = None, time: Any = None) -> "Figure":
+def pairwise(fit: Result, *, areas: object = None, time: Label = None, label: Words = None) -> "Figure":
     """The chance that each area's true value is above each other's, from the highest estimate to the lowest.
 
     Up to 50 areas are named. Of more than 300, evenly spaced ranks are shown.
@@ -28,13 +34,12 @@ def pairwise(fit: Result, *, areas: Any = None, time: Any = None) -> "Figure":
         fit: Any result that `sa.pairwise` takes.
         areas: The areas to show; by default all.
         time: The period of a panel; by default the last.
+        label: What is estimated, in words. By default the response's label or name.
     """
-    from smallarea.tools.probabilities import pairwise as chances
-
     result = single(fit)
     result.require_areas("sa.plot.pairwise")
     result.require_mse("sa.plot.pairwise")
-    (table,), name = cross_sections([result], time)
+    (table,), name = cross_sections([result], time, label)
     table = table if areas is None else table.loc[chosen_areas(areas, table.index)]
     ordered = table["estimate"].sort_values(ascending=False, kind="stable").index
     shown, period = ordered[evenly(len(ordered), _MOST_AREAS)], at_period(result, time)[1]
@@ -56,7 +61,7 @@ def pairwise(fit: Result, *, areas: Any = None, time: Any = None) -> "Figure":
     return figure
 
 
-def _cells(axes: Any, matrix: Any, count: int) -> Any:
+def _cells(axes: "Axes", matrix: Floats, count: int) -> "AxesImage":
     from matplotlib.colors import LinearSegmentedColormap, to_hex
 
     colours = LinearSegmentedColormap.from_list("chance", RAMPS["exceedance"]).with_extremes(bad=NO_VALUE)

@@ -5,24 +5,24 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from smallarea.base import notes, sources
 from smallarea.base.errors import InputError, counted
 from smallarea.base.progress import progress_bar
+from smallarea.base.types import ByArea, Label, PathLike, Shapes
 from smallarea.base.work import working
-from smallarea.output.columns import subject
+from smallarea.base.writing import check_output, whole_file
+from smallarea.output.columns import Words, subject, with_label
 from smallarea.output.geography import outlines
 from smallarea.output.report import findings
 from smallarea.output.report.checks import checks
 from smallarea.output.report.grid import Grid, areas_of, grid_of
 from smallarea.output.report.map import map_of
-from smallarea.output.report.method import method
+from smallarea.output.report.method import decisions, levels, method
 from smallarea.output.report.page import Chapter, Passage, render
 from smallarea.output.report.provenance import reproduction
 from smallarea.output.report.topic import Topic, topics
 from smallarea.output.views import parts
-from smallarea.output.writing import PathLike, check_output, whole_file
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 from smallarea.tools.reliability import check_cv_limit
@@ -32,16 +32,17 @@ def report(
     fit: Result,
     path: PathLike,
     *,
-    shapes: Any = None,
-    shape_area: str | None = None,
-    link: Any = None,
+    shapes: Shapes = None,
+    shape_area: Label = None,
+    link: object = None,
     cv_limit: float = 0.2,
     title: str | None = None,
+    label: Words = None,
     text: Mapping[str, str] | None = None,
-    names: Any = None,
+    names: ByArea = None,
     direct: Result | None = None,
-    threshold: Any = None,
-    truth: Any = None,
+    threshold: float | Mapping[str, float] | None = None,
+    truth: ByArea = None,
     recipe: str | None = None,
     progress: bool = True,
 ) -> Path:
@@ -58,6 +59,8 @@ def report(
         link: A table of two columns, or a mapping, from the result's areas to the ids in the shapes.
         cv_limit: An estimate counts as reliable when its CV is under this fraction.
         title: The heading of the page.
+        label: What is estimated, in words that fit "Estimates of ...". By default the response's label in a
+            Stata or SPSS file, or else its name. For several indicators, a dict by indicator.
         text: Your own sections, as {heading: plain text}. They follow the findings.
         names: Names to show with area codes: a Series by area, or a column of the fit's area table.
         direct: A result of `sa.direct` to compare with, where the fit holds no direct estimates.
@@ -67,7 +70,7 @@ def report(
         recipe: The command or the analysis file that made the fit, shown in place of the Python calls.
         progress: Whether long work shows a progress bar.
     """
-    result = contents(fit)
+    result, label = with_label(contents(fit), label)
     cv_limit = check_cv_limit(cv_limit, result)
     check_report(path)
     _check_words(title, recipe, text)
@@ -75,7 +78,7 @@ def report(
         raise InputError("shape_area= and link= apply to the boundaries of a map. Give shapes= as well.")
     with working(progress), progress_bar("Writing the report", 3) as advance:
         with notes.collected() as remarks:
-            found = topics(result, direct, truth, threshold, names)
+            found = topics(result, direct, truth, threshold, names, label)
         result = replace(result, notes=tuple(dict.fromkeys([*result.notes, *remarks])))
         grid, drawn = grid_of(found, cv_limit), None
         advance(1)
@@ -88,11 +91,11 @@ def report(
         shown = [result] if direct is None else [contents(direct), result]
         files = [*(name for one in shown for name in one.sources), *read]
         calls = result.call if shown[0].call in result.call else f"{shown[0].call}\n{result.call}"
-        chapters = _chapters(result, found, cv_limit, text, drawn is not None)
+        chapters = _chapters(result, found, cv_limit, label, text, drawn is not None)
         chapters.append(reproduction(calls, files, recipe))
         advance(1)
         page = render(
-            title or f"Estimates of {subject(result)}", _subtitle(result, grid), chapters, grid, drawn
+            title or f"Estimates of {subject(result, label)}", _subtitle(result, grid), chapters, grid, drawn
         )
     with whole_file(path, files) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace", newline="")
@@ -127,10 +130,15 @@ def _subtitle(result: Contents, grid: Grid) -> str:
 
 
 def _chapters(
-    result: Contents, found: Sequence[Topic], cv_limit: float, text: Mapping[str, str] | None, has_map: bool
+    result: Contents,
+    found: Sequence[Topic],
+    cv_limit: float,
+    label: Words,
+    text: Mapping[str, str] | None,
+    has_map: bool,
 ) -> list[Chapter]:
     examined = checks(result)
-    pointers = [examined.verdict] if examined.verdict else []
+    pointers = list(examined.verdicts)
     if result.notes:
         pointers.append(f"The analysis left {counted(len(result.notes), 'note')}: see Notes.")
     summary = [*(findings.findings(topic, cv_limit) for topic in found), Passage(paragraphs=pointers)]
@@ -143,6 +151,8 @@ def _chapters(
         Chapter("truth", "Against the truth", [findings.accuracy(t) for t in found if "truth" in t.table]),
         Chapter("precision", "Precision", [passage for passage in pictures if passage.charts]),
         Chapter("table", "Table", [Passage()]),
+        Chapter("levels", "Other levels", levels(result, label)),
+        Chapter("decisions", "Decisions", decisions(result)),
         Chapter("checks", "Checks of the model", examined.passages),
         Chapter("notes", "Notes", [Passage(points=result.notes)] * bool(result.notes)),
     ]

@@ -3,38 +3,44 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from smallarea.base.errors import ConvergenceError, InputError, counted
+from smallarea.base.errors import ConvergenceError, InputError, counted, listing
 from smallarea.base.notes import silenced
 from smallarea.output.charts import model as charts
-from smallarea.output.charts.chart import Chart
 from smallarea.output.charts.diagnostics import diagnostic_charts
 from smallarea.output.report.page import Passage
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result
+from smallarea.results.summary import frame_section
 from smallarea.tools.diagnose import diagnose
+from smallarea.tools.kinds import is_model
 
 
 @dataclass(frozen=True)
 class Checks:
-    """One sentence for the findings, and the chapter's passages. A result without a model has neither."""
+    """Sentences for the findings, and the chapter's passages. A result without a model has neither."""
 
-    verdict: str = ""
+    verdicts: Sequence[str] = ()
     passages: Sequence[Passage] = ()
 
 
 def checks(result: Contents) -> Checks:
     """What can be checked of this result's model."""
-    if not result.parameters:
+    if not is_model(result):
         return Checks()
-    drawn = _parameter_charts(result)
+    found, compared = _diagnosis(result), _covariates(result)
+    drawn = charts.posteriors(result.tables["prior_posterior"]) if "prior_posterior" in result.tables else []
+    if "lambda_profile" in result.tables:
+        drawn.append(charts.lambda_likelihood(result))
     parameters = [Passage("Parameters", charts=drawn)] * bool(drawn)
+    return Checks([*found.verdicts, *compared.verdicts], [*found.passages, *compared.passages, *parameters])
+
+
+def _diagnosis(result: Contents) -> Checks:
     try:
         with silenced():  # The summary has its notes.
             found = diagnose(Result(result))
     except (InputError, ConvergenceError) as error:
-        return Checks(
-            "", [Passage(paragraphs=[f"The model could not be checked here. {error}"]), *parameters]
-        )
+        return Checks([], [Passage(paragraphs=[f"The model could not be checked here. {error}"])])
     if found.findings:
         count = counted(len(found.findings), "point")
         verdict = f"The checks of the model raise {count} to look into: see Checks of the model."
@@ -49,14 +55,16 @@ def checks(result: Contents) -> Checks:
         tables=[section for section in found.summary().sections if section.header],
         charts=diagnostic_charts(Result(result), found, raw_effects=False),
     )
-    return Checks(verdict, [opening, evidence, *parameters])
+    return Checks([verdict], [opening, evidence])
 
 
-def _parameter_charts(result: Contents) -> list[Chart]:
-    drawn = []
-    if "prior_posterior" in result.tables:
-        drawn += charts.posteriors(result.tables["prior_posterior"])
-    if "lambda_profile" in result.tables:
-        profile = result.tables["lambda_profile"]
-        drawn.append(charts.lambda_likelihood(profile, result.parameters["lambda"], result.level))
-    return drawn
+def _covariates(result: Contents) -> Checks:
+    if (table := result.tables.get("covariate_comparison")) is None or table.empty:
+        return Checks()
+    flagged = table.index[table.select_dtypes(bool).any(axis=1)]
+    verdicts = [f"The survey and the census differ in {listing(flagged)}, which can bias the estimates."]
+    verdicts *= bool(len(flagged))
+    said = ["The model needs each covariate to mean the same in the survey as in the census."]
+    said += verdicts or ["None differs by enough to matter."]
+    passage = Passage("Survey against census", paragraphs=[" ".join(said)], tables=[frame_section("", table)])
+    return Checks(verdicts, [passage])

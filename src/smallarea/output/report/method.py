@@ -1,40 +1,14 @@
 """How the estimates were made, in plain words and then in full."""
 
-from smallarea.output.columns import further_tables, percent
-from smallarea.output.report.page import Passage
-from smallarea.output.views import parts
-from smallarea.results.contents import Contents
-from smallarea.results.summary import frame_section, summarize
+from dataclasses import replace
 
-_DIRECT = (
-    "These are direct estimates: each comes from the area's own sample, weighted as the survey was designed. "
-    "They need no model, but are imprecise where the sample is small."
-)
-_ASSISTED = (
-    "Each estimate is a regression prediction for the area's population, corrected by the residuals of the "
-    "area's own sample. It holds up when the regression is wrong, but is imprecise where the sample is small."
-)
-_SYNTHETIC = (
-    "Each estimate is a regression prediction for the area's population. It takes no account of what sets an "
-    "area apart beyond its covariates."
-)
-_AREA_LEVEL = (
-    "A survey has few respondents in each area, so its direct estimates are noisy. This model combines each "
-    "direct estimate with a prediction from all areas together. The noisier the direct estimate, the more "
-    "weight the prediction gets. An area without a sample gets the prediction alone."
-)
-_UNIT_LEVEL = (
-    "A survey has few respondents in each area, so its direct estimates are noisy. This model relates each "
-    "respondent's value to what is also known of the whole population, and allows each area an effect of its "
-    "own. It then predicts for the population of each area. The smaller an area's sample, the nearer to zero "
-    "its own effect is held."
-)
-_SPATIAL = "Neighbouring areas may be alike, so each area also borrows from its neighbours."
-_TEMPORAL = "Each period also borrows from the same area's other periods."
-_JOINT = "The responses are modelled together, so each can borrow from the others."
-_ROBUST = "Outlying areas are given less influence on the others."
-_NOISY = "Some covariates are estimates themselves, and the model allows for their errors."
-_BAYESIAN = "The fit is Bayesian: each estimate sums up the posterior distribution of the true value."
+from smallarea.output.columns import Words, further_tables, percent, subject
+from smallarea.output.report.page import PRINTED_ROWS, Passage
+from smallarea.output.views import CV_NOTATION, name_of, notation_of, parts
+from smallarea.results.contents import Contents
+from smallarea.results.summary import Section, frame_section, summarize
+
+_SHOWN_ELSEWHERE = ("decisions", "covariate_comparison")
 _BENCHMARKED = (
     "The estimates were then adjusted to agree with published figures for larger regions (benchmarking)."
 )
@@ -46,41 +20,45 @@ _AGGREGATED = "The areas' estimates were then combined into those of larger regi
 
 def method(result: Contents) -> list[Passage]:
     """The method in words, the specification, and the tables of the fit."""
-    sections = [s for s in summarize(result).sections if s.heading not in ("Estimates", "Precision", "Notes")]
-    further = [frame_section(heading, table) for heading, table in further_tables(result).items()]
-    return [Passage(paragraphs=[_approach(result), _uncertainty(result)], tables=[*sections, *further])]
-
-
-def _approach(result: Contents) -> str:
-    base = _family(result)
-    if base not in (_AREA_LEVEL, _UNIT_LEVEL):
-        extras = {}
-    else:
-        title = result.title.lower()  # aggregates and changes keep it, and not the parameters
-        extras = {
-            _SPATIAL: any(word in title for word in ("spatial", "space-time", "bym2")),
-            _TEMPORAL: "rao-yu" in title or "space-time" in title,
-            _JOINT: "multivariate" in title,
-            _ROBUST: "robust" in title,
-            _NOISY: "measurement" in title,
-            _BAYESIAN: result.bayesian,
-        }
-    extras |= {
-        _BENCHMARKED: any("Benchmarked" in part.facts for part in parts(result)),
-        _AGGREGATED: "Aggregated" in result.facts,
+    done = {
+        _BENCHMARKED: result.history.benchmarked,
+        _AGGREGATED: result.history.aggregated,
         _CHANGE: result.is_change,
     }
-    return " ".join([base, *(sentence for sentence, holds in extras.items() if holds)])
+    approach = " ".join([*result.description.sentences, *(text for text, holds in done.items() if holds)])
+    own = {name: table for name, table in result.tables.items() if name not in _SHOWN_ELSEWHERE}
+    bare = replace(result, tables={}, notes=())
+    sections = [s for s in summarize(bare).sections if s.heading not in ("Estimates", "Precision")]
+    further = further_tables(replace(result, tables=own))
+    sections += [frame_section(heading, table, digits=5) for heading, table in further.items()]
+    return [Passage(paragraphs=[*filter(None, [approach]), _uncertainty(result)], tables=sections)]
 
 
-def _family(result: Contents) -> str:
-    """The title and the facts tell, because they outlast aggregation, and the model's record does not."""
-    if result.title.startswith(("Direct", "GREG")):
-        return _DIRECT if result.title.startswith("Direct") else _ASSISTED
-    if result.title.startswith(("Nested error", "Logistic", "Empirical best")):
-        by_method = {"survey regression": _ASSISTED, "synthetic": _SYNTHETIC}
-        return by_method.get(result.facts.get("Method", ""), _UNIT_LEVEL)
-    return _AREA_LEVEL
+def decisions(result: Contents) -> list[Passage]:
+    """What the estimator chose by itself, and why."""
+    if (table := result.tables.get("decisions")) is None:
+        return []
+    header = [str(name).capitalize() for name in table.columns]
+    return [Passage(tables=[Section("", table.astype(str).to_numpy().tolist(), header)])]
+
+
+def levels(result: Contents, label: Words) -> list[Passage]:
+    """The same fit's estimates for other geographies."""
+    passages = []
+    for name, level in result.levels.items():
+        rows = []
+        for part in parts(replace(level, label=result.label)):
+            text, what = notation_of(part).text, [subject(part, label)] * bool(level.part_names)
+            table = part.estimates[["estimate", "lower", "upper", "cv"]].head(PRINTED_ROWS)
+            rows += [
+                [name_of(area), *what, *map(text, values), CV_NOTATION.text(cv)]
+                for area, *values, cv in table.itertuples()
+            ]
+        header = [name, *["Indicator"] * bool(level.part_names), "Estimate", "Lower", "Upper", "CV"]
+        count = level.area_labels.nunique()
+        cut = [f"The first {PRINTED_ROWS} of {count:,} are shown."] * (count > PRINTED_ROWS)
+        passages.append(Passage(f"By {name}", paragraphs=cut, tables=[Section("", rows, header)]))
+    return passages
 
 
 def _uncertainty(result: Contents) -> str:
@@ -93,7 +71,7 @@ def _uncertainty(result: Contents) -> str:
         )
     else:
         meaning = f"The intervals are built so that about {level} of them hold the true value."
-    caveat = "" if _family(result) in (_DIRECT, _ASSISTED) else ", and take the model to be right"
+    caveat = ", and take the model to be right" * result.description.model_based
     return (
         f"{meaning} They do not cover errors of coverage, non-response or measurement in the survey{caveat}."
     )

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from importlib import resources
@@ -72,5 +73,16 @@ def render(title: str, subtitle: str, chapters: Sequence[Chapter], grid: Grid, d
         printed_rows=PRINTED_ROWS,
         chart_svg=chart_svg,
         key_svg=key_svg,
+        number_columns=_number_columns,
     )
     return page.lstrip()
+
+
+def _number_columns(section: Section) -> set[int]:
+    """The columns of a table that hold no words. They are set to the right, and never wrap."""
+    columns = range(1, len(section.header))
+    return {
+        j
+        for j in columns
+        if not any(re.search(r"[^\W\d]{4}", row[j].removesuffix(" points")) for row in section.rows)
+    }

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 from html import escape
-from typing import Any
 
 import numpy as np
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.output.charts.chart import Band, Chart, Line, Mark, Points, Rule, dot_look
+from smallarea.output.charts.chart import Band, Chart, Line, Mark, Points, Rule, Values, dot_look
 from smallarea.output.views import short_name
 
 WIDTH, HEIGHT = 460, 320
@@ -32,7 +31,7 @@ class _Frame:
         self.bottom = self.height - 42
         self._limits = {side: chart.limits(side) for side in "xy"}
 
-    def pixels(self, side: str, values: Any) -> Floats:
+    def pixels(self, side: str, values: Values) -> Floats:
         values, ends = np.asarray(values, dtype=float), np.array(self._limits[side])
         if getattr(self.chart, side).log:
             values, ends = np.log(np.where(values > 0, values, np.nan)), np.log(ends)

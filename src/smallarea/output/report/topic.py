@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, listing
+from smallarea.base.types import ByArea, Label
 from smallarea.inputs.labels import by_area
 from smallarea.inputs.options import number
-from smallarea.output.columns import subject
+from smallarea.output.columns import Words, subject
 from smallarea.output.views import Notation, name_of, notation_of, parts, with_direct
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
+from smallarea.tools.probabilities import exceedance
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,9 @@ class Topic:
         return self.result.mse_method is not None and not self.result.is_change
 
 
-def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any) -> list[Topic]:
+def topics(
+    result: Contents, direct: object, truth: ByArea, threshold: object, names: ByArea, label: Words
+) -> list[Topic]:
     """The topics of a result. The other arguments are those of `report`."""
     found = []
     several = len(result.part_names) > 1
@@ -52,20 +56,20 @@ def topics(result: Contents, direct: Any, truth: Any, threshold: Any, names: Any
         if own_truth is not None:
             table = table.assign(truth=_truth(own_truth, part))
         if own_threshold is not None:
-            from smallarea.tools.probabilities import exceedance
-
             own_threshold = number(own_threshold, "threshold")
             table = table.assign(exceedance=exceedance(Result(part), own_threshold).to_numpy())
         if names is not None:
             table = _renamed(table, part, names)
-        name = "mean " * (several and part.indicator == "mean") + subject(part)
+        name = subject(part, label)
+        if several and part.indicator == "mean" and name == subject(part):
+            name = f"mean {name}"
         found.append(
             Topic(replace(part, estimates=table), name, name * several, notation_of(part), own_threshold)
         )
     return found
 
 
-def _directs(result: Contents, direct: Any) -> list[Any]:
+def _directs(result: Contents, direct: object) -> list[object]:
     """`direct` for each part that it estimates too, and None for the others."""
     if direct is None or len(result.part_names) < 2:
         return [direct] * len(parts(result))
@@ -78,25 +82,25 @@ def _directs(result: Contents, direct: Any) -> list[Any]:
     return [direct if name in theirs else None for name in result.part_names]
 
 
-def _require_by_part(given: Any, names: list[str], argument: str) -> None:
+def _require_by_part(given: ByArea, names: list[str], argument: str) -> None:
     keys = _keys(given)
     if not keys or not set(keys) <= set(names):
         raise InputError(f"This result holds {listing(names)}, so {argument}= must be a dict with such keys.")
 
 
-def _keys(given: Any) -> list[Any]:
+def _keys(given: ByArea) -> list[Label]:
     if isinstance(given, pd.Series):
         return list(given.index.unique(0))
     return list(given) if isinstance(given, Mapping | pd.DataFrame) else []
 
 
-def _of_part(given: Any, part: Contents, whole: Contents) -> Any:
+def _of_part(given: ByArea, part: Contents, whole: Contents) -> ByArea:
     if whole.layout == "stacked" and part.indicator in _keys(given):
         return given[part.indicator]
     return None if len(whole.part_names) > 1 else given
 
 
-def _truth(truth: Any, part: Contents) -> Any:
+def _truth(truth: ByArea, part: Contents) -> Floats:
     index = part.estimates.index
     values = pd.Series(truth, index=index) if part.layout == "none" and np.ndim(truth) == 0 else None
     values = by_area(truth, index, part.area_table, "truth") if values is None else values
@@ -107,7 +111,7 @@ def _truth(truth: Any, part: Contents) -> Any:
     return values.to_numpy(float, na_value=np.nan)
 
 
-def _renamed(table: pd.DataFrame, part: Contents, names: Any) -> pd.DataFrame:
+def _renamed(table: pd.DataFrame, part: Contents, names: ByArea) -> pd.DataFrame:
     """Each area as `name (code)`: names alone need not be distinct."""
     areas = part.area_labels
     first = ~areas.duplicated()

@@ -1,15 +1,14 @@
 """Moran's I and Geary's C, with their moments over all permutations of the values (Cliff and Ord 1981)."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
 from smallarea.base.arrays import Floats
+from smallarea.base.types import Sparse
 
 
-def moran_and_geary(values: Floats, adjacency: Any) -> dict[str, Floats]:
+def moran_and_geary(values: Floats, adjacency: Sparse) -> dict[str, Floats]:
     """The `statistic`, its `expected` value, its `se`, `z` and the one-sided `p`, each for I and for C.
 
     The rows of the sparse `adjacency` (n, n) are standardised here; an island keeps a row of zeros.

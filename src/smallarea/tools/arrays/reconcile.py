@@ -1,17 +1,16 @@
 """Solving for the adjustments that make estimates meet linear constraints."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from smallarea.base.arrays import Floats
+from smallarea.base.types import Sparse
 
 RANK_TOLERANCE = 1e-11  # of eigenvalues, in a matrix with a unit diagonal
 _RAKING_STEPS = 100
 
 
-def generalized_inverse(matrix: Any) -> Any:
+def generalized_inverse(matrix: Sparse) -> Sparse:
     """A generalised inverse of a positive semidefinite matrix. A sparse diagonal one stays so.
 
     Overlapping groupings repeat a constraint (each gives the overall mean), so the matrix is often singular.
@@ -30,7 +29,7 @@ def generalized_inverse(matrix: Any) -> Any:
     return (vectors / values[kept]) @ vectors.T
 
 
-def raking_spread(estimate: Floats, shares: Any, members: Any, targets: Floats) -> Floats | None:
+def raking_spread(estimate: Floats, shares: Sparse, members: Sparse, targets: Floats) -> Floats | None:
     """The spread a for which adding a ∘ Zλ equals multiplying by one factor per group; None if none does.
 
     The raked values θ exp(Zλ) minimise a convex function of λ (Deville and Särndal 1992), here by Newton's

@@ -1,0 +1,61 @@
+"""What is derived from a skewed distribution keeps its skew."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import smallarea as sa
+
+
+def table(rows=slice(None)):
+    rng = np.random.default_rng(0)
+    y = np.exp(rng.normal(0, 0.8, 40))
+    return pd.DataFrame(
+        {"area": range(1, 41), "y": y, "v": 0.4 * y**2, "pair": np.arange(40) // 2, "people": 1.0}
+    )[rows]
+
+
+def model(data, **options):
+    return sa.fay_herriot("y ~ 1", data, area="area", variance="v", transform="log", **options)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return model(table(), method="bayes")
+
+
+def test_the_draws_of_an_aggregate_are_the_aggregates_of_the_draws(fit):
+    for one in (fit, model(table())):
+        expected = sa.draws(one, 30, seed=4).T.groupby(np.arange(40) // 2).mean().T
+        assert_allclose(sa.draws(sa.aggregate(one, "pair", sizes="people"), 30, seed=4), expected)
+
+
+def test_a_region_of_one_area_has_its_posterior(fit, tmp_path):
+    alone = sa.aggregate(fit, pd.Series(range(40), index=range(1, 41)), sizes="people")
+    assert_allclose(alone.estimates[["lower", "upper"]], fit.estimates[["lower", "upper"]], rtol=0.1)
+    chances = sa.exceedance(alone, 1.2)
+    assert_allclose(chances, sa.exceedance(fit, 1.2), atol=0.03)
+    assert chances.attrs["distribution"] == "posterior"
+    assert chances.equals(sa.exceedance(sa.load(sa.save(alone, tmp_path / "a.sae")), 1.2))
+
+
+def test_intervals_do_not_depend_on_the_order_of_the_rows(fit):
+    fits = fit, model(table(slice(None, None, -1)), method="bayes")
+    first, second = (sa.aggregate(one, "pair", sizes="people").estimates for one in fits)
+    assert_allclose(first["upper"], second["upper"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("mse", ["model", "exact", "keep"])
+def test_benchmarked_draws_stay_skewed_and_have_the_mse(fit, mse):
+    moved = sa.benchmark(fit, 1.1 * fit.estimates["estimate"].mean(), sizes="people", mse=mse)
+    with pytest.warns(sa.SmallAreaWarning, match="the posterior, moved"):
+        drawn = sa.draws(moved, 4000)
+    assert drawn.skew().median() > 1
+    assert_allclose(drawn.mean(), moved.estimates["estimate"], rtol=0.04)
+    assert_allclose((drawn.var() / moved.estimates["mse"]).mean(), 1, atol=0.05)
+
+
+def test_exact_targets_hold_in_every_draw(fit):
+    moved = sa.benchmark(fit, 1.5, sizes="people", mse="exact")
+    assert_allclose(sa.draws(moved, 20).mean(axis=1), 1.5, rtol=0.01)
