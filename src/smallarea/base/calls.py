@@ -22,6 +22,8 @@ def _abbreviated(value: Any) -> str:
     own = getattr(value, "_call", "") if type(value).__module__.startswith("smallarea.") else ""
     if own:
         return own
+    if type(value).__module__ == "smallarea.inputs.key":
+        return repr(value)
     if isinstance(value, os.PathLike):
         return repr(os.fspath(value))
     if value is None or isinstance(value, str | int | float):

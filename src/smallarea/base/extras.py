@@ -10,6 +10,7 @@ _EXTRA_OF = {
     "geopandas": "shapes",
     "pyogrio": "shapes",
     "shapely": "shapes",
+    "flask": "app",
     "dask": "cluster",
     "distributed": "cluster",
 }

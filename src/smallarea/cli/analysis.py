@@ -210,6 +210,8 @@ def _smoothed(model: Options, area: Any) -> Any:
 
 def _benchmark(analysis: Analysis, fit: Result, survey: sa.Survey | None) -> Result:
     given = {key: value for key, value in analysis.sections["benchmark"].items() if value is not None}
+    if "bounds" in given:
+        given["bounds"] = None if given["bounds"] == "none" else given["bounds"]
     if _SURVEY in given.values():
         result = contents(fit)
         period = result.estimates.index.names[1:] if result.layout == "panel" else []

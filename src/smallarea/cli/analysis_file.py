@@ -11,7 +11,7 @@ import click
 from smallarea.base import sources
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.cli import analysis_keys as keys
-from smallarea.cli.frame import input_files
+from smallarea.cli.frame import input_files, missing_codes
 from smallarea.flags.declare import Options
 from smallarea.inputs.files.source import no_such_file
 from smallarea.inputs.options import one_of
@@ -50,7 +50,7 @@ def read_analysis(path: str) -> Analysis:
             )
     top = _checked(given, keys.TOP, "the top of the file", folder)
     reading = {
-        _located(name, folder): _checked(table, keys.READ, f'[read."{name}"]', folder)
+        _located(name, folder): _reading(_checked(table, keys.READ, f'[read."{name}"]', folder))
         for name, table in _table(tables.pop("read", {}), "[read]").items()
     }
     kind = _table(tables.get("model", {}), "[model]").get("kind", keys.MODELS[0])
@@ -65,6 +65,10 @@ def read_analysis(path: str) -> Analysis:
         inputs += [] if name == "output" else input_files(allowed, sections[name])
     _check_files(inputs, reading)
     return Analysis(text, top, sections, reading)
+
+
+def _reading(given: Options) -> Options:
+    return {**given, "missing": missing_codes(given["missing"])}
 
 
 def _text(path: str) -> str:
@@ -151,7 +155,10 @@ def _converted(value: Any, key: click.Parameter, subject: str, folder: str) -> A
     if not key.multiple:
         return _single(value, key, subject, folder)
     if isinstance(value, dict):
-        value = [f"{name}={item}" for name, item in value.items()]
+        value = [
+            f"{name}={','.join(map(str, item)) if isinstance(item, list) else item}"
+            for name, item in value.items()
+        ]
     return tuple(
         _single(item, key, subject, folder) for item in (value if isinstance(value, list) else [value])
     )

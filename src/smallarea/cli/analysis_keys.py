@@ -23,6 +23,7 @@ READ = [
     option("--encoding", help="The text's encoding, such as cp1250."),
     option("--decimal", type=choice(".", ","), help="The decimal mark."),
     option("--sheet", help="The sheet of a workbook."),
+    option("--missing", multiple=True, help="Codes that mean no value: [-9, 99], or { height = [9998] }."),
 ]
 _KIND = option("--kind", type=choice(*MODELS), default=MODELS[0], help="The model.")
 _MODEL_DATA = option(
@@ -66,6 +67,9 @@ _FIXED = {
         ),
         option(
             "--target-variance", type=ANY, help="Given as the target is. Without it, targets are met exactly."
+        ),
+        option(
+            "--bounds", type=ANY, help='[LOW, HIGH] for the estimates, or "none". A share stays in [0, 1].'
         ),
         option(
             "--mse", type=choice("model", "exact", "keep"), default="model", help="What becomes of the MSE."

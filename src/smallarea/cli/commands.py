@@ -8,6 +8,7 @@ from smallarea.flags.declare import Declared
 
 # For each command: the module that defines it under its name, and its line in the help.
 COMMANDS = {
+    "app": ("app.command", "Go from a survey file to a map in the browser."),
     "demo": ("cli.demo", "Run a whole analysis on a simulated country."),
     "direct": ("models.direct.command", "Estimate from the survey records alone."),
     "fay-herriot": ("models.fay_herriot.command", "Improve direct estimates with an area-level model."),

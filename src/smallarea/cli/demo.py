@@ -38,7 +38,7 @@ def demo(folder: str, areas: int, seed: int, force: bool) -> None:
     """
     with speaking():
         country = simulate(areas, seed=seed)
-        _write_inputs(Path(os.path.expanduser(folder)), _inputs(country), force)
+        _write_inputs(Path(os.path.expanduser(folder)), country_files(country), force)
         say(
             f"A simulated country has {len(country.truth):,} districts. Its survey has "
             f"{len(country.sample):,} households in {len(country.direct):,} of them.\n"
@@ -48,8 +48,11 @@ def demo(folder: str, areas: int, seed: int, force: bool) -> None:
     say(f"\nOpen {os.path.join(folder, 'report.html')} in a browser.")
 
 
-def _inputs(country: Country) -> dict[str, bytes]:
-    districts = country.covariates.join(country.truth["poor"].rename("true_share"), on="district")
+def country_files(country: Country, truth: bool = True) -> dict[str, bytes]:
+    """The files of a country by name. With `truth`, the districts' table has the true shares."""
+    districts = country.covariates
+    if truth:
+        districts = districts.join(country.truth["poor"].rename("true_share"), on="district")
     tables = {
         "survey": country.sample,
         "districts": districts,

@@ -1,6 +1,7 @@
 """The frame of every command that makes a result: reading options, outputs, messages and the summary."""
 
 import os
+import re
 import shlex
 import sys
 from collections.abc import Iterable
@@ -13,6 +14,8 @@ from smallarea.base.errors import InputError
 from smallarea.cli.messages import as_flags, speaking
 from smallarea.cli.outputs import CV_LIMIT, LABEL, RECORDS, check_outputs, show_summary, write_outputs
 from smallarea.flags.declare import FILE, Declared, Options, option
+from smallarea.flags.model_options import names_in, number_or_text
+from smallarea.inputs.codebook import Missing
 from smallarea.inputs.files.overrides import overridden
 
 READING = ("encoding", "decimal", "sheet")
@@ -31,6 +34,12 @@ _FRAME = [
         "--encoding", multiple=True, metavar="NAME", help=f"The text's encoding, such as cp1250. {_PREFIX}"
     ),
     option("--decimal", multiple=True, metavar="MARK", help=f"The decimal mark, '.' or ','. {_PREFIX}"),
+    option(
+        "--missing",
+        multiple=True,
+        metavar="[COLUMN=]CODES",
+        help=f"Codes that mean no value, as in height=9998,9999; with none, all codes are values. {_PREFIX}",
+    ),
     option("--sheet", multiple=True, metavar="NAME", help=f"The sheet of a workbook. {_PREFIX}"),
     option(
         "-o",
@@ -75,15 +84,32 @@ def input_files(parameters: Iterable[click.Parameter], options: Options) -> list
 
 def _for_its_file(message: str, files: list[str]) -> str:
     """Advice on how to read a file other than the first must say how to aim the option at it."""
-    advised = [name for name in READING if f"{name}=" in message]
+    advised = [name for name in (*READING, "missing") if re.search(rf"\b{name}=", message)]
     named = [path for path in files[1:] if os.path.basename(path) in message and path != files[0]]
     if not advised or not named:
         return message
     return f"{message} For this file, write --{advised[0]} {shlex.quote(named[0] + '=VALUE')}."
 
 
-def _reading_options(options: Options, files: list[str]) -> dict[str, dict[str, str]]:
-    found: dict[str, dict[str, str]] = {}
+def missing_codes(texts: Sequence[str]) -> Missing:
+    """`missing=` from texts in the form CODES or COLUMN=CODES, with commas between the codes."""
+    pairs = [text.rpartition("=") for text in texts]
+    by_column: dict[str, list[float | str]] = {}
+    for column, _, codes in pairs:
+        by_column.setdefault(column.strip(), []).extend(map(number_or_text, names_in([codes])))
+    if "" in by_column and len(by_column) > 1:
+        raise InputError("Give missing= either for all columns, as CODES, or by column, as COLUMN=CODES.")
+    return by_column.get("", by_column or None)
+
+
+def _reading_options(options: Options, files: list[str]) -> dict[str, dict[str, object]]:
+    found: dict[str, dict[str, object]] = {}
+    missing: dict[str, list[str]] = {}
+    for text in options["missing"]:
+        path = next((path for path in files if text.startswith(f"{path}=")), files[0])
+        missing.setdefault(path, []).append(text.removeprefix(f"{path}="))
+    for path, texts in missing.items():
+        found[path] = {"missing": missing_codes(texts)}
     for name in READING:
         for text in options[name]:
             named = [path for path in files if text.startswith(f"{path}=")]

@@ -50,7 +50,9 @@ def main() -> None:
     """The entry point of the script."""
     if threading.current_thread() is threading.main_thread():
         # Unwind, so that drafts of output files are removed. Under nohup a signal stays ignored.
-        for number in (own for own in signal.Signals if own.name in ("SIGINT", "SIGTERM", "SIGHUP")):
+        for number in (
+            own for own in signal.Signals if own.name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+        ):
             if signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, lambda received, _: sys.exit(128 + received))
     for stream in (sys.stdout, sys.stderr):

@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
@@ -16,6 +17,8 @@ from smallarea.base.errors import ConvergenceError, InputError, SmallAreaWarning
 _ARGUMENT = re.compile(
     r"""(?<!\w)'[^']*'|sa\.\w+\([^)]*\)|(?<![\w.-])([a-z_]+)=('[^']*'|None\b|(?=[\s.,;:)]|$))"""
 )
+_MISSING = re.compile(r"\bmissing=\{'([^']*)': \[([^]]*)\]\}")
+_READERS = re.compile(r", in sa\.read_table or sa\.Survey")
 
 
 class UserMistake(click.ClickException):
@@ -32,13 +35,17 @@ def as_flags(message: str, names: Collection[str]) -> str:
         plain = value[1:-1] if re.fullmatch(r"'[\w.,-]+'", value) else value
         return f"--{found[1].replace('_', '-')} {plain}".rstrip()
 
-    return _ARGUMENT.sub(flag, message)
+    def codes(found: re.Match[str]) -> str:
+        return f"--missing {shlex.quote(found[1] + '=' + found[2].replace(' ', ''))}"
+
+    return _ARGUMENT.sub(flag, _MISSING.sub(codes, _READERS.sub("", message)))
 
 
 def as_keys(message: str) -> str:
     """Name the boundaries, and the place for a file's reading options, as the analysis file does."""
-    if re.search(r"\b(encoding|decimal|sheet)=", message) and "was not used" not in message:
+    if re.search(r"\b(encoding|decimal|sheet|missing)=", message) and "was not used" not in message:
         message += ' Options for reading a file go in a section [read."FILE"].'
+    message = _MISSING.sub(r'missing = { "\1" = [\2] }', _READERS.sub("", message))
     return message.replace("shape_area=", "area in [shapes]").replace(" shapes=", " [shapes]")
 
 
@@ -58,21 +65,25 @@ def say(text: str, err: bool = False) -> None:
             os.dup2(nowhere.fileno(), (sys.stderr if err else sys.stdout).fileno())
 
 
+def _warning(text: str) -> None:
+    say(f"Warning: {text}", err=True)
+
+
 @contextmanager
-def speaking(reword: Callable[[str], str] = str) -> Iterator[None]:
+def speaking(reword: Callable[[str], str] = str, show: Callable[[str], None] = _warning) -> Iterator[None]:
     """Show each warning as one line when it comes; end with code 2 on a mistake and 1 on a failed fit."""
     from numpy.linalg import LinAlgError
 
     shown: set[str] = set()
 
-    def show(message: Warning | str, *_: object, **__: object) -> None:
+    def once(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            say(f"Warning: {reword(str(message))}", err=True)
+            show(reword(str(message)))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", SmallAreaWarning)
-        warnings.showwarning = show
+        warnings.showwarning = once
         try:
             yield
         except InputError as error:

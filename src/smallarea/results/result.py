@@ -15,6 +15,8 @@ from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.types import Census
 from smallarea.base.work import working
+from smallarea.inputs.codebook import value_labels_known
+from smallarea.inputs.key import expanded, expanded_index
 from smallarea.results.contents import Contents
 from smallarea.results.protocols import Predicting, offered
 from smallarea.results.storage import format_1, tree
@@ -127,7 +129,7 @@ class Result:
 
         If an MSE is so small that its area's covariances are impossible beside it, they shrink to fit.
         """
-        index = self._contents.estimates.index
+        index = expanded_index(self._contents.estimates.index)
         remedy = "sa.aggregate and sa.draws work at any size."
         limits.require_within(len(index), limits.DENSE_AREAS, "rows in a dense covariance", remedy)
         errors = self._contents.require_errors("covariance()")
@@ -199,14 +201,15 @@ def noted(function: Callable[P, Result]) -> Callable[P, Result]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> Result:
+        earlier = [value._contents for value in (*args, *kwargs.values()) if isinstance(value, Result)]
         with (
+            value_labels_known(one.area_table for one in earlier),
             notes.collected() as said,
             sources.recorded() as read,
             working(cast(bool, kwargs.get("progress", True))),
         ):
             made = function(*args, **kwargs)._contents
         given = signature.bind(*args, **kwargs).arguments
-        earlier = [value._contents for value in given.values() if isinstance(value, Result)]
         return Result(
             replace(
                 made,
@@ -231,6 +234,6 @@ def predict(fit: Result, census: Census, **changes: object) -> Result:
     return Result(model.predict(held, census, changes))
 
 
-def _copy(table: Any) -> Any:
+def _copy(table: pd.DataFrame | pd.Series | None) -> pd.DataFrame:
     # pandas 3 copies on write, so there this costs nothing until the user changes the copy.
-    return None if table is None else table.copy(deep=pd.__version__.startswith("2."))
+    return None if table is None else expanded(table.copy(deep=pd.__version__.startswith("2.")))

@@ -5,11 +5,11 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smallarea.inputs.key import label_text
 from smallarea.results.contents import COVERAGE, Contents
 
 RELIABLE_CV = 0.2
@@ -25,7 +25,9 @@ _MEANINGS = {
     "phi": "spatial share of the area variance",
     "ratio": "sigma2_u / sigma2_e",
     "lambda": "parameter of the transformation",
+    "dispersion": "the smaller, the more spread beyond the family's own",
 }
+_OF_TERMS = {"sigma2": "variance of the effects", "rho": "their correlation", "phi": "their spatial share"}
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Summary(str):
         summary.heading, summary.sections = title, kept
         return summary
 
-    def __getnewargs__(self) -> Any:
+    def __getnewargs__(self) -> tuple[str, Sequence[Section]]:
         return self.heading, self.sections
 
     def __repr__(self) -> str:
@@ -62,7 +64,7 @@ class Summary(str):
 
 def summarize(result: Contents) -> Summary:
     """The summary of any result."""
-    parameters = [(name, figure(value), _MEANINGS.get(name, "")) for name, value in result.parameters.items()]
+    parameters = [(name, figure(value), _meaning(name)) for name, value in result.parameters.items()]
     return Summary(
         f"{result.title}: {result.response}",
         [
@@ -70,6 +72,8 @@ def summarize(result: Contents) -> Summary:
             frame_section("Coefficients", result.coefficients),
             Section("Parameters", parameters),
             Section("Fit", [(name, figure(value, 6)) for name, value in result.statistics.items()]),
+            frame_section("Error model", result.tables.get("error_coefficients")),
+            Section("Decisions", _decisions(result)),
             frame_section("Selection", result.tables.get("selection"), digits=6),
             frame_section("Estimates", _overview(result)),
             _changes(result) if result.is_change else _precision(result),
@@ -78,7 +82,19 @@ def summarize(result: Contents) -> Summary:
     )
 
 
-def figure(value: Any, digits: int = 4) -> str:
+def _meaning(parameter: str) -> str:
+    """What a parameter is. One of a term has the term in brackets: sigma2[district]."""
+    name, of_term, _ = parameter.partition("[")
+    return (_OF_TERMS if of_term else _MEANINGS).get(name, "")
+
+
+def _decisions(result: Contents) -> list[tuple[str, str]]:
+    table = result.tables.get("decisions")
+    rows = () if table is None else table[["step", "choice", "reason"]].itertuples(index=False)
+    return [(step, f"{choice}. {reason}") for step, choice, reason in rows]
+
+
+def figure(value: object, digits: int = 4) -> str:
     """A number to a few significant digits, without an exponent in the range that people read."""
     if not isinstance(value, float | np.floating):
         return (
@@ -100,7 +116,7 @@ def frame_section(heading: str, table: pd.DataFrame | None, digits: int = 4) -> 
         return Section(heading, [])
     rows = [
         [
-            " ".join(map(str, label)) if isinstance(label, tuple) else str(label),
+            " ".join(map(label_text, label)) if isinstance(label, tuple) else str(label),
             *(
                 p_text(v) if name == "p" else figure(v, digits)
                 for name, v in zip(table.columns, values, strict=True)

@@ -14,6 +14,7 @@ from typing import Any
 import smallarea as sa
 from smallarea.base.kinds import Old
 from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.graph import graph_of
 from smallarea.results.contents import Contents, Description, History
 from smallarea.results.derived import Benchmarked
 from smallarea.results.storage.moved import real_class
@@ -116,7 +117,7 @@ class _Upgrade:
         if old.path == "results.contents.Contents":
             return _result(own)
         if old.path == "inputs.graph.Graph":
-            return sa.Graph._of(own["_areas"], own["_matrix"])
+            return graph_of(own["_areas"], own["_matrix"])
         if old.path == "inputs.formula.ModelFormula":
             cls = ModelFormula
         elif old.path.startswith("inputs.options."):

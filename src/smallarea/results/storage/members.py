@@ -88,7 +88,9 @@ def table_of(data: bytes, form: Node) -> Any:
     if form["is"] == "series":
         return columns[0].set_axis(index).rename(_value(form["name"]))
     table = pd.concat(columns, axis=1).set_axis(index) if columns else pd.DataFrame(index=index)
-    table.columns = pd.Index(_value(form["columns"])).set_names(_value(form["heading"]))
+    table.columns = pd.Index(_value(form["columns"]), tupleize_cols=len(form["heading"]) > 1).set_names(
+        _value(form["heading"])
+    )
     table.attrs = _value(form["attributes"])
     return table
 

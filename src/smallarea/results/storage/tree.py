@@ -22,6 +22,8 @@ from smallarea.base.errors import InputError
 from smallarea.base.kinds import CLASS_OF, TAG_OF
 from smallarea.inputs.formula import ModelFormula
 from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.graph import Graph, graph_of, graph_parts
+from smallarea.inputs.key import Key
 from smallarea.results.contents import Contents
 from smallarea.results.protocols import Recipe, Storable, Withheld
 
@@ -76,6 +78,8 @@ class Writer:
         """An object that may occur again, and is then written once."""
         if isinstance(value, sa.Result):
             return {"result": self.node(value._contents)}
+        if isinstance(value, Key):
+            return {"key": list(value.columns)}
         if isinstance(value, ModelFormula):
             return {"formula": [value.response, list(value.terms), value.intercept]}
         if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | pd.Index):
@@ -86,8 +90,8 @@ class Writer:
             packed = matrix.tocsr() if by_rows else matrix
             parts = [self.node(part) for part in (packed.data, packed.indices, packed.indptr)]
             return {"sparse": ["rows" if by_rows else "columns", list(map(int, matrix.shape)), *parts]}
-        if isinstance(value, sa.Graph):
-            return {"graph": [self.node(value._areas), self.node(value._matrix)]}
+        if isinstance(value, Graph):
+            return {"graph": self.node(list(graph_parts(value)))}
         if (label := _label_node(value)) is not None:
             return label
         name = type(value).__name__
@@ -184,8 +188,10 @@ class Reader:
                 matrix = make(tuple(np.array(part) for part in self.value(parts)), shape=tuple(shape))
                 matrix.check_format(full_check=True)
                 return matrix
+            case "key", columns:
+                return Key(*columns)
             case "graph", parts:
-                return sa.Graph._of(*self.value(parts))
+                return graph_of(*self.value(parts))
             case "option", [tag, own]:
                 return _option_class(tag)(**self._named(own))
             case "object", [tag, number, own]:
