@@ -52,7 +52,7 @@ class Summary(str):
         summary.heading, summary.sections = title, kept
         return summary
 
-    def __getnewargs__(self) -> tuple[str, Sequence[Section]]:
+    def __getnewargs__(self) -> tuple[str, Sequence[Section]]:  # type: ignore[override]
         return self.heading, self.sections
 
     def __repr__(self) -> str:
