@@ -4,20 +4,23 @@ S is the generalised inverse of a graph's Laplacian R, each connected part scale
 geometric mean 1. An island has variance 1. A field u ~ N(0, S) sums to zero over each part.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, ndtr
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError
+from smallarea.base.kinds import Old, kind
+from smallarea.base.types import Sparse
 from smallarea.numerics.kernel import Normals
 from smallarea.numerics.sparse import SparsePattern
 
 
+@kind("bym2")
+@dataclass(eq=False)
 class Structure:
     """S for a symmetric sparse matrix of neighbour weights, M × M. `variances` is diag S.
 
@@ -25,11 +28,22 @@ class Structure:
     draws do not depend on the order of the rows.
     """
 
-    def __init__(self, adjacency: Any, ranks: Ints | None = None) -> None:
-        self.size: int = adjacency.shape[0]
-        self.ranks = np.arange(self.size) if ranks is None else ranks
+    adjacency: Sparse
+    ranks: Ints
+
+    @classmethod
+    def from_format_1(cls, old: Old) -> "Structure":
+        """From the entries of the scaled Laplacian, in the order of the labels."""
+        places = old.order[old.pattern.rows], old.order[old.pattern.columns]
+        half = sparse.csr_array((-old.laplacian * (places[0] != places[1]), places), (old.size, old.size))
+        return cls(half + half.T, old.ranks)
+
+    def __post_init__(self) -> None:
+        from scipy.sparse.csgraph import connected_components
+
+        self.size: int = self.adjacency.shape[0]
         self.order = np.argsort(self.ranks)
-        weights = sparse.csr_array(adjacency, dtype=float)[self.order][:, self.order]
+        weights = sparse.csr_array(self.adjacency, dtype=float)[self.order][:, self.order]
         weights.eliminate_zeros()
         if weights.nnz == 0:
             raise InputError("BYM2 needs neighbours, and no two areas of this graph are neighbours.")

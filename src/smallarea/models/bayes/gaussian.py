@@ -1,7 +1,5 @@
 """Hierarchical Bayes for the Fay-Herriot and the nested error model, with independent or BYM2 effects."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import gammaln
 
@@ -12,9 +10,8 @@ from smallarea.inputs.options import PC, Bayes, ScaledInvChi2
 from smallarea.models.bayes import information
 from smallarea.models.bayes.hierarchy import Hierarchy, UnitRows, integrate_noise
 from smallarea.models.bayes.inference import Inference, Request, report, variance_of
-from smallarea.models.bayes.latent import Target
 from smallarea.models.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
-from smallarea.models.bayes.posterior import Joint, Posterior
+from smallarea.models.bayes.posterior import Conditionals, Joint, Posterior
 from smallarea.models.bayes.quadrature import Rule
 from smallarea.models.multilevel.priors import (
     VariancePrior,
@@ -55,7 +52,7 @@ def infer(
     _review_error_prior(model, method.error)
     marginals = grid.mixture(lambda node: (node.mean, node.variance))
     factors = np.array([1.0 if node.noise is None else node.noise.mean for node in grid.nodes])
-    kept = _Conditionals(model, coefficients, grid.variances, grid.phis, factors)
+    kept = Conditionals((model,), coefficients, grid.variances, grid.phis, factors)
     posterior = Posterior(Joint(marginals, kept, np.arange(len(factors))), scale)
     signal = grid.variances[:, None] * model.effect_scale
     with np.errstate(invalid="ignore"):
@@ -70,19 +67,6 @@ def infer(
         tail=tail,
         gamma=gamma if model.structure is None else None,
     )
-
-
-@dataclass(frozen=True, eq=False)
-class _Conditionals:
-    model: Hierarchy
-    coefficients: Quadratic
-    variances: Floats
-    phis: Floats
-    factors: Floats
-
-    def target(self, node: int) -> tuple[Target, float]:
-        latent = self.model.latent(self.variances[node], self.phis[node], self.coefficients)
-        return self.model.goal.given(latent), self.factors[node]
 
 
 class _Density:
@@ -282,7 +266,7 @@ def _area_criteria(model: Hierarchy, marginals: Mixture) -> dict[str, float]:
     return information.summarized(*found, at_mean=float(at_mean))
 
 
-def _unit_criteria(kept: _Conditionals, grid: Grid, rows: UnitRows) -> dict[str, float]:
+def _unit_criteria(kept: Conditionals, grid: Grid, rows: UnitRows) -> dict[str, float]:
     """Over the sampled units, given the effects."""
     weights = grid.rule.weights
     unit = float(weights @ kept.factors)
@@ -291,9 +275,7 @@ def _unit_criteria(kept: _Conditionals, grid: Grid, rows: UnitRows) -> dict[str,
     def points(k: int) -> information.Pointwise:
         noise = grid.nodes[k].noise
         assert noise is not None
-        mean, variance = kept.model.latent(kept.variances[k], kept.phis[k], kept.coefficients).rows(
-            rows.x, rows.codes
-        )
+        mean, variance = kept.latent(k).rows(rows.x, rows.codes)
         return information.student_points(
             (rows.y - mean) ** 2 / (unit * scale), variance / scale, noise.shape, noise.rate / unit
         )

@@ -10,12 +10,14 @@ import numpy as np
 from scipy.special import gammaln
 
 from smallarea.base.arrays import Floats, Ints
+from smallarea.base.kinds import kind
 from smallarea.models.bayes.latent import Effects, Latent, Target
 from smallarea.numerics.bym2 import Structure
 from smallarea.numerics.quadratic import LOG_2PI, Quadratic
 from smallarea.numerics.within import SplitDesign
 
 
+@kind("goal")
 @dataclass(frozen=True, eq=False)
 class Goal:
     """What is predicted in each area: `offset` + `x`′β + `share` b + noise of variance `extra` × σ²ₑ."""
@@ -41,6 +43,7 @@ class UnitRows:
     error_scale: Floats | None = None
 
 
+@kind("hierarchy")
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
     """yᵢ ~ N(xᵢ′β + bᵢ, ψᵢ) for M areas. `psi` is infinite for an area without data; x and y are finite.

@@ -14,11 +14,10 @@ from smallarea.inputs.options import PC
 from smallarea.models.bayes import information
 from smallarea.models.bayes.hierarchy import Goal, Hierarchy
 from smallarea.models.bayes.inference import Inference, Request, report
-from smallarea.models.bayes.latent import Target
 from smallarea.models.bayes.logistic_posterior import Counts, LogisticModel, separating_direction
 from smallarea.models.bayes.mean_probability import DesignRows, MeanProbability, tabulate
 from smallarea.models.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
-from smallarea.models.bayes.posterior import Joint, Posterior
+from smallarea.models.bayes.posterior import Conditionals, Joint, Posterior
 from smallarea.models.multilevel.priors import coefficient_prior, require_computable, variance_prior
 from smallarea.numerics.bym2 import Structure
 from smallarea.numerics.hermite import normal_rule
@@ -58,7 +57,9 @@ def infer_logistic(
         means = centres @ basis
     nodes, weights, error = grid.thinned(len(counts.codes) + len(means))
     models = [replace(grid.nodes[k].record.model, goal=Goal(means)) for k in nodes]
-    kept = _Conditionals(models, coefficients, grid.variances[nodes], grid.phis[nodes])
+    kept = Conditionals(
+        tuple(models), coefficients, grid.variances[nodes], grid.phis[nodes], np.ones(len(nodes))
+    )
     marginals, statistics = _marginals(kept, weights, [grid.nodes[k].record.skewness for k in nodes], counts)
     return report(
         request,
@@ -78,18 +79,6 @@ class _Record:
     model: Hierarchy
     skewness: Floats
     move: float
-
-
-@dataclass(frozen=True, eq=False)
-class _Conditionals:
-    models: list[Hierarchy]
-    coefficients: Quadratic
-    variances: Floats
-    phis: Floats
-
-    def target(self, node: int) -> tuple[Target, float]:
-        model = self.models[node]
-        return model.goal.given(model.latent(self.variances[node], self.phis[node], self.coefficients)), 1.0
 
 
 def _require_proper(counts: Counts, request: Request, coefficients: Quadratic) -> None:
@@ -196,7 +185,7 @@ def _review_spread(grid: Grid) -> None:
 
 
 def _marginals(
-    kept: _Conditionals, weights: Floats, skews: list[Floats], counts: Counts
+    kept: Conditionals, weights: Floats, skews: list[Floats], counts: Counts
 ) -> tuple[Mixture, dict[str, float]]:
     """The posterior of each area's t = x̃′β + b; and DIC and WAIC, over the sampled units."""
     means, variances, bends = np.empty((3, len(weights), len(skews[0])))

@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.special import expit, logit
 
 from smallarea.base.arrays import Floats, Ints
+from smallarea.base.kinds import kind
 
 _KNOTS = np.arange(-14.0, 14.1, 0.5)
 _BIN = 0.04  # sharing an offset between two bins changes its probability by at most 0.02% of itself
@@ -34,6 +35,7 @@ class DesignRows(Protocol):
     def counts(self) -> Floats: ...
 
 
+@kind("mean-probability")
 @dataclass(frozen=True, eq=False)
 class MeanProbability:
     """F for M areas. `gaps` (knots, M) holds logit F(t) − t, which is smooth and flat far out."""

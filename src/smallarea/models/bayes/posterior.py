@@ -1,25 +1,52 @@
 """The posterior of a Bayesian fit's areas: a mixture over the nodes of its quadrature rule."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import chdtri, ndtr
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.models.bayes.latent import Target
+from smallarea.base.kinds import Old, kind
+from smallarea.models.bayes.hierarchy import Hierarchy
+from smallarea.models.bayes.latent import Latent, Target
+from smallarea.numerics.kernel import Normals
 from smallarea.numerics.mixture import Mixture, bend
+from smallarea.numerics.quadratic import Quadratic
 from smallarea.numerics.random import LabelledDraws
 from smallarea.results.uncertainty import Inverse, exceedance_through
 
 
-class Conditionals(Protocol):
-    """What a result keeps of a model, to rebuild the joint posterior at a node. It must pickle."""
+@kind("conditionals")
+@dataclass(frozen=True, eq=False)
+class Conditionals:
+    """The Gaussian posteriors at K nodes, from one of `models` for all or one for each.
+
+    `factors` (K,) multiply their covariances: E σ²ₑ at unit level, and otherwise 1.
+    """
+
+    models: tuple[Hierarchy, ...]
+    coefficients: Quadratic
+    variances: Floats
+    phis: Floats
+    factors: Floats
+
+    @classmethod
+    def from_format_1(cls, old: Old) -> "Conditionals":
+        models = vars(old).get("models") or [old.model]
+        factors = vars(old).get("factors", np.ones(len(old.phis)))
+        return cls(tuple(models), old.coefficients, old.variances, old.phis, factors)
+
+    def latent(self, node: int) -> Latent:
+        return self._model(node).latent(self.variances[node], self.phis[node], self.coefficients)
 
     def target(self, node: int) -> tuple[Target, float]:
-        """The Gaussian posterior at a node, and the factor on its covariance: E σ²ₑ at unit level, else 1."""
+        return self._model(node).goal.given(self.latent(node)), self.factors[node]
+
+    def _model(self, node: int) -> Hierarchy:
+        return self.models[node % len(self.models)]
 
 
+@kind("joint-mixture")
 @dataclass(frozen=True, eq=False)
 class Joint:
     """The joint posterior on the scale of the fit. Component k of `marginals` is the model's `nodes[k]`.
@@ -47,7 +74,8 @@ class Joint:
             total += weight * factor * target.times(columns)
         return total
 
-    def sample(self, normals: Any) -> Floats:
+    def sample(self, normals: Normals) -> Floats:
+        assert isinstance(normals, LabelledDraws)
         return self.values(normals) - self.marginals.mean
 
     def values(self, draws: LabelledDraws) -> Floats:
@@ -69,6 +97,7 @@ class Joint:
         return values
 
 
+@kind("transformed-mixture")
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """The `joint` posterior, carried to the original scale by the inverse of `scale`."""

@@ -2,79 +2,90 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from smallarea.base.arrays import Floats
 from smallarea.models.nested_error.linear import LinearForm
 from smallarea.models.nested_error.problem import UnitProblem
-from smallarea.models.nested_error.review import review_estimates
-from smallarea.models.nested_error.units import Units
-from smallarea.results.contents import Contents
+from smallarea.models.nested_error.record import UnitModel
+from smallarea.models.nested_error.review import review_design, review_estimates
+from smallarea.results.contents import Contents, Description
 from smallarea.results.tables import estimates_table
+
+UNIT_LEVEL = (
+    "A survey has few respondents in each area, so its direct estimates are noisy. This model relates each "
+    "respondent's value to what is also known of the whole population, and allows each area an effect of its "
+    "own. It then predicts for the population of each area. The smaller an area's sample, the nearer to zero "
+    "its own effect is held."
+)
+_SYNTHETIC = (
+    "Each estimate is a regression prediction for the area's population. It takes no account of what sets an "
+    "area apart beyond its covariates."
+)
+_ASSISTED = (
+    "Each estimate is a regression prediction for the area's population, corrected by the residuals of the "
+    "area's own sample. It holds up when the regression is wrong, but is imprecise where the sample is small."
+)
+_SPATIAL = "Neighbouring areas may be alike, so each area also borrows from its neighbours."
+_UNEQUAL = "Some kinds of respondent vary more than others, and the model gives those less weight."
+_BAYESIAN = "The fit is Bayesian: each estimate sums up the posterior distribution of the true value."
 
 
 @dataclass(frozen=True, eq=False)
-class UnitModel:
-    """The record of a fit. `linear` is None where the estimates are not linear in the response."""
+class Prediction:
+    """The estimates by area, with further `columns` such as `gamma`, and the `fitted` values by unit."""
 
-    units: Units
-    linear: LinearForm | None = None
+    estimate: Floats
+    mse: Floats | None
+    interval: tuple[Floats, Floats] | None
+    fitted: Floats
+    columns: Mapping[str, Floats | None]
+    linear: LinearForm | None
 
 
-def assemble(
-    problem: UnitProblem,
-    *,
-    estimate: Floats,
-    mse: Floats | None,
-    mse_method: str,
-    fitted: Floats,
-    facts: Mapping[str, str],
-    interval: tuple[Floats, Floats] | None = None,
-    columns: Mapping[str, Floats | None] | None = None,
-    linear: LinearForm | None = None,
-    **fields: Any,
-) -> Contents:
-    """The contents for estimates by area and `fitted` values by unit.
-
-    `columns` are further columns of the estimates, such as `gamma` or `median`, and `fields` further fields
-    of `Contents`. If the user asked for no MSE, it is left out, with the interval and the covariance.
-    """
-    sample, counts, sizes = problem.sample, problem.counts, problem.sizes
-    if problem.mse is None:
-        mse, interval = None, None
-        fields |= {"errors": None, "predictive": None}
+def assemble(problem: UnitProblem, found: Prediction, facts: Mapping[str, str]) -> Contents:
+    """The contents that all methods share. Each adds its MSE method, parameters, coefficients and errors."""
+    sample, options, counts, sizes = problem.sample, problem.options, problem.counts, problem.sizes
     direct, direct_variance = _direct(problem)
-    more: dict[str, Any] = {
-        "direct": direct,
-        "direct_variance": direct_variance,
-        **(columns or {}),
-        "n": counts,
-    }
+    more = {"direct": direct, "direct_variance": direct_variance, **found.columns, "n": counts}
     if sizes is not None:
-        total_se = np.nan if mse is None else sizes * np.sqrt(mse)
-        more |= {"size": sizes, "total": sizes * estimate, "total_se": total_se}
-    table = estimates_table(
-        problem.labels, estimate, mse, problem.level, interval=interval, in_sample=counts > 0, **more
-    )
-    review_estimates(sample, problem.labels, estimate)
-    defaults = {
-        "title": "Nested error model",
-        "bounds": (0.0, 1.0) if sample.is_binary else (-np.inf, np.inf),
-        "model": UnitModel(problem.units(), linear),
-    }
+        total_se = sizes * (np.nan if found.mse is None else np.sqrt(found.mse))
+        more |= {"size": sizes, "total": sizes * found.estimate, "total_se": total_se}
+    residuals = sample.y - found.fitted
+    review_estimates(sample, problem.labels, found.estimate)
+    review_design(sample, residuals, found.mse)
+    title = "Logistic mixed model" if options.family == "binomial" else "Nested error model"
     return Contents(
-        estimates=table,
+        estimates=estimates_table(
+            problem.labels,
+            found.estimate,
+            found.mse,
+            options.level,
+            interval=found.interval,
+            in_sample=counts > 0,
+            **more,
+        ),
+        title=title + ("" if options.effects is None else " with BYM2 effects"),
         response=sample.formula.response_name,
-        level=problem.level,
-        mse_method=None if problem.mse is None else mse_method,
+        level=options.level,
+        mse_method=None,
         facts={"Formula": str(sample.formula), **facts, **_data_facts(problem)},
-        fitted=sample.by_row(fitted, "fitted"),
-        residuals=sample.by_row(sample.y - fitted, "residual"),
+        description=_description(problem),
+        fitted=sample.by_row(found.fitted, "fitted"),
+        residuals=sample.by_row(residuals, "residual"),
+        bounds=(0.0, 1.0) if sample.is_binary else (-np.inf, np.inf),
         area_table=problem.population.table,
-        **{**defaults, **fields},
+        model=UnitModel(problem.units(), found.linear),
     )
+
+
+def _description(problem: UnitProblem) -> Description:
+    method = problem.options.method_name
+    sentences = [{"synthetic": _SYNTHETIC, "survey_regression": _ASSISTED}.get(method, UNIT_LEVEL)]
+    sentences += [_SPATIAL] * (problem.options.effects is not None)
+    sentences += [_UNEQUAL] * (problem.sample.error_design is not None) + [_BAYESIAN] * (method == "bayes")
+    return Description(tuple(sentences), model_based=method != "survey_regression")
 
 
 def _direct(problem: UnitProblem) -> tuple[Floats, Floats]:
@@ -93,14 +104,17 @@ def _direct(problem: UnitProblem) -> tuple[Floats, Floats]:
 
 
 def _data_facts(problem: UnitProblem) -> dict[str, str]:
-    given = problem.call.arguments
-    names = {"Survey weights": "weights", "Error scale": "error_scale", "Effect scale": "effect_scale"}
-    facts = {
-        title: given[name] if isinstance(given[name], str) else "given"
-        for title, name in names.items()
-        if given[name] is not None
+    given, sample = problem.call.arguments, problem.sample
+    named = {
+        "Survey weights": None if sample.weights is None else sample.weights_column,
+        "Error scale": given["error_scale"],
+        "Error model": given["error_model"],
+        "Effect scale": given["effect_scale"],
     }
-    if problem.family == "gaussian":
-        finite = problem.sizes is not None
-        facts["Target"] = "mean of the area's units" if finite else "model mean (no population sizes)"
-    return {**facts, "Sample": problem.sample.describe()}
+    facts = {
+        key: name if isinstance(name, str) else "given" for key, name in named.items() if name is not None
+    }
+    target = "model mean (no population sizes)" if problem.sizes is None else "mean of the area's units"
+    if problem.options.family == "binomial":
+        target = "mean probability of the area's units"
+    return {**facts, "Target": target, "Sample": sample.describe()}

@@ -1,39 +1,68 @@
-"""Hierarchical Bayes for the Gaussian nested error model (Datta and Ghosh 1991)."""
+"""The Bayesian unit-level models: Gaussian (Datta and Ghosh 1991) or logistic, independent or BYM2."""
 
+from dataclasses import replace
+from functools import partial
+
+from scipy.special import expit
+
+from smallarea.base.arrays import Floats
+from smallarea.inputs.graph import align_graph
+from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.options import Bayes
 from smallarea.models.bayes.gaussian import infer
 from smallarea.models.bayes.hierarchy import Goal, Hierarchy, UnitRows
-from smallarea.models.bayes.inference import Request
-from smallarea.models.nested_error.assemble import assemble
+from smallarea.models.bayes.inference import Inference, Request
+from smallarea.models.bayes.logistic import infer_logistic
+from smallarea.models.bayes.logistic_posterior import Counts
+from smallarea.models.nested_error.assemble import Prediction, assemble
 from smallarea.models.nested_error.linear import LinearForm, finite_population
 from smallarea.models.nested_error.problem import UnitProblem
-from smallarea.models.nested_error.spatial import with_structure
+from smallarea.numerics.bym2 import Structure
 from smallarea.results.contents import Contents
 
 
-def fit_nested_bayes(problem: UnitProblem) -> Contents:
-    """The posterior of each area's mean, with independent or BYM2 effects."""
-    problem, structure = with_structure(problem)
-    sample, method, population = problem.sample, problem.method, finite_population(problem)
-    assert isinstance(method, Bayes)
+def fit_bayes(problem: UnitProblem, method: Bayes) -> Contents:
+    """The posterior of each area's mean. Without a population table, the graph's areas are all predicted."""
+    structure, mixing = None, None
+    if (effects := problem.options.effects) is not None:
+        labels, adjacency = align_graph(effects.graph, problem.labels, extend=problem.source.kind is None)
+        problem, mixing = problem.extended(labels), effects.mixing
+        structure = Structure(adjacency, label_ranks(labels))
+    wanted = problem.options.mse is not None
+    request = Request(method, problem.sample.encoding, problem.labels, problem.options.level, mixing, wanted)
+    return (_logistic if problem.options.family == "binomial" else _gaussian)(problem, request, structure)
+
+
+def _gaussian(problem: UnitProblem, request: Request, structure: Structure | None) -> Contents:
+    sample, population = problem.sample, finite_population(problem)
     rows = UnitRows(sample.x, sample.y, problem.codes, sample.error_scale)
     goal = Goal(population.outside, population.share, population.seen, population.rest)
-    mixing = None if problem.effects is None else problem.effects.mixing
-    request = Request(method, sample.encoding, problem.labels, problem.level, mixing, problem.mse is not None)
     found = infer(Hierarchy.of_units(rows, goal, problem.effect_scale, structure), request, rows=rows)
     linear = None
-    if structure is None and method.coefficients is None:
+    if structure is None and request.method.coefficients is None:
         # Given the ratio, the posterior mean is the BLUP.
-        linear = LinearForm(population, problem.sizes, found.grid.variances, found.grid.rule.weights)
-    return assemble(
-        problem,
-        estimate=found.estimate,
-        mse=found.mse,
-        interval=found.interval,
-        fitted=sample.x @ found.beta + found.effects[rows.codes],
-        facts=found.facts,
-        columns={"synthetic": problem.x_means @ found.beta, "gamma": found.gamma, "median": found.median},
-        linear=linear,
-        title="Nested error model" + ("" if structure is None else " with BYM2 effects"),
-        **found.fields,
-    )
+        mixed = found.grid.variances, found.grid.rule.weights
+        linear = LinearForm(population.outside, population.share, problem.sizes, *mixed)
+    columns = {"synthetic": problem.x_means @ found.beta, "gamma": found.gamma}
+    return _assembled(problem, found, sample.x @ found.beta + found.effects[rows.codes], columns, linear)
+
+
+def _logistic(problem: UnitProblem, request: Request, structure: Structure | None) -> Contents:
+    sample, source = problem.sample, problem.source
+    averaged = source.kind == "census" and sample.encoding.columns != ("Intercept",)
+    census = partial(source.cells, sample.encoding) if averaged else None
+    counts = Counts.of(sample.x, sample.y, problem.codes)
+    found = infer_logistic(counts, request, problem.x_means, census, structure)
+    return _assembled(problem, found, expit(sample.x @ found.beta + found.effects[problem.codes]), {}, None)
+
+
+def _assembled(
+    problem: UnitProblem,
+    found: Inference,
+    fitted: Floats,
+    columns: dict[str, Floats | None],
+    linear: LinearForm | None,
+) -> Contents:
+    columns = {**columns, "median": found.median}
+    prediction = Prediction(found.estimate, found.mse, found.interval, fitted, columns, linear)
+    return replace(assemble(problem, prediction, found.facts), **found.fields)

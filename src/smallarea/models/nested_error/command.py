@@ -1,17 +1,16 @@
 """`smallarea nested-error`."""
 
-from typing import TYPE_CHECKING, Any
-
 import click
 
 from smallarea.flags import model_options as shared
 from smallarea.flags import workers
 from smallarea.flags.declare import FILE, Options, choice, estimator_command, given, option, shared_arguments
+from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.options import SAR
+from smallarea.models.nested_error import api
+from smallarea.results.result import Result
 
-if TYPE_CHECKING:
-    from smallarea.results.result import Result
-
-_METHODS = ("reml", "ml", "synthetic", "survey_regression", "bayes")
+_METHODS = ("reml", "ml", "henderson", "synthetic", "survey_regression", "bayes")
 _PASSED = ("area", "means", "totals", "census", "size", "weights", "error_scale", "effect_scale", "family")
 
 
@@ -35,13 +34,14 @@ _PASSED = ("area", "means", "totals", "census", "size", "weights", "error_scale"
     option(
         "--error-scale", metavar="COLUMN", help="What the variance of the unit errors is proportional to."
     ),
+    option("--error-model", metavar="TERMS", help='The terms of their log variance, as in "size + urban".'),
     option("--effect-scale", metavar="COLUMN", help="What the variance of the effects is proportional to."),
     *shared.effects_options("bym2"),
     *shared.bayes_options(unit_level=True),
     *shared.mse_options(("analytic",), ("parametric", "wild")),
     *workers.OPTIONS,
 )
-def nested_error(options: Options) -> "Result":
+def nested_error(options: Options) -> Result:
     """Estimate area means from the units in DATA with a nested error model.
 
     Give the population as --means, --totals or --census; a model without covariates needs none. All its
@@ -56,20 +56,21 @@ def nested_error(options: Options) -> "Result":
       smallarea nested-error survey.csv --formula "poor ~ 1" --area district --family binomial \\
           --effects bym2 --shapes districts.shp --prior pc:1,0.01 --report poverty.html
     """
-    import smallarea as sa
-
     # The only spatial effects at unit level are BYM2, so a file of neighbours implies them.
     effects = options["effects"] or ("bym2" if given(options, "neighbors") else None)
     latent = effects == "bym2" or options["family"] == "binomial"
     options = {**options, "effects": effects, "method": options["method"] or ("bayes" if latent else "reml")}
     method, mse = shared.bayes_of(options) or options["method"], shared.mse_of(options)
-    spatial: Any = shared.effects_of(options, options["area"])
+    spatial = shared.effects_of(options, options["area"])
+    assert not isinstance(spatial, SAR)
+    terms = options["error_model"]
     with workers.connected(options) as client:
-        return sa.nested_error(
+        return api.nested_error(
             shared.formula_of(options),
             options["data"],
             method=method,
             effects=spatial,
+            error_model=terms and guard_formula(terms, response=False),
             mse=mse,
             workers=options["workers"],
             executor=client,

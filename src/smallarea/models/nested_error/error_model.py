@@ -72,6 +72,8 @@ class ErrorModelKernel(Generic[K]):
     def fit(self, y: Floats, restricted: bool = True, start: NestedFit | None = None) -> NestedFit:
         """The fit to one response. From a `start`, α is found to a small part of its standard error."""
         alpha, kernel, steps = self.search(y, restricted, start)
+        if start is None:
+            self._held = alpha, kernel
         fit = kernel.fit(y, restricted, start)
         return replace(fit, alpha=alpha, evaluations=fit.evaluations + steps)
 

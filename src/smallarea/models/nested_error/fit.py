@@ -1,76 +1,93 @@
 """The nested error model by REML or ML, and its synthetic and survey regression estimators."""
 
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import ConvergenceError, counted
+from smallarea.base.errors import ConvergenceError, InputError, counted
 from smallarea.base.notes import warn
 from smallarea.inputs.options import Bootstrap
-from smallarea.models.nested_error.assemble import assemble
+from smallarea.models.nested_error.assemble import Prediction, assemble
 from smallarea.models.nested_error.bootstrap import NestedBootstrap
+from smallarea.models.nested_error.error_model import ErrorModelKernel
 from smallarea.models.nested_error.kernel import NO_MAXIMUM, NestedKernel
 from smallarea.models.nested_error.linear import (
     LinearForm,
-    build_predictor,
+    build_kernel,
     finite_population,
     require_variation,
 )
-from smallarea.models.nested_error.methods import Components, Method
-from smallarea.models.nested_error.predictor import CrossedErrors, ErrorMoments, Target
+from smallarea.models.nested_error.methods import Components, LinearFit, Method
+from smallarea.models.nested_error.predictor import CrossedErrors, ErrorMoments, NestedPredictor
 from smallarea.models.nested_error.problem import UnitProblem
-from smallarea.numerics.within import Summary
 from smallarea.results.contents import Contents
 from smallarea.results.tables import coefficient_tables, effects_table
 from smallarea.results.uncertainty import FactoredErrors, coefficient_factor
 
-_NAMES = {"reml": "REML", "ml": "ML", "synthetic": "synthetic", "survey_regression": "survey regression"}
+_NAMES = {
+    "reml": "REML",
+    "ml": "ML",
+    "henderson": "Henderson's method III",
+    "synthetic": "synthetic",
+    "survey_regression": "survey regression",
+}
+_FARTHEST = 200  # of z̄′α, whose exponential divides σ²ₑ
 
 
-def fit_nested(problem: UnitProblem) -> Contents:
-    """Estimate the variances, predict every area, and estimate the MSE as the problem asks."""
-    assert isinstance(problem.method, str)
-    sample, population, predictor = problem.sample, finite_population(problem), build_predictor(problem)
-    kernel, target = predictor.kernel, predictor.target(population.outside, population.share, population.rest)
+def fit_nested(problem: UnitProblem, name: str) -> Contents:
+    """Estimate the variances by the method `name`, predict every area, and estimate the MSE if asked."""
+    sample, options = problem.sample, problem.options
+    kernel = build_kernel(problem, sample.error_scale)
     statistics = kernel.summarize(sample.y[None])
-    summary = statistics.model
-    method = Method.on(problem.method, kernel, summary)
-    require_variation(problem, kernel, summary, within=problem.method != "synthetic")
-    found = method.estimate(kernel, statistics)
-    _review(method, found, kernel)
+    method = Method.on(name, kernel, statistics.model)
+    require_variation(problem, kernel, statistics.model, within=name != "synthetic")
+    error_model, alpha_covariance = None, None
+    if sample.error_design is not None:
+        model = ErrorModelKernel(partial(build_kernel, problem), sample.error_design.z)
+        error_model = model, (first := model.fit(sample.y, name != "ml"))
+        alpha_covariance = model.alpha_covariance(sample.y, first, name != "ml")
+        problem, kernel = problem.with_error_model(first.alpha), model.at(first.alpha)
+        statistics = kernel.summarize(sample.y[None])
+    population, predictor = finite_population(problem), NestedPredictor(kernel)
+    target = predictor.target(population.outside, population.share, population.rest)
+    fit = LinearFit(method, predictor, target, statistics, method.estimate(kernel, statistics), error_model)
+    _review(method, fit.found, kernel)
 
-    at = kernel.shrink(statistics.design, found.ratio)
-    beta, effects = at.beta, at.effects
-    estimate = population.seen + target.outside @ beta[0] + target.share * effects[0]
-    variances = found.sigma2_u, found.sigma2_e, found.ratio if method.fixed else None
-    moments = predictor.moments(target, *variances)
-    if isinstance(problem.mse, Bootstrap):
-        mse, interval = NestedBootstrap(problem, predictor, target, method, found).run(estimate)
-    else:
-        mse, interval = moments.mse[0] + _second_order(method, found, kernel, target), None
-    effect_errors = predictor.moments(predictor.effects_target(), *variances).mse[0]
-    b, to_columns = kernel.design.basis @ beta[0], sample.encoding.to_basis @ kernel.design.basis
-    return assemble(
-        problem,
-        estimate=estimate,
-        mse=mse,
-        mse_method=problem.mse.describe() if isinstance(problem.mse, Bootstrap) else "analytic",
-        interval=interval,
-        fitted=sample.x @ b + effects[0, kernel.codes],
-        columns={"synthetic": problem.x_means @ b, "gamma": at.gamma[0]},
-        linear=LinearForm(population, problem.sizes, found.ratio, np.ones(1)),
-        errors=_errors(mse, moments, kernel.design.basis),
+    at, moments = kernel.shrink(statistics.design, fit.found.ratio), fit.moments()
+    estimate = population.seen + target.outside @ at.beta[0] + target.share * at.effects[0]
+    mse, interval, mse_method = None, None, None
+    if isinstance(options.mse, Bootstrap):
+        mse, interval = NestedBootstrap(problem, options.mse, fit).run(estimate)
+        mse_method = options.mse.describe()
+    elif options.mse is not None:
+        mse, mse_method = moments.mse[0] + _second_order(fit, alpha_covariance), "analytic"
+
+    beta, to_columns = kernel.design.basis @ at.beta[0], sample.encoding.to_basis @ kernel.design.basis
+    problem, unit = _uncentred(problem, fit)
+    linear = LinearForm(
+        population.outside, population.share, problem.sizes, fit.found.ratio * unit, np.ones(1)
+    )
+    columns = {"synthetic": problem.x_means @ beta, "gamma": at.gamma[0]}
+    fitted, facts = sample.x @ beta + at.effects[0][kernel.codes], {"Method": _NAMES[name]}
+    if fit.found.evaluations and not method.fixed:
+        facts["Convergence"] = f"reached in {counted(fit.found.evaluations, 'evaluation')}"
+    result = assemble(problem, Prediction(estimate, mse, interval, fitted, columns, linear), facts)
+    covariance = to_columns @ moments.covariance[0] @ to_columns.T
+    tables = coefficient_tables(sample.encoding.columns, to_columns @ at.beta[0], covariance, options.level)
+    effect_errors = fit.moments(predictor.effects_target()).mse[0]
+    return replace(
+        _with_parameters(result, fit, beta, unit),
+        mse_method=mse_method,
+        errors=None if mse is None else _errors(mse, moments, kernel.design.basis),
         random_effects=None
-        if method.name == "synthetic"
-        else effects_table(problem.labels, effects[0], effect_errors),
-        **_description(method, found, kernel, summary, b),
-        **coefficient_tables(
-            sample.encoding.columns,
-            to_columns @ beta[0],
-            to_columns @ moments.covariance[0] @ to_columns.T,
-            problem.level,
-        ),
+        if name == "synthetic"
+        else effects_table(problem.labels, at.effects[0], effect_errors),
+        coefficients=tables["coefficients"],
+        coefficient_covariance=tables["coefficient_covariance"],
+        tables=_error_coefficients(problem, fit, alpha_covariance),
     )
 
 
@@ -95,13 +112,19 @@ def _review(method: Method, found: Components, kernel: NestedKernel) -> None:
         )
 
 
-def _second_order(method: Method, found: Components, kernel: NestedKernel, target: Target) -> Floats | float:
+def _second_order(fit: LinearFit, alpha_covariance: Floats | None) -> Floats | float:
     """What estimating the variances adds to the MSE (Prasad and Rao 1990; Datta and Lahiri 2000)."""
-    if method.fixed:
+    if fit.method.fixed:
         return 0.0
-    g3, bias = kernel.second_order(float(found.sigma2_u[0]), float(found.sigma2_e[0]), method.name == "reml")
+    found, kernel = fit.found, fit.predictor.kernel
+    g3, bias = kernel.second_order(
+        float(found.sigma2_u[0]), float(found.sigma2_e[0]), fit.method.name != "ml"
+    )
+    if fit.error_model is not None and alpha_covariance is not None:
+        moves = fit.error_model[0].z @ np.linalg.cholesky(alpha_covariance)
+        g3 = g3 + found.sigma2_e[0] * kernel.scale_errors(float(found.ratio[0]), moves)
     g1 = kernel.shrinkage(found.ratio)[1][0] * kernel.effect_scale * found.sigma2_u[0]
-    return target.share**2 * (np.maximum(g3 - bias, -g1) + g3)
+    return fit.target.share**2 * (np.maximum(g3 - bias, -g1) + g3)
 
 
 def _errors(mse: Floats, moments: ErrorMoments, basis: Floats) -> FactoredErrors:
@@ -109,19 +132,39 @@ def _errors(mse: Floats, moments: ErrorMoments, basis: Floats) -> FactoredErrors
     d, covariance = moments.d[0] @ np.linalg.inv(basis), basis @ moments.covariance[0] @ basis.T
     if moments.cross is None:
         return FactoredErrors(mse, coefficient_factor(d, covariance))
-    crossed: Any = CrossedErrors(d, covariance, moments.own[0], moments.cross[0] @ basis.T)
+    crossed = CrossedErrors(d, covariance, moments.own[0], moments.cross[0] @ basis.T)
     return FactoredErrors(mse, correlated=crossed)
 
 
-def _description(
-    method: Method, found: Components, kernel: NestedKernel, summary: Summary, beta: Floats
-) -> dict[str, Any]:
-    """The facts, parameters and statistics of the fit."""
-    sigma2_u, sigma2_e = float(found.sigma2_u[0]), float(found.sigma2_e[0])
-    facts, statistics = {"Method": _NAMES[method.name]}, {}
-    parameters = {"sigma2_u": sigma2_u if method.separable else np.nan, "sigma2_e": sigma2_e}
-    if not method.fixed:
-        facts["Convergence"] = f"reached in {counted(found.evaluations, 'evaluation')}"
-        parameters["ratio"] = sigma2_u / sigma2_e
-        statistics["loglik"] = kernel.log_likelihood(summary, beta, sigma2_u / sigma2_e, sigma2_e)
-    return {"facts": facts, "parameters": parameters, "statistics": statistics}
+def _uncentred(problem: UnitProblem, fit: LinearFit) -> tuple[UnitProblem, float]:
+    """The problem with the error scale of the columns z as the user has them, and its factor on the fit's."""
+    sample = problem.sample
+    if sample.error_design is None or sample.error_scale is None or fit.error_model is None:
+        return problem, 1.0
+    if abs(log_unit := float(sample.error_design.centre @ fit.error_model[1].alpha)) > _FARTHEST:
+        raise InputError(
+            "A term of error_model lies so far from 0 that sigma2_e, the variance there, is beyond the range "
+            "of the computer's numbers. Write the term as center(x)."
+        )
+    unit = float(np.exp(log_unit))
+    return replace(problem, sample=replace(sample, error_scale=sample.error_scale * unit)), unit
+
+
+def _with_parameters(result: Contents, fit: LinearFit, beta: Floats, unit: float) -> Contents:
+    sigma2_u, sigma2_e = float(fit.found.sigma2_u[0]), float(fit.found.sigma2_e[0])
+    parameters = {"sigma2_u": sigma2_u if fit.method.separable else np.nan, "sigma2_e": sigma2_e / unit}
+    if fit.method.fixed:
+        return replace(result, parameters=parameters)
+    ratio = sigma2_u / sigma2_e
+    loglik = fit.predictor.kernel.log_likelihood(fit.statistics.model, beta, ratio, sigma2_e)
+    return replace(result, parameters={**parameters, "ratio": ratio * unit}, statistics={"loglik": loglik})
+
+
+def _error_coefficients(
+    problem: UnitProblem, fit: LinearFit, covariance: Floats | None
+) -> dict[str, pd.DataFrame]:
+    design = problem.sample.error_design
+    if design is None or fit.error_model is None or covariance is None:
+        return {}
+    tables = coefficient_tables(design.names, fit.error_model[1].alpha, covariance, problem.options.level)
+    return {"error_coefficients": tables["coefficients"]}

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +27,6 @@ from smallarea.results.fitted import (
     bayesian_criteria,
     likelihood_criteria,
 )
-from smallarea.results.result import contents
 
 _FIXED = ("synthetic", "survey_regression")
 
@@ -48,23 +46,18 @@ class _Estimates:
 class FittedUnits(Fitted):
     """The observations are the sampled units. A binomial model is seen through its working linear model."""
 
-    def __init__(self, result: Contents, x: Floats, estimates: _Estimates | None = None) -> None:
-        self.result, self.x = result, x
-        self.units: Units = result.model.units
-        units = self.units
+    def __init__(self, result: Contents, units: Units, x: Floats, at: _Estimates | None = None) -> None:
+        self.result, self.units, self.x = result, units, x
         self._present = np.bincount(units.codes, minlength=len(units.areas)) > 0
         self.codes, self.areas = (np.cumsum(self._present) - 1)[units.codes], units.areas[self._present]
-        self.bayesian, self.spatial, self.binary = (
-            units.method == "bayes",
-            units.spatial,
-            units.family == "binomial",
-        )
+        self.bayesian, self.binary = units.method == "bayes", units.family == "binomial"
+        self.spatial = units.spatial
         self.y, self.scale = units.y, np.ones(len(x)) if units.error_scale is None else units.error_scale
         self.effect_scale = (
             np.ones(len(self.areas)) if units.effect_scale is None else units.effect_scale[self._present]
         )
         self.cells = self.areas
-        self.at = estimates or self._estimate(np.ones(len(x), dtype=bool))
+        self.at = at or self._estimate(np.ones(len(x), dtype=bool))
         if self.binary:
             p = np.clip(self.at.fitted, 1e-9, 1 - 1e-9)
             self.scale = 1 / (p * (1 - p))
@@ -75,9 +68,8 @@ class FittedUnits(Fitted):
         self.approximate = " and ".join(departures) or None
 
     @classmethod
-    def of(cls, result: Contents) -> "FittedUnits":
-        units: Units = result.model.units
-        return cls(result, units.x @ units.encoding.to_basis, _estimates_of(result))
+    def of(cls, result: Contents, units: Units) -> "FittedUnits":
+        return cls(result, units, units.x @ units.encoding.to_basis, _estimates_of(result, units))
 
     @property
     def default_criterion(self) -> str:
@@ -87,20 +79,14 @@ class FittedUnits(Fitted):
 
     @property
     def remedies(self) -> dict[str, str]:
+        scale = 'sa.ebp with transform="box_cox" finds a scale that suits the model.'
         if self.binary:
             scale = "An interaction may be missing, too."
-        elif "transform" not in self.units.call.arguments:
-            scale = 'sa.ebp with transform="box_cox" finds a scale that suits the model.'
-        else:
+        elif "transform" in self.units.call.arguments:
             scale = 'Compare transform="box_cox", "log_shift" and "dual" by the aic of sa.criteria.'
-        spread = (
-            scale
-            if "transform" in self.units.call.arguments
-            else f"Give error_scale= a column that the variance grows with. Or: {scale}"
-        )
         return {
             "scale": scale,
-            "spread": spread,
+            "spread": f"Give error_model= the columns that the variance changes with. Or: {scale}",
             "outliers": 'mse=sa.Bootstrap(kind="wild") does not assume normal errors.',
             "area_outliers": "An area-level covariate may be missing; sa.fay_herriot has method=sa.Robust().",
             "spatial": "Add a term for the region."
@@ -199,10 +185,10 @@ class FittedUnits(Fitted):
         return [Equation(units.encoding, self._table, Rows("the sample"), rows, np.ones(len(rows), bool))]
 
     def with_design(self, x: Floats, to_predict: bool = False) -> "FittedUnits | None":
-        return None if self.bayesian else FittedUnits(self.result, x)
+        return None if self.bayesian else FittedUnits(self.result, self.units, x)
 
     def refit(self, formulas: list[ModelFormula], quick: bool = False) -> Contents:
-        return contents(self.units.call(formula=str(formulas[0]), **({"mse": None} if quick else {})))
+        return self.units.call(formula=str(formulas[0]), **({"mse": None} if quick else {}))
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -258,7 +244,7 @@ class FittedUnits(Fitted):
         loglik = (
             self.units.log_jacobian - float(n * np.log(2 * np.pi) + precision.log_determinant + squares) / 2
         )
-        return likelihood_criteria(loglik, self.x.shape[1] + variances + self._lambdas(), n)
+        return likelihood_criteria(loglik, self.x.shape[1] + variances + self._further_parameters, n)
 
     def _conditional(self) -> dict[str, float]:
         """The conditional AIC (Vaida and Blanchard 2005), the leave-one-out error, and R²."""
@@ -269,14 +255,16 @@ class FittedUnits(Fitted):
         )
         deviance = (np.log(2 * np.pi * variance) + errors**2 / variance).sum() - 2 * self.units.log_jacobian
         return {
-            "caic": float(deviance + 2 * (self._leverage.sum() + self._lambdas())),
+            "caic": float(deviance + 2 * (self._leverage.sum() + self._further_parameters)),
             "loo": float(np.mean((errors / rest) ** 2)) if rest.min() > 1e-9 else np.nan,
             "r2": float(1 - errors.var() / self.y.var()),
         }
 
-    def _lambdas(self) -> int:
-        """1 if a parameter of the transformation was estimated."""
-        return int("lambda_profile" in self.result.tables)
+    @property
+    def _further_parameters(self) -> int:
+        """Those of the transformation, if it was estimated, and of the model for the units' variances."""
+        tables = self.result.tables
+        return ("lambda_profile" in tables) + len(tables.get("error_coefficients", ()))
 
     def _kernel(self, rows: Bools) -> NestedKernel:
         units = self.units
@@ -290,7 +278,7 @@ class FittedUnits(Fitted):
         )
 
     def _estimate(self, rows: Bools) -> _Estimates:
-        """Fit some rows by the model's own method, with any transformation held as it is."""
+        """Fit some rows by the model's own method, with any transformation and error scale held."""
         x, y, codes, subareas = self.x[rows], self.y[rows], self.codes[rows], self.units.subarea_codes
         if subareas is not None:
             parents = np.zeros(subareas.max() + 1, dtype=np.intp)
@@ -318,21 +306,20 @@ class FittedUnits(Fitted):
     ) -> tuple[_Estimates, Floats, Floats, Floats | None]:
         """The posterior without some units; their design, and their areas' effects with variances."""
         units = self.units
-        changes: dict[str, Any] = {"sample": units.table[~gone], "formula": str(units.encoding.formula)}
-        again = contents(units.call(**changes))
-        encoding = again.model.units.encoding
+        again = units.call(sample=units.table[~gone], formula=str(units.encoding.formula))
+        encoding, at = again.model.units.encoding, _estimates_of(again, again.model.units)
         x = encoding.encode(units.table[gone], Rows("the areas left out")) @ encoding.to_basis
         if not self.spatial:
-            return _estimates_of(again), x, np.zeros(len(areas)), None
+            return at, x, np.zeros(len(areas)), None
         assert again.random_effects is not None
         effects = again.random_effects.loc[areas]
-        return _estimates_of(again), x, effects["estimate"].to_numpy(), effects["se"].to_numpy() ** 2
+        return at, x, effects["estimate"].to_numpy(), effects["se"].to_numpy() ** 2
 
 
-def _estimates_of(result: Contents) -> _Estimates:
+def _estimates_of(result: Contents, units: Units) -> _Estimates:
     assert result.coefficients is not None and result.coefficient_covariance is not None
     assert result.fitted is not None
-    from_basis = np.linalg.inv(result.model.units.encoding.to_basis)
+    from_basis = np.linalg.inv(units.encoding.to_basis)
     variances = {
         name: float(np.nan_to_num(value, posinf=np.inf)) for name, value in result.parameters.items()
     }

@@ -286,6 +286,19 @@ class NestedKernel:
         bias = -inverse @ (slopes @ leverage + [0, np.diag(q) @ model.spread**2]) / 2
         return g3, sigma2_e * a * complement * (complement * bias[0] + gamma * ratio * bias[1])
 
+    def scale_errors(self, ratio: float, moves: Floats) -> Floats:
+        """What independent errors in log k, the columns of `moves` (n, q), add to Var û at σ²ₑ = 1.
+
+        The derivative of û in a unit's log k is −γ times its share of the area's mean times its residual.
+        """
+        design, gamma = self.design, self.shrinkage(np.array([ratio]))[0][0]
+        loads = design.shares[:, None] * moves
+        mean, k = design.group_sums(loads), self.error_scale[:, None]
+        own = design.group_sums(loads**2 * k)
+        crossed = design.group_sums(loads * design.shares[:, None] * k)
+        rest = (1 - gamma) * ratio * self.effect_scale
+        return gamma**2 * (own + mean * (rest[:, None] * mean - 2 * gamma[:, None] * crossed)).sum(axis=1)
+
     def variance_covariance(self, ratio: float) -> Floats:
         """The covariance (2, 2) of the estimates of σ²ᵤ and σ²ₑ, at σ²ₑ = 1: the inverse information."""
         slopes = self._variance_slopes(ratio)

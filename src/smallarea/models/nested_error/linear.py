@@ -7,10 +7,11 @@ from scipy import sparse
 
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, listing
+from smallarea.base.kinds import Old, kind
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows
+from smallarea.models.nested_error.henderson import HendersonKernel
 from smallarea.models.nested_error.kernel import NestedKernel, varies_within
-from smallarea.models.nested_error.predictor import NestedPredictor
 from smallarea.models.nested_error.problem import UnitProblem
 from smallarea.models.nested_error.units import Units
 from smallarea.numerics.within import Summary, sum_of_squares
@@ -65,33 +66,36 @@ def _check_enumerated(problem: UnitProblem, whole: Bools, outside: Floats) -> No
         )
 
 
-def build_predictor(problem: UnitProblem) -> NestedPredictor:
+def build_kernel(problem: UnitProblem, error_scale: Floats | None) -> NestedKernel:
     """The kernel for the problem's sample, over all its areas."""
-    sample = problem.sample
-    return NestedPredictor(
-        NestedKernel(
-            sample.x,
-            problem.codes,
-            len(problem.labels),
-            error_scale=sample.error_scale,
-            effect_scale=problem.effect_scale,
-            weights=sample.weights,
-        )
+    return (HendersonKernel if problem.options.method == "henderson" else NestedKernel)(
+        problem.sample.x,
+        problem.codes,
+        len(problem.labels),
+        error_scale=error_scale,
+        effect_scale=problem.effect_scale,
+        weights=problem.sample.weights,
     )
 
 
+@kind("linear-form")
 @dataclass(frozen=True, eq=False)
 class LinearForm:
     """The estimates as a linear function of the response: the predictors at `ratios`, mixed by `weights`."""
 
-    population: FinitePopulation
+    outside: Floats
+    share: Floats
     sizes: Floats | None
     ratios: Floats
     weights: Floats
 
+    @classmethod
+    def from_format_1(cls, old: Old) -> "LinearForm":
+        return cls(old.population.outside, old.population.share, old.sizes, old.ratios, old.weights)
+
     def unit_weights(self, units: Units, combination: Floats) -> Floats:
         """The weight of each sampled row in Σ `combination` θ̂."""
-        population, codes = self.population, units.codes
+        codes = units.codes
         kernel = NestedKernel(
             units.x @ units.encoding.to_basis,
             codes,
@@ -102,12 +106,12 @@ class LinearForm:
         )
         design = kernel.design
         gamma, complement = kernel.shrinkage(self.ratios)
-        pull = combination * population.share * gamma
-        d = combination @ population.outside @ design.basis - pull @ design.means
+        pull = combination * self.share * gamma
+        d = combination @ self.outside @ design.basis - pull @ design.means
         solved = np.linalg.solve(design.gram(design.totals * complement), d[:, :, None])[:, :, 0]
         between = self.weights @ (complement * (solved @ design.means.T))
         through_beta = design.weights * (design.deviations() @ (self.weights @ solved) + between[codes])
-        seen = (combination * (1 - population.share))[codes] / np.bincount(codes)[codes]
+        seen = (combination * (1 - self.share))[codes] / np.bincount(codes)[codes]
         return seen + design.shares * (self.weights @ pull)[codes] + through_beta
 
 

@@ -1,11 +1,20 @@
 """The ways to fit the nested error model without a prior, for a stack of responses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smallarea.base.arrays import Bools, Floats
-from smallarea.models.nested_error.kernel import NestedKernel, Statistics, require_replication, varies_within
+from smallarea.base.errors import ConvergenceError
+from smallarea.models.nested_error.error_model import ErrorModelKernel
+from smallarea.models.nested_error.kernel import (
+    NestedFit,
+    NestedKernel,
+    Statistics,
+    require_replication,
+    varies_within,
+)
+from smallarea.models.nested_error.predictor import ErrorMoments, NestedPredictor, Target
 from smallarea.numerics.within import Summary, sum_of_squares
 
 
@@ -67,3 +76,46 @@ class Method:
         elif self.name == "survey_regression":
             ratio, sigma2_e = np.full(count, kernel.limit_ratio), summary.rss / model.within_df
         return Components(sigma2_u, sigma2_e, ratio, converged, evaluations)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFit:
+    """The fits by a `method` to B responses with these `statistics`, and what they predict for a `target`.
+
+    `error_model` holds the model for the units' variances, if there is one, and its fit to the sample.
+    """
+
+    method: Method
+    predictor: NestedPredictor
+    target: Target
+    statistics: Statistics
+    found: Components
+    error_model: tuple[ErrorModelKernel[NestedKernel], NestedFit] | None = None
+
+    def again(self, statistics: Statistics) -> "LinearFit":
+        """The fits to other responses, at the same error scale."""
+        found = self.method.estimate(self.predictor.kernel, statistics)
+        return replace(self, statistics=statistics, found=found)
+
+    def with_new_alpha(self, y: Floats) -> "LinearFit":
+        """The fit to another response (n,), with its own model for the units' variances."""
+        assert self.error_model is not None
+        model, first = self.error_model
+        try:
+            kernel = model.search(y, self.method.name != "ml", first)[1]
+        except ConvergenceError:
+            return replace(self, found=replace(self.found, converged=np.zeros(1, dtype=bool)))
+        turn = np.linalg.solve(self.predictor.design.basis, kernel.design.basis)
+        target = replace(self.target, outside=self.target.outside @ turn)
+        return replace(self, predictor=NestedPredictor(kernel), target=target).again(
+            kernel.summarize(y[None])
+        )
+
+    def predicted(self) -> Floats:
+        return self.predictor.predict(self.target, self.statistics.design, self.found.ratio)
+
+    def moments(self, target: Target | None = None) -> ErrorMoments:
+        """The errors for the fit's own target or another, if the variances were known."""
+        found = self.found
+        ratio = found.ratio if self.method.fixed else None
+        return self.predictor.moments(target or self.target, found.sigma2_u, found.sigma2_e, ratio)

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from smallarea.base.arrays import Floats
+from smallarea.base.kinds import kind
 from smallarea.models.nested_error.kernel import NestedKernel
-from smallarea.numerics.random import LabelledDraws
+from smallarea.numerics.kernel import Normals
 from smallarea.numerics.within import Summary
 
 
@@ -108,11 +108,11 @@ class NestedPredictor:
         if not self.kernel.weighted:
             return np.diag(design.spread**2), np.zeros(design.means.shape)
         deviations, loads = design.deviations(), self.kernel.error_scale * design.weights
-        places = (design.codes, np.arange(design.rows))
-        adder = sparse.csr_array((loads * design.shares, places), (len(design.totals), design.rows))
-        return (deviations.T * (loads * design.weights)) @ deviations, adder @ deviations
+        tilt = design.group_sums(deviations * (loads * design.shares)[:, None])
+        return (deviations.T * (loads * design.weights)) @ deviations, tilt
 
 
+@kind("crossed")
 @dataclass(frozen=True, eq=False)
 class CrossedErrors:
     """The covariance dQd′ + dC′ + Cd′ + diag `own` of errors whose two parts are correlated.
@@ -134,7 +134,7 @@ class CrossedErrors:
         shared = self.d @ (self.covariance @ loads + self.cross.T @ columns)
         return shared + self.cross @ loads + self.own[:, None] * columns
 
-    def sample(self, normals: LabelledDraws) -> Floats:
+    def sample(self, normals: Normals) -> Floats:
         """Draw b, and then β̂ − β given b."""
         slopes = self.cross / np.where(self.own > 0, self.own, np.inf)[:, None]
         values, vectors = np.linalg.eigh(self.covariance - self.cross.T @ slopes)

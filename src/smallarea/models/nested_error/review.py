@@ -1,5 +1,8 @@
 """Notes on a nested error fit that runs, but may not be what the user meant."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +12,12 @@ from smallarea.base.notes import warn
 from smallarea.inputs.linearity import is_linear
 from smallarea.inputs.population import Population, PopulationSource
 from smallarea.models.nested_error.sample import UnitSample
+
+_WEIGHT_NAME = re.compile(
+    r"(.*[^a-z])?(p|f|s|hh|pop|per|person|final|sample|samp|survey|design)?(weights?|wgts?|wts?)([^a-z].*)?"
+    r"|w|pw|p?wgtp|[hm]?v005|wtmec\w*|wtint\w*|_llcpwt|factor|fexp|peso|poids"
+)
+_CLEAR = 3.3  # standard errors: chance gives that once in a thousand samples
 
 
 def review_inputs(sample: UnitSample, population: Population, source: PopulationSource) -> None:
@@ -53,3 +62,60 @@ def review_estimates(sample: UnitSample, labels: pd.Index, estimate: Floats) -> 
             f"The response is 0 or 1, but the estimate lies outside [0, 1] for {listing(labels[outside])}. "
             'family="binomial" keeps shares within it.'
         )
+
+
+def without_weights(sample: UnitSample) -> UnitSample:
+    """The sample for a Bayesian fit, which leaves out the weights that a survey brings."""
+    if sample.weights is None:
+        return sample
+    if np.ptp(sample.weights) > 1e-9 * sample.weights.max():
+        warn(
+            "A Bayesian fit does not use the survey's weights. Put the variables that they depend on into "
+            "the formula, or use sa.estimate, which respects the design."
+        )
+    return replace(sample, weights=None, unused_weights=sample.weights)
+
+
+def review_design(sample: UnitSample, residuals: Floats, mse: Floats | None) -> None:
+    """Note weights and clusters that the model leaves out, where its `residuals` show that they matter."""
+    if not residuals.any():
+        return
+    # A shift that is small beside the standard errors does no harm, however clear it is.
+    harmless = 0.25 * np.sqrt(
+        np.median(mse) if mse is not None else residuals.var() / np.median(sample.counts)
+    )
+    for subject, weights in _unused_weights(sample).items():
+        terms = (weights / weights.mean() - 1) * (residuals - residuals.mean()) / len(weights)
+        sums = terms if sample.clusters is None else np.bincount(sample.clusters, terms)
+        if abs(shift := terms.sum()) > max(_CLEAR * np.linalg.norm(sums), harmless):
+            side = "higher" if shift > 0 else "lower"
+            warn(
+                f"{subject} that matter, and the model ignores them: with them the mean of "
+                f"{sample.formula.response_name} is about {abs(shift):.2g} {side} "
+                "than the model has it. Use sa.estimate, which respects the design, or weights= with REML."
+            )
+    if sample.clusters is not None:
+        cells = np.unique(sample.clusters * len(sample.labels) + sample.codes, return_inverse=True)[1]
+        products = np.bincount(cells, residuals) ** 2 - np.bincount(cells, residuals**2)
+        effect = 1 + products.sum() / (residuals @ residuals)
+        if effect > 1.25 and products.sum() > _CLEAR * np.linalg.norm(products):
+            warn(
+                f"Units in the same cluster are alike (a design effect of at least {effect:.2g}), and the "
+                "model ignores the clusters, so its MSE is too small. Use sa.estimate, or sa.multilevel with "
+                "a term for the clusters."
+            )
+
+
+def _unused_weights(sample: UnitSample) -> dict[str, Floats]:
+    """A survey's weights; or the positive columns outside the model that are named as weights are."""
+    if sample.unused_weights is not None:
+        return {"The survey has weights": sample.unused_weights}
+    if sample.weights is not None:
+        return {}
+    used, found = (*sample.formula.response_columns, *sample.formula.covariate_columns), {}
+    for name in sample.table.columns:
+        if _WEIGHT_NAME.fullmatch(str(name).lower()) and name not in used:
+            values = sample.table[name].to_numpy()
+            if values.ndim == 1 and values.dtype.kind in "iuf" and ((values > 0) & (values < np.inf)).all():
+                found[f"If column {name!r} holds survey weights, they are weights"] = values.astype(float)
+    return found

@@ -2,14 +2,15 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted
-from smallarea.base.notes import warn
+from smallarea.base.notes import silenced, warn
+from smallarea.base.types import Table
 from smallarea.inputs.columns import KeptRows, Rows, numeric_column, positive_column, require_positive
 from smallarea.inputs.design import Encoding, build_design, response_values
 from smallarea.inputs.formula import ModelFormula, parse_formula
@@ -17,6 +18,8 @@ from smallarea.inputs.indicators import Threshold, call_threshold
 from smallarea.inputs.labels import label_codes
 from smallarea.inputs.population import PopulationSource
 from smallarea.inputs.tables import load_table
+from smallarea.models.direct.design import Survey
+from smallarea.models.direct.sample import records_of, sample_and_weights
 from smallarea.numerics.indicators import default_threshold
 
 SOURCE = "the sample"
@@ -45,7 +48,8 @@ class UnitSample:
 
     `x` (n, p) is the design in the basis of `encoding.to_basis`, so its columns are orthonormal. `codes`
     index `labels`, the sorted labels of the sampled areas. `table` holds the user's columns for these rows,
-    under the user's index, and `rows` names them in messages.
+    under the user's index, and `rows` names them in messages. `clusters` are the codes of a survey's first
+    stage. `unused_weights` are a survey's, where the method takes none.
     """
 
     y: Floats
@@ -58,6 +62,9 @@ class UnitSample:
     table: pd.DataFrame
     rows: Rows
     error_design: ErrorDesign | None = None
+    weights_column: Hashable | None = None
+    clusters: Ints | None = None
+    unused_weights: Floats | None = None
 
     @property
     def formula(self) -> ModelFormula:
@@ -68,7 +75,7 @@ class UnitSample:
         """The number of rows in each sampled area."""
         return np.bincount(self.codes, minlength=len(self.labels))
 
-    @property
+    @cached_property
     def is_binary(self) -> bool:
         """Whether every response is 0 or 1."""
         return bool(((self.y == 0) | (self.y == 1)).all())
@@ -94,22 +101,26 @@ class UnitSample:
 
 def prepare_sample(
     formula: str | ModelFormula,
-    sample: Any,
+    sample: Table,
     area: Hashable,
     *,
     weights: Hashable | None = None,
     error_scale: Hashable | None = None,
     error_model: str | None = None,
-    labels: Iterable[Any] = (),
+    labels: Iterable[Hashable] = (),
     population: PopulationSource | None = None,
 ) -> UnitSample:
-    """Read and check a sample. Rows without a response, or with a weight of zero, are left out with a note.
+    """Read and check a table or a survey. Rows without a response or a weight are left out, with a note.
 
     `labels` are further columns that a file must keep as typed. Covariates that the sample lacks are looked
     up by area in `population`.
     """
     model, errors = parse_formula(formula), _error_formula(error_model)
-    table = load_table(sample, "sample", labels=[area, *labels])
+    labels = [area, *labels]
+    with silenced():
+        clusters = records_of(sample, labels).cluster if isinstance(sample, Survey) else None
+    sample, weights = sample_and_weights(sample, weights, labels)
+    table = load_table(sample, "sample", labels=labels)
     if isinstance(sample, pd.DataFrame):
         table.index = sample.index
     if not len(table):
@@ -141,6 +152,8 @@ def prepare_sample(
         table=table,
         rows=rows,
         error_design=None if errors is None else _error_design(errors, model, table, rows),
+        weights_column=weights,
+        clusters=None if clusters is None else clusters[kept],
     )
 
 
