@@ -170,7 +170,7 @@ def test_indicators_with_separate_errors_keep_them_part_by_part():
 def test_shares_that_leave_their_range_are_reported():
     for result in (fit("arcsin"), area_model(formula="poor ~ benefits")):
         with pytest.warns(sa.SmallAreaWarning, match=r"outside \[0, 1\]"):
-            moved = sa.benchmark(result, 0.001, sizes="population", method="difference")
+            moved = sa.benchmark(result, 0.001, sizes="population", method="difference", bounds=None)
         assert moved.estimates["estimate"].min() < 0 and "outside" in moved.notes[-1]
     inside = sa.benchmark(fit("arcsin"), 0.02, sizes="population").estimates
     assert inside["lower"].min() >= 0

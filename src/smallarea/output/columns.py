@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smallarea.base.errors import InputError, listing
+from smallarea.inputs.key import expanded, expanded_index
 from smallarea.results.contents import Contents
 from smallarea.tools.kinds import indicator_names, kind_of
 
@@ -64,10 +65,10 @@ def percent(fraction: float) -> str:
 
 def label_names(result: Contents) -> list[str]:
     """A column name for each level of the index, unlike any other column's."""
-    index = result.estimates.index
-    usual = ["indicator"] * (result.layout == "stacked") + ["area", "time"]
+    usual = iter(["indicator"] * (result.layout == "stacked") + ["area", "time"])
     names: list[str] = []
-    for name, default in zip(index.names, usual, strict=False):
+    for name in expanded_index(result.estimates.index[:1]).names:
+        default = next(usual, "level")
         name = default if name is None else str(name)
         while name in (*result.estimates.columns, "reliable", *names):
             name += "_label"
@@ -80,7 +81,7 @@ def flat_table(result: Contents, cv_limit: float) -> pd.DataFrame:
 
     A change has no `reliable`. Direct estimates end with what they estimate, for the model that reads them.
     """
-    table = result.estimates
+    table = expanded(result.estimates)
     labels = {name: table.index.get_level_values(j) for j, name in enumerate(label_names(result))}
     if result.layout == "stacked":
         first, *rest = labels.items()

@@ -9,6 +9,7 @@ from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, counted, did_you_mean, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import Label, Table
+from smallarea.inputs.key import Key, parts, split
 from smallarea.inputs.labels import label_column, match, mismatch, require_unique, spelling, unmatched
 from smallarea.inputs.tables import load_table
 
@@ -24,6 +25,7 @@ def link_shapes(
     linked, wanted = (areas, areas) if link is None else _link(link, areas, shape_area)
     name = _id_column(attributes, wanted, shape_area)
     codes, ids = pd.factorize(label_column(attributes, name, "the shapes", "shape_area"))
+    ids = ids.rename(name)
     source = "the result" if link is None else "the link table"
     found = match(wanted, ids, source, "the shapes")
     area_of = np.full(len(ids), -1)
@@ -64,28 +66,42 @@ def _link(link: Table, areas: pd.Index, shape_area: Label) -> tuple[pd.Index, pd
         table = load_table(link, "link", labels=[areas.name, shape_area])
         if table.empty:
             raise InputError("link= is empty. Give a row for each area and its id in the shapes.")
-        own = areas.name if areas.name in table else _best_columns(table, areas)[0]
-        rest = [name for name in table if name != own]
+        own = _own_column(table, areas)
+        rest = [name for name in table if name not in parts(own)]
         if shape_area not in rest and len(rest) != 1:
             raise InputError(
                 f"link= must have two columns, the areas and their ids in the shapes, but has "
                 f"{listing(table.columns)}. Keep two, or give the column of ids the name in shape_area=."
             )
         other = shape_area if shape_area in rest else rest[0]
-    table = table[[own, other]].drop_duplicates()
+    table = table[parts(own, other)].drop_duplicates()
     ids = label_column(table, other, "the link table", "link")
     require_unique(ids, "the link table", "A shape can belong to one area only.")
     return label_column(table, own, "the link table", "link"), ids
+
+
+def _own_column(table: pd.DataFrame, areas: pd.Index) -> Label:
+    """The column of a link table that holds the areas; for a `Key`, one for each of its parts."""
+    found = [part.name if part.name in table else _best_columns(table, part)[0] for part in split(areas)]
+    return Key(*map(str, found)) if isinstance(areas.name, Key) else found[0]
 
 
 def _id_column(attributes: pd.DataFrame, wanted: pd.Index, shape_area: Label) -> Label:
     """The column that the user named; else the one named like the areas; else the one that holds them."""
     columns = f"Their columns are {listing(attributes.columns, most=20) or 'none'}."
     if shape_area is not None:
-        if not isinstance(shape_area, str | int) or shape_area not in attributes:
-            hint = did_you_mean(shape_area, attributes.columns)
-            raise InputError(f"The shapes have no column {quoted(shape_area)}.{hint} {columns}")
+        for name in parts(shape_area):
+            if not isinstance(name, str | int) or name not in attributes:
+                hint = did_you_mean(name, attributes.columns)
+                raise InputError(f"The shapes have no column {quoted(name)}.{hint} {columns}")
         return shape_area
+    if isinstance(wanted.name, Key):
+        found = [str(_id_column(attributes, part.unique(), None)) for part in split(wanted)]
+        if len(set(found)) < len(found):
+            raise InputError(
+                f"Name a column of the shapes for each of {wanted.name}: shape_area=sa.Key(...)."
+            )
+        return Key(*found)
     if wanted.name in attributes and _overlap(attributes[wanted.name], wanted):
         return wanted.name
     best = _best_columns(attributes, wanted)

@@ -10,6 +10,7 @@ from smallarea.base.errors import listing
 from smallarea.base.notes import warn
 from smallarea.base.progress import progress_bar
 from smallarea.base.types import ByArea
+from smallarea.inputs.key import split
 from smallarea.inputs.options import check_level
 from smallarea.numerics.resampling import batches
 from smallarea.results.contents import Contents
@@ -40,8 +41,8 @@ def aggregate(
 
     Args:
         fit: The result of any estimator, for an indicator that is a mean or a total.
-        by: The region of each area, as a Series by area or a column of the fit's area table. By default
-            all areas form one region, labelled "all".
+        by: The region of each area, as a Series by area or a column of the fit's area table, or a `Key` of
+            such columns. By default all areas form one region, labelled "all".
         sizes: The population of each area, given in the same way. By default the fit's own sizes.
         level: The coverage of the intervals, by default that of `fit`. They are those of the posterior after
             a Bayesian fit, and otherwise normal ones.
@@ -133,7 +134,12 @@ def _shared_columns(source: Contents, groups: Grouping, sizes: ByArea, size: Flo
     """The labels that are the same throughout each group, so that the regions can be grouped in turn."""
     columns = {}
     first = np.unique(groups.codes, return_index=True)[1]
-    for name, values in () if source.area_table is None else source.area_table.items():
+    keys = {
+        part.name: pd.Series(part)
+        for part in split(source.area_labels)
+        if part.name != source.area_labels.name
+    }
+    for name, values in {**keys, **({} if source.area_table is None else source.area_table)}.items():
         if values.dtype.kind == "f":
             continue
         try:

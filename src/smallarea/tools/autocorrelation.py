@@ -10,7 +10,8 @@ from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import Sparse
 from smallarea.inputs.columns import Rows, numbers
-from smallarea.inputs.graph import Graph, as_graph
+from smallarea.inputs.graph import Graph, as_graph, graph_parts
+from smallarea.inputs.key import Key, regrouped
 from smallarea.inputs.labels import labelled_series, match_all, unmatched
 from smallarea.results.contents import Contents
 from smallarea.results.fitted import Examined
@@ -44,6 +45,10 @@ def spatial_autocorrelation(values: object, graph: object) -> pd.DataFrame:
         series = _of_result(contents(values))
     elif isinstance(values, pd.Series | Mapping):
         series = labelled_series(values, "values")
+        width = neighbours.areas.nlevels
+        if width > 1 and series.index.nlevels >= width:
+            names = [Key(*neighbours.areas.names), *series.index.names[width:]]
+            series = series.set_axis(regrouped(series.index, names))
     else:
         raise InputError(
             f"values must be a Series indexed by area or a result, not {type(values).__name__}. "
@@ -59,10 +64,10 @@ def tests_by_group(series: pd.Series, graph: Graph, *, report_gaps: bool) -> pd.
         raise InputError("values must be indexed by area, or by area and period. Choose one indicator.")
     numeric = numbers(series, "values", Rows("the areas", series.index), missing=True)
     codes, areas = pd.factorize(series.index.get_level_values(0))
-    at = match_all(areas, graph.areas, "the values", "the graph")[codes]
-    if report_gaps and len(lacking := graph.areas[unmatched(graph.areas, at[~np.isnan(numeric)])]):
+    known, matrix = graph_parts(graph)
+    at = match_all(areas.rename(series.index.names[0]), known, "the values", "the graph")[codes]
+    if report_gaps and len(lacking := known[unmatched(known, at[~np.isnan(numeric)])]):
         warn(f"The tests leave out {counted(len(lacking), 'area')} without a value: {listing(lacking)}.")
-    matrix = graph.matrix
     if series.index.nlevels == 1:
         return _tests(numeric, matrix[at][:, at], "")
     groups = series.index.get_level_values(1)

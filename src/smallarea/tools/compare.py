@@ -9,6 +9,7 @@ import pandas as pd
 
 from smallarea.base import notes
 from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.inputs.key import expanded
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 from smallarea.results.summary import RELIABLE_CV, Section, Summary, figure
@@ -111,7 +112,7 @@ def compare(
         precision = pd.concat(parts, names=[estimates.index.names[0]])
     else:
         precision = _precision(estimates, reference, cv_limit)
-    return Comparison(estimates, precision, reference, cv_limit, tuple(said))
+    return Comparison(expanded(estimates), precision, reference, cv_limit, tuple(said))
 
 
 def _on_common_ground(fits: dict[str, Contents]) -> dict[str, Contents]:

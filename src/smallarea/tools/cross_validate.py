@@ -12,6 +12,7 @@ from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import ConvergenceError, InputError, counted, listing
 from smallarea.base.progress import progress_bar
 from smallarea.base.work import working
+from smallarea.inputs.key import expanded
 from smallarea.inputs.options import number, whole_number
 from smallarea.results.fitted import Model, Predicting
 from smallarea.results.result import Result, contents
@@ -81,7 +82,7 @@ def cross_validate(
     folds, seed = check_folds(folds, model), whole_number(seed, "seed")
     with notes.collected() as said, working(progress):
         table = predictions(model, folds, seed)
-    return CrossValidation(score(model, table, cost), table, folds, tuple(said))
+    return CrossValidation(score(model, table, cost), expanded(table), folds, tuple(said))
 
 
 def check_folds(folds: object, model: Model) -> int:

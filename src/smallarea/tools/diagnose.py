@@ -12,6 +12,7 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import did_you_mean, listing
 from smallarea.base.work import working
 from smallarea.inputs.graph import as_graph
+from smallarea.inputs.key import expanded
 from smallarea.numerics.deletion import generalized_fit
 from smallarea.results.contents import NoSuchPartError
 from smallarea.results.fitted import Examined, Fitted, Refitting, Residuals
@@ -160,9 +161,9 @@ def diagnose(fit: Result, graph: object = None, *, progress: bool = True) -> Dia
     return Diagnostics(
         pd.Series(statistics, dtype=float, name="diagnostic"),
         tuple(findings(Evidence(model, statistics, residuals, influence, vif))),
-        residuals.standardized,
-        residuals.standardized_effects,
-        influence,
+        None if residuals.standardized is None else expanded(residuals.standardized),
+        None if residuals.standardized_effects is None else expanded(residuals.standardized_effects),
+        expanded(influence),
         vif,
         f"{result.title}: {result.response}",
         tuple(said),

@@ -12,6 +12,7 @@ from smallarea.base.progress import progress_bar
 from smallarea.base.types import ByArea, Table
 from smallarea.base.work import working
 from smallarea.inputs.columns import Rows, numbers
+from smallarea.inputs.key import Key, expanded
 from smallarea.inputs.labels import label_codes, labelled_series
 from smallarea.inputs.options import whole_number
 from smallarea.inputs.tables import load_table
@@ -74,7 +75,7 @@ def evaluate(
     population: Table,
     estimators: Mapping[str, Callable[[pd.DataFrame], object]],
     *,
-    area: str | None = None,
+    area: str | Key | None = None,
     y: str | None = None,
     indicator: str | Mapping[str, Callable[..., float]] = "mean",
     threshold: object = None,
@@ -122,7 +123,7 @@ def evaluate(
         if truth is None:
             values, name = true_values(table, codes, len(areas), y, indicator, threshold)
         else:
-            given = labelled_series(truth, "truth")
+            given = labelled_series(truth, "truth", areas)
             values = numbers(given, "The value", Rows("truth=", given.index))
             name = indicator if isinstance(indicator, str) else next(iter(indicator))
             name = None if name == "mean" else name
@@ -182,7 +183,7 @@ def _evaluation(tallies: Mapping[str, Tally], replicates: int, said: tuple[str, 
             if chosen.any():
                 split[name, group] = tally.overall(areas[name], chosen)
     return Evaluation(
-        pd.concat(areas, names=["estimator"]),
+        pd.concat({name: expanded(table) for name, table in areas.items()}, names=["estimator"]),
         pd.DataFrame(list(overall.values()), index=pd.Index(list(overall), name="estimator")),
         pd.DataFrame(
             list(split.values()), index=pd.MultiIndex.from_tuples(split, names=["estimator", "sampling"])

@@ -10,9 +10,11 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import ByArea
-from smallarea.inputs.columns import Rows, no_such_column, numbers, require_positive
+from smallarea.inputs.columns import Rows, column, numbers, require_positive
+from smallarea.inputs.key import Key, expanded_index, parts
 from smallarea.inputs.labels import label_codes, labelled_series, match_all
 from smallarea.results.contents import Contents
+from smallarea.tools.matching import area_codes
 
 WHOLE = "all"
 
@@ -79,21 +81,19 @@ def row_sizes(fit: Contents, sizes: ByArea, needed: Bools) -> Floats | None:
 def row_values(fit: Contents, values: ByArea, argument: str) -> pd.Series:
     """One value for each row, from a column of the fit, or from a Series by area or by row."""
     index = fit.estimates.index
-    if isinstance(values, str):
-        tables = [table for table in (fit.area_table, fit.estimates) if table is not None]
-        for table in tables:
-            if values in table.columns:
-                return table[values].set_axis(index)
-        if values in index.names:
-            return pd.Series(index.get_level_values(values), index=index, name=values)
-        columns = list(dict.fromkeys(name for table in tables for name in table.columns))
-        error = no_such_column(values, columns, "the fit's area table", argument)
-        raise InputError(f"{error} Or give a Series indexed by area.")
+    codes, labels = area_codes(fit)
+    if isinstance(values, str | Key):
+        levels = expanded_index(index).to_frame(index=False)
+        tables = [table for table in (fit.area_table, fit.estimates, levels) if table is not None]
+        whole = pd.concat([table.reset_index(drop=True) for table in tables], axis=1)
+        try:
+            own = column(whole.loc[:, ~whole.columns.duplicated()], values, "the fit's area table", argument)
+        except InputError as error:
+            raise InputError(f"{error} Or give a Series indexed by area.") from error
+        return own.set_axis(index)
     given = labelled_series(values, argument)
-    if given.index.nlevels == index.nlevels:
+    if given.index.nlevels == expanded_index(index).nlevels:
         codes, labels = np.arange(len(index)), index
-    else:
-        codes, labels = pd.factorize(fit.area_labels)
     found = match_all(labels, given.index, "the result", f"{argument}=")
     if len(given) > len(labels):
         warn(
@@ -134,7 +134,9 @@ def _groups(fit: Contents, by: ByArea) -> tuple[str | None, Ints, pd.Index]:
     if by is None:
         return None, np.zeros(len(fit.estimates), dtype=np.intp), pd.Index([WHOLE], name="area")
     values = row_values(fit, by, "by")
-    name = "group" if values.name is None else str(values.name)
+    name = (
+        "group" if values.name is None else values.name if isinstance(values.name, Key) else str(values.name)
+    )
     missing = values.isna().to_numpy()
     if values.dtype.kind == "O":
         missing = missing | values.isin([""]).to_numpy()
@@ -142,7 +144,7 @@ def _groups(fit: Contents, by: ByArea) -> tuple[str | None, Ints, pd.Index]:
         missing, f"The group ({name})", "is missing", "Give every area a group."
     )
     codes, groups = label_codes(pd.DataFrame({name: values.array}), name, "by=")
-    return name, codes, groups
+    return str(name), codes, groups
 
 
 def _report_absences(index: pd.MultiIndex) -> None:
@@ -160,7 +162,7 @@ def _within_levels(fit: Contents, codes: Ints, groups: pd.Index) -> tuple[Ints, 
     """Split each group by period, or by indicator."""
     stacked = fit.layout == "stacked"
     level = fit.estimates.index.get_level_values(0 if stacked else 1)
-    if level.name == groups.name:
+    if level.name in parts(groups.name):
         raise InputError(f"Each {level.name} is kept apart in any case. Leave out by={level.name!r}.")
     places, values = pd.factorize(level, sort=not stacked)
     pairs = [(values.rename(level.name), places), (groups, codes)]

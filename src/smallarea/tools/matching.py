@@ -4,9 +4,17 @@ from collections.abc import Hashable, Mapping
 
 import pandas as pd
 
+from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.labels import match, mismatch, spelling, united
+from smallarea.results.contents import Contents
+
+
+def area_codes(result: Contents) -> tuple[Ints, pd.Index]:
+    """Each row's position among the areas, and those, under the name by which a `Key` is known."""
+    codes, areas = pd.factorize(result.area_labels)
+    return codes, areas.rename(result.area_labels.name)
 
 
 def aligned(tables: Mapping[str, pd.DataFrame], *, report: bool = True) -> dict[str, pd.DataFrame]:

@@ -19,6 +19,7 @@ from smallarea.base.progress import progress_bar
 from smallarea.base.types import ByArea, Label
 from smallarea.base.work import working
 from smallarea.inputs.columns import Rows, numbers
+from smallarea.inputs.key import expanded, flat_index, parts
 from smallarea.inputs.labels import by_area, match_all, require_unique
 from smallarea.inputs.options import check_level, number, whole_number
 from smallarea.numerics.random import LabelledDraws
@@ -26,6 +27,7 @@ from smallarea.results.contents import Contents
 from smallarea.results.derived import with_joint_errors
 from smallarea.results.result import Result, contents
 from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors, normal_exceedance
+from smallarea.tools.matching import area_codes
 
 _BATCH_CELLS = 10_000_000
 _Answer = TypeVar("_Answer", pd.DataFrame, pd.Series)
@@ -171,6 +173,7 @@ def _known(result: Contents) -> Bools:
 def _marked(answer: _Answer, result: Contents) -> _Answer:
     """Say which distribution an answer came from."""
     posterior = result.bayesian and result.predictive is not None and not result.history.benchmarked
+    answer = expanded(answer)
     answer.attrs["distribution"] = "posterior" if posterior else "predictive"
     if not posterior:
         shape = (
@@ -191,20 +194,22 @@ def _thresholds(result: Contents, threshold: ByArea) -> Floats:
     index = result.estimates.index
     if isinstance(threshold, Real):
         return np.full(len(index), number(threshold, "threshold"))
-    if isinstance(threshold, str) or isinstance(getattr(threshold, "index", None), pd.MultiIndex):
+    codes, areas = area_codes(result)
+    levels = threshold.index.nlevels if isinstance(threshold, pd.Series) else 1
+    if isinstance(threshold, str) or levels > len(parts(areas.name or "area")):
         values = by_area(threshold, index, result.area_table, "threshold")
     else:
-        values = by_area(threshold, result.area_labels.unique(), None, "threshold").loc[result.area_labels]
+        values = by_area(threshold, areas, None, "threshold").iloc[codes]
     return numbers(values, "The threshold", Rows("the areas", index))
 
 
 def _chosen_rows(result: Contents, areas: Iterable[Label] | None) -> Ints:
     if areas is None:
         return np.arange(len(result.estimates))
-    if isinstance(areas, str) or not isinstance(areas, Iterable) or not len(wanted := pd.Index(list(areas))):
+    if isinstance(areas, str) or not isinstance(areas, Iterable) or not len(wanted := flat_index(areas)):
         raise InputError(f"areas= must be a list of area labels, not {areas!r}.")
     require_unique(wanted, "areas=", "Name each area once.")
-    codes, labels = pd.factorize(result.area_labels)
+    codes, labels = area_codes(result)
     place = np.full(len(labels), -1)
     place[match_all(wanted, labels, "areas=", "the result")] = np.arange(len(wanted))
     return np.argsort(place[codes], kind="stable")[(place[codes] < 0).sum() :]

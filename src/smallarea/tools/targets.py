@@ -14,6 +14,7 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, did_you_mean, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import ByArea, Label
+from smallarea.inputs import key
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.labels import require_unique
 from smallarea.results.contents import Contents
@@ -62,8 +63,9 @@ class Targets:
         """The grouping and the group of each constraint."""
         names = [one.name for one in self.sets for _ in one.chosen]
         groups = [label for one in self.sets for label in one.grouping.index[one.chosen].to_flat_index()]
-        if self.sets[0].grouping.index.nlevels > 1:
-            groups = [", ".join(map(str, label)) for label in groups]
+        groups = [
+            ", ".join(map(key.label_text, label)) if isinstance(label, tuple) else label for label in groups
+        ]
         return pd.MultiIndex.from_arrays([names, pd.Index(groups, dtype=object)], names=["by", "group"])
 
     @cached_property
@@ -141,10 +143,12 @@ def _each(value: object, by: ByArea, argument: str) -> list[object]:
 
 def _implied_grouping(fit: Contents, target: object) -> Label:
     """Targets that are a result by region say themselves which column groups the areas."""
-    if not isinstance(target, Result) or fit.area_table is None or contents(target).layout == "none":
+    if not isinstance(target, Result) or not contents(target).has_areas:
         return None
     name = contents(target).area_labels.name
-    return name if name in fit.area_table.columns else None
+    known = [*(() if fit.area_table is None else fit.area_table.columns)]
+    known += key.parts(fit.area_labels.name) * isinstance(fit.area_labels.name, key.Key)
+    return name if all(part in known for part in key.parts(name)) else None
 
 
 def _by_part(fit: Contents, value: object, argument: str) -> dict[str | None, object]:
@@ -224,7 +228,7 @@ def _target_set(
 def _by_group(value: ByArea, groups: pd.Index, by: str | None, argument: str) -> Floats:
     """One number for each of the `groups`, from a number, a dict, a Series or a result."""
     if isinstance(value, Result):
-        series = value.estimates["estimate" if argument == "target" else "mse"]
+        series = contents(value).estimates["estimate" if argument == "target" else "mse"]
         value = series.iloc[0] if contents(value).layout == "none" else series
     if isinstance(value, Real) and not isinstance(value, bool):
         if argument == "target" and len(groups) > 1:
@@ -239,6 +243,7 @@ def _by_group(value: ByArea, groups: pd.Index, by: str | None, argument: str) ->
             f"{type(value).__name__}."
         )
     series = value if isinstance(value, pd.Series) else pd.Series(dict(value))
+    series = series.set_axis(key.regrouped(series.index, groups.names))
     require_unique(series.index, f"{argument}=", "Give one value for each group.")
     if by is None and series.index.nlevels < groups.nlevels:
         groups = groups.droplevel(0)
@@ -248,7 +253,7 @@ def _by_group(value: ByArea, groups: pd.Index, by: str | None, argument: str) ->
         )
     if series.index.nlevels != groups.nlevels:
         raise InputError(
-            f"{argument}= must be indexed by {listing(list(groups.names))}, as in {quoted(groups[0])}."
+            f"{argument}= must be indexed by {listing(key.parts(*groups.names))}, as in {quoted(groups[0])}."
         )
     series = series.iloc[match_groups(groups, series.index, argument)]
     if (lacking := series.isna().to_numpy()).any():

@@ -18,7 +18,7 @@ def diagnostic_charts(fit: Result, found: Diagnostics, *, raw_effects: bool) -> 
     """
     model = Examined.behind(contents(fit), "sa.diagnose")
     residuals, effects = found.standardized_residuals, found.standardized_effects
-    by_area = not model.has_units and (residuals is None or residuals.index.equals(model.cells))
+    by_area = not model.has_units
     drawn = []
     if _varies(residuals):
         drawn += [

@@ -153,7 +153,7 @@ def over_time(table: pd.DataFrame, notation: Notation, name: str) -> Chart:
 
 def area_over_time(table: pd.DataFrame, area: Label, notation: Notation, level: float) -> Chart:
     """One area of a panel, with its intervals and its direct estimates."""
-    times, rows = timeline(table), table.xs(area, level=0)
+    times, rows = timeline(table), table[table.index.get_level_values(0).isin([area])].droplevel(0)
     own = times[times.index.isin(rows.index)]
     rows, places = rows.reindex(own.index), own.to_numpy()
     marks: list[Mark] = [

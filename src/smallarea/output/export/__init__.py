@@ -8,6 +8,7 @@ from smallarea.base.errors import InputError, did_you_mean, listing, require_fla
 from smallarea.base.progress import progress_bar, progress_shown
 from smallarea.base.types import Label, PathLike, Shapes
 from smallarea.base.writing import check_output, whole_file
+from smallarea.inputs.codebook import value_labels_known
 from smallarea.output.columns import Words, flat_table, meanings, subject, with_label
 from smallarea.output.export.ods import write_ods
 from smallarea.output.export.sheets import result_sheets
@@ -63,7 +64,7 @@ def export(
     if kind == ".sae":
         return save(fit, path)
     table, name = flat_table(result, cv_limit), subject(result, label)
-    with sources.recorded() as read:
+    with sources.recorded() as read, value_labels_known([result.area_table]):
         if kind in SPATIAL_FORMATS:
             table = with_shapes(table, result, shapes, shape_area, link)
     with whole_file(path, [*result.sources, *read]) as draft:

@@ -16,6 +16,7 @@ from smallarea.output.export.tables import with_one_type
 from smallarea.output.geography import could_be_degrees, frame_attributes
 from smallarea.output.linking import link_shapes
 from smallarea.results.contents import Contents
+from smallarea.tools.matching import area_codes
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -29,17 +30,16 @@ def with_shapes(
 
     result.require_areas("A file with boundaries")
     frame = load_shapes(shapes)
-    rows, areas = pd.factorize(result.area_labels)
-    codes, labels = link_shapes(
-        frame_attributes(frame), areas.rename(result.area_labels.name), shape_area, link
-    )
+    rows, areas = area_codes(result)
+    codes, labels = link_shapes(frame_attributes(frame), areas, shape_area, link)
     named = geopandas.GeoDataFrame({"area": labels[codes]}, geometry=frame.geometry.array, crs=frame.crs)
     geometry = read_shapes(named, "area").reindex(labels).array
     spare = np.arange(len(areas), len(labels))
     if len(spare):
         nullable = {name: "Int64" if column.dtype.kind == "i" else "boolean" for name, column in table.items()
                     if column.dtype.kind in "ib"}  # fmt: skip
-        table = pd.concat([table.astype(nullable), pd.DataFrame({table.columns[0]: labels[spare]})])
+        ids = pd.DataFrame([label if isinstance(label, tuple) else (label,) for label in labels[spare]])
+        table = pd.concat([table.astype(nullable), ids.set_axis(table.columns[: ids.shape[1]], axis=1)])
     table = with_one_type(table.reset_index(drop=True)).rename(columns={"geometry": "geometry_label"})
     geometry = geometry[np.concatenate([rows, spare])]
     if (

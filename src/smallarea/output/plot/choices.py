@@ -6,6 +6,7 @@ import pandas as pd
 
 from smallarea.base.errors import InputError
 from smallarea.base.types import Label
+from smallarea.inputs.key import Key, flat_index
 from smallarea.inputs.labels import match_all
 from smallarea.output.columns import Words, subject, with_label
 from smallarea.output.views import at_period, name_of, short_name, single
@@ -49,7 +50,10 @@ def cross_sections(results: Sequence[Contents], time: Label, label: Words) -> tu
 
 def chosen_areas(areas: object, labels: pd.Index) -> pd.Index:
     """The labels that `areas=` names: one, or several."""
-    given = list(areas) if isinstance(areas, Iterable) and not isinstance(areas, str) else [areas]
+    is_one = isinstance(areas, str) or (
+        isinstance(areas, tuple) and isinstance(labels.name, Key) and areas in labels
+    )
+    given = list(areas) if isinstance(areas, Iterable) and not is_one else [areas]
     if not given:
         raise InputError("areas= is empty. Name some areas, or leave it out.")
-    return labels[match_all(pd.Index(given).unique(), labels, "areas=", "the result")]
+    return labels[match_all(flat_index(given).unique(), labels, "areas=", "the result")]

@@ -11,6 +11,7 @@ from smallarea.base import extras
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError
 from smallarea.base.types import Label, Shapes
+from smallarea.inputs.codebook import value_labels_known
 from smallarea.inputs.options import number, one_of
 from smallarea.output.charts.chart import tick_text
 from smallarea.output.colours import INK, NO_VALUE, RAMPS
@@ -71,7 +72,8 @@ def map(
     extras.require("matplotlib", "sa.plot")
     tables, name = cross_sections([_with_value(r, value, threshold) for r in results.values()], time, label)
     tables = list(aligned(dict(zip(results, tables, strict=True))).values())
-    borders = outlines(shapes, tables[0].index, shape_area, link)
+    with value_labels_known(result.area_table for result in results.values()):
+        borders = outlines(shapes, tables[0].index, shape_area, link)
     is_share = all(notation_of(result).percent for result in results.values())
     values = np.concatenate([table["value"] for table in tables])
     scale, beyond = _scale(values, value, limits)

@@ -43,8 +43,9 @@ def pairwise(fit: Result, *, areas: object = None, time: Label = None, label: Wo
     table = table if areas is None else table.loc[chosen_areas(areas, table.index)]
     ordered = table["estimate"].sort_values(ascending=False, kind="stable").index
     shown, period = ordered[evenly(len(ordered), _MOST_AREAS)], at_period(result, time)[1]
-    rows = list(shown) if period is None else [(area, period) for area in shown]
-    matrix = chances(Result(result), areas=shown).loc[rows, rows].to_numpy()
+    found = chances(Result(result), areas=shown)
+    rows = slice(None) if period is None else found.index.get_level_values(-1) == period
+    matrix = found.to_numpy()[rows][:, rows]
     side = float(np.clip(3.5 + 0.14 * len(shown), 6.5, 10)) if len(shown) <= NAMED_AREAS else 7.0
     figure = new_figure(side + 1, side, "compressed")
     axes = figure.add_subplot()

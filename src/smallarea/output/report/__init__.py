@@ -12,6 +12,7 @@ from smallarea.base.progress import progress_bar
 from smallarea.base.types import ByArea, Label, PathLike, Shapes
 from smallarea.base.work import working
 from smallarea.base.writing import check_output, whole_file
+from smallarea.inputs.codebook import value_labels_known
 from smallarea.output.columns import Words, subject, with_label
 from smallarea.output.geography import outlines
 from smallarea.output.report import findings
@@ -82,7 +83,7 @@ def report(
         result = replace(result, notes=tuple(dict.fromkeys([*result.notes, *remarks])))
         grid, drawn = grid_of(found, cv_limit), None
         advance(1)
-        with sources.recorded() as read, notes.collected() as said:
+        with sources.recorded() as read, value_labels_known([result.area_table]), notes.collected() as said:
             if shapes is not None:
                 result.require_areas("A map")
                 areas = areas_of([part.area_labels for part in parts(result)])

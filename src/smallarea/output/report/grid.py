@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from smallarea.inputs.key import parts
 from smallarea.output.columns import percent
 from smallarea.output.report.topic import Topic
 from smallarea.output.views import CV_NOTATION, Notation, has_direct, name_of, periods
@@ -51,7 +52,7 @@ class Grid:
 
 def areas_of(results: Sequence[pd.Index]) -> pd.Index:
     """The distinct areas among these labels, in order of appearance."""
-    return results[0].append(list(results[1:])).unique()
+    return results[0].append(list(results[1:])).unique().rename(results[0].name)
 
 
 def grid_of(topics: Sequence[Topic], cv_limit: float) -> Grid:
@@ -97,7 +98,7 @@ def _texts(topic: Topic, cv_limit: float) -> dict[Column, list[str]]:
     texts = {}
     if topic.result.has_areas:
         for j, name in enumerate(table.index.names):
-            heading = Column(str(name or ("Area", "Period")[j]), numeric=False, hover=False)
+            heading = Column(name_of(tuple(parts(name))) or ("Area", "Period")[j], numeric=False, hover=False)
             texts[heading] = [name_of(label) for label in table.index.get_level_values(j).tolist()]
     if topic.heading:
         texts[Column("Indicator", numeric=False, hover=False)] = [topic.name] * len(table)

@@ -9,6 +9,7 @@ import pandas as pd
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, listing
 from smallarea.base.types import ByArea, Label
+from smallarea.inputs import key
 from smallarea.inputs.labels import by_area
 from smallarea.inputs.options import number
 from smallarea.output.columns import Words, subject
@@ -116,7 +117,7 @@ def _renamed(table: pd.DataFrame, part: Contents, names: ByArea) -> pd.DataFrame
     areas = part.area_labels
     first = ~areas.duplicated()
     given = by_area(names, areas[first], None if part.area_table is None else part.area_table[first], "names")
-    shown = {
-        area: name_of(area) if pd.isna(name) else f"{name} ({name_of(area)})" for area, name in given.items()
-    }
-    return table.rename(index=shown, level=0 if table.index.nlevels > 1 else None)
+    shown = [name_of(area) if pd.isna(name) else f"{name} ({name_of(area)})" for area, name in given.items()]
+    own = pd.Index(shown, name=name_of(tuple(key.parts(areas.name))))[pd.factorize(areas)[0]]
+    periods = [table.index.get_level_values(1)] if table.index.nlevels > 1 else []
+    return table.set_axis(pd.MultiIndex.from_arrays([own, *periods]) if periods else own)
