@@ -234,10 +234,6 @@ class Fitted(Scored, Predicting, Refitting, Examined):
 def _model_of(result: Contents, tool: str) -> Model:
     if record := offered(result, Checkable, tool):
         return record.fitted(result)
-    if hasattr(result.model, "units"):
-        from smallarea.models.nested_error.fitted import FittedUnits
-
-        return FittedUnits.of(result)
     if result.history.aggregated:
         raise InputError(f"{tool} works on a model's own areas. Give it the result from before sa.aggregate.")
     if result.random_effects is not None:

@@ -7,8 +7,9 @@ import pandas as pd
 
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, require_flag
+from smallarea.inputs.key import flat_index
 from smallarea.inputs.labels import match_all
-from smallarea.models.direct.greg_record import Calibration
+from smallarea.results.protocols import RowWeights, Weighted, offered
 from smallarea.results.result import Result, contents
 
 
@@ -49,36 +50,33 @@ def unit_weights(fit: Result, area: Hashable | None = None, total: bool = False)
         A Series with the sample's index. Its `summary()` gives the range of the weights, the number of
         negative ones and the effective sample size.
     """
-    held = contents(fit)
-    if isinstance(greg := held.model, Calibration):
-        combination = _combination(greg.regression.sizes, greg.areas, area, total)
-        weights = greg.regression.calibrated_weights(greg.weights, combination)
-        return UnitWeights(weights, index=greg.rows, name="weight")
-    linear = getattr(held.model, "linear", None)
-    if linear is None:
-        raise InputError(
-            "sa.unit_weights needs estimates that are linear in the sampled responses: a result of "
-            "sa.greg, or of sa.nested_error with the Gaussian family, independent effects and a flat "
-            f"prior on the coefficients. This result ({held.title}) is not."
-        )
-    units = held.model.units
-    combination = _combination(linear.sizes, units.areas, area, total)
-    weights = linear.unit_weights(units, combination)
-    return UnitWeights(weights, index=units.table.index, name="weight")
+    weights = _row_weights(fit)
+    combination = _combination(weights.sizes, weights.areas, area, total)
+    return UnitWeights(weights.of(combination), index=weights.rows, name="weight")
 
 
 def rows_of(fit: Result, area: Hashable) -> Bools:
     """Which of the rows that `unit_weights` gives for a fit lie in an area."""
-    model = contents(fit).model
-    if isinstance(model, Calibration):
-        return model.regression.area == _position(area, model.areas)
-    return model.units.codes == _position(area, model.units.areas)
+    weights = _row_weights(fit)
+    return weights.codes == _position(area, weights.areas)
+
+
+def _row_weights(fit: Result) -> RowWeights:
+    result = contents(fit)
+    record = offered(result, Weighted, "sa.unit_weights")
+    if record is None or (weights := record.row_weights()) is None:
+        raise InputError(
+            "sa.unit_weights needs estimates that are linear in the sampled responses: a result of "
+            "sa.greg, or of sa.nested_error with the Gaussian family, independent effects and a flat "
+            f"prior on the coefficients. This result ({result.title}) is not."
+        )
+    return weights
 
 
 def _position(area: Hashable, areas: pd.Index) -> int:
     if not isinstance(area, Hashable):
         raise InputError(f"area= is the label of one area, not a {type(area).__name__}.")
-    return int(match_all(pd.Index([area]), areas, "area=", "the fit")[0])
+    return int(match_all(flat_index([area]), areas, "area=", "the fit")[0])
 
 
 def _combination(sizes: Floats | None, areas: pd.Index, area: Hashable | None, total: bool) -> Floats:
