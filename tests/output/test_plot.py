@@ -264,3 +264,7 @@ def test_a_change_is_not_drawn_by_its_cv():
 def test_direct_estimates_of_another_indicator_are_refused():
     with pytest.raises(sa.InputError, match="'total income', but the fit 'income'"):
         sa.plot.compare(tool_fits.fit("nested"), tool_fits.fit("direct_several")["total"])
+
+
+def test_a_label_names_the_axis():
+    assert sa.plot.intervals(area_fit(), label="cost in $").axes[0].get_xlabel() == r"cost in \$"

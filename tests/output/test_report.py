@@ -332,3 +332,23 @@ def test_a_sample_without_a_case_still_has_its_interval(page):
 
 def test_the_call_of_given_direct_estimates_is_shown(page):
     assert "sa.direct(" in words(page(tool_fits.fit("nested"), direct=tool_fits.fit("direct")))
+
+
+def test_the_label_comes_from_the_user_or_from_the_file(page, tmp_path):
+    households().to_stata(tmp_path / "h.dta", variable_labels={"income": "yearly <income>"}, write_index=False)
+    survey = sa.Survey(tmp_path / "h.dta", weights="w")
+    one = sa.direct("income", survey, area="district")
+    assert "Estimates of yearly &lt;income&gt;" in page(one)
+    assert "Estimates of yearly <income>" in words(page(sa.aggregate(one, sizes="n")))
+    text = words(page(one, label="pay"))
+    assert "The estimates of pay range" in text and "yearly" not in text
+    several = sa.direct("income", survey, area="district", indicators=["mean", "gini"])
+    text = words(page(several, label="pay"))
+    assert "of mean pay range" in text and "of Gini coefficient of pay range" in text
+    text = words(page(several, label={"gini": "inequality"}))
+    assert "of mean yearly <income> range" in text and "of inequality range" in text
+    assert "Estimates of inequality" in page(several["gini"], label="inequality")
+    with pytest.raises(sa.InputError, match="'mean' and 'gini'"):
+        page(several, label={"Gini": "inequality"})
+    with pd.read_stata(sa.export(one, tmp_path / "a.dta", label="pay"), iterator=True) as back:
+        assert back.variable_labels()["estimate"] == "The estimate of pay"

@@ -13,7 +13,7 @@ from smallarea.numerics.random import LabelledDraws
 from smallarea.results.derived import CombinedErrors
 from smallarea.results.uncertainty import ErrorCovariance, Predictive
 
-_BATCH_CELLS = 5_000_000
+_BATCH_CELLS = 10_000_000
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_CELLS = 4000, 1000, 40_000_000
 
 
@@ -50,21 +50,24 @@ class Carried:
         return self.estimate + self.errors.sample(draws)
 
     def exceedance(self, threshold: Floats) -> Floats:
-        return np.sum([(drawn > threshold).sum(axis=0) for drawn in self.batches()], axis=0) / self.count
-
-    @property
-    def count(self) -> int:
-        """The number of draws behind a probability or an interval."""
-        return int(np.clip(_DRAWN_CELLS // self.size, _FEWEST_DRAWS, _MOST_DRAWS))
+        return np.mean(np.concatenate([drawn > threshold for drawn in self.batches()]), axis=0)
 
     def batches(self) -> Iterator[Floats]:
-        """Those draws, which are always the same."""
-        step = max(_BATCH_CELLS // self.size, 1)
-        with progress_bar("Drawing", self.count) as advance:
-            for start in range(0, self.count, step):
-                run = range(start, min(start + step, self.count))
-                yield self.sample(LabelledDraws(0, run, *self.ranks))
-                advance(len(run))
+        """The draws behind a probability or an interval, which are always the same."""
+        count = int(np.clip(_DRAWN_CELLS // self.size, _FEWEST_DRAWS, _MOST_DRAWS))
+        return draws_in_batches(self, count, 0, self.ranks, self.size)
+
+
+def draws_in_batches(
+    source: ErrorCovariance | Predictive, count: int, seed: int, ranks: tuple[Ints, Ints], size: int
+) -> Iterator[Floats]:
+    """`count` draws, each of which takes `size` values, a few at a time."""
+    step = max(_BATCH_CELLS // size, 1)
+    with progress_bar("Drawing", count) as advance:
+        for start in range(0, count, step):
+            run = range(start, min(start + step, count))
+            yield source.sample(LabelledDraws(seed, run, *ranks))
+            advance(len(run))
 
 
 @kind("differences")

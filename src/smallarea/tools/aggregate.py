@@ -25,7 +25,7 @@ from smallarea.tools.deriving import (
     with_totals,
     with_usable_variances,
 )
-from smallarea.tools.grouping import Grouping, group_rows, require_groupable, row_sizes
+from smallarea.tools.grouping import Grouping, column_runs, group_rows, require_groupable, row_sizes
 from smallarea.tools.kinds import summed_rows
 
 
@@ -93,12 +93,8 @@ def _combined(source: Contents, groups: Grouping) -> tuple[Floats, ErrorCovarian
         factor = shares.T @ (scale[:, None] * whole.factor)
         mse = mse + (factor**2).sum(axis=1)
         return mse, FactoredErrors(mse, factor)
-    mse = np.empty(shares.shape[1])
-    with progress_bar("Aggregating", len(mse)) as advance:
-        for run in batches(len(mse), shares.shape[0] // 8):
-            some = shares[:, run.start : run.stop]
-            mse[run] = np.diag(some.T @ whole.times(some.toarray()))
-            advance(len(run))
+    runs = (shares[:, run] for run in column_runs(shares, "Aggregating"))
+    mse = np.concatenate([np.diag(some.T @ whole.times(some.toarray())) for some in runs])
     return np.maximum(mse, 0), CombinedErrors(whole, shares, source.ranks())
 
 

@@ -37,7 +37,7 @@ from smallarea.tools.benchmarked import (
     with_bounds,
 )
 from smallarea.tools.deriving import with_predictive, with_usable_variances
-from smallarea.tools.grouping import require_groupable
+from smallarea.tools.grouping import column_runs, require_groupable
 from smallarea.tools.targets import AGREEMENT, Targets, gather_targets, require_few
 
 METHODS = ("ratio", "difference", "mse", "covariance")
@@ -141,17 +141,9 @@ def _errors_if_needed(source: Contents, targets: Targets, method: str, mse: str)
     return errors
 
 
-def _runs(shares: Sparse) -> Iterator[slice]:
-    """The targets in runs, so that no array has a column for each of them."""
-    with progress_bar("Benchmarking", shares.shape[1]) as advance:
-        for run in batches(shares.shape[1], shares.shape[0] // 8):
-            yield slice(run.start, run.stop)
-            advance(len(run))
-
-
 def _between(errors: ErrorCovariance, shares: Sparse) -> Floats:
     """Σ = S′ΩS, the covariance of the groups' errors."""
-    between = np.hstack([shares.T @ errors.times(shares[:, run].toarray()) for run in _runs(shares)])
+    between = np.hstack([shares.T @ errors.times(shares[:, run].toarray()) for run in column_runs(shares, "Benchmarking")])
     return (between + between.T) / 2
 
 
@@ -300,7 +292,7 @@ def _uncertainty(
     assert errors is not None and between is not None
     # diag(Ω − 2KS′Ω + K(Σ + Λ)K′)
     total, identity = between + np.diag(targets.variance), sparse.eye_array(len(between), format="csc")
-    for run in _runs(targets.shares):
+    for run in column_runs(targets.shares, "Benchmarking"):
         pull = gain.times(total[:, run]) - 2 * errors.times(targets.shares[:, run].toarray())
         mse = mse + np.einsum("ij,ij->i", gain.times(identity[:, run].toarray()), pull)
     return (

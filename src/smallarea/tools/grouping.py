@@ -1,5 +1,6 @@
 """Which rows of a result belong to which larger group, and with what weight."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,9 @@ from scipy import sparse
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
-from smallarea.base.types import ByArea
+from smallarea.base.types import ByArea, Sparse
+from smallarea.base.progress import progress_bar
+from smallarea.numerics.resampling import batches
 from smallarea.inputs.columns import Rows, column, numbers, require_positive
 from smallarea.inputs.key import Key, expanded_index, parts
 from smallarea.inputs.labels import label_codes, labelled_series, match_all
@@ -49,6 +52,14 @@ class Grouping:
     def sums(self, values: Floats | Bools) -> Floats:
         """The plain sum of `values` in each group."""
         return np.bincount(self.codes, values, len(self.index)).astype(float)
+
+
+def column_runs(shares: Sparse, task: str) -> Iterator[slice]:
+    """The groups in runs, so that no dense array has a column for each of them."""
+    with progress_bar(task, shares.shape[1]) as advance:
+        for run in batches(shares.shape[1], shares.shape[0] // 8):
+            yield slice(run.start, run.stop)
+            advance(len(run))
 
 
 def require_groupable(fit: Contents, tool: str) -> None:

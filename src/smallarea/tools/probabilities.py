@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from smallarea.results.carried import Carried, draws_in_batches
 from smallarea.base import limits
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, require_flag
@@ -29,7 +30,6 @@ from smallarea.results.result import Result, contents
 from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors, normal_exceedance
 from smallarea.tools.matching import area_codes
 
-_BATCH_CELLS = 10_000_000
 _Answer = TypeVar("_Answer", pd.DataFrame, pd.Series)
 
 
@@ -150,18 +150,15 @@ def _errors(result: Contents, purpose: str) -> ErrorCovariance:
 
 def _drawn(result: Contents, n: int, seed: int, purpose: str, rows: Ints | None = None) -> Floats:
     """Draws of some rows (default: all), shape (n, rows)."""
-    estimate, label_order = result.estimates["estimate"].to_numpy(), result.ranks()
+    estimate = result.estimates["estimate"].to_numpy()
     rows = np.arange(len(estimate)) if rows is None else rows
     limits.require_within(n * len(rows), limits.ARRAY_CELLS, "drawn values", "Lower n.")
     source = result.predictive if result.mse_method and result.predictive else _errors(result, purpose)
     centre = np.where(_known(result), 0.0 if source is result.predictive else estimate, np.nan)
-    values, step = np.empty((n, len(rows))), max(_BATCH_CELLS // len(estimate), 1)
-    with progress_bar("Drawing", n) as advance:
-        for start in range(0, n, step):
-            batch = range(start, min(start + step, n))
-            drawn = source.sample(LabelledDraws(seed, batch, *label_order))
-            values[start : batch.stop] = (centre + drawn)[:, rows]
-            advance(len(batch))
+    values, start = np.empty((n, len(rows))), 0
+    size = source.size if isinstance(source, Carried) else len(estimate)
+    for drawn in draws_in_batches(source, n, seed, result.ranks(), size):
+        values[start : (start := start + len(drawn))] = (centre + drawn)[:, rows]
     return values
 
 

@@ -11,9 +11,8 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import ByArea, Label
 from smallarea.inputs.columns import Rows, numbers, numeric_column
-from smallarea.inputs.indicators import check_line, parse_indicators, parse_threshold
+from smallarea.inputs.indicators import call_threshold, check_line, parse_indicators, parse_threshold
 from smallarea.inputs.labels import by_area
-from smallarea.models.nested_error.sample import poverty_line
 from smallarea.numerics import indicators as formulas
 
 WEIGHT, AREA_SIZE = "weight", "area_size"
@@ -51,8 +50,10 @@ def true_values(
     if (given := parse_threshold(threshold, indicators)) is not None:
         if given.column is not None:
             line = numeric_column(population, given.column, rows, "threshold")
+        elif given.function is not None:
+            line = call_threshold(given.function, values, ones)
         else:
-            line = poverty_line(given, values, ones)
+            line = formulas.default_threshold(values, ones) if given.value is None else given.value
         check_line(line, indicators)
     if not wanted.is_average:
         return formulas.ByArea(values, codes, count).evaluate(indicators, ones)[0], wanted.name
