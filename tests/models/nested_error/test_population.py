@@ -146,7 +146,7 @@ def test_labels_are_matched_and_spelled_as_in_the_sample():
         ({"means": MEANS.assign(x=MEANS["x"].shift())}, "'x' of the table of means is missing in area 'a00'"),
         ({"means": MEANS.assign(N=7), "size": "N"}, r"'a07' \(8 of 7\)"),
         ({"means": MEANS.assign(N=0), "size": "N"}, "not positive"),
-        ({"means": MEANS, "size": "n"}, "Did you mean 'N'"),
+        ({"means": MEANS, "size": "NN"}, "Did you mean 'N'"),
         ({"means": MEANS.assign(region="east"), "formula": "y ~ region"}, "differs from the sample's"),
         ({"census": CENSUS.assign(sex="d"), "formula": "y ~ sex"}, "'d', which the sample lacks"),
         ({"census": CENSUS, "sample": SAMPLE.drop(columns="x")}, "in the census it varies"),

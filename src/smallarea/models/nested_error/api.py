@@ -29,6 +29,7 @@ def nested_error(
     effects: BYM2 | None = None,
     family: str = "gaussian",
     mse: str | Bootstrap | None = "auto",
+    on_missing: str = "error",
     workers: int | None = None,
     executor: Executor = None,
     level: float = 0.95,
@@ -45,7 +46,7 @@ def nested_error(
             table has is an area-level covariate, joined by area.
         sample: A table with one row per unit, or a `sa.Survey`, which supplies the weights. Rows without a
             response are left out, with a note.
-        area: The column of area labels, in the sample and in the population table.
+        area: The column of area labels, or a `sa.Key`, in the sample and in the population table.
         means: A table with one row per area and the population mean of each covariate. A factor or a term
             such as `log(x)` that varies within areas needs a column for each of its coefficients, under
             that name. A model without covariates needs no population table.
@@ -68,6 +69,8 @@ def nested_error(
         family: "gaussian", or "binomial" for a response of 0 and 1 with a logit link.
         mse: "auto" or "analytic" (for a Bayesian fit, the posterior variance), `sa.Bootstrap(...)` of the
             parametric or wild kind, or None to skip it.
+        on_missing: "error" refuses rows of the sample or the census that lack a covariate; "drop" leaves them
+            out, with a note.
         workers: The local threads that sum up a census. By default one for each core, up to 8.
         executor: A `dask.distributed.Client` whose workers do that. They must see the census's files under
             the same paths.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smallarea.base.arrays import Floats
+from smallarea.inputs.codebook import variable_label
 from smallarea.models.nested_error.linear import LinearForm
 from smallarea.models.nested_error.problem import UnitProblem
 from smallarea.models.nested_error.record import UnitModel
@@ -68,6 +69,7 @@ def assemble(problem: UnitProblem, found: Prediction, facts: Mapping[str, str]) 
         ),
         title=title + ("" if options.effects is None else " with BYM2 effects"),
         response=sample.formula.response_name,
+        label=variable_label(sample.table, sample.formula.response_name),
         level=options.level,
         mse_method=None,
         facts={"Formula": str(sample.formula), **facts, **_data_facts(problem)},

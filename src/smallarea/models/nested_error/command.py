@@ -4,21 +4,40 @@ import click
 
 from smallarea.flags import model_options as shared
 from smallarea.flags import workers
-from smallarea.flags.declare import FILE, Options, choice, estimator_command, given, option, shared_arguments
+from smallarea.flags.declare import (
+    FILE,
+    Options,
+    area_of,
+    choice,
+    estimator_command,
+    given,
+    option,
+    shared_arguments,
+)
 from smallarea.inputs.formula_guard import guard_formula
 from smallarea.inputs.options import SAR
 from smallarea.models.nested_error import api
 from smallarea.results.result import Result
 
 _METHODS = ("reml", "ml", "henderson", "synthetic", "survey_regression", "bayes")
-_PASSED = ("area", "means", "totals", "census", "size", "weights", "error_scale", "effect_scale", "family")
+_PASSED = (
+    "on_missing",
+    "means",
+    "totals",
+    "census",
+    "size",
+    "weights",
+    "error_scale",
+    "effect_scale",
+    "family",
+)
 
 
 @estimator_command(
     "nested-error",
     click.Argument(["data"], type=FILE),
     shared.FORMULA,
-    option("--area", required=True, metavar="COLUMN", help="The column of areas."),
+    option("--area", required=True, metavar="COLUMN", help="The column of areas; a+b for two together."),
     option("--means", type=FILE, metavar="FILE", help="The covariates' population means, by area."),
     option("--totals", type=FILE, metavar="FILE", help="Their totals, in place of --means. Needs --size."),
     option("--census", type=FILE, metavar="FILE", help="A file or folder with a row for each unit."),
@@ -36,6 +55,12 @@ _PASSED = ("area", "means", "totals", "census", "size", "weights", "error_scale"
     ),
     option("--error-model", metavar="TERMS", help='The terms of their log variance, as in "size + urban".'),
     option("--effect-scale", metavar="COLUMN", help="What the variance of the effects is proportional to."),
+    option(
+        "--on-missing",
+        type=choice("error", "drop"),
+        default="error",
+        help="What becomes of rows that lack a covariate (error).",
+    ),
     *shared.effects_options("bym2"),
     *shared.bayes_options(unit_level=True),
     *shared.mse_options(("analytic",), ("parametric", "wild")),
@@ -61,13 +86,15 @@ def nested_error(options: Options) -> Result:
     latent = effects == "bym2" or options["family"] == "binomial"
     options = {**options, "effects": effects, "method": options["method"] or ("bayes" if latent else "reml")}
     method, mse = shared.bayes_of(options) or options["method"], shared.mse_of(options)
-    spatial = shared.effects_of(options, options["area"])
+    area = area_of(options["area"])
+    spatial = shared.effects_of(options, area)
     assert not isinstance(spatial, SAR)
     terms = options["error_model"]
     with workers.connected(options) as client:
         return api.nested_error(
             shared.formula_of(options),
             options["data"],
+            area=area,
             method=method,
             effects=spatial,
             error_model=terms and guard_formula(terms, response=False),

@@ -188,7 +188,11 @@ class FittedUnits(Fitted):
         return None if self.bayesian else FittedUnits(self.result, self.units, x)
 
     def refit(self, formulas: list[ModelFormula], quick: bool = False) -> Contents:
-        return self.units.call(formula=str(formulas[0]), **({"mse": None} if quick else {}))
+        units = self.units
+        changes: dict[str, object] = {"mse": None} if quick else {}
+        if self.bayesian and units.call.arguments.get("on_missing", "error") != "error":
+            changes["sample"] = units.table  # criteria compare only on the same rows
+        return units.call(formula=str(formulas[0]), **changes)
 
     @cached_property
     def _table(self) -> pd.DataFrame:

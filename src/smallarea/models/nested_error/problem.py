@@ -16,7 +16,7 @@ from smallarea.inputs.labels import by_area
 from smallarea.inputs.population import Population, PopulationSource, population_source
 from smallarea.models.nested_error.options import Options, checked, reader_of
 from smallarea.models.nested_error.review import review_inputs, without_weights
-from smallarea.models.nested_error.sample import UnitSample, prepare_sample
+from smallarea.models.nested_error.sample import UnitSample, read_sample
 from smallarea.models.nested_error.units import Call, Units
 
 
@@ -117,21 +117,25 @@ class UnitProblem:
 def pose(call: Call) -> UnitProblem:
     """Check the arguments of `nested_error`, and read its tables."""
     given = call.arguments
-    options = checked(given)
+    options, reader = checked(given), reader_of(given)
     area, error_scale = given["area"], given["error_scale"]
     if area is None:
         raise InputError("area is missing: give the name of the column that holds each unit's area.")
-    tables = {key: given[key] for key in ("means", "totals", "census", "size")}
-    source = population_source(area, **tables, reader=reader_of(given))
-    sample = prepare_sample(
+    rows = read_sample(
         given["formula"],
         given["sample"],
         area,
-        weights=given["weights"],
-        error_scale=error_scale,
-        error_model=given["error_model"],
-        population=source,
+        **{key: given[key] for key in ("weights", "error_scale", "error_model", "on_missing")},
+        named=[given["size"], given["effect_scale"]],
     )
+    source = population_source(
+        area,
+        **{key: given[key] for key in ("means", "totals", "census", "size", "on_missing")},
+        reader=reader,
+        sample=rows.table,
+        covariates=rows.covariates,
+    )
+    sample = rows.designed(source)
     if options.method_name == "bayes":
         sample = without_weights(sample)
     if source.table is not None:

@@ -11,6 +11,7 @@ from smallarea.base.errors import listing, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.linearity import is_linear
 from smallarea.inputs.population import Population, PopulationSource
+from smallarea.inputs.responses import note_outside_range
 from smallarea.models.nested_error.sample import UnitSample
 
 _WEIGHT_NAME = re.compile(
@@ -55,9 +56,10 @@ def _compare_covariates(sample: UnitSample, population: Population, source: Popu
 
 
 def review_estimates(sample: UnitSample, labels: pd.Index, estimate: Floats) -> None:
-    """Note shares that a linear model took outside [0, 1]."""
-    outside = (estimate < -1e-9) | (estimate > 1 + 1e-9)
-    if outside.any() and sample.is_binary:
+    """Note estimates that a linear model took outside the response's range."""
+    if not sample.is_binary:
+        note_outside_range(sample.y, estimate, labels, sample.formula.response_name)
+    elif (outside := (estimate < -1e-9) | (estimate > 1 + 1e-9)).any():
         warn(
             f"The response is 0 or 1, but the estimate lies outside [0, 1] for {listing(labels[outside])}. "
             'family="binomial" keeps shares within it.'

@@ -14,8 +14,9 @@ from smallarea.base.types import Table
 from smallarea.inputs.columns import KeptRows, Rows, numeric_column, positive_column, require_positive
 from smallarea.inputs.design import Encoding, build_design, response_values
 from smallarea.inputs.formula import ModelFormula, parse_formula
+from smallarea.inputs.incomplete import complete_rows, drops
 from smallarea.inputs.indicators import Threshold, call_threshold
-from smallarea.inputs.labels import label_codes
+from smallarea.inputs.labels import label_codes, note_without_area
 from smallarea.inputs.population import PopulationSource
 from smallarea.inputs.tables import load_table
 from smallarea.models.direct.design import Survey
@@ -99,7 +100,54 @@ class UnitSample:
         return ranks
 
 
-def prepare_sample(
+@dataclass(frozen=True, eq=False)
+class SampleRows:
+    """The usable rows of a sample, before their design is built. The fields are as in `UnitSample`."""
+
+    formula: ModelFormula
+    error_model: ModelFormula | None
+    table: pd.DataFrame
+    rows: Rows
+    y: Floats
+    codes: Ints
+    labels: pd.Index
+    weights_column: Hashable | None
+    scale_column: Hashable | None
+    clusters: Ints | None
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that the formula and the model for the variances read."""
+        return _covariates(self.formula, self.error_model)
+
+    def designed(self, population: PopulationSource | None = None) -> UnitSample:
+        """Covariates that the sample lacks are looked up by area in `population`."""
+        table, rows, model, errors = self.table, self.rows, self.formula, self.error_model
+        if population is not None:
+            table = population.complete(table, self.covariates, self.codes, self.labels)
+        x, encoding = build_design(model, table, rows)
+        if len(x) <= x.shape[1]:
+            raise InputError(
+                f"The sample has {counted(len(x), 'row')}: too few for the model {str(model)!r}. "
+                "Use fewer covariates."
+            )
+        return UnitSample(
+            y=self.y,
+            x=(encoding.to_basis.T @ x.T).T,  # by columns, as the kernels read it
+            codes=self.codes,
+            labels=self.labels,
+            weights=_positive(table, self.weights_column, rows, "weights"),
+            error_scale=_positive(table, self.scale_column, rows, "error_scale"),
+            encoding=encoding,
+            table=table,
+            rows=rows,
+            error_design=None if errors is None else _error_design(errors, model, table, rows),
+            weights_column=self.weights_column,
+            clusters=self.clusters,
+        )
+
+
+def read_sample(
     formula: str | ModelFormula,
     sample: Table,
     area: Hashable,
@@ -107,54 +155,58 @@ def prepare_sample(
     weights: Hashable | None = None,
     error_scale: Hashable | None = None,
     error_model: str | None = None,
+    on_missing: str = "error",
     labels: Iterable[Hashable] = (),
-    population: PopulationSource | None = None,
-) -> UnitSample:
-    """Read and check a table or a survey. Rows without a response or a weight are left out, with a note.
+    named: Iterable[object] = (),
+) -> SampleRows:
+    """Read a table or a survey. Rows without a response, an area or a weight are left out, with a note.
 
-    `labels` are further columns that a file must keep as typed. Covariates that the sample lacks are looked
-    up by area in `population`.
+    `labels` are further columns that a file must keep as typed. They, and the columns `named` by other
+    arguments, are no part of a formula's ".".
     """
-    model, errors = parse_formula(formula), _error_formula(error_model)
-    labels = [area, *labels]
+    model, errors, labels = parse_formula(formula), _error_formula(error_model), [area, *labels]
     with silenced():
-        clusters = records_of(sample, labels).cluster if isinstance(sample, Survey) else None
+        survey = records_of(sample, labels) if isinstance(sample, Survey) else None
     sample, weights = sample_and_weights(sample, weights, labels)
-    table = load_table(sample, "sample", labels=labels)
+    columns = [*model.response_columns, *_covariates(model, errors), weights, error_scale]
+    table = load_table(sample, "sample", labels=labels, columns=columns)
     if isinstance(sample, pd.DataFrame):
         table.index = sample.index
     if not len(table):
         raise InputError("The sample has no rows.")
+    model = model.over(table.columns, without=[*labels, weights, error_scale, *named])
     rows = Rows(SOURCE)
-    codes, areas = label_codes(table, area, SOURCE)
+    codes, areas = label_codes(table, area, SOURCE, missing=True)
+    note_without_area(codes, area, rows, "The model leaves such rows out.")
     y = response_values(model, table, rows, missing=True)
-    kept = _usable_rows(model, y, table, weights)
+    kept = _usable_rows(model, y, table, weights, codes >= 0)
+    if drops(on_missing):
+        rows = KeptRows(SOURCE, kept=kept.copy())
+        kept[kept] = complete_rows(table[kept], _covariates(model, errors), area, rows, on_missing)
     if not kept.all():
         table, y, rows = table[kept], y[kept], KeptRows(SOURCE, kept=kept)
         codes, areas = label_codes(table, area, SOURCE)
-    if population is not None:
-        needed = (*model.covariate_columns, *(errors.covariate_columns if errors else ()))
-        table = population.complete(table, dict.fromkeys(needed), codes, areas)
-    x, encoding = build_design(model, table, rows)
-    if len(y) <= x.shape[1]:
-        raise InputError(
-            f"The sample has {counted(len(y), 'row')}: too few for the model {str(model)!r}. "
-            "Use fewer covariates."
-        )
-    return UnitSample(
-        y=y,
-        x=x @ encoding.to_basis,
-        codes=codes,
-        labels=areas,
-        weights=_positive(table, weights, rows, "weights"),
-        error_scale=_positive(table, error_scale, rows, "error_scale"),
-        encoding=encoding,
-        table=table,
-        rows=rows,
-        error_design=None if errors is None else _error_design(errors, model, table, rows),
-        weights_column=weights,
-        clusters=None if clusters is None else clusters[kept],
-    )
+    clusters = None if survey is None or survey.cluster is None else survey.cluster[kept]
+    return SampleRows(model, errors, table, rows, y, codes, areas, weights, error_scale, clusters)
+
+
+def prepare_sample(
+    formula: str | ModelFormula,
+    sample: Table,
+    area: Hashable,
+    *,
+    weights: Hashable | None = None,
+    error_model: str | None = None,
+    labels: Iterable[Hashable] = (),
+    population: PopulationSource | None = None,
+) -> UnitSample:
+    """`read_sample`, with the design."""
+    rows = read_sample(formula, sample, area, weights=weights, error_model=error_model, labels=labels)
+    return rows.designed(population)
+
+
+def _covariates(model: ModelFormula, errors: ModelFormula | None) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*model.covariate_columns, *(errors.covariate_columns if errors else ())]))
 
 
 def poverty_line(rule: Threshold, y: Floats, weights: Floats) -> float:
@@ -188,14 +240,16 @@ def _error_design(terms: ModelFormula, model: ModelFormula, table: pd.DataFrame,
     return ErrorDesign(columns[:, 1:] - centre, centre, encoding)
 
 
-def _usable_rows(model: ModelFormula, y: Floats, table: pd.DataFrame, weights: Hashable | None) -> Bools:
+def _usable_rows(
+    model: ModelFormula, y: Floats, table: pd.DataFrame, weights: Hashable | None, placed: Bools
+) -> Bools:
     rows = Rows(SOURCE)
     unusable = {f"{model.response_name} is missing": np.isnan(y)}
     if weights is not None:
         values = numeric_column(table, weights, rows, "weights", missing=True)
         require_positive(values, f"Column {weights!r}", rows, zero=True)
         unusable[f"the weight {weights!r} is zero"] = (values == 0) & ~np.isnan(y)
-    kept = ~np.any(list(unusable.values()), axis=0)
+    kept = placed & ~np.any(list(unusable.values()), axis=0)
     if not kept.any():
         reasons = " or ".join(reason for reason, where in unusable.items() if where.any())
         raise InputError(f"In every row of the sample {reasons}. Check that column.")
