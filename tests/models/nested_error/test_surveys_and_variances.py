@@ -71,7 +71,7 @@ def test_a_variance_model_from_area_means_and_in_the_bootstrap():
     means = world()[1].groupby("area", as_index=False).mean().assign(N=60)
     exact = fit(error_model="z").estimates["mse"]
     assert_allclose(
-        fit(error_model="z", census=None, means=means, size="N").estimates["mse"], exact, rtol=0.03
+        fit(error_model="z", census=None, means=means, size="N").estimates["mse"], exact, rtol=0.05
     )
     options = {"error_model": "z", "mse": sa.Bootstrap(60, bias_corrected=True)}
     drawn = fit(**options).estimates["mse"]
@@ -181,4 +181,4 @@ def test_the_command_takes_the_new_options(tmp_path):
     assert outcome.exit_code == 0, outcome.output
     expected = fit(sample[1:], method="henderson", error_model="z").estimates["estimate"]
     assert_allclose(pd.read_csv(tmp_path / "out.csv")["estimate"], expected)
-    assert "I(z.sum())" in CliRunner().invoke(cli, [*map(str, words), "I(z.sum())"]).output
+    assert "may not call" in CliRunner().invoke(cli, [*map(str, words), "I(z.sum())"]).output

@@ -270,15 +270,18 @@ class FittedUnits(Fitted):
         tables = self.result.tables
         return ("lambda_profile" in tables) + len(tables.get("error_coefficients", ()))
 
+    def _by_unit(self, rows: Bools) -> dict[str, Floats | None]:
+        given = {"error_scale": self.units.error_scale, "weights": self.units.weights}
+        return {name: None if values is None else values[rows] for name, values in given.items()}
+
     def _kernel(self, rows: Bools) -> NestedKernel:
         units = self.units
         return (HendersonKernel if units.method == "henderson" else NestedKernel)(
             self.x[rows],
             self.codes[rows],
             len(self.areas),
-            error_scale=None if units.error_scale is None else units.error_scale[rows],
             effect_scale=self.effect_scale,
-            weights=None if units.weights is None else units.weights[rows],
+            **self._by_unit(rows),
         )
 
     def _estimate(self, rows: Bools) -> _Estimates:
@@ -287,7 +290,7 @@ class FittedUnits(Fitted):
         if subareas is not None:
             parents = np.zeros(subareas.max() + 1, dtype=np.intp)
             parents[subareas] = self.codes
-            twofold = TwoFoldKernel(x, subareas[rows], parents, len(self.areas))
+            twofold = TwoFoldKernel(x, subareas[rows], parents, len(self.areas), **self._by_unit(rows))
             fit = twofold.fit(y, self.units.method != "ml")
             fitted = x @ fit.beta + fit.effects[codes] + fit.subarea_effects[subareas[rows]]
             return _Estimates(

@@ -96,16 +96,21 @@ def review_design(sample: UnitSample, residuals: Floats, mse: Floats | None) -> 
                 f"{sample.formula.response_name} is about {abs(shift):.2g} {side} "
                 "than the model has it. Use sa.estimate, which respects the design, or weights= with REML."
             )
-    if sample.clusters is not None:
-        cells = np.unique(sample.clusters * len(sample.labels) + sample.codes, return_inverse=True)[1]
-        products = np.bincount(cells, residuals) ** 2 - np.bincount(cells, residuals**2)
-        effect = 1 + products.sum() / (residuals @ residuals)
-        if effect > 1.25 and products.sum() > _CLEAR * np.linalg.norm(products):
-            warn(
-                f"Units in the same cluster are alike (a design effect of at least {effect:.2g}), and the "
-                "model ignores the clusters, so its MSE is too small. Use sa.estimate, or sa.multilevel with "
-                "a term for the clusters."
-            )
+    review_clusters(sample, residuals, "Use sa.estimate, or sa.multilevel with a term for the clusters.")
+
+
+def review_clusters(sample: UnitSample, residuals: Floats, remedy: str) -> None:
+    """Note a survey's clusters if the `residuals` of a model without them are alike there."""
+    if sample.clusters is None:
+        return
+    cells = np.unique(sample.clusters * len(sample.labels) + sample.codes, return_inverse=True)[1]
+    products = np.bincount(cells, residuals) ** 2 - np.bincount(cells, residuals**2)
+    effect = 1 + products.sum() / (residuals @ residuals)
+    if effect > 1.25 and products.sum() > _CLEAR * np.linalg.norm(products):
+        warn(
+            f"Units in the same cluster are alike (a design effect of at least {effect:.2g}), and the model "
+            f"ignores the clusters, so its MSE is too small. {remedy}"
+        )
 
 
 def _unused_weights(sample: UnitSample) -> dict[str, Floats]:
