@@ -105,7 +105,7 @@ def test_forms_that_are_read_with_a_warning(saved, content, warning):
         ("a,b\nМосква,1\nТверь,2\n".encode("cp1251"), "'Москва' with encoding='cp1251'"),
         ("a\tb\nx\t1,234\ny\t12,500\n", "can be read in two ways"),
         ("<!DOCTYPE html><html></html>", "a web page"),
-        ('{"a": [1, 2]}', "JSON"),
+        ('{"a": [1, 2], "b": 3}', "JSON"),
         (bytes(range(32)) * 20, "neither text nor a known data format"),
         (gzip.compress(CSV.encode())[:-12], "cut short"),
     ],

@@ -18,6 +18,7 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import KeptRows, Rows, is_missing, whole_codes
 from smallarea.inputs.files.cells import to_series
+from smallarea.inputs.files.coded import missing_by_column, with_missing
 from smallarea.inputs.files.dialect import sniff
 from smallarea.inputs.files.encodings import check_encoding
 from smallarea.inputs.files.layout import require_distinct
@@ -241,6 +242,8 @@ class _File:
         for frame in {"parquet": self._parquet, "stream": self._stream, "whole": self._whole}[self.kind]():
             present = [*frame.columns, *self.keys]
             names, labels = self.wanted.among(present, self.source), self.wanted.labels_among(present)
+            if self.kind != "whole" and (missing := self.options.get("missing")) is not None:
+                frame = with_missing(frame, missing, labels, self.source, partial=True)
             for name, value in self.keys.items():
                 if name in names and name not in frame.columns:
                     truth = None if name in labels else _TRUTHS.get(str(value).lower())
@@ -251,6 +254,7 @@ class _File:
     def stored(self, present: Sequence[str]) -> list[str]:
         """The wanted columns that the file itself holds. At least one, so that its rows can be counted."""
         names = self.wanted.among([*present, *self.keys], self.source)
+        missing_by_column(self.options.get("missing"), present, (), self.source)
         return [name for name in present if name in names] or list(present[:1])
 
     def _parquet(self) -> Iterator[pd.DataFrame]:
@@ -376,7 +380,7 @@ def _file_pieces(path: Path, keys: Mapping[str, str | None], wanted: _Wanted) ->
     file = locate(path)
     sources.record(file.path)
     # A command's reading options are looked up now, as the piece may be read in another thread or process.
-    options = {name: override(path, name) for name in ("encoding", "decimal", "sheet")}
+    options = {name: override(path, name) for name in ("encoding", "decimal", "sheet", "missing")}
     with explained(file):
         kind = format_of(file)
         head = file.head(WHOLE_TEXT_BYTES + 1) if kind == "text" else b""
@@ -386,27 +390,26 @@ def _file_pieces(path: Path, keys: Mapping[str, str | None], wanted: _Wanted) ->
         with path.open("rb") as raw:
             if kind != "parquet" or raw.read(4) != b"PAR1":
                 return [_File(path, "whole", wanted, keys, options=options, size=size)]
-        return _parquet_pieces(path, keys, wanted)
+        return _parquet_pieces(_File(path, "parquet", wanted, keys, options=options))
 
 
-def _parquet_pieces(path: Path, keys: Mapping[str, str | None], wanted: _Wanted) -> list[_File]:
+def _parquet_pieces(whole: _File) -> list[_File]:
     """Runs of row groups that hold about a chunk of rows each."""
     from pyarrow import parquet
 
+    path, wanted = whole.path, whole.wanted
     with pa.OSFile(str(path)) as raw, parquet.ParquetFile(raw) as file:
         schema, metadata = file.schema_arrow, file.metadata
     require_distinct(schema.names, repr(str(path)))
     indexes = (schema.pandas_metadata or {}).get("index_columns", ())
     if any(isinstance(index, dict) and spellings(index["name"], wanted.columns) for index in indexes):
-        return [_File(path, "whole", wanted, keys)]  # pandas stores such a column as its two ends alone
-    _File(path, "parquet", wanted, keys).stored(schema.names)
+        return [replace(whole, kind="whole")]  # pandas stores such a column as its two ends alone
+    whole.stored(schema.names)
     sizes = np.array([metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)], dtype=int)
     before = np.cumsum(sizes) - sizes
     runs = np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(before // CHUNK_ROWS)) + 1)
     return [
-        _File(
-            path, "parquet", wanted, keys, tuple(run.tolist()), int(before[run[0]]) + 1, size=sizes[run].sum()
-        )
+        replace(whole, row_groups=tuple(run.tolist()), first=int(before[run[0]]) + 1, size=sizes[run].sum())
         for run in runs
         if len(run)
     ]

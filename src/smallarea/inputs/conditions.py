@@ -181,8 +181,9 @@ class _Condition:
         ordered = isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered
         if values.dtype.kind != "O" or not (ordered or isinstance(op, ast.Eq | ast.NotEq)):
             raise InputError(
-                f"The condition {self.text!r} cannot compare column {values.name!r} with the text {word!r} in "
-                "that way. Write a number without quotes, and compare text with ==, != or in."
+                f"The condition {self.text!r} cannot compare column {values.name!r} with the text "
+                f"{word!r} in "
+                "that way. Write a number without quotes; compare text with ==, != or in."
             )
         categories = pd.Categorical(values)
         names = [str(name) for name in categories.categories]

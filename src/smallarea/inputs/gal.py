@@ -12,7 +12,7 @@ from smallarea.inputs.files.overrides import override, report_unused
 def read_gal(path: Path, encoding: str | None = None) -> list[tuple[str, list[str]]]:
     """Each area with its neighbours, as typed. A label with spaces stands in double quotes."""
     sources.record(path)
-    report_unused({name: override(path, name) for name in ("decimal", "sheet")}, repr(str(path)))
+    report_unused({name: override(path, name) for name in ("decimal", "sheet", "missing")}, repr(str(path)))
     text = _decoded(path, override(path, "encoding", encoding)).rstrip("\x1a")
     lines = ((number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip())
     header = next(lines, (1, ""))[1].split()

@@ -1,7 +1,6 @@
 """Where the periods of a panel lie in time, whichever way they are written."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ _PARTS_OF_A_YEAR = (
     (r"(?P<year>\d{4})[-_ ]?[HS](?P<part>[12])", 2),
     (r"(?P<year>\d{4})(?:[-/]|[-_ ]?M)(?P<part>0?[1-9]|1[0-2])", 12),
 )
+_FAR = 8  # times the span of the other periods
 _SPAN = re.compile(r"(\d{4})[-–/](\d{2}|\d{4})")
 _DATE = re.compile(r"\d{4}-\d{2}-\d{2}(?:[ T][0-9:.]+)?")
 
@@ -40,8 +40,26 @@ def period_times(periods: pd.Index, column: object, ordered: pd.Index | None = N
         raise InputError(
             f"In column {column!r}, {listing(periods[twice])} name the same time. Keep one spelling."
         )
+    _note_far(periods, times, column)
     steps = (times - times.min()) / np.diff(np.sort(times)).min(initial=np.inf)
     return np.where(np.abs(steps - np.round(steps)) < 1e-6, np.round(steps), steps)
+
+
+def _note_far(periods: pd.Index, times: Floats, column: object) -> None:
+    """Report periods that lie far from the rest, as a year does that was typed as 20180."""
+    near = order = np.argsort(times)
+    while len(near) > 2:
+        gaps = np.diff(times[near])
+        rest = max(np.split(near, [gaps.argmax() + 1]), key=len)
+        if len(rest) < 2 or gaps.max() <= _FAR * max(np.ptp(times[rest]), 2 * gaps.min()):
+            break
+        near = rest
+    if len(near) < len(order):
+        warn(
+            f"Column {column!r} has {listing(periods[np.setdiff1d(order, near)])}, far from its other "
+            "periods "
+            f"({periods[near[0]]} to {periods[near[-1]]}). If that is mistyped, correct it."
+        )
 
 
 def _on_a_line(periods: pd.Index, column: object) -> Floats | None:
@@ -62,7 +80,7 @@ def _on_a_line(periods: pd.Index, column: object) -> Floats | None:
     return _from_parts(texts) if spans is None else spans
 
 
-def _from_dates(dates: Any) -> Floats:
+def _from_dates(dates: pd.DatetimeIndex) -> Floats:
     """Months where the dates are whole months apart, since months and years differ in their days."""
     if dates.day.nunique() == 1 or dates.is_month_end.all():
         months = np.asarray(12 * dates.year + dates.month, dtype=float)

@@ -3,11 +3,13 @@
 import codecs
 import json
 import os
+import re
+import shutil
+import tempfile
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +32,7 @@ _COMPANIONS = (".dbf", ".shx", ".prj", ".cpg")
 _SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".zip", ".fgb", ".parquet", ".geoparquet")
 
 
-def read_shapes(shapes: Shapes, area: object, *, layer: str | None = None) -> Any:
+def read_shapes(shapes: Shapes, area: object, *, layer: str | None = None) -> Shapes:
     """A GeoSeries of valid polygons, indexed by the labels in column `area`, in order of appearance.
 
     `shapes` is a GeoDataFrame, a GeoSeries indexed by area, a GeoJSON dict, or the path of a shapefile (also
@@ -47,7 +49,7 @@ def read_shapes(shapes: Shapes, area: object, *, layer: str | None = None) -> An
     )
 
 
-def load_shapes(shapes: Shapes, *, layer: str | None = None) -> Any:
+def load_shapes(shapes: Shapes, *, layer: str | None = None) -> Shapes:
     """The shapes as a GeoDataFrame with all their rows and columns, unrepaired."""
     geopandas = extras.require("geopandas", "Reading shapes")
     if isinstance(shapes, str | os.PathLike):
@@ -69,7 +71,12 @@ def load_shapes(shapes: Shapes, *, layer: str | None = None) -> Any:
     return frame
 
 
-def _from_geojson(collection: Mapping[str, Any]) -> Any:
+def in_degrees(shapes: Shapes) -> bool:
+    """Whether the coordinates could be longitudes and latitudes."""
+    return not (np.abs(shapes.total_bounds) > [360.1, 90.1, 360.1, 90.1]).any()
+
+
+def _from_geojson(collection: Mapping[str, object]) -> Shapes:
     """Read as the same text in a file would be, so that both give the same columns and projection."""
     if collection.get("type") != "FeatureCollection":
         raise InputError("Shapes given as a dict must be GeoJSON, with the type 'FeatureCollection'.")
@@ -81,14 +88,20 @@ def _listed(value: object) -> object:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
-def _parse_geojson(text: bytes, layer: str | None) -> Any:
+def _parse_geojson(text: bytes, layer: str | None) -> Shapes:
     pyogrio = extras.require("pyogrio", "Reading shapes")
     if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = text.decode("utf-16").encode()
     text = text.removeprefix(codecs.BOM_UTF8).lstrip()
     if not text.startswith(b"{"):
         raise ValueError("GeoJSON starts with '{'.")
-    frame = pyogrio.read_dataframe(text, layer=layer)
+    frame = pyogrio.read_dataframe(text, layer=layer, DATE_AS_STRING="YES")  # 11-01-01 is a code
+    if getattr(frame, "crs", None) is not None and frame.crs.is_geographic and not in_degrees(frame):
+        warn(
+            "The GeoJSON's coordinates are not longitudes and latitudes, and it does not say what they are. "
+            "The shapes were read without a projection."
+        )
+        frame = frame.set_crs(None, allow_override=True)
     # GDAL passes over a feature that it does not recognise. Counting first spares most files a second parse.
     if text.count(b'"geometry"') != len(frame):
         lost = len(json.loads(text).get("features", ())) - len(frame)
@@ -117,14 +130,14 @@ def _reading(name: str) -> Iterator[None]:
         raise InputError(f"{name} cannot be read as shapes: {error}") from error
 
 
-def _read_file(path: Path, layer: str | None) -> Any:
+def _read_file(path: Path, layer: str | None) -> Shapes:
     geopandas = extras.require("geopandas", "Reading shapes")
     pyogrio = extras.require("pyogrio", "Reading shapes")
     suffix = path.suffix.lower()
     if suffix not in _SUFFIXES:
         raise InputError(f"{path.name!r} is not a file of shapes. These are read: {listing(_SUFFIXES)}.")
     record_shapes(path)
-    options = {name: override(path, name) for name in ("encoding", "decimal", "sheet")}
+    options = {name: override(path, name) for name in ("encoding", "decimal", "sheet", "missing")}
     encoding = options.pop("encoding") if suffix in (".shp", ".zip") else None
     report_unused(options, repr(str(path)))
     if suffix == ".zip":
@@ -138,10 +151,27 @@ def _read_file(path: Path, layer: str | None) -> Any:
                 raise InputError(f"{path.name!r} has no layers. Leave layer= out.")
             require_small_parquet(path.read_bytes(), Source(path))
             return geopandas.read_parquet(path)
-        layers = [name for name, kind in pyogrio.list_layers(path.resolve()) if kind is not None]
-        return pyogrio.read_dataframe(
-            path.resolve(), layer=_layer(path, layers, layer), encoding=encoding and check_encoding(encoding)
-        )
+        with _plainly_named(path.resolve()) as plain:
+            layers = [name for name, kind in pyogrio.list_layers(plain) if kind is not None]
+            chosen = _layer(path, layers, None if suffix == ".shp" and layer == path.stem else layer)
+            return pyogrio.read_dataframe(plain, layer=chosen, encoding=encoding and check_encoding(encoding))
+
+
+@contextmanager
+def _plainly_named(path: Path) -> Iterator[Path]:
+    """The file, or a copy if its path has signs that pyogrio takes for the syntax of an address."""
+    if not re.search("[!;?#]", str(path)):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        companions = [own for suffix in _COMPANIONS for own in (suffix, suffix.upper())]
+        for suffix in [
+            path.suffix,
+            *(companions if path.suffix.lower() == ".shp" else [f"{path.suffix}-wal"]),
+        ]:
+            if (part := path.with_suffix(suffix)).is_file():
+                shutil.copyfile(part, Path(folder, f"shapes{suffix}"))
+        yield Path(folder, f"shapes{path.suffix}")
 
 
 def record_shapes(path: PathLike) -> None:
@@ -177,7 +207,7 @@ def _layer(path: Path, layers: list[str], layer: str | None) -> str:
     )
 
 
-def _labels(frame: Any, area: object) -> pd.Index:
+def _labels(frame: Shapes, area: object) -> pd.Index:
     columns = [name for name in frame.columns if name != frame.active_geometry_name]
     if not isinstance(area, Hashable):
         raise InputError(f"area= must name a column of the shapes, but is a {type(area).__name__}.")

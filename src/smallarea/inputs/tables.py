@@ -19,6 +19,7 @@ from smallarea.inputs.files import expansion
 from smallarea.inputs.files.cells import to_series
 from smallarea.inputs.files.coded import decoded, with_missing
 from smallarea.inputs.files.encodings import check_encoding
+from smallarea.inputs.files.json_tables import read_json
 from smallarea.inputs.files.layout import require_distinct
 from smallarea.inputs.files.overrides import override, report_unused
 from smallarea.inputs.files.r_data import read_r
@@ -32,6 +33,7 @@ from smallarea.inputs.names import as_named, spellings
 
 _OPTIONS_OF = {
     "text": ("encoding", "decimal"),
+    "json": ("encoding", "decimal"),
     "workbook": ("decimal", "sheet"),
     "parquet": (),
     "arrow": (),
@@ -54,8 +56,8 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a data file into a pandas frame.
 
-    The content decides the format: CSV and other delimited text, xlsx, xls, ods, Parquet, Feather, Stata,
-    SPSS, SAS, RData or rds, also inside gz, bz2, xz or zip. Where a file can be read in two ways, a
+    The content decides the format: CSV and other delimited text, JSON, xlsx, xls, ods, Parquet, Feather,
+    Stata, SPSS, SAS, RData or rds, also inside gz, bz2, xz or zip. Where a file can be read in two ways, a
     warning or an `InputError` names the line, the value and the argument that settles it.
 
     Args:
@@ -223,6 +225,7 @@ def _read_columnar(file: Source, reading: Reading) -> pd.DataFrame:
 
 _READERS = {
     "text": read_text,
+    "json": read_json,
     "workbook": read_workbook,
     "r": read_r,
     **dict.fromkeys(("parquet", "arrow"), _read_columnar),

@@ -1,8 +1,7 @@
 """From columns of text to columns of numbers, labels, truth values or text."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -10,8 +9,8 @@ import pyarrow.compute as pc
 
 from smallarea.base.errors import InputError, quoted
 from smallarea.base.notes import warn
-from smallarea.inputs.files import numbers
-from smallarea.inputs.files.numbers import Survey, blank, cast, first
+from smallarea.inputs.files import numbers, published
+from smallarea.inputs.files.numbers import Column, Survey, blank, cast, first
 
 # Spreadsheets run text that starts with one of these, so CSV writers put an apostrophe in front.
 FORMULA_START = r"'*[=+\-@\t\r\n ]"
@@ -36,15 +35,32 @@ def trim(cell: str) -> str:
     return cell.strip(_PADDING)
 
 
-def trimmed(text: Any) -> Any:
+def trimmed(text: Column) -> Column:
     """A column without padding, and with nulls for its empty cells."""
     text = pc.utf8_trim(text, _PADDING)
     return blank(text, pc.equal(text, ""))
 
 
-def typed_columns(columns: dict[str, Any], labels: Collection[Any], context: Context) -> dict[str, Any]:
-    """Give each column of trimmed text its type. The result holds Arrow arrays."""
+def typed_columns(
+    columns: dict[str, Column],
+    labels: Collection[Hashable],
+    context: Context,
+    kept: Collection[Hashable] = (),
+    among_numbers: Collection[str] = (),
+) -> dict[str, Column]:
+    """Give each column of trimmed text its type. The `kept` ones keep a publisher's marks, as text.
+
+    Those `among_numbers` are the text cells of columns that hold numbers otherwise.
+    """
     surveys = {name: numbers.survey(text) for name, text in columns.items() if name not in labels}
+    remarks, percentages = published.Remarks(), set()
+    for name, survey in surveys.items():
+        if survey.plain is not None or name in kept:
+            continue
+        if found := published.undressed(name, columns[name], remarks, name in among_numbers):
+            surveys[name] = numbers.survey(found[0])
+            percentages |= {name} if found[1] else set()
+    remarks.report(context.where)
     usual = usual_decimal(surveys.values())
     typed = {}
     for name, text in columns.items():
@@ -52,11 +68,13 @@ def typed_columns(columns: dict[str, Any], labels: Collection[Any], context: Con
             typed[name] = _as_labels(text)
         elif not surveys[name].is_numeric:
             typed[name] = _as_truth(surveys[name].values) or unescaped(text)
-        elif _is_code(surveys[name].values):
+        elif name not in percentages and _is_code(surveys[name].values):
             typed[name] = unescaped(text)
         else:
             decimal = context.decimal or _decimal_of(name, surveys[name], usual, context)
             typed[name] = _as_numbers(text, surveys[name], decimal)
+            if name in percentages:
+                typed[name] = text if pa.types.is_string(typed[name].type) else pc.divide(typed[name], 100.0)
             _report_errors(name, text, typed[name], context)
     return typed
 
@@ -68,7 +86,7 @@ def usual_decimal(surveys: Collection[Survey]) -> str | None:
     return None if points == commas else "." if points > commas else ","
 
 
-def to_series(column: Any, *, is_label: bool = False) -> pd.Series:
+def to_series(column: Column, *, is_label: bool = False) -> pd.Series:
     """An Arrow column in NumPy's types. Gaps turn integers and truth values into floats, but not codes."""
     kind = column.type
     if pa.types.is_integer(kind) and column.null_count:
@@ -82,14 +100,14 @@ def to_series(column: Any, *, is_label: bool = False) -> pd.Series:
     return column.to_pandas(date_as_object=False)
 
 
-def _as_labels(text: Any) -> Any:
+def _as_labels(text: Column) -> Column:
     integers = cast(text, pa.int64())
     if integers is not None and pc.all(pc.equal(pc.cast(integers, text.type), text)).as_py():
         return integers
     return unescaped(text)
 
 
-def unescaped(text: Any) -> Any:
+def unescaped(text: Column) -> Column:
     """Text without the apostrophe that keeps a spreadsheet from running it, or the ="007" around a code."""
     if pc.any(pc.starts_with(text, '="')).as_py():
         text = pc.replace_substring_regex(text, '^="([^"]*)"$', r"\1")
@@ -98,14 +116,14 @@ def unescaped(text: Any) -> Any:
     return pc.replace_substring_regex(text, f"^'({FORMULA_START})", r"\1")
 
 
-def _as_truth(values: Any) -> Any:
+def _as_truth(values: Column) -> Column:
     words = pc.is_in(values.drop_null(), pa.array(_TRUE + _FALSE))
     if not pc.all(words).as_py():
         return None
     return pc.if_else(pc.is_null(values), None, pc.is_in(values, pa.array(_TRUE)))
 
 
-def _is_code(values: Any) -> bool:
+def _is_code(values: Column) -> bool:
     """Whether some value has a leading zero, or all are whole and some too long for an integer."""
     # Compared as text, exactly the values that start with a zero and a digit lie from "00" up to "0:".
     if pc.any(pc.and_(pc.greater_equal(values, "00"), pc.less(values, "0:"))).as_py():
@@ -148,7 +166,7 @@ def _decimal_of(name: str, survey: Survey, usual: str | None, context: Context) 
     return decimal
 
 
-def _as_numbers(text: Any, survey: Survey, decimal: str) -> Any:
+def _as_numbers(text: Column, survey: Survey, decimal: str) -> Column:
     values = survey.values
     has_no_mark = survey.decimal is None and survey.ambiguous is None
     if survey.plain is not None and (has_no_mark or decimal == survey.plain_mark):
@@ -163,7 +181,7 @@ def _as_numbers(text: Any, survey: Survey, decimal: str) -> Any:
     return pc.coalesce(spelled, values)
 
 
-def _report_errors(name: str, text: Any, typed: Any, context: Context) -> None:
+def _report_errors(name: str, text: Column, typed: Column, context: Context) -> None:
     if typed.null_count == text.null_count:
         return
     position = first(pc.is_in(text, pa.array(numbers.SPREADSHEET_ERRORS)))

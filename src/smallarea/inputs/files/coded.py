@@ -9,7 +9,7 @@ from smallarea.base.errors import listing
 from smallarea.base.notes import warn
 from smallarea.inputs import codebook
 from smallarea.inputs.codebook import Entry, Missing, annotate, entry
-from smallarea.inputs.names import no_such_column, stored_name
+from smallarea.inputs.names import no_such_column, spellings, stored_name
 
 
 def with_codebook(
@@ -42,16 +42,23 @@ def missing_by_column(
 
 
 def with_missing(
-    frame: pd.DataFrame, missing: Missing, labels: Collection[Hashable], where: str
+    frame: pd.DataFrame, missing: Missing, labels: Collection[Hashable], where: str, *, partial: bool = False
 ) -> pd.DataFrame:
-    """A copy in which the codes of `missing=` are missing. A list for all columns says where it struck."""
+    """A copy in which the codes of `missing=` are missing. A list for all columns says where it struck.
+
+    A `partial` frame holds only some columns of its file.
+    """
+    if partial and isinstance(missing, Mapping):
+        missing = {name: codes for name, codes in missing.items() if spellings(name, frame.columns)}
     by_column = missing_by_column(missing, frame.columns, labels, where)
     frame, struck = frame.copy(deep=False), {}
     for name, codes in by_column.items():
         values = frame[name]
         if (changed := codebook.masked(values, codes)) is not values:
             struck[name] = values.count() - changed.count()
-            frame[name] = _retyped(changed, name in labels)
+            frame[name] = (
+                changed if name in labels else _retyped(changed, entry(frame, name).get("codes", {}))
+            )
     if isinstance(missing, Mapping):
         annotate(frame, {name: {"settled": codes} for name, codes in by_column.items()})
     elif struck:
@@ -60,12 +67,11 @@ def with_missing(
     return frame
 
 
-def _retyped(values: pd.Series, is_label: bool) -> pd.Series:
+def _retyped(values: pd.Series, codes: Mapping[str, float]) -> pd.Series:
     """What is left of a column may be numbers: text without its stray words, or the labels of 0 and 1."""
-    if is_label or values.dtype.kind != "O":
+    if values.dtype.kind != "O":
         return values
     if isinstance(values.dtype, pd.CategoricalDtype):
-        codes = entry(values, values.name).get("codes", {})
         left = {codes.get(name) for name in values.cat.categories}
         return values.map(codes).astype(float) if left <= {0, 1} else values
     numbers = pd.to_numeric(values, errors="coerce")

@@ -27,7 +27,8 @@ class Dialect:
     of lines to skip. `names` has a name, perhaps empty, for each field of a row. `decimal` is None
     when the head proves no mark. `padded` says that spaces stand between separators and quotes, or
     align the columns, which Arrow's parser does not expect. `quoted_first` says that the file puts
-    its first column in quotes and its numbers not, and so marks that column as text.
+    its first column in quotes and its numbers not, and so marks that column as text. `described` is a second
+    header row.
     """
 
     encoding: str
@@ -37,6 +38,7 @@ class Dialect:
     names: tuple[str, ...]
     padded: bool = False
     quoted_first: bool = False
+    described: tuple[str, ...] = ()
 
 
 def sniff(path: str | os.PathLike[str], *, encoding: str | None = None) -> Dialect:
@@ -67,7 +69,9 @@ def dialect_of(head: str, encoding: str, where: str, whole: bool) -> Dialect:
         raise InputError(f"{where} is not a table: {error}. Look for a quote that is not closed.") from error
     rows = [row for _, row in numbered]
     header = layout.find_header(rows, where)
-    names, header_line = layout.column_names(rows, header, where), numbered[header][0]
+    names, described = layout.column_names(rows, header, where), layout.descriptions(rows, header, where)
+    header += bool(described)
+    header_line = numbered[header][0]
     body = [row for row in rows[header + 1 :] if any(row)]
     data = [line for line in lines[header_line:] if line.strip(separator + " \r\n")]
     starts_quoted = bool(data) and all(line.startswith('"') for line in data)
@@ -84,6 +88,7 @@ def dialect_of(head: str, encoding: str, where: str, whole: bool) -> Dialect:
         tuple(names),
         padded=separator == " " or any(f'{separator} "' in line for line in data),
         quoted_first=starts_quoted and any(map(bare_number.search, data)),
+        described=tuple(described),
     )
 
 

@@ -21,6 +21,15 @@ _CODE_PAGES = {
     "cp932": "Japanese",
     "cp949": "Korean",
 }
+_ICONV_NAMES = {
+    "mac-roman": "MACINTOSH",
+    "mac-latin2": "MAC-CENTRALEUROPE",
+    "mac-iceland": "MAC-IS",
+    "shift_jis": "SHIFT_JIS",
+    "big5hkscs": "BIG5-HKSCS",
+    "utf-16-le": "UTF-16LE",
+    "utf-16-be": "UTF-16BE",
+}
 _WORD = re.compile(rb"[A-Za-z]{0,30}[\x80-\xff][A-Za-z\x80-\xff]{0,30}")
 
 
@@ -34,6 +43,12 @@ def check_encoding(encoding: object) -> str:
             f"encoding={encoding!r} is not known. Usual ones are 'utf-8', 'utf-16' and 'cp1252'."
         ) from None
     return "utf-8" if name == "utf-8-sig" else name
+
+
+def iconv_name(encoding: str) -> str:
+    """The name by which the libraries in C know an encoding that `check_encoding` has named."""
+    name = _ICONV_NAMES.get(encoding, encoding.upper().replace("_", "-"))
+    return re.sub("^ISO(?=[0-9])", "ISO-", name)
 
 
 def detect_encoding(data: bytes, where: str, *, whole: bool = True) -> str:

@@ -3,25 +3,31 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from smallarea.base.arrays import Ints
+from smallarea.base.arrays import Bools, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import silenced, warn
-from smallarea.inputs.files import cells, numbers
-from smallarea.inputs.files.source import LabelChoice
+from smallarea.inputs.codebook import annotate, code_list
+from smallarea.inputs.files import cells, numbers, published
+from smallarea.inputs.files.numbers import Column
+from smallarea.inputs.files.source import Reading
+from smallarea.inputs.names import spellings
 
 Row = Sequence[str]
 
 _NUMBER = re.compile(f"{numbers.pattern('.')}|{numbers.pattern(',')}")
-_FOOTNOTE = re.compile(r"[#*©]|\(\d+ rows?\b|(sources?|notes?|quellen?|fuentes?|fonte|notas?)\b", re.I)
+_FOOTNOTE = re.compile(
+    r"[#*©]|\(\d+ rows?\b|(sources?|notes?|quellen?|fuentes?|fonte|notas?)\b"
+    r"|(footnotes?|symbol legend|how to cite|data from database|last updated):",
+    re.I,
+)
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|totalt|sum|summe|suma|gesamt|gesamtergebnis|insgesamt|zusammen"
     r"|ensemble|razem|celkem|итого|всего|合计|合計|总计|합계)( g[eé]n[eé]ral)?:?",
@@ -84,13 +90,30 @@ def column_names(rows: Sequence[Row], header: int, where: str) -> list[str]:
     return [re.sub(f"^'(?={cells.FORMULA_START})", "", name) for name in names]
 
 
-def label_columns(names: Sequence[str], choose: LabelChoice, *, first: bool) -> set[Any]:
-    """The columns that stay as typed: those chosen, and the `first` if the file marks it as text."""
-    named = [name or f"column_{j + 1}" for j, name in enumerate(names)]
-    return {*choose(named), *named[: int(first)]}
+def descriptions(rows: Sequence[Row], header: int, where: str) -> list[str]:
+    """The second header row, if one describes the columns, as in downloads from data.census.gov."""
+    names, (second, *body) = rows[header], [*rows[header + 1 : header + 200], ()]
+    if not any(map(any, body)) or len(second) < len(names) - names[-1:].count("") or not second:
+        return []
+    if any(name and not cell for name, cell in zip(names, second, strict=False)):
+        return []
+    if any(is_number(cell) or cell in numbers.MISSING_MARKS for cell in second):
+        return []
+    above_numbers = [
+        cell
+        for j, cell in enumerate(second)
+        if 2 * sum(is_number(row[j]) for row in body[:20] if j < len(row)) >= sum(map(any, body[:20]))
+    ]
+    # An area whose values are all withheld would say so in one way, not in other words for each column.
+    wordy = {cell for cell in above_numbers if re.search(r"[^\W\d_]{3}", cell)}
+    is_sure = second[0] == "Geography" or any("!!" in cell for cell in second)
+    if not is_sure and not (len(wordy) == len(above_numbers) >= 2 and any(" " in cell for cell in wordy)):
+        return []
+    warn(f"In {where}, the row below the column names describes them, and is not data: {listing(second, 3)}.")
+    return list(second)
 
 
-def require_distinct(names: Sequence[Any], where: str) -> None:
+def require_distinct(names: Sequence[Hashable], where: str) -> None:
     """Refuse a table in which two columns have one name."""
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{where} has more than one column named {listing(repeated)}. Rename or remove one.")
@@ -106,20 +129,24 @@ class Grid:
     """The cells below a header, by column: trimmed text, and what a workbook holds as numbers or dates.
 
     `lines` has the line or row number of each row, and `stored` maps a column's position to its cells
-    that are not text; `text` is null in those cells.
+    that are not text; `text` is null in those cells. `described` is a second header row, and `first_is_text`
+    says that the file marks its first column as text.
     """
 
     names: Sequence[str]
-    text: Sequence[Any]
+    text: Sequence[Column]
     lines: Ints
-    stored: dict[int, Any] = field(default_factory=dict)
+    stored: dict[int, Column] = field(default_factory=dict)
+    described: Sequence[str] = ()
+    first_is_text: bool = False
 
-    def keep(self, rows: Any) -> "Grid":
+    def keep(self, rows: Bools) -> "Grid":
         """The grid with only the rows where the mask `rows` is true."""
         if rows.all():
             return self
         stored = {j: column.filter(rows) for j, column in self.stored.items()}
-        return Grid(self.names, [column.filter(rows) for column in self.text], self.lines[rows], stored)
+        text = [column.filter(rows) for column in self.text]
+        return replace(self, text=text, lines=self.lines[rows], stored=stored)
 
     def filled(self) -> Ints:
         """The number of cells in each row that hold something."""
@@ -133,16 +160,25 @@ class Grid:
         return [cell for column in self.text if (cell := column[row].as_py()) is not None]
 
 
-def to_frame(grid: Grid, labels: Collection[Any], context: cells.Context, unit: str) -> pd.DataFrame:
+def to_frame(grid: Grid, reading: Reading, context: cells.Context, unit: str) -> pd.DataFrame:
     """The table in a grid, without empty rows, footnotes and totals. `unit` is "line" or "row"."""
 
     def typed(part: Grid) -> pd.DataFrame:
-        return _typed(part, labels, replace(context, place=lambda row: f"{unit} {part.lines[row]}"))
+        return _typed(part, labels, kept, replace(context, place=lambda row: f"{unit} {part.lines[row]}"))
 
     filled = grid.filled()
     grid = _without_footnotes(grid.keep(filled > 0), filled[filled > 0], context.where, unit)
     if not len(grid.lines):
         raise InputError(f"{context.where} has no rows below its column names, {listing(grid.names)}.")
+    if keys := published.eurostat_keys(grid.names):
+        text = published.from_eurostat(keys, grid.text, context.where)
+        stored = {j + len(keys) - 1: column for j, column in grid.stored.items()}
+        grid = Grid([*keys, *grid.names[1:]], text, grid.lines, stored)
+        context = replace(context, decimal=context.decimal or ".")
+    named = [name or f"column_{j + 1}" for j, name in enumerate(grid.names)]
+    labels = {*reading.labels(named), *named[: int(grid.first_is_text)], *keys}
+    settled = reading.missing if isinstance(reading.missing, Mapping) else {}
+    kept = {own for name, codes in settled.items() if not code_list(codes) for own in spellings(name, named)}
     grid = _without_units(grid, context.where, unit)
     for end in (-1, 0):
         grid = _without_total(grid, end, typed, context.where, unit)
@@ -153,10 +189,15 @@ def to_frame(grid: Grid, labels: Collection[Any], context: cells.Context, unit: 
                 f"In {context.where}, {unit} {grid.lines[end]} holds the sums of the other rows. "
                 "It was kept: remove it if it is a total and not an area."
             )
+    annotate(
+        frame, {name: {"label": text} for name, text in zip(named, grid.described, strict=False) if text}
+    )
     return frame
 
 
-def _typed(grid: Grid, labels: Collection[Any], context: cells.Context) -> pd.DataFrame:
+def _typed(
+    grid: Grid, labels: Collection[Hashable], kept: Collection[Hashable], context: cells.Context
+) -> pd.DataFrame:
     names = {
         j: name or f"column_{j + 1}"
         for j, name in enumerate(grid.names)
@@ -167,14 +208,14 @@ def _typed(grid: Grid, labels: Collection[Any], context: cells.Context) -> pd.Da
     stored = {names[j]: column for j, column in grid.stored.items()}
     for name in stored.keys() & set(labels):
         text[name] = pc.coalesce(text[name], _spelled(stored.pop(name)))
-    columns = cells.typed_columns(text, labels, context)
+    columns = cells.typed_columns(text, labels, context, kept, among_numbers=stored)
     for name, column in stored.items():
         columns[name] = _merged(column, columns[name], text[name])
     series = {name: cells.to_series(column, is_label=name in labels) for name, column in columns.items()}
     return pd.DataFrame(series, copy=False)
 
 
-def _merged(stored: Any, typed: Any, text: Any) -> Any:
+def _merged(stored: Column, typed: Column, text: Column) -> Column:
     """One column from a workbook's numbers or dates and from what its text cells turned out to be."""
     if typed.null_count == len(typed):
         whole = pa.types.is_floating(stored.type) and (pc.max(pc.abs(stored)).as_py() or 0) < 2**53
@@ -184,11 +225,11 @@ def _merged(stored: Any, typed: Any, text: Any) -> Any:
     return pc.coalesce(typed if pa.types.is_string(typed.type) else text, _spelled(stored))
 
 
-def _spelled(stored: Any) -> Any:
+def _spelled(stored: Column) -> Column:
     return pa.array([None if cell is None else spell(cell) for cell in stored.to_pylist()], pa.string())
 
 
-def spell(cell: Any) -> str:
+def spell(cell: object) -> str:
     """A cell of a workbook as text: 1001 and not 1001.0, TRUE, 2024-01-31."""
     if isinstance(cell, bool):
         return str(cell).upper()

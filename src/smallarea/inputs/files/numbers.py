@@ -1,10 +1,12 @@
 """Numbers as people type them: decimal marks, thousands separators and marks for missing values."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
+
+Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 SPREADSHEET_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#WERT!", "#VALEUR!", "#¡VALOR!")
 MISSING_MARKS = (
@@ -40,15 +42,15 @@ class Survey:
     but digits and one mark, `plain_mark`, read as the decimal mark.
     """
 
-    values: Any
+    values: Column
     is_numeric: bool
     decimal: str | None = None
     ambiguous: int | None = None
-    plain: Any = None
+    plain: Column = None
     plain_mark: str = "."
 
 
-def survey(text: Any) -> Survey:
+def survey(text: Column) -> Survey:
     """Look at a column of trimmed text. It is numeric if at least half of its values are numbers."""
     if (numbers := cast(text, pa.float64())) is not None and not pc.any(pc.is_nan(numbers)).as_py():
         return _survey_plain(text, numbers, ".")
@@ -60,13 +62,13 @@ def survey(text: Any) -> Survey:
     return _survey_mixed(values)
 
 
-def parse(values: Any, decimal: str) -> Any:
+def parse(values: Column, decimal: str) -> Column:
     """The values as Python spells numbers, and null where they are no number under this mark."""
     digits = pc.replace_substring_regex(values, f"[{OTHER_MARK[decimal]}{_SPACES}]", "")
     return pc.if_else(matches(values, pattern(decimal)), pc.replace_substring(digits, ",", "."), None)
 
 
-def cast(text: Any, kind: Any) -> Any:
+def cast(text: Column, kind: pa.DataType) -> Column:
     """The text as numbers of this Arrow type, or None. Failing is slow, so the head is tried first."""
     try:
         pc.cast(text[:_HEAD], kind)
@@ -75,29 +77,29 @@ def cast(text: Any, kind: Any) -> Any:
         return None
 
 
-def matches(text: Any, expression: str) -> Any:
+def matches(text: Column, expression: str) -> Column:
     """Which values match a regular expression; a missing one does not."""
     return pc.fill_null(pc.match_substring_regex(text, expression), False)
 
 
-def first(mask: Any) -> int | None:
+def first(mask: Column) -> int | None:
     """The position of the first true value."""
     position = pc.index(mask, True).as_py()
     return None if position < 0 else position
 
 
-def blank(text: Any, mask: Any) -> Any:
+def blank(text: Column, mask: Column) -> Column:
     """The text with nulls where `mask` is true."""
     return pc.if_else(mask, None, text) if pc.any(mask).as_py() else text
 
 
-def _comma_numbers(values: Any) -> Any:
+def _comma_numbers(values: Column) -> Column:
     if pc.any(pc.match_substring(values, ".")).as_py():
         return None
     return cast(pc.replace_substring(values, ",", "."), pa.float64())
 
 
-def _survey_plain(values: Any, numbers: Any, mark: str) -> Survey:
+def _survey_plain(values: Column, numbers: Column, mark: str) -> Survey:
     for part in (values[:_HEAD], values):
         marked = pc.match_substring(part, mark)
         if not pc.all(matches(part.filter(marked), _AMBIGUOUS), min_count=0).as_py():
@@ -105,7 +107,7 @@ def _survey_plain(values: Any, numbers: Any, mark: str) -> Survey:
     return Survey(values, True, None, first(marked), numbers, mark)
 
 
-def _survey_mixed(values: Any) -> Survey:
+def _survey_mixed(values: Column) -> Survey:
     if not pc.all(pc.string_is_ascii(values), min_count=0).as_py():
         distinct = pc.unique(values.drop_null())
         if pc.any(matches(distinct, "[０-９−]")).as_py():

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -36,17 +37,17 @@ _SIGNATURES = {
     "xport": (b"HEADER RECORD*******LIB",),
     "r": (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00\x00", b"A\n2\n", b"A\n3\n"),
 }
+_JSON = re.compile(rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(\{\s*["}]|\[\s*[\[{\]])')
 _NOT_TABLES = {
     "a PDF document": (b"%pdf-",),
     "a web page or XML": (b"<!doctype", b"<html", b"<?xml", b"<table"),
-    "JSON": (b'{"', b"{\n", b"{\r", b'{ "', b"[{", b"[\n", b"[\r"),
     "a database or GeoPackage": (b"sqlite format",),
     "a picture": (b"\x89png", b"\xff\xd8\xff"),
     "a pointer to a file in Git LFS": (b"version https://git-lfs",),
 }
 _SUFFIXES = {
     ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods", ".parquet", ".feather", ".dta", ".sav", ".zsav",
-    ".por", ".sas7bdat", ".xpt", ".rds", ".rda", ".rdata",
+    ".por", ".sas7bdat", ".xpt", ".rds", ".rda", ".rdata", ".json", ".jsonl",
 }  # fmt: skip
 
 
@@ -160,7 +161,7 @@ def _data_member(names: list[str], wanted: object, archive: Source) -> str:
 
 
 def format_of(source: Source) -> str:
-    """The format, whatever the file's name says: "text", "por" or a key of `_SIGNATURES`."""
+    """The format, whatever the file's name says: "text", "json", "por" or a key of `_SIGNATURES`."""
     start = source.head(512)
     if not start:
         raise InputError(f"The file {source} is empty. Save or copy it again.")
@@ -169,6 +170,8 @@ def format_of(source: Source) -> str:
             return name
     if b"SPSS PORT FILE" in start:
         return "por"
+    if _JSON.match(start.replace(b"\0", b"")):
+        return "json"
     for what, marks in _NOT_TABLES.items():
         if start.removeprefix(b"\xef\xbb\xbf").lstrip().lower().startswith(marks):
             raise InputError(f"{source} is {what}, not a table. Save the table as CSV, xlsx or Parquet.")

@@ -1,6 +1,7 @@
 """Stata, SPSS and SAS files."""
 
 import io
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
 from smallarea.inputs.files import expansion
 from smallarea.inputs.files.coded import with_codebook
+from smallarea.inputs.files.encodings import iconv_name
 from smallarea.inputs.files.source import Reading, Source
 
 
@@ -38,18 +40,19 @@ def _parse(source: Source, kind: str, encoding: str | None, limited: bool) -> tu
     data, read = source.read(), getattr(pyreadstat, f"read_{kind}")
     if kind == "xport" and len(data) % 80:
         raise InputError(f"{source} is cut short: it ends within a record. Copy it again.")
-    options = {"encoding": encoding} if encoding and kind != "por" else {}
+    options = {"encoding": iconv_name(encoding)} if encoding and kind != "por" else {}
 
-    def parse(**more: Any) -> tuple[pd.DataFrame, Any]:
+    def parse(**more: object) -> tuple[pd.DataFrame, Any]:
         return read(io.BytesIO(data), dates_as_pandas_datetime=True, **options, **more)
 
     try:
         frame, metadata = _within_room(parse, source) if limited else parse()
     except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
-        if not isinstance(error, UnicodeDecodeError) and "encoding" not in str(error):
+        if not isinstance(error, UnicodeDecodeError) and not re.search("encoding|character set", str(error)):
             raise
+        tried = f" as {encoding}" if encoding else ""
         raise InputError(
-            f"The text in {source} cannot be decoded. Give its encoding=, such as 'cp1252'."
+            f"The text in {source} cannot be decoded{tried}. Give its encoding=, such as 'cp1252'."
         ) from error
     if kind == "dta" and not encoding and (b"<release>117" in data[:40] or not data.startswith(b"<")):
         _report_code_page(frame, metadata, source)

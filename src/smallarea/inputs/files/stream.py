@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -66,11 +66,11 @@ def _grids(
                 yield _grid(rest.select(wanted), columns).keep(filled), len(rest)
 
 
-def _grid(batch: Any, names: Sequence[str]) -> layout.Grid:
+def _grid(batch: pa.RecordBatch, names: Sequence[str]) -> layout.Grid:
     return layout.Grid(names, [cells.trimmed(column) for column in batch.columns], np.arange(len(batch)))
 
 
-def _skip_spaces(row: Any) -> str:
+def _skip_spaces(row: arrow_csv.InvalidRow) -> str:
     return "error" if row.text.strip() else "skip"
 
 
@@ -87,8 +87,8 @@ def _check(dialect: Dialect, columns: Sequence[str], where: str) -> None:
 
 
 def _batches(
-    stream: Any, dialect: Dialect, columns: Sequence[int], size: int, where: str, careful: bool = False
-) -> Iterator[Any]:
+    stream: IO[bytes], dialect: Dialect, columns: Sequence[int], size: int, where: str, careful: bool = False
+) -> Iterator[pa.RecordBatch]:
     wanted = list(map(str, columns))
     try:
         yield from arrow_csv.open_csv(
@@ -100,7 +100,9 @@ def _batches(
                 block_size=size,
             ),
             arrow_csv.ParseOptions(
-                delimiter=dialect.separator, invalid_row_handler=_skip_spaces if careful else None
+                delimiter=dialect.separator,
+                newlines_in_values=True,
+                invalid_row_handler=_skip_spaces if careful else None,
             ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted),
         )

@@ -9,7 +9,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -39,9 +39,9 @@ def read_text(source: Source, reading: Reading) -> pd.DataFrame:
     for _, end in zip(range(dialect.header_line), _LINE_END.finditer(data), strict=False):
         start = end.end()
     grid = _split_regular(data, start, dialect) or _split_irregular(data[start:].decode(), dialect, where)
-    labels = layout.label_columns(dialect.names, reading.labels, first=dialect.quoted_first)
+    grid = replace(grid, described=dialect.described, first_is_text=dialect.quoted_first)
     return layout.to_frame(
-        grid, labels, cells.Context(where, str, dialect.separator, reading.decimal), "line"
+        grid, reading, cells.Context(where, str, dialect.separator, reading.decimal), "line"
     )
 
 
@@ -68,7 +68,7 @@ def _split_regular(data: bytes, start: int, dialect: Dialect) -> layout.Grid | N
     return layout.Grid(dialect.names, [cells.trimmed(column) for column in table.columns], lines)
 
 
-def _quotes_close(data: bytes, start: int, table: Any) -> bool:
+def _quotes_close(data: bytes, start: int, table: pa.Table) -> bool:
     """Whether every quote closes on the line where it opens."""
     if data[max(data.rfind(b"\n"), data.rfind(b"\r", -10_000)) + 1 :].count(b'"') % 2:
         return False

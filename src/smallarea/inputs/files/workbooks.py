@@ -3,9 +3,11 @@
 import datetime
 import io
 import re
+import struct
 import zipfile
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,8 @@ from smallarea.inputs.files.source import Reading, Source, require_expandable
 # The sheets of an exported result, of which the first is the table.
 RESULT_SHEETS = ("Estimates", "Model", "Notes")
 
+Cell: TypeAlias = Any  # as calamine gives it
+
 _HEAD_ROWS = 200
 _BLOCK = 1 << 22
 _CELL_BYTES = 32
@@ -29,12 +33,22 @@ _ODS_VALUE = b"office:value-type"
 _ODS_ROWS = re.compile(rb'[^>]*number-rows-repeated="(\d+)"')
 _ODS_COLUMNS = re.compile(rb'number-columns-repeated="(\d+)"')
 _FAULTY_CELLS = {
-    "a spreadsheet error": (b't="e"', re.compile(rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f[^v]*)?<v>#(?!N/A)')),
+    "a spreadsheet error": (
+        b't="e"',
+        re.compile(rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f[^<]*(?:</f>)?)?<v>#(?!N/A)'),
+    ),
     "a formula that was never calculated": (
         b"</f>",
         re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>'),
     ),
 }
+# The records of a constant and of a formula's result that are errors other than #N/A, with row and column.
+_XLS_ERROR = re.compile(
+    rb"\x05\x02\x08\x00(...\x00)..[\x00\x07\x0f\x17\x1d\x24]\x01"
+    rb"|\x06\x00.[\x00-\x20](...\x00)..\x02\x00[\x00\x07\x0f\x17\x1d\x24]\x00\x00\x00\xff\xff",
+    re.S,
+)
+_FORMULA_RESULT = re.compile(rb'(<c r="(\w+)"[^>]*><f[^<]*(?:</f>)?)<v>([^<]+)</v>')
 
 
 def read_workbook(source: Source, reading: Reading) -> pd.DataFrame:
@@ -44,26 +58,36 @@ def read_workbook(source: Source, reading: Reading) -> pd.DataFrame:
     data, sheet = source.read(), reading.sheet
     if data.startswith(b"PK"):
         _inspect(data, source)
+        data = _without_placeholders(data, source)
+    elif found := _XLS_ERROR.search(data):
+        row, column = struct.unpack("<HH", found[1] or found[2])
+        warn(
+            f"The cell in row {row + 1}, column {column + 1} of a sheet in {source} holds a spreadsheet "
+            "error. "
+            "It counts as missing."
+        )
     with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
         name = (
             _first_table(book, source) if sheet is None else choose(book.sheet_names, sheet, "sheet", source)
         )
         page = book.get_sheet_by_name(name)
-        rows: list[list[Any]] = page.to_python()
+        rows: list[list[Cell]] = page.to_python()
         top, left = page.start or (0, 0)
         merged = page.merged_cell_ranges or []
     where = f"sheet {name!r} of {source}" if len(book.sheet_names) > 1 else str(source)
     head = [[layout.spell(cell) for cell in row] for row in rows[:_HEAD_ROWS]]
     header = layout.find_header(head, where)
     names = layout.column_names(head, header, where)
+    described = layout.descriptions(head, header, where)
+    header += bool(described)
     for (first, column), (last, other) in merged:
         if column == other and header < first - top < len(rows) and 0 <= column - left < len(names):
             for row in rows[first - top + 1 : last - top + 1]:
                 row[column - left] = rows[first - top][column - left]
     grid = _grid(names, rows[header + 1 :], top + header + 2)
     # The first column is text on purpose, where numbers are not.
-    labels = layout.label_columns(names, reading.labels, first=bool(grid.stored) and 0 not in grid.stored)
-    return layout.to_frame(grid, labels, cells.Context(where, str, decimal=reading.decimal), "row")
+    grid = replace(grid, described=described, first_is_text=bool(grid.stored) and 0 not in grid.stored)
+    return layout.to_frame(grid, reading, cells.Context(where, str, decimal=reading.decimal), "row")
 
 
 def choose(names: Sequence[str], wanted: object, noun: str, source: Source) -> str:
@@ -93,12 +117,12 @@ def _first_table(book: Any, source: Source) -> str:
     return tables[0]
 
 
-def _holds_table(rows: list[list[Any]]) -> bool:
+def _holds_table(rows: list[list[Cell]]) -> bool:
     spelled = ([layout.spell(cell) for cell in row if cell != ""] for row in rows)
     return sum(len(row) > 1 and any(map(layout.is_number, row)) for row in spelled) >= 2
 
 
-def _grid(names: list[str], rows: list[list[Any]], first_row: int) -> layout.Grid:
+def _grid(names: list[str], rows: list[list[Cell]], first_row: int) -> layout.Grid:
     text, stored = [], {}
     for j in range(len(names)):
         column = [row[j] for row in rows]
@@ -127,6 +151,39 @@ def _inspect(data: bytes, source: Source) -> None:
             _inspect_open_document(archive.read("content.xml"), source)
 
 
+def _without_placeholders(data: bytes, source: Source) -> bytes:
+    """The workbook without the zeros that programs write for formulas which they leave to Excel."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = archive.namelist()
+        if "xl/workbook.xml" not in names or not re.search(
+            rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")
+        ):
+            return data
+        changed = {}
+        for name in (name for name in names if name.startswith("xl/worksheets/")):
+            part = archive.read(name)
+            results = _FORMULA_RESULT.findall(part) if b"<f" in part else []
+            # A column in which some formula has another result has been calculated.
+            calculated = {cell.rstrip(b"0123456789") for _, cell, value in results if value != b"0"}
+            if empty := [cell for _, cell, _ in results if cell.rstrip(b"0123456789") not in calculated]:
+                warn(
+                    f"Cell {empty[0].decode()} of a sheet in {source} holds a formula that was never "
+                    "calculated. "
+                    "Such cells count as missing: open the workbook, and save it again."
+                )
+                changed[name] = _emptied(part, set(empty))
+        if not changed:
+            return data
+        with zipfile.ZipFile(copy := io.BytesIO(), "w") as written:
+            for name in names:
+                written.writestr(name, changed.get(name) or archive.read(name))
+    return copy.getvalue()
+
+
+def _emptied(part: bytes, chosen: set[bytes]) -> bytes:
+    return _FORMULA_RESULT.sub(lambda found: found[1] if found[2] in chosen else found[0], part)
+
+
 def _inspect_open_document(content: bytes, source: Source) -> None:
     """OpenDocument stores like rows and cells once, with a count. Empty ones at the end cost nothing."""
     for sheet in content.split(b"</table:table>"):
@@ -149,7 +206,7 @@ def _require_room(count: int, source: Source) -> None:
     limits.require_within(count, limits.EXPANDED_BYTES // _CELL_BYTES, "cells", remedy)
 
 
-def _inspect_part(stream: Any, source: Source) -> None:
+def _inspect_part(stream: IO[bytes], source: Source) -> None:
     height, width, faults = 1, 26, dict(_FAULTY_CELLS)
     block = b""
     while more := stream.read(_BLOCK):

@@ -1,0 +1,124 @@
+"""The marks that statistical offices put among their numbers, and Eurostat's columns of keys."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from smallarea.base.errors import InputError, listing
+from smallarea.base.notes import warn
+from smallarea.inputs.files import numbers
+from smallarea.inputs.files.numbers import Column, matches
+
+# No value, as written by the US Census Bureau; by the ONS and Nomis; by Statistics Canada and Destatis.
+_CENSUS_MARKS = r"\(X\)|\*\*\*?"
+_NO_VALUE = rf"^(?:{_CENSUS_MARKS}|[-–—N*]|\[(?:[a-z]|low|high)\]|[!#~]|[xXF/]|: ?@?[a-zA-Z]{{1,3}})$"
+_CONTROLLED = r"^(?:±|\+/-)? ?\*{5}$"
+_NUMBER = r"[-+−]?\d[\d.,\x{a0}\x{202f} ]*"
+# A bound has three digits or decimals: 4+ and 85+ are the names of groups.
+_LONG_NUMBER = r"\d[\d.,]+\d"
+# For each way to dress a number: the pattern whose group is the number itself.
+_DRESSED = {
+    "bound": rf"^({_LONG_NUMBER})[-+]$",
+    "margin": rf"^(?:±|\+/-) ?({_NUMBER}%?)$",
+    "flag": rf"^({_NUMBER}%?)\[[a-z]\]$|^(-?\d+[.,]\d+) ?[Epr]$",
+}
+_PERCENT = rf"^({_NUMBER}|[.,]\d+)%$"
+_SAID = {
+    "no value": "were read as missing",
+    "controlled": "mark controlled estimates, and were read as 0: no sampling error",
+    "bound": "lie beyond a bound, and were read as the bound itself",
+    "margin": "were read without their sign. If the estimates beside them have %, check that the units agree",
+    "flag": "were read without their flags",
+}
+_EUROSTAT_KEYS = re.compile(r"(\w+(?:,\w+)*)\\\w+")
+_EUROSTAT_FLAG = r"^(:|[-+]?[\d.]+(?:[eE][-+]?\d+)?) ?[a-z]* ?(?:@[A-Z])?$"
+
+
+@dataclass
+class Remarks:
+    """What was read into the cells of a table: by kind of mark, the columns and their cells."""
+
+    found: dict[str, dict[str, list[str]]] = field(default_factory=lambda: defaultdict(dict))
+
+    def report(self, where: str) -> None:
+        for kind, columns in self.found.items():
+            cells = list(dict.fromkeys(cell for own in columns.values() for cell in own))
+            warn(
+                f"In {where}, cells such as {listing(cells[:4])} in column{'s' * (len(columns) > 1)} "
+                f"{listing(list(columns), most=4)} {_SAID[kind]}. Columns in labels= stay as typed."
+            )
+
+
+def undressed(name: str, text: Column, remarks: Remarks, among_numbers: bool) -> tuple[Column, bool] | None:
+    """A column of numbers without a publisher's marks, and whether they are percentages.
+
+    None if it has no marks, or if something that is neither a mark nor a number is left.
+    """
+    distinct = pc.unique(text[:200]).drop_null()
+    if not _is_all_known(distinct) or not _is_all_known(distinct := pc.unique(text).drop_null()):
+        return None
+    # The Census Bureau's 250,000+ has thousands, though the file may show no other number with a comma.
+    is_grouped = matches(distinct, r"^\d{1,3}(,\d{3})+[-+]$")
+    plain, found = pc.if_else(is_grouped, pc.replace_substring(distinct, ",", ""), distinct), {}
+    for kind, pattern, written in (
+        ("no value", _NO_VALUE, ""),
+        ("controlled", _CONTROLLED, "0"),
+        *((kind, pattern, r"\1\2" if kind == "flag" else r"\1") for kind, pattern in _DRESSED.items()),
+    ):
+        if pc.any(hit := matches(plain, pattern)).as_py():
+            found[kind] = distinct.filter(hit)[:4].to_pylist()
+            plain = pc.utf8_trim_whitespace(pc.replace_substring_regex(plain, pattern, written))
+    plain = numbers.blank(
+        plain, pc.or_(pc.equal(plain, ""), pc.is_in(plain, pa.array(numbers.MISSING_MARKS)))
+    )
+    among_numbers = among_numbers or plain.null_count < len(plain)
+    if not among_numbers and not pc.any(matches(distinct, f"^(?:{_CENSUS_MARKS})$")).as_py():
+        return None
+    is_percent = pc.any(percent := matches(plain, _PERCENT)).as_py() or False
+    # Beside 12.5%, a bare 7 could be 7% or 700%.
+    if is_percent and pc.any(matches(plain.filter(pc.invert(percent)), "[1-9]")).as_py():
+        return None
+    if is_percent:
+        plain = pc.utf8_trim_whitespace(pc.replace_substring_regex(plain, _PERCENT, r"\1"))
+    if not (found or is_percent):
+        return None
+    for kind, cells in found.items():
+        remarks.found[kind][name] = cells
+    return plain.take(pc.index_in(text, distinct)), is_percent
+
+
+def _is_all_known(distinct: Column) -> bool:
+    patterns = (_NO_VALUE, _CONTROLLED, _PERCENT, *_DRESSED.values(), *map(numbers.pattern, ".,"))
+    known = pc.or_(matches(distinct, "|".join(patterns)), pc.is_in(distinct, pa.array(numbers.MISSING_MARKS)))
+    return bool(pc.all(known, min_count=0).as_py())
+
+
+def eurostat_keys(names: Sequence[str]) -> list[str]:
+    r"""The keys in a first header such as `freq,unit,geo\TIME_PERIOD`; none for any other."""
+    found = _EUROSTAT_KEYS.fullmatch(names[0]) if len(names) > 1 else None
+    return found[1].split(",") if found and ("," in found[1] or "time" in names[0].lower()) else []
+
+
+def from_eurostat(keys: list[str], text: Sequence[Column], where: str) -> list[Column]:
+    """One column for each key, and then the numbers without their flags."""
+    cells = pc.split_pattern(text[0], ",")
+    if (wrong := numbers.first(pc.not_equal(pc.list_value_length(cells), len(keys)))) is not None:
+        raise InputError(
+            f"In {where}, {text[0][wrong].as_py()!r} does not give the keys {listing(keys)}. Correct that "
+            "row."
+        )
+    values = [pc.replace_substring_regex(column, _EUROSTAT_FLAG, r"\1") for column in text[1:]]
+    changed = (
+        own.filter(pc.not_equal(own, new))[:1].to_pylist() for own, new in zip(text[1:], values, strict=True)
+    )
+    if flagged := [cell for cells_of_one in changed for cell in cells_of_one]:
+        warn(
+            f"In {where}, cells such as {listing(flagged[:4])} were read without their flags (b: a break "
+            "in the "
+            "series, c: confidential, e: estimated, p: provisional, u: of low reliability)."
+        )
+    return [*(pc.list_element(cells, j) for j in range(len(keys))), *values]
