@@ -1,6 +1,5 @@
 """Timing and reporting, shared by the benchmarks."""
 
-import resource
 import sys
 import time
 import warnings
@@ -26,6 +25,12 @@ def seconds(job: Callable[[], object], budget: float = 2.0, most: int = 25) -> f
 
 def peak_megabytes() -> float:
     """The most memory that this process has held so far."""
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 1e6
+    import resource
+
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e6 if sys.platform == "darwin" else 1e3)
 

@@ -1,4 +1,4 @@
-"""The records of each job, kept as JSON so that the page can be rebuilt and a run resumed."""
+"""The records of each job, kept as JSON so that a run can be resumed."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""Measure the bias of each MSE and the coverage of each interval, and write docs/validation.md."""
+"""Measure the bias of each MSE and the coverage of each interval, and print the tables."""
 
 import argparse
 import os
@@ -8,9 +8,9 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
-import page
 from cache import Cache
 from jobs import NAMES, jobs_of, work
+from tables import study_tables
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -18,13 +18,11 @@ ROOT = Path(__file__).resolve().parent.parent
 def main(arguments=None):
     options = _parse(arguments)
     cache = Cache(options.cache, options.seed)
-    if not options.page_only:
-        jobs = [job for study in options.studies or NAMES for job in jobs_of(study, options.effort)]
-        for done, job in enumerate(_finished(jobs, cache, options), 1):
-            print(f"{done}/{len(jobs)}", *job.key, sep="  ", file=sys.stderr, flush=True)
-    text = options.page.read_text(encoding="utf-8")
-    options.page.write_text(page.rewritten(text, cache), encoding="utf-8")
-    print(f"The tables are in {options.page}.")
+    studies = options.studies or NAMES
+    jobs = [job for study in studies for job in jobs_of(study, options.effort)]
+    for done, job in enumerate(_finished(jobs, cache, options), 1):
+        print(f"{done}/{len(jobs)}", *job.key, sep="  ", file=sys.stderr, flush=True)
+    print(*(study_tables(study, cache) for study in studies), sep="\n\n")
 
 
 def _finished(jobs, cache, options):
@@ -44,16 +42,12 @@ def _parse(arguments):
     add("--seed", type=int, default=0, help="the figures depend on it, but not on --workers")
     add("--effort", type=float, default=1.0, help="a factor on the number of runs; 4 halves the errors")
     add("--resume", action="store_true", help="keep the stored runs, and add those that are missing")
-    add("--page-only", action="store_true", help="only write the page from the stored runs")
-    add("--page", type=Path, default=ROOT / "docs" / "validation.md", help="the page to write the tables in")
     add("--cache", type=Path, default=ROOT / ".cache" / "validation", help="the folder of the stored runs")
     options = parser.parse_args(arguments)
     if unknown := [study for study in options.studies if study not in NAMES]:
         parser.error(f"{', '.join(unknown)}: no such study. The studies are {', '.join(NAMES)}.")
     if options.workers < 1 or options.seed < 0 or not 0 < options.effort < float("inf"):
         parser.error("--workers and --effort must be positive, and --seed must not be negative.")
-    if not options.page.is_file():
-        parser.error(f"{options.page} does not exist. --page takes a copy of docs/validation.md.")
     return options
 
 

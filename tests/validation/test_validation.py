@@ -2,7 +2,6 @@
 
 import importlib
 import re
-import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,7 +18,7 @@ ROOT = Path(__file__).resolve().parents[2]
 @pytest.fixture
 def v(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "validation")
-    names = ("area_worlds", "cases", "design_based", "jobs", "measure", "page", "run", "unit_worlds")
+    names = ("area_worlds", "cases", "design_based", "jobs", "measure", "run", "unit_worlds")
     return SimpleNamespace(**{name: importlib.import_module(name) for name in names})
 
 
@@ -27,19 +26,16 @@ def every_case(v):
     return [case for study in v.cases.STUDIES.values() for case in study]
 
 
-def test_a_study_writes_its_own_tables_whatever_the_workers(v, tmp_path):
-    before, pages = (ROOT / "docs" / "validation.md").read_text(encoding="utf-8"), []
+def test_a_study_prints_the_same_tables_whatever_the_workers(v, tmp_path, capsys):
+    printed = []
     for name, steps in {"1": ["0.03"], "2": ["0.02", "0.03"]}.items():
-        page = Path(shutil.copy(ROOT / "docs" / "validation.md", tmp_path / f"{name}.md"))
-        options = ["--page", str(page), "--cache", str(tmp_path / name), "--resume"]
         for effort, workers in zip(steps, ("1", "2"), strict=False):
-            v.run.main(["measurement-error", "--effort", effort, "--workers", workers, *options])
-        pages.append(page.read_text(encoding="utf-8"))
-    assert pages[0] == pages[1]
-    old, new = ({found[2]: found[0] for found in v.page.MARKED.finditer(text)} for text in (before, pages[0]))
-    assert set(old) == {*v.jobs.NAMES, "defaults", "cost"}
-    assert [name for name in old if old[name] != new[name]] == ["measurement-error"]
-    assert re.search(r"\| jackknife \(default\) \| \**[+−]\d+\.\d ± ", new["measurement-error"])
+            options = ["--effort", effort, "--workers", workers, "--cache", str(tmp_path / name), "--resume"]
+            v.run.main(["measurement-error", *options])
+            tables = capsys.readouterr().out.rpartition("Seed 0")[0]
+        printed.append(tables)
+    assert printed[0] == printed[1]
+    assert re.search(r"\| jackknife \(default\) \| \**[+−]\d+\.\d ± ", printed[0])
 
 
 def test_an_unknown_study_is_refused(v, capsys):

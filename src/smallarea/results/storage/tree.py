@@ -293,6 +293,8 @@ def _label_node(value: object) -> Node:
     """The node of a label that JSON has no value for; None for anything else."""
     if value is pd.NA or value is pd.NaT:
         return {"missing": str(value)}
+    if isinstance(value, pd.Interval):
+        return {"interval": [*map(Writer(records=False).node, (value.left, value.right)), value.closed]}
     if isinstance(value, pd.Period):
         return {"period": [value.ordinal, value.freqstr]}
     if isinstance(value, datetime.datetime | np.datetime64):
@@ -307,6 +309,8 @@ def _label_value(key: str, own: Node) -> object:
     match key:
         case "missing":
             return pd.NaT if own == "NaT" else pd.NA
+        case "interval":
+            return pd.Interval(*Reader([].__getitem__).value(own))
         case "period":
             return pd.Period(ordinal=own[0], freq=own[1])
         case "moment":

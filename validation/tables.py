@@ -1,51 +1,32 @@
-"""The tables of docs/validation.md, written between its markers from the stored records."""
+"""The tables of a study, from its stored records. Bold marks a figure outside the target."""
 
 import math
-import re
 
 import design_based
 from cases import SIZES, STUDIES
-from jobs import DESIGN_BASED, NAMES, jobs_of
+from jobs import DESIGN_BASED, jobs_of
 from measure import GROUPS, figures
 
 MOST_BIAS = 5.0
 COVERAGE = (93.5, 96.5)
-MARKED = re.compile(r"(<!-- validation: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _COLUMNS = [f"{group}: {figure}" for group in GROUPS for figure in ("bias", "coverage")]
 
 
-def rewritten(page, cache):
-    """The page with fresh tables. One whose records are not all stored stays as it is."""
-
-    def fresh(found):
-        name = found[2]
-        studies = {"defaults": STUDIES, "cost": NAMES}.get(name, [name])
-        if any(cache.read(*job.key) is None for study in studies for job in jobs_of(study)):
-            return found[0]
-        return f"{found[1]}\n{section(name, cache)}\n\n{found[3]}"
-
-    return MARKED.sub(fresh, page)
-
-
-def section(name, cache):
-    """The Markdown for one marker: a study, "defaults" or "cost"."""
-    if name == "defaults":
-        rows = [row for study in STUDIES for row in _rows(study, SIZES[-1], cache, only_defaults=True)]
-        return _table(["model", "MSE", *_COLUMNS, "runs"], rows)
-    if name == "cost":
-        return _cost(cache)
-    if name == DESIGN_BASED:
-        return "\n\n".join(_design_table(indicator, cache) for indicator in design_based.INDICATORS)
-    return "\n\n".join(
-        _table([f"{size} sampled areas", "MSE", *_COLUMNS, "runs"], _rows(name, size, cache))
-        for size in reversed(SIZES)
-    )
+def study_tables(study, cache):
+    """The Markdown for one study: its tables, and the CPU time that it took."""
+    if study == DESIGN_BASED:
+        tables = [_design_table(indicator, cache) for indicator in design_based.INDICATORS]
+    else:
+        tables = [
+            _table([f"{size} sampled areas", "MSE", *_COLUMNS, "runs"], _rows(study, size, cache))
+            for size in reversed(SIZES)
+        ]
+    seconds = sum(record["seconds"] for job in jobs_of(study) for record in cache.read(*job.key))
+    return "\n\n".join([f"## {study}", *tables, f"Seed {cache.seed}, {seconds / 60:.1f} CPU minutes."])
 
 
-def _rows(study, size, cache, only_defaults=False):
+def _rows(study, size, cache):
     for case in STUDIES[study]:
-        if only_defaults and not case.default:
-            continue
         records = cache.read(study, case.model, case.mse, size)
         failed = sum("failure" in record for record in records)
         runs = f"{len(records)}, {failed} failed" if failed else str(len(records))
@@ -56,7 +37,7 @@ def _rows(study, size, cache, only_defaults=False):
             ]
             yield [
                 model,
-                f"{case.mse} (default)" if case.default and not only_defaults else case.mse,
+                f"{case.mse} (default)" if case.default else case.mse,
                 *cells,
                 runs,
             ]
@@ -91,16 +72,6 @@ def _design_table(indicator, cache):
         f"{_table([f'`{indicator}`', *design_based.POPULATIONS], rows)}\n\n"
         f"The largest simulation errors in this table are {largest}. Fits that failed: {failed}."
     )
-
-
-def _cost(cache):
-    rows, total = [], 0.0
-    for study in NAMES:
-        jobs = jobs_of(study)
-        minutes = sum(record["seconds"] for job in jobs for record in cache.read(*job.key)) / 60
-        rows.append([f"`{study}`", f"{minutes:.1f}"])
-        total += minutes
-    return _table([f"study (seed {cache.seed})", "CPU minutes"], [*rows, ["all", f"{total:.0f}"]])
 
 
 def _table(header, rows):
