@@ -1,324 +1,306 @@
 """A survey's records and the design under which they were drawn."""
 
 import os
-from collections.abc import Sequence
-from fnmatch import fnmatchcase
-from numbers import Real
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base import notes, sources
-from smallarea.base.arrays import Floats, Ints
+from smallarea.base.arrays import Bools, Floats
 from smallarea.base.calls import call_text
-from smallarea.base.errors import InputError, counted, listing
-from smallarea.inputs.columns import Rows, numbers, numeric_column, require_positive
-from smallarea.inputs.labels import by_area, label_codes
-from smallarea.inputs.options import number, one_of
-from smallarea.inputs.tables import load_table, read_table
-from smallarea.models.direct.sampling import Strata, compact
-
-ROWS = Rows("the survey")
-SINGLE_CLUSTER_RULES = ("error", "adjust", "certainty", "average")
-_SCALES = (
-    "(R − 1)/R for a jackknife of R replicates, 1/R for a bootstrap or balanced half-samples, "
-    "1/(R(1 − ρ)²) for Fay's method, 4/R for successive differences"
+from smallarea.base.errors import InputError, counted
+from smallarea.base.types import ByArea, Table
+from smallarea.inputs.codebook import Missing
+from smallarea.inputs.columns import numeric_column
+from smallarea.inputs.key import parts
+from smallarea.inputs.names import as_named, spellings
+from smallarea.inputs.options import one_of
+from smallarea.inputs.tables import load_table
+from smallarea.models.direct.calibration import Calibration
+from smallarea.models.direct.replicates import Replicates, read_replicates
+from smallarea.models.direct.stages import (
+    ROWS,
+    SINGLE_CLUSTER_RULES,
+    Drawn,
+    Stage,
+    as_names,
+    drawn_in,
+    read_stages,
 )
+from smallarea.models.direct.targets import Targets, calibrated, check_distance, margin_columns
+from smallarea.results.summary import Section, Summary, figure
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design:
+    """The inside of a `Survey`.
+
+    `sampling_weights` (n,) are those before any `calibrations`, and 0 in the rows that `unweighed` marks,
+    whose weight is missing. `path` is the file that the `table` was read from, with the codes `missing`.
+    """
+
+    table: pd.DataFrame
+    path: str | None
+    missing: Missing
+    strata: Sequence[Hashable]
+    stages: Sequence[Stage]
+    rule: str
+    weights_column: Hashable | None
+    columns: Sequence[Hashable]  # all that describe the design
+    sampling_weights: Floats
+    unweighed: Bools
+    replicates: Replicates | None
+    calibrations: tuple[Calibration, ...] = ()
+    notes: tuple[str, ...]
+    sources: tuple[str, ...]
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The weights that estimates take."""
+        if not self.calibrations:
+            return self.sampling_weights
+        return self.calibrations[-1].before * self.calibrations[-1].ratio
+
+    @cached_property
+    def drawn(self) -> Drawn:
+        return drawn_in(self.stages, self.rule)
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.stages[0].name is not None
+
+    @property
+    def has_sizes(self) -> bool:
+        return bool(self.stages[0].fraction.any())
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the weights were given, or follow from population sizes or from calibration."""
+        return self.weights_column is not None or self.has_sizes or bool(self.calibrations)
+
+    def describe(self) -> str:
+        """The design in a line."""
+        first, lonely = self.stages[0], sum(int(stage.lonely.sum()) for stage in self.stages)
+        clauses = [
+            counted(len(self.table), "row"),
+            self.strata and counted(len(first.count), "stratum", "strata"),
+            self.is_clustered and counted(len(first.group), "cluster"),
+            len(self.stages) > 1 and f"{len(self.stages)} stages",
+            f"weights that sum to {self.weights.sum():,.0f}" if self.is_weighted else "no weights",
+            self.has_sizes and "finite population correction",
+            self.replicates and counted(len(self.replicates.columns), "replicate weight"),
+            lonely and f"{counted(lonely, 'stratum', 'strata')} with one cluster ({self.rule})",
+            *(f"calibrated ({step.description})" for step in self.calibrations),
+        ]
+        return ", ".join(clause for clause in clauses if isinstance(clause, str))
+
+    def with_labels(self, names: Sequence[Hashable]) -> pd.DataFrame:
+        """The records, with these columns as they were typed.
+
+        A file is read before its area column is known, so codes such as 1.10 or NA take a second reading.
+        """
+        table = self.table
+        found = [own for name in parts(*names) if isinstance(name, str) for own in spellings(name, table)]
+        doubtful = [name for name in found if table[name].dtype.kind in "fb" or table[name].hasnans]
+        if self.path is None or not doubtful:
+            return table
+        with notes.silenced():
+            again = load_table(self.path, "The survey", labels=doubtful, missing=self.missing)
+        if len(again) != len(table) or not set(doubtful) <= set(again.columns):
+            raise InputError(f"The file {self.path} has changed since it was read. Make the sa.Survey again.")
+        return table.assign(**{str(name): again[name] for name in doubtful})
 
 
 class Survey:
-    """The records of a sample survey, with their design. Give it to `direct` or `greg`.
+    """The records of a sample survey, with their design. Give it to `direct`, `greg` or a unit-level model.
 
     Keep every record, also those outside the areas of interest: variances depend on the whole design.
 
     Args:
         data: A table with one row for each sampled unit, or the path of a file.
         weights: The column of sampling weights. Without it, weights follow from `population_size`, or
-            are all 1.
+            are all 1. A weight may be missing where the response is missing too.
         strata: The column of strata, or several columns whose combinations are the strata.
-        clusters: The column of first-stage clusters. They nest in the strata, so their codes may start
-            again in each stratum. Without it, each row is a cluster.
+        clusters: The column of clusters, or a list with one for each stage. They nest in the strata and in
+            each other, so their codes may start again in each. Without it, each row is a cluster.
         population_size: For the finite population correction, the number of clusters (without `clusters`,
             of units) in the population of each stratum: a column, a Series by stratum, or one number
-            when there are no strata.
+            when there are no strata. With several stages a list, whose later entries count the clusters
+            within each cluster above.
         replicates: The columns of replicate weights. A name may hold `*`, as in "repwt*".
-        replicate_scale: The factor of the sum of squared deviations of the replicates, as the survey's
-            documentation gives it; or one factor for each replicate.
+        replicate_method: How they were made: "brr", "fay", "jk1", "jkn", "sdr" or "bootstrap".
+        replicate_scale: The factor of the replicates' sum of squared deviations, or one for each replicate.
+            It takes the place of the method's own, and "jkn" needs it.
+        fay: The coefficient of Fay's method; by default 0.5.
         single_cluster: What a stratum with one cluster adds to a variance. "error" refuses it,
             "certainty" adds nothing, "adjust" adds its squared linearised total, and "average" adds the
             mean of the other strata.
+        missing: The codes that mean "no value", as in `read_table`: a list, or lists by column.
     """
 
     def __init__(
         self,
-        data: Any,
+        data: Table,
         *,
         weights: str | None = None,
         strata: str | Sequence[str] | None = None,
-        clusters: str | None = None,
-        population_size: Any = None,
+        clusters: str | Sequence[str] | None = None,
+        population_size: ByArea = None,
         replicates: str | Sequence[str] | None = None,
+        replicate_method: str | None = None,
         replicate_scale: float | Sequence[float] | None = None,
+        fay: float | None = None,
         single_cluster: str = "error",
+        missing: Missing = None,
     ) -> None:
+        given = {name: value for name, value in locals().items() if value is not None and name != "self"}
         rule = one_of(single_cluster, SINGLE_CLUSTER_RULES, "single_cluster")
-        if len(as_names(clusters)) > 1:
-            raise InputError(
-                "clusters= takes one column, that of the first stage: the variance between those clusters "
-                "includes the later stages."
-            )
         with notes.collected() as said, sources.recorded() as read:
-            self._table = load_table(data, "The survey", labels=[*as_names(strata), *as_names(clusters)])
-            if not len(self._table):
+            labels = [*as_names(strata), *as_names(clusters)]
+            named = [name for name in (weights, *as_names(population_size)) if isinstance(name, str)]
+            table = load_table(data, "The survey", labels=labels, columns=named, missing=missing)
+            if not len(table):
                 raise InputError("The survey has no rows. Check the file, or the filter that made the table.")
-            self._path = read[0] if isinstance(data, str | os.PathLike) else None
-            self._given = {"weights": weights, "strata": strata, "clusters": clusters}
-            stratum, labels = _strata(self._table, strata)
-            self._cluster, of_cluster = _clusters(self._table, clusters, stratum, len(labels))
-            count = np.bincount(of_cluster)
-            self._fraction = _sampled_fraction(self._table, population_size, stratum, labels, count)
-            self._weights: Floats = (
-                1 / self._fraction[stratum] if self._fraction.any() else np.ones(len(stratum))
-            )
-            if weights is not None:
-                self._weights = _weights(self._table, weights, "weights")
-            self._replicates = _replicate_columns(self._table, replicates, weights, self._weights)
-            self._scales = _replicate_scales(replicate_scale, len(self._replicates))
-            self._rule, self._lonely = rule, labels[(count == 1) & (self._fraction < 1)]
-            self._strata = _apply_rule(of_cluster, count, self._fraction, rule)
-        self._notes, self._sources = tuple(said), tuple(read)
-        rest = {
-            "population_size": population_size,
-            "replicates": replicates,
-            "replicate_scale": replicate_scale,
-        }
-        arguments = {"data": data, **self._given, **rest, "single_cluster": None if rule == "error" else rule}
-        self._call = call_text(
-            "Survey", {name: value for name, value in arguments.items() if value is not None}
+            stages = read_stages(table, as_names(strata), as_names(clusters), population_size)
+            values, unweighed = _weights(table, weights, stages)
+            columns = read_replicates(table, weights, values, replicates, replicate_method, replicate_scale, fay)
+        self._design = Design(
+            table=table,
+            path=read[0] if isinstance(data, str | os.PathLike) else None,
+            missing=missing,
+            strata=as_names(strata),
+            stages=stages,
+            rule=rule,
+            weights_column=weights,
+            columns=[*labels, *named, *(columns.columns if columns else ())],
+            sampling_weights=values,
+            unweighed=unweighed,
+            replicates=columns,
+            notes=tuple(said),
+            sources=tuple(read),
         )
+        self._call = call_text("Survey", {k: v for k, v in given.items() if k != "single_cluster" or rule != "error"})
 
     @property
     def data(self) -> pd.DataFrame:
         """The records."""
-        return self._table.copy(deep=False)
+        return self._design.table.copy(deep=False)
 
     @property
     def weights(self) -> pd.Series:
-        """The sampling weight of each record."""
-        return pd.Series(self._weights, index=self._table.index, name="weight", copy=True)
+        """The weight of each record, after any calibration."""
+        design = self._design
+        return pd.Series(np.where(design.unweighed, np.nan, design.weights), design.table.index, name="weight")
+
+    def calibrate(
+        self, targets: Targets, *, method: str = "linear", bounds: tuple[float, float] | None = None
+    ) -> "Survey":
+        """A new survey whose weights meet known population figures (Deville and Särndal 1992).
+
+        Its variances allow for that: linearization takes the residuals on the calibration variables, and
+        every replicate is calibrated anew.
+
+        Args:
+            targets: By column, either the count of each category (a mapping or a Series) or the total of
+                its numbers: `{"sex": {"f": 510, "m": 490}, "income": 3.2e7}`. A tuple of columns takes
+                counts by tuples of categories.
+            method: "linear", which can give negative weights; "raking"; or "logit", which needs `bounds`.
+            bounds: The least and the greatest ratio of a new weight to the old one.
+        """
+        design, distance = self._design, check_distance(method, bounds)
+        with notes.collected() as said:
+            step = calibrated(design.with_labels(margin_columns(targets)), design.weights, targets, distance)
+        arguments = {"targets": targets, "method": method} | ({} if bounds is None else {"bounds": bounds})
+        return survey_with(
+            replace(design, calibrations=(*design.calibrations, step), notes=(*design.notes, *said)),
+            self._call + call_text("calibrate", arguments).removeprefix("sa"),
+        )
+
+    def summary(self) -> Summary:
+        """The strata, clusters, degrees of freedom and spread of the weights, for a terminal or a notebook."""
+        design = self._design
+        notes_given = Section("Notes", [("-", note) for note in design.notes])
+        return Summary("Survey", [_layout(design), _spread_of_weights(design), notes_given])
 
     def __repr__(self) -> str:
-        return f"<Survey: {describe(self)}>"
+        return f"<Survey: {self._design.describe()}>"
 
 
-def describe(survey: Survey) -> str:
-    """The design in a line."""
-    parts = [counted(len(survey._table), "row")]
-    if survey._given["strata"] is not None:
-        parts.append(counted(len(survey._strata.count), "stratum", "strata"))
-    if survey._given["clusters"] is not None:
-        parts.append(counted(len(survey._strata.of_cluster), "cluster"))
-    parts.append(f"weights that sum to {survey._weights.sum():,.0f}" if is_weighted(survey) else "no weights")
-    if survey._fraction.any():
-        parts.append("finite population correction")
-    if survey._replicates:
-        parts.append(counted(len(survey._replicates), "replicate weight"))
-    if len(survey._lonely):
-        parts.append(f"{counted(len(survey._lonely), 'stratum', 'strata')} with one cluster ({survey._rule})")
-    return ", ".join(parts)
+def survey_with(design: Design, call: str) -> Survey:
+    """The survey that holds a design, and is shown as `call`."""
+    survey = object.__new__(Survey)
+    survey._design, survey._call = design, call
+    return survey
 
 
-def is_weighted(survey: Survey) -> bool:
-    """Whether the weights were given, or follow from the population size."""
-    return survey._given["weights"] is not None or bool(survey._fraction.any())
-
-
-def require_survey(survey: object) -> Survey:
+def design_of(survey: object) -> Design:
     """Refuse anything but a `Survey`, and put its files on record for the result."""
     if not isinstance(survey, Survey):
         raise InputError(
             f"survey must be a sa.Survey, not {type(survey).__name__}. "
             "Describe the design first: sa.Survey(data, weights=..., strata=..., clusters=...)."
         )
-    for path in survey._sources:
+    for path in survey._design.sources:
         sources.record(path)
-    return survey
+    return survey._design
 
 
-def variance_strata(survey: Survey) -> Strata:
-    """The strata, for a variance between their clusters. Strata with one cluster then need a rule."""
-    if len(survey._lonely) == len(survey._strata.count) and survey._rule != "adjust":
-        raise InputError(
-            f"No stratum has more than one cluster ({listing(survey._lonely)}), so there is no variance "
-            "between clusters. Check strata= and clusters=, or choose single_cluster='adjust'."
-        )
-    if len(survey._lonely) and survey._rule == "error":
-        unit = "row" if survey._given["clusters"] is None else "cluster"
-        raise InputError(
-            f"There is only one {unit} in {'stratum' if len(survey._lonely) == 1 else 'each of the strata'} "
-            f"{listing(survey._lonely)}, so its variance cannot be estimated. Merge it with a like stratum, "
-            "or give the survey single_cluster='adjust' (cautious), 'average' or 'certainty'."
-        )
-    return survey._strata
-
-
-def with_labels(survey: Survey, names: Sequence[Any]) -> pd.DataFrame:
-    """The records, with these columns as they were typed.
-
-    A file is read before its area column is known, so codes such as 1.10 or NA take a second reading.
-    """
-    table = survey._table
-    doubtful = [
-        name
-        for name in names
-        if isinstance(name, str) and name in table and (table[name].dtype.kind in "fb" or table[name].hasnans)
-    ]
-    if survey._path is None or not doubtful:
-        return table
-    with notes.silenced():
-        again = read_table(survey._path, labels=doubtful)
-    if len(again) != len(table) or not again.columns.equals(table.columns):
-        raise InputError(f"The file {survey._path} has changed since it was read. Make the sa.Survey again.")
-    return table.assign(**{name: again[name] for name in doubtful})
-
-
-def as_names(columns: Any) -> list[Any]:
-    """None, one column or several, as a list."""
-    if columns is None:
-        return []
-    return list(columns) if isinstance(columns, list | tuple | pd.Index) else [columns]
-
-
-def crossed_codes(table: pd.DataFrame, names: Sequence[Any], argument: str) -> tuple[Ints, pd.Index]:
-    """Each row's code, and the sorted labels, for one column or the combinations of several."""
-    codes, labels = label_codes(table, names[0], ROWS.source, argument)
-    if len(set(names)) < len(names):
-        raise InputError(f"{argument}= names a column twice: {listing(names)}.")
-    levels = [labels]
-    for name in names[1:]:
-        inner, labels = label_codes(table, name, ROWS.source, argument)
-        codes, keys = compact(codes * len(labels) + inner, len(levels[0]) * len(labels))
-        levels = [*(level[keys // len(labels)] for level in levels), labels[keys % len(labels)]]
-    return codes, levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-
-
-def one_per_group(table: pd.DataFrame, name: str, group: Ints, labels: pd.Index, argument: str) -> Floats:
-    """The value that a column has throughout each stratum or area."""
-    values = numeric_column(table, name, ROWS, argument)
-    by_group = np.empty(len(labels))
-    by_group[group] = values
-    if len(varying := np.unique(group[by_group[group] != values])):
-        raise InputError(
-            f"Column {name!r} (given as {argument}) has several values within {listing(labels[varying])}. "
-            "It must repeat one number on all the rows of each."
-        )
-    return by_group
-
-
-def _strata(table: pd.DataFrame, strata: Any) -> tuple[Ints, pd.Index]:
-    if not as_names(strata):
-        return np.zeros(len(table), dtype=np.intp), pd.Index(["the whole survey"])
-    return crossed_codes(table, as_names(strata), "strata")
-
-
-def _clusters(table: pd.DataFrame, clusters: Any, stratum: Ints, strata: int) -> tuple[Ints, Ints]:
-    """Each row's cluster, and each cluster's stratum."""
-    if not as_names(clusters):
-        return np.arange(len(table)), stratum
-    codes, labels = label_codes(table, as_names(clusters)[0], ROWS.source, "clusters")
-    of_label = np.empty(len(labels), dtype=np.intp)
-    of_label[codes] = stratum
-    if (of_label[codes] == stratum).all():
-        # The same numbering as below, by stratum and then by label, without a sort of all rows.
-        rank, keys = compact(of_label * len(labels) + np.arange(len(labels)), strata * len(labels))
-        return rank[codes], keys // len(labels)
-    cluster, keys = compact(stratum * len(labels) + codes, strata * len(labels))
-    return cluster, keys // len(labels)
-
-
-def _sampled_fraction(table: pd.DataFrame, size: Any, stratum: Ints, labels: pd.Index, count: Ints) -> Floats:
-    if size is None:
-        return np.zeros(len(labels))
-    if isinstance(size, str):
-        population = one_per_group(table, size, stratum, labels, "population_size")
-    elif not isinstance(size, Real):
-        given = by_area(size, labels, None, "population_size")
-        population = numbers(given, "population_size", Rows("the strata", labels))
-    elif len(labels) == 1:
-        population = np.array([number(size, "population_size", above=0)])
-    else:
-        raise InputError("With strata, population_size= is a column or a Series that gives each one's size.")
-    if (short := population < count).any():
-        raise InputError(
-            f"population_size is below the number sampled in {listing(labels[short])} "
-            f"({population[short][0]:g} against {count[short][0]:,}). Give the number of clusters, or "
-            "without clusters of units, in the population, and not a sampling fraction."
-        )
-    return count / population
-
-
-def _apply_rule(of_cluster: Ints, count: Ints, fraction: Floats, rule: str) -> Strata:
-    lonely = (count == 1) & (fraction < 1)
-    correction = np.where(lonely & (rule != "adjust"), 0, 1 - fraction)
-    inflation = len(count) / max(int((~lonely).sum()), 1) if rule == "average" else 1.0
-    return Strata(of_cluster, count, correction, inflation)
-
-
-def _weights(table: pd.DataFrame, name: Any, argument: str) -> Floats:
-    weights = numeric_column(table, name, ROWS, argument)
-    ROWS.refuse(
-        weights < 0,
-        f"Column {name!r} ({argument})",
-        "is negative",
-        "Correct those weights; a weight of 0 keeps a row out of the estimates.",
-    )
+def _weights(table: pd.DataFrame, name: str | None, stages: Sequence[Stage]) -> tuple[Floats, Bools]:
+    """The weights, with 0 where one is missing; and those rows."""
+    if name is None:
+        chance = stages[-1].probability[stages[-1].cluster]
+        if stages[0].fraction.any() and not chance.any():
+            raise InputError("Without weights=, population_size= needs the size of every stage, to give them.")
+        return 1 / chance if chance.any() else np.ones(len(table)), np.zeros(len(table), dtype=bool)
+    weights = numeric_column(table, name, ROWS, "weights", missing=True)
+    remedy = "Correct those weights; a weight of 0 keeps a row out of the estimates."
+    ROWS.refuse(weights < 0, f"Column {name!r} (weights)", "is negative", remedy)
+    if (unweighed := np.isnan(weights)).any():
+        weights = np.nan_to_num(weights)
     if not weights.any():
-        raise InputError(
-            f"Column {name!r} ({argument}) is 0 in every row. Check that it is the right column."
-        )
-    return weights
+        fault = "is 0 or missing" if unweighed.any() else "is 0"
+        raise InputError(f"Column {name!r} (weights) {fault} in every row. Check that it is the right column.")
+    return weights, unweighed
 
 
-def _replicate_columns(table: pd.DataFrame, replicates: Any, main: Any, weights: Floats) -> list[Any]:
-    if replicates is None:
-        return []
-    names = []
-    for name in as_names(replicates):
-        is_pattern = isinstance(name, str) and "*" in name and name not in table
-        found = [c for c in table if c != main and fnmatchcase(str(c), name)] if is_pattern else []
-        names += found or [name]
-    means = [_weights(table, name, "replicates").mean() for name in names]
-    if len(set(names)) < max(len(names), 2) or main in names:
-        raise InputError(
-            "replicates= must name two or more columns of replicate weights, each once and without the main "
-            f"weights, not {listing(names) or 'none'}."
-        )
-    if not 2 / 3 < np.mean(means) / weights.mean() < 1.5:
-        raise InputError(
-            f"The replicate weights ({listing(names, most=3)}) average {np.mean(means):.4g} and the weights "
-            f"{weights.mean():.4g}. Give the main weights with weights=; if the replicate columns are "
-            "factors, multiply them by the weights first."
-        )
-    return names
+def _layout(design: Design) -> Section:
+    def between(values: np.ndarray) -> str:
+        return " to ".join(dict.fromkeys(figure(end, 3) for end in (values.min(), values.max())))
+
+    weighed = design.weights != 0
+    lines = [("Rows", f"{len(weighed):,}" + f", {(~weighed).sum():,} without a weight" * (not weighed.all()))]
+    lines.append(("Strata", f"{len(design.stages[0].count):,}" if design.strata else "none"))
+    for place, stage in enumerate(design.stages):
+        text = "each row" if stage.name is None else f"{len(stage.group):,} ({stage.name})"
+        if place or design.strata:
+            text += f", {between(stage.count)} in each {'cluster above' if place else 'stratum'}"
+        if stage.fraction.any():
+            text += f", sampling fraction {between(stage.fraction)}"
+        if stage.lonely.any():
+            text += f"; {stage.lonely.sum():,} alone (single_cluster={design.rule!r})"
+        lines.append((f"Stage {place + 1}" if place else "Clusters", text))
+    drawn, columns = design.drawn, design.replicates
+    freedom = drawn.strata.freedom(drawn.primary[weighed], np.zeros(weighed.sum(), dtype=np.intp), 1)[1][0]
+    if columns is not None:
+        method = f" ({columns.method})" if columns.method else ""
+        lines.append(("Replicates", f"{len(columns.columns):,}{method}, scale {between(columns.scales)}"))
+        freedom = min(freedom, len(columns.columns) - 1)
+    lines.append(("Degrees of freedom", f"{max(freedom, 1):,.0f}"))
+    for step in design.calibrations:
+        lines.append(("Calibration", f"{step.description}; weights times {between(step.ratio[weighed])}"))
+    return Section("", lines)
 
 
-def _replicate_scales(scale: Any, count: int) -> Floats:
-    if not count:
-        if scale is not None:
-            raise InputError("replicate_scale= needs replicates=, the columns of replicate weights.")
-        return np.zeros(0)
-    if scale is None:
-        raise InputError(
-            f"Replicate weights need replicate_scale=, from the survey's documentation: {_SCALES}."
-        )
-    if np.ndim(scale) == 0:
-        return np.full(count, number(scale, "replicate_scale", above=0))
-    if len(scale) != count:
-        raise InputError(
-            f"replicate_scale= has {len(scale)} values for {count} replicates. Give one, or {count}."
-        )
-    rows = Rows("the replicates")
-    scales = numbers(pd.Series(list(scale)), "replicate_scale", rows)
-    require_positive(scales, "replicate_scale", rows)
-    return scales
+def _spread_of_weights(design: Design) -> Section:
+    """With Kish's (1965) design effect of unequal weights, nΣw²/(Σw)²."""
+    stages = {"given": design.sampling_weights} | ({"calibrated": design.weights} if design.calibrations else {})
+    lines = []
+    for name, weights in stages.items():
+        w = weights[weights != 0]
+        values = [w.sum(), w.min(), np.median(w), w.max(), w.std() / w.mean(), len(w) * (w @ w) / w.sum() ** 2]
+        lines.append([name, *map(figure, values)])
+    header = ["", "sum", "least", "median", "greatest", "CV", "design effect"]
+    return Section("Weights", lines if design.is_weighted else [], header)

@@ -1,37 +1,44 @@
 """The rows of a survey that count towards an estimate, and the areas that they fall in."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Bools, Floats, Ints
-from smallarea.base.errors import InputError, counted
+from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.area_means import constant_within, first_rows
 from smallarea.inputs.columns import Rows
-from smallarea.models.direct.design import ROWS, Survey, as_names, crossed_codes
+from smallarea.inputs.conditions import row_condition
+from smallarea.inputs.labels import note_without_area
+from smallarea.models.direct.design import Design
+from smallarea.models.direct.sampling import sums
+from smallarea.models.direct.stages import ROWS, as_names, crossed_codes
 from smallarea.numerics.indicators import ratio
 
 LAYOUTS = ("none", "area", "panel")  # by the number of area columns
+Array = TypeVar("Array", Floats, Ints, Bools)
 
 
 @dataclass(frozen=True, eq=False)
 class Domains:
-    """The n rows with a response and a positive weight, in the areas `labels`.
+    """The n rows with a response and a weight, in the areas `labels`.
 
     `used` marks them among the survey's rows. The others stay in the design: their clusters still count.
+    `unanswered` is the weight of the rows that would be used if they had a response.
     """
 
-    survey: Survey
+    design: Design
     labels: pd.Index
     used: Bools
     area: Ints
     y: Floats
     weights: Floats
+    unanswered: float = 0.0
 
     @property
     def count(self) -> int:
@@ -54,60 +61,74 @@ class Domains:
 
     def sums(self, values: Floats) -> Floats:
         """Sums by area."""
-        return np.bincount(self.area, values, minlength=self.count).astype(float, copy=False)
+        return sums(self.area, values, self.count)
 
-    def take(self, values: Any) -> Any:
-        """The used rows of an array that has all the survey's rows."""
-        return values if len(self.y) == len(self.used) else values[self.used]
-
-    def one_of_each(self, values: Any) -> Any:
-        """Some row's value for each area; 0 for an area without rows."""
-        chosen = np.zeros(self.count, dtype=values.dtype)
-        chosen[self.area] = values
-        return chosen
-
-    def all_equal(self, values: Any) -> Bools:
-        """The sampled areas in which all rows have the same value."""
-        return (self.n > 0) & (self.sums(self.one_of_each(values)[self.area] != values) == 0)
+    def take(self, values: Array) -> Array:
+        """The used rows of an array whose last axis has all the survey's rows."""
+        return values if len(self.y) == len(self.used) else np.compress(self.used, values, axis=-1)
 
     def name(self, areas: Bools) -> str:
         """`areas 'a' and 'b'`, for messages."""
         return Rows("", self.labels).name(areas)
 
 
-def area_columns(area: Any) -> list[Any]:
+def area_columns(area: object) -> list[Hashable]:
     """The columns that `area=` names: none, the area, or the area and the period."""
     names = as_names(area)
     if len(names) > 2 or (area is not None and not names) or not all(isinstance(n, Hashable) for n in names):
         raise InputError(
-            "area= takes one column, or two for a panel, as in area=['district', 'year']. For finer "
-            "domains, combine their columns into one."
+            "area= takes one column, or two for a panel, as in area=['district', 'year']. For areas that "
+            "several columns name, give sa.Key('province', 'district')."
         )
     return names
 
 
-def area_codes(table: pd.DataFrame, names: list[Any]) -> tuple[Ints, pd.Index]:
-    """Each row's area, and the sorted labels. Without an area column there is one area, "all"."""
+def area_codes(table: pd.DataFrame, names: Sequence[Hashable]) -> tuple[Ints, pd.Index]:
+    """Each row's area, −1 for none, and the sorted labels. Without an area column there is one, "all"."""
     if not names:
         return np.zeros(len(table), dtype=np.intp), pd.Index(["all"], name="area")
-    return crossed_codes(table, names, "area")
+    codes, labels = crossed_codes(table, names, "area", missing=True)
+    note_without_area(codes, " or ".join(map(str, names)), ROWS, "Such rows stay in the design, in no area.")
+    return codes, labels
 
 
-def find_domains(survey: Survey, y: Floats, response: str, area: Ints, labels: pd.Index) -> Domains:
-    """Set aside the rows without a response or a weight, and say how many they are."""
-    missing, weightless = np.isnan(y), survey._weights == 0
-    used = ~(missing | weightless)
+def subpopulation(codes: Ints, where: str | None, table: pd.DataFrame) -> Ints:
+    """The areas' codes, with −1 for the rows that do not meet a condition."""
+    if where is None:
+        return codes
+    holds = row_condition(where, table, ROWS)
+    if not (holds == 1).any():
+        raise InputError(f"No row of the survey meets where={where!r}. Check the condition.")
+    _note_left_out(np.isnan(holds), f"Missing values leave {where!r} open", "but outside the subpopulation")
+    return np.where(holds == 1, codes, -1)
+
+
+def find_domains(design: Design, y: Floats, response: str, area: Ints, labels: pd.Index) -> Domains:
+    """Set aside the rows without an area, a response or a weight, and say how many the last two are."""
+    inside, missing, weightless = area >= 0, np.isnan(y), design.weights == 0
+    used = inside & ~(missing | weightless)
     if used.all():
-        return Domains(survey, labels, used, area, y, survey._weights)
+        return Domains(design, labels, used, area, y, design.weights)
+    ROWS.refuse(
+        design.unweighed & inside & ~missing,
+        f"Column {design.weights_column!r}",
+        "is missing",
+        f"Those rows have a value of {response!r}: fill in their weights, or give 0 to keep them out.",
+    )
     if not used.any():
         raise InputError(f"No row of the survey has both a value of {response!r} and a positive weight.")
-    for rows, fault in ((missing, f"{response!r} is missing"), (weightless & ~missing, "The weight is 0")):
-        if rows.any():
-            warn(
-                f"{fault} in {counted(int(rows.sum()), 'row')} of {len(y):,} ({ROWS.name(rows)}). "
-                "Such rows stay in the design, but do not count in the estimates."
-            )
-    return Domains(survey, labels, used, area[used], y[used], survey._weights[used])
+    _note_left_out(inside & missing, f"{response!r} is missing")
+    _note_left_out(inside & weightless & ~missing, "The weight is 0")
+    unanswered = float(design.weights[inside & missing].sum())
+    return Domains(design, labels, used, area[used], y[used], design.weights[used], unanswered)
+
+
+def _note_left_out(rows: Bools, fault: str, effect: str = "but do not count in the estimates") -> None:
+    if rows.any():
+        warn(
+            f"{fault} in {counted(int(rows.sum()), 'row')} of {len(rows):,} ({ROWS.name(rows)}). "
+            f"Such rows stay in the design, {effect}."
+        )
 
 
 def check_sizes(sizes: Floats, domains: Domains, source: str) -> None:
@@ -117,7 +138,7 @@ def check_sizes(sizes: Floats, domains: Domains, source: str) -> None:
             f"The population in {source} is smaller than the sample in {domains.name(short)}. Give the "
             "number of units, not thousands or shares."
         )
-    weighted, known = domains.survey._weights.sum(), sizes[domains.n > 0].sum()
+    weighted, known = domains.weights.sum() + domains.unanswered, sizes[domains.n > 0].sum()
     if not known / 2 < weighted < 2 * max(known, sizes.sum()):
         warn(
             f"The weights sum to {weighted:,.0f}, but the population in {source} is {known:,.0f} in the "
@@ -125,8 +146,10 @@ def check_sizes(sizes: Floats, domains: Domains, source: str) -> None:
         )
 
 
-def area_table(table: pd.DataFrame, area: Ints, labels: pd.Index, skip: list[Any]) -> pd.DataFrame:
+def area_table(table: pd.DataFrame, area: Ints, labels: pd.Index, skip: Sequence[Hashable]) -> pd.DataFrame:
     """The survey's columns that have one value in each area, such as its region, for the tools' `by=`."""
+    if (area < 0).any():
+        table, area = table[area >= 0], area[area >= 0]
     first = first_rows(area, len(labels))
     names = [name for name in table if name not in skip and constant_within(table[name], area, first)]
     return table[names].iloc[first].set_axis(labels)

@@ -7,11 +7,13 @@ import pandas as pd
 
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError
+from smallarea.base.kinds import kind
 from smallarea.numerics.kernel import CovarianceOperator
 from smallarea.numerics.random import LabelledDraws
 from smallarea.results.uncertainty import FactoredErrors, normal_exceedance
 
 
+@kind("design-errors")
 @dataclass(frozen=True, eq=False)
 class DesignErrors:
     """The covariance of sampling errors. Only what involves an area without a variance is NaN."""
@@ -30,6 +32,7 @@ class DesignErrors:
         return FactoredErrors(np.nan_to_num(self.mse), correlated=self.covariance)
 
 
+@kind("repaired-normal")
 @dataclass(frozen=True, eq=False)
 class RepairedNormal:
     """N(estimate, Ω), with the repaired variances on the diagonal: a share of 0 or 1 is not certain.

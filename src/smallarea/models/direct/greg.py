@@ -1,48 +1,47 @@
 """The generalised regression estimator, for the population and by area."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smallarea.base.arrays import Bools, Floats
+from smallarea.base.arrays import Bools, Floats, Ints, among_all
 from smallarea.base.errors import InputError, counted
+from smallarea.base.kinds import Old, kind
 from smallarea.base.notes import warn
+from smallarea.base.types import ByArea, Census, Table
+from smallarea.inputs.codebook import variable_label
 from smallarea.inputs.columns import KeptRows
 from smallarea.inputs.design import Encoding, build_design, response_values
 from smallarea.inputs.formula import ModelFormula, parse_formula
+from smallarea.inputs.incomplete import complete_rows
+from smallarea.inputs.names import as_named
+from smallarea.inputs.responses import note_outside_range
+from smallarea.inputs.key import Key
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.options import Bootstrap, check_level, whole_number
 from smallarea.inputs.population import Population, PopulationSource, population_source
-from smallarea.models.direct.design import ROWS, Survey, describe, require_survey, with_labels
-from smallarea.models.direct.domains import (
-    LAYOUTS,
-    Domains,
-    area_codes,
-    area_columns,
-    check_sizes,
-    find_domains,
-)
+from smallarea.models.direct.covariance import Linearized, Replicated
+from smallarea.models.direct.design import Design, Survey, design_of
+from smallarea.models.direct.domains import LAYOUTS, Domains, area_codes, area_columns, check_sizes, find_domains
 from smallarea.models.direct.errors import DesignErrors, predictive_of
 from smallarea.models.direct.greg_record import Calibration
 from smallarea.models.direct.precision import Estimates, Spread, is_binary, note_gaps, precision_table
 from smallarea.models.direct.regression import Assisted, AssistedFit
-from smallarea.models.direct.sampling import Linearized, Replicated, group_sums
-from smallarea.models.direct.variance import (
-    LINEAR,
-    Draw,
-    Method,
-    check_method,
-    describe_method,
-    draw_of,
-    replicate,
-)
+from smallarea.models.direct.sampling import compact
+from smallarea.models.direct.stages import ROWS, as_names
+from smallarea.models.direct.variance import LINEAR, Support, Variance, check_method, describe_method, row_contents
 from smallarea.numerics.indicators import ratio
 from smallarea.numerics.kernel import CovarianceOperator
-from smallarea.results.contents import Contents
+from smallarea.results.contents import Contents, Description
 from smallarea.results.result import Result, noted
 from smallarea.results.tables import coefficient_tables, normal_interval
+
+_DESCRIPTION = (
+    "Each estimate is a regression prediction for the area's population, corrected by the residuals of the "
+    "area's own sample. It holds up when the regression is wrong, but is imprecise where the sample is small."
+)
 
 
 @noted
@@ -50,11 +49,12 @@ def greg(
     formula: str,
     survey: Survey,
     *,
-    area: str | None = None,
-    means: Any = None,
-    totals: Any = None,
-    census: Any = None,
-    size: Any = None,
+    area: str | Key | None = None,
+    means: Table = None,
+    totals: Table = None,
+    census: Census = None,
+    size: ByArea = None,
+    on_missing: str = "error",
     variance: str | Bootstrap = "auto",
     level: float = 0.95,
     seed: int = 0,
@@ -75,6 +75,8 @@ def greg(
         census: A table with the covariates of each unit of the population.
         size: The column of population sizes in `means` or `totals`, or a Series by area. In a census, the
             column that says how many units a row stands for.
+        on_missing: "error" refuses rows with a missing covariate, in the survey or the census; "drop" leaves
+            them out of the estimates, with a note.
         variance: "linearization", "poisson", "replicates" or `Bootstrap(n)`. "auto" takes the replicate
             weights if the survey has any, and otherwise linearization.
         level: The coverage of the intervals.
@@ -85,20 +87,23 @@ def greg(
         A result with the columns of `direct`, the regression's `synthetic` X̄′β̂ and, with sizes, `total` and
         `total_se`. An area without a sample gets the synthetic estimate, and `in_sample` is false there.
     """
-    survey, level, seed = require_survey(survey), check_level(level), whole_number(seed, "seed")
-    model, method = parse_formula(formula), check_method(variance, survey)
+    design, level, seed = design_of(survey), check_level(level), whole_number(seed, "seed")
+    method = check_method(variance, design)
     method = "linearization" if method == "auto" else method
     if len(names := area_columns(area)) > 1:
         raise InputError("greg takes one area column. Fit each period on its own, or combine the columns.")
+    records, key = design.with_labels(names), names[0] if names else None
+    model = parse_formula(formula).over(records.columns, without=[key, size, *design.columns])
+    records = as_named(records, model.columns, ROWS.source)
     source = population_source(
-        names[0] if names else None, means=means, totals=totals, census=census, size=size
+        key, means=means, totals=totals, census=census, size=size, sample=records, covariates=model.covariate_columns, on_missing=on_missing
     )
-    data = _prepare(model, survey, names, source)
-    domains, draw = data.domains, draw_of(data.domains, method)
+    data, how = _prepare(model, design, records, source, on_missing), Variance(design, method, seed)
+    domains, support = data.domains, how.support(data.domains)
     fit = data.regression.fit(domains.weights)
-    covariance, of_beta = _covariances(data, fit, draw, method, seed)
-    table, bounds = _table(model.response_name, data, fit, covariance.diagonal(), draw, level)
-    rows = survey._table.index[domains.used]
+    covariance, of_beta = _covariances(data, fit, how, support)
+    table, bounds = _table(model.response_name, data, fit, covariance.diagonal(), how, support, level)
+    rows, basis = design.table.index[domains.used], data.encoding.to_basis
     return Result(
         Contents(
             estimates=table,
@@ -108,8 +113,10 @@ def greg(
             mse_method=describe_method(method),
             layout=LAYOUTS[len(names)],
             indicator="mean",
-            facts={"Formula": str(model), "Survey": describe(survey)},
-            **_coefficients(data.encoding, fit.beta, of_beta, level),
+            facts={"Formula": str(model), "Survey": design.describe()},
+            description=Description((_DESCRIPTION,), model_based=False),
+            label=variable_label(design.table, model.response_name),
+            **coefficient_tables(data.encoding.columns, basis @ fit.beta, basis @ of_beta @ basis.T, level),
             residuals=pd.Series(fit.residuals, index=rows, name="residual"),
             fitted=pd.Series(domains.y - fit.residuals, index=rows, name="fitted"),
             bounds=bounds,
@@ -117,7 +124,7 @@ def greg(
             errors=DesignErrors(table["mse"].to_numpy(), covariance),
             predictive=predictive_of(table, covariance),
             model=Calibration(data.regression, domains.weights, rows, domains.labels),
-            notes=survey._notes,
+            notes=design.notes,
         )
     )
 
@@ -132,14 +139,16 @@ class _Data:
     regression: Assisted
 
 
-def _prepare(model: ModelFormula, survey: Survey, names: list[Any], source: PopulationSource) -> _Data:
-    table = with_labels(survey, names)
+def _prepare(model: ModelFormula, design: Design, table: pd.DataFrame, source: PopulationSource, on_missing: str) -> _Data:
     y = response_values(model, table, ROWS, missing=True)
-    domains = find_domains(survey, y, model.response_name, *area_codes(table, names))
+    codes, labels = area_codes(table, as_names(source.area))
+    complete = complete_rows(table, model.covariate_columns, source.area, ROWS, on_missing)
+    domains = find_domains(design, y, model.response_name, np.where(complete, codes, -1), labels)
     rows = ROWS
     if not domains.used.all():
         table, rows = table[domains.used], KeptRows(ROWS.source, kept=domains.used)
-    codes, labels = area_codes(table, names) if rows is not ROWS else (domains.area, domains.labels)
+    codes, sampled = compact(domains.area, domains.count)
+    labels = domains.labels[sampled]
     table = source.complete(table, model.covariate_columns, codes, labels)
     x, encoding = build_design(model, table, rows)
     if len(x) <= x.shape[1]:
@@ -171,68 +180,66 @@ def _by_label(population: Population) -> Population:
 
 
 def _covariances(
-    data: _Data, fit: AssistedFit, draw: Draw, method: Method, seed: int
+    data: _Data, fit: AssistedFit, how: Variance, support: Support
 ) -> tuple[CovarianceOperator, Floats]:
     """The covariance of the areas' estimates, and that of the coefficients."""
-    domains, regression = data.domains, data.regression
-    if method in LINEAR:
+    domains, regression, terms = data.domains, data.regression, len(fit.beta)
+    if how.method in LINEAR:
         own, of_beta, loading = regression.linearised(fit, domains.weights)
-        shared = group_sums(draw.cluster, len(draw.strata.of_cluster), of_beta)
-        covariance = Linearized(draw.strata, draw.totals(domains, own), shared, loading)
-        return covariance, shared.T @ draw.strata.weigh(shared)
+        # The coefficients join the areas as estimates that have no scores of their own.
+        joint = how.linearize([(domains, own)], (of_beta, np.vstack([loading, np.eye(terms)])))
+        on_areas, on_beta = np.vsplit(joint.loading, [domains.count])
+        covariance = replace(joint, loading=on_areas)
+        return covariance, on_beta @ covariance.shared_covariance @ on_beta.T
 
     def values(found: AssistedFit) -> Floats:
         return np.concatenate([found.estimate, found.beta])
 
     def refit(weights: Floats) -> Floats:
-        return np.array([values(regression.fit(row)) for row in weights])
+        return np.array([values(regression.fit(row)) for row in domains.take(weights)])
 
-    contents = [np.round(regression.x @ np.sqrt(np.arange(2, len(fit.beta) + 2)), 9)]
-    both, gaps = replicate(refit, values(fit), domains, method, seed, contents)
+    covariates = among_all(domains.used, np.round(regression.x @ np.sqrt(np.arange(2, terms + 2)), 9))
+    both, gaps = how.replicate(refit, values(fit), [covariates, *row_contents([domains])])
     if gaps[domains.count :].any():
         raise InputError(
             "Many replicates cannot fit the regression, as when a category has very few clusters. Merge rare "
             "categories, or use variance='linearization'."
         )
-    note_gaps(gaps[: domains.count], domains, draw)
+    note_gaps(gaps[: domains.count], domains, support)
     of_areas, of_beta = np.hsplit(both.deviations, [domains.count])
     return Replicated(of_areas), of_beta.T @ of_beta
 
 
 def _table(
-    response: str, data: _Data, fit: AssistedFit, variance: Floats, draw: Draw, level: float
+    response: str, data: _Data, fit: AssistedFit, variance: Floats, how: Variance, support: Support, level: float
 ) -> tuple[pd.DataFrame, tuple[float, float]]:
     """The `estimates` frame, and the bounds of what it estimates."""
     domains, sizes = data.domains, data.population.sizes
     spread = Spread.of(domains.y, domains)
     if np.abs(fit.residuals).max() < 1e-10 * np.ptp(domains.y):  # The covariates give the response itself.
-        draw = replace(draw, exact=domains.n > 0, one_cluster=np.zeros(domains.count, dtype=bool))
+        support = replace(support, exact=domains.n > 0, one_cluster=np.zeros(domains.count, dtype=bool))
     found = Estimates(response, fit.estimate, variance, spread, is_binary(domains.y))
-    table = precision_table(found, domains, draw, level, synthetic=fit.synthetic, size=sizes)
+    if not found.is_share:
+        note_outside_range(domains.y, fit.estimate, domains.labels, response)
+    table = precision_table(found, domains, support, level, synthetic=fit.synthetic, size=sizes)
     if (unsampled := domains.n == 0).any():
         table = _with_synthetic_errors(
-            table, found, unsampled, _squared_bias(data, fit, draw), level, domains
+            table, found, unsampled, _squared_bias(domains, fit, how, support), level, domains
         )
     if sizes is not None:
         table = table.assign(total=table["estimate"] * sizes, total_se=table["se"] * sizes)
     return table, found.bounds
 
 
-def _coefficients(encoding: Encoding, beta: Floats, covariance: Floats, level: float) -> dict[str, Any]:
-    basis = encoding.to_basis
-    return coefficient_tables(encoding.columns, basis @ beta, basis @ covariance @ basis.T, level)
-
-
-def _squared_bias(data: _Data, fit: AssistedFit, draw: Draw) -> float:
+def _squared_bias(domains: Domains, fit: AssistedFit, how: Variance, support: Support) -> float:
     """How far the synthetic estimate is off in an average area (Gonzalez and Waksberg 1973).
 
     It is the mean square of the sampled areas' mean residuals, less their sampling variance.
     """
-    domains = data.domains
     residuals = Spread.of(fit.residuals, domains)
     scores = domains.weights * residuals.deviations / domains.weight_sum[domains.area]
-    noise = Linearized(draw.strata, draw.totals(domains, scores)).diagonal()
-    usable = (domains.n > 0) & ~draw.one_cluster
+    noise = how.linearize([(domains, scores)]).diagonal()
+    usable = (domains.n > 0) & ~support.one_cluster
     if usable.sum() < 2:
         return np.nan
     # The mean of those squares is itself uncertain: it counts as no smaller than its standard error.

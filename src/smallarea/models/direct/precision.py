@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,9 @@ from scipy.special import stdtrit
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.notes import warn
 from smallarea.models.direct.domains import Domains
-from smallarea.models.direct.variance import Draw
+from smallarea.models.direct.variance import Support
 from smallarea.numerics.indicators import ratio
-from smallarea.results.tables import estimates_table, normal_quantile
+from smallarea.results.tables import estimates_table
 
 _NO_VARIANCE = 1e-10  # a design effect below this is the rounding error of a variance of zero
 _REMEDY = "A model takes such an area as unsampled, unless it is given variances from sa.smooth_variances."
@@ -35,11 +34,15 @@ class Spread:
     @classmethod
     def of(cls, values: Floats, domains: Domains) -> "Spread":
         # Measured from one of the area's own values, equal values give deviations of exactly 0.
-        origin = domains.one_of_each(values)
+        origin = np.zeros(domains.count)
+        origin[domains.area] = values
         deviations = values - origin[domains.area]
         offset = ratio(domains.sums(domains.weights * deviations), domains.weight_sum)
-        deviations -= offset[domains.area]
-        squares = domains.n * ratio(domains.sums(domains.weights * deviations**2), domains.weight_sum)
+        deviations -= np.nan_to_num(offset)[domains.area]
+        weights, size = domains.weights, domains.weight_sum
+        if domains.design.calibrations:  # which can make a weight negative
+            weights, size = np.abs(weights), domains.sums(np.abs(weights))
+        squares = domains.n * ratio(domains.sums(weights * deviations**2), size)
         freedom = np.maximum(domains.n - 1, 0)
         pooled = float(np.nansum(squares) / freedom.sum()) if np.nansum(squares) > 0 else math.nan
         return cls(deviations, origin + offset, ratio(squares, freedom.astype(float)), squares == 0, pooled)
@@ -51,7 +54,6 @@ class Estimates:
 
     An indicator that averages has the `spread` of what it averages, and `multiple` turns that mean into it.
     Any other has the spread of the response, and the variance of the response's mean as `mean_variance`.
-    With degrees of `freedom`, intervals take Student's t in place of the normal distribution.
     """
 
     name: str
@@ -61,11 +63,6 @@ class Estimates:
     is_share: bool
     multiple: Floats | float = 1.0
     mean_variance: Floats | None = None
-    freedom: Floats | None = None
-
-    def quantile(self, level: float) -> Floats | float:
-        """How many standard errors an interval reaches."""
-        return normal_quantile(level) if self.freedom is None else stdtrit(self.freedom, (1 + level) / 2)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -78,27 +75,30 @@ def is_binary(y: Floats) -> bool:
 
 
 def precision_table(
-    found: Estimates, domains: Domains, draw: Draw, level: float, **more: Any
+    found: Estimates, domains: Domains, support: Support, level: float, **more: Floats | None
 ) -> pd.DataFrame:
-    """The `estimates` frame with `n, deff, n_eff, model_variance`, and `more` columns after them."""
-    mse, repaired = _usable_variance(found, domains, draw)
+    """The `estimates` frame with `n, deff, n_eff, model_variance, df`, and `more` columns after them."""
+    mse, repaired, exact = _usable_variance(found, domains, support)
     of_mean = mse / found.multiple**2 if found.mean_variance is None else found.mean_variance
     n_eff = np.where(repaired, domains.kish_size, ratio(found.spread.variance, of_mean))
-    n_eff = np.where(draw.exact, np.inf, np.where(np.isnan(mse), np.nan, n_eff))
+    n_eff = np.where(exact, np.inf, np.where(np.isnan(mse), np.nan, n_eff))
     # With known sizes, equal responses still have the variance of the estimated size: keep the larger.
     own = np.where(mse > 0, mse, np.nan)
     pooled = np.fmax(found.spread.pooled / domains.kish_size * found.multiple**2, own)
     model_variance = np.where(repaired, pooled, mse)
+    freedom, place = np.unique(support.freedom, return_inverse=True)
+    t = stdtrit(freedom, (1 + level) / 2)[place]
     if found.is_share:
-        interval = _share_interval(found, np.where(repaired, np.nan, mse), n_eff, level, domains)
+        interval = _share_interval(found, np.where(repaired, np.nan, mse), n_eff, t, domains)
     else:
-        reach = found.quantile(level) * np.sqrt(model_variance)
+        reach = t * np.sqrt(model_variance)
         interval = found.estimate - reach, found.estimate + reach
     columns = {
         "n": domains.n,
         "deff": ratio(domains.n.astype(float), n_eff),
         "n_eff": n_eff,
         "model_variance": model_variance,
+        "df": support.freedom,
     }
     table = estimates_table(
         domains.labels,
@@ -113,19 +113,19 @@ def precision_table(
     return table.assign(cv=table["cv"].mask(repaired & (mse == 0)))
 
 
-def _usable_variance(found: Estimates, domains: Domains, draw: Draw) -> tuple[Floats, Bools]:
-    """The variance, NaN where the sample cannot give one; and the areas whose equal responses need repair."""
-    if draw.one_cluster.any():
-        unit = "row" if (domains.n[draw.one_cluster] == 1).all() else "cluster"
+def _usable_variance(found: Estimates, domains: Domains, support: Support) -> tuple[Floats, Bools, Bools]:
+    """The variance, NaN where the sample gives none; the areas of equal responses; and the exact ones."""
+    if support.one_cluster.any():
+        unit = "row" if (domains.n[support.one_cluster] == 1).all() else "cluster"
         warn(
-            f"There is no variance estimate for {domains.name(draw.one_cluster)}: the sample there is a "
+            f"There is no variance estimate for {domains.name(support.one_cluster)}: the sample there is a "
             f"single {unit}. {_REMEDY}"
         )
     if (undefined := np.isnan(found.estimate) & (domains.n > 0)).any():
         warn(f"{found.name!r} is not defined for the sample in {domains.name(undefined)}, and is NaN there.")
-    sampled = np.isfinite(found.estimate) & (domains.n > 0) & ~draw.one_cluster
+    sampled = np.isfinite(found.estimate) & (domains.n > 0) & ~support.one_cluster
     is_average = found.mean_variance is None
-    repaired = sampled & found.spread.equal & ~draw.exact & is_average
+    repaired = sampled & found.spread.equal & ~support.exact & is_average
     if repaired.any():
         warn(
             f"All rows have the same value for {found.name!r} in {domains.name(repaired)}, so the estimated "
@@ -137,7 +137,11 @@ def _usable_variance(found: Estimates, domains: Domains, draw: Draw) -> tuple[Fl
         )
     plain = found.spread.variance / np.maximum(domains.n, 1) * found.multiple**2
     floor = _NO_VARIANCE * plain if is_average else (_NO_VARIANCE * found.estimate) ** 2
-    vanished = sampled & ~repaired & ~draw.exact & (found.variance <= floor)
+    vanished = sampled & ~repaired & ~support.exact & (found.variance <= floor)
+    exact = support.exact
+    if domains.design.calibrations and is_average and vanished.any():
+        warn(f"The calibration fixes {found.name!r} in {domains.name(vanished)}, so it has no sampling error.")
+        exact, vanished = vanished, np.zeros_like(vanished)
     if vanished.any():
         warn(
             f"There is no variance estimate for {found.name!r} in {domains.name(vanished)}: it does not vary "
@@ -145,12 +149,12 @@ def _usable_variance(found: Estimates, domains: Domains, draw: Draw) -> tuple[Fl
         )
     # What rounding leaves of a variance of zero would wreck a fit to the logarithms of the variances.
     rounded = repaired & (found.variance <= (_NO_VARIANCE * found.estimate) ** 2)
-    variance = np.where(rounded | (draw.exact & is_average), 0, found.variance)
-    return np.where(sampled & ~vanished, variance, np.nan), repaired
+    variance = np.where(rounded | (exact & is_average), 0, found.variance)
+    return np.where(sampled & ~vanished, variance, np.nan), repaired, exact
 
 
 def _share_interval(
-    found: Estimates, mse: Floats, n_eff: Floats, level: float, domains: Domains
+    found: Estimates, mse: Floats, n_eff: Floats, t: Floats, domains: Domains
 ) -> tuple[Floats, Floats]:
     """Wilson's (1927) interval with p(1 − p)/mse trials, or `n_eff` of them where that says nothing."""
     p = np.clip(found.estimate, 0, 1)
@@ -160,15 +164,15 @@ def _share_interval(
             "happen with population figures. Its interval is kept inside."
         )
     informative = (p > 0) & (p < 1) & np.isfinite(mse)
-    step = found.quantile(level) ** 2 * np.where(informative, ratio(mse, p * (1 - p)), 1 / n_eff)
+    step = t**2 * np.where(informative, ratio(mse, p * (1 - p)), 1 / n_eff)
     reach = np.sqrt(step * p * (1 - p) + step**2 / 4)
     lower, upper = (p + step / 2 - reach) / (1 + step), (p + step / 2 + reach) / (1 + step)
     return np.clip(lower, 0, p), np.clip(upper, p, 1)
 
 
-def note_gaps(gaps: Bools, domains: Domains, draw: Draw) -> None:
+def note_gaps(gaps: Bools, domains: Domains, support: Support) -> None:
     """Name the areas whose estimates many replicates could not give."""
-    if (areas := gaps.reshape(-1, domains.count).any(axis=0) & ~draw.one_cluster).any():
+    if (areas := gaps.reshape(-1, domains.count).any(axis=0) & ~support.one_cluster).any():
         warn(
             f"In {domains.name(areas)}, over 5% of the replicates have too few rows for an estimate. The "
             "variance there comes from the other replicates, and is rough."

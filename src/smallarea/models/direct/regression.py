@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smallarea.base.arrays import Floats, Ints
+from smallarea.base.kinds import kind
 from smallarea.models.direct.sampling import group_sums
 
 _SINGULAR = 1e-12
@@ -21,6 +22,7 @@ class AssistedFit:
     divisor: Floats
 
 
+@kind("assisted-regression")
 @dataclass(frozen=True, eq=False)
 class Assisted:
     """A sample `x` (n, p), `y` in areas `area`, and the areas' `means` (M, p) and `sizes` (None: Σw).

@@ -1,15 +1,16 @@
 """A `Survey` as the sample of a model."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted
 from smallarea.base.notes import warn
-from smallarea.models.direct.design import ROWS, Survey, describe, is_weighted, require_survey, with_labels
+from smallarea.inputs.names import as_named
+from smallarea.models.direct.design import Survey, design_of, survey_with
+from smallarea.models.direct.stages import ROWS
 
 _WEIGHTS = "survey weight"
 
@@ -34,33 +35,22 @@ class Records:
 
 def records_of(survey: Survey, labels: Sequence[Hashable] = ()) -> Records:
     """The survey's rows, with the columns `labels` as they were typed. Its notes and files go on record."""
-    survey = require_survey(survey)
-    for note in survey._notes:
+    design = design_of(survey)
+    for note in design.notes:
         warn(note)
-    table, weights, name = with_labels(survey, labels), survey._weights, survey._given["weights"]
-    ROWS.refuse(
-        weights < 0,
-        "The calibrated weight",
-        "is negative",
-        "A model needs positive weights: calibrate with method='raking' or with bounds=.",
-    )
-    if is_weighted(survey) and name is None:
+    weights, name = design.weights, design.weights_column
+    table = design.with_labels(labels)
+    remedy = "A model needs positive weights: calibrate with method='raking' or with bounds=."
+    ROWS.refuse(weights < 0, "The calibrated weight", "is negative", remedy)
+    if design.is_weighted and (name is None or design.calibrations):
         table, name = table.assign(**{_WEIGHTS: weights}), _WEIGHTS
     if not (kept := weights > 0).all():
-        warn(
-            f"The model leaves out {counted(int((~kept).sum()), 'row')} without a weight: {ROWS.name(~kept)}."
-        )
+        warn(f"The model leaves out {counted(int((~kept).sum()), 'row')} without a weight: {ROWS.name(~kept)}.")
         table = table[kept]
-    cluster = survey._cluster[kept]
-    return Records(
-        table,
-        kept,
-        np.asarray(weights[kept]),
-        name,
-        None if survey._given["strata"] is None else survey._strata.of_cluster[cluster],
-        None if survey._given["clusters"] is None else cluster,
-        describe(survey),
-    )
+    first = design.stages[0]
+    cluster = first.cluster[kept]
+    stratum = first.group[cluster] if design.strata else None
+    return Records(table, kept, weights[kept], name, stratum, cluster if design.is_clustered else None, design.describe())
 
 
 def sample_and_weights(
@@ -80,6 +70,5 @@ def sample_and_weights(
 
 def with_columns(survey: Survey, columns: dict[str, Floats]) -> Survey:
     """The same design with further columns, one value for each of its rows: residuals, say, for `direct`."""
-    other = object.__new__(Survey)
-    vars(other).update(vars(survey), _table=survey._table.assign(**columns))
-    return other
+    design = design_of(survey)
+    return survey_with(replace(design, table=design.table.assign(**columns)), survey._call)

@@ -1,54 +1,95 @@
-"""Design-based covariances: between clusters within strata, and between replicates.
+"""Clusters within strata: sums of squares between them, their degrees of freedom, and their bootstrap."""
 
-Both kinds are `CovarianceOperator`s over M estimates, and neither forms an M × M matrix.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from smallarea.base.arrays import Floats, Ints
-from smallarea.numerics.kernel import Normals
-
-_DRAWN_AT_ONCE = 4096
+from smallarea.base.types import Sparse
 
 
 @dataclass(frozen=True, eq=False)
 class Strata:
-    """K first-stage clusters in H strata.
+    """K clusters in H groups, from each of which they were drawn separately.
 
-    `of_cluster` (K,) is each cluster's stratum. By stratum, `count` is the number of clusters and
-    `correction` is 1 − f, or 0 for a stratum that adds no variance. The totals of a stratum with one cluster
-    are not centred. `inflation` multiplies the whole variance.
+    The groups of the first stage are the strata, and those of a later stage are the clusters above it. All
+    stages stand in one list, whose first `leading` groups are the strata.
+
+    `of_cluster` (K,) is each cluster's group. By group, `count` is the number of clusters and `correction` is
+    1 − f times the sampling fractions above, or 0 for a group that adds no variance. The totals of a group
+    with one cluster are not centred. `inflation` multiplies the whole variance.
     """
 
     of_cluster: Ints
     count: Ints
     correction: Floats
+    leading: int
     inflation: float = 1.0
 
     @classmethod
     def independent(cls, correction: Floats) -> "Strata":
         """Units that were drawn independently, as in Poisson sampling, each with its 1 − π."""
-        return cls(np.arange(len(correction)), np.ones(len(correction), dtype=np.intp), correction)
+        count = len(correction)
+        return cls(np.arange(count), np.ones(count, dtype=np.intp), correction, count)
 
     @property
     def factor(self) -> Floats:
-        """What each stratum's sum of squares is multiplied by: (1 − f) n/(n − 1)."""
+        """What each group's sum of squares is multiplied by: (1 − f) n/(n − 1)."""
         return self.inflation * self.correction * self.count / np.maximum(self.count - 1, 1)
 
     @property
     def averaging(self) -> Floats:
-        """What turns a stratum's sum into the centre of its clusters: 1/n, or 0 for a single cluster."""
+        """What turns a group's sum into the centre of its clusters: 1/n, or 0 for a single cluster."""
         return (self.count > 1) / self.count
 
     def weigh(self, totals: Floats) -> Floats:
-        """Cluster totals (K, k), centred within their strata and multiplied by `factor`."""
+        """Cluster totals (K, k), centred within their groups and multiplied by `factor`."""
         centres = group_sums(self.of_cluster, len(self.count), totals) * self.averaging[:, None]
         return (totals - centres[self.of_cluster]) * self.factor[self.of_cluster, None]
+
+    def roots(self, totals: Sparse) -> tuple[Sparse, Sparse]:
+        """A (K, k) and B (H, k) such that the covariance of sparse cluster totals is A′A − B′B."""
+        root = np.sqrt(self.factor)
+        scaled = sparse.diags_array(root[self.of_cluster]) @ totals
+        centring = membership(self.of_cluster, len(self.count), np.sqrt(self.averaging)[self.of_cluster])
+        return scaled, centring.T.tocsr() @ scaled
+
+    def sums_of_squares(self, totals: Sparse) -> Floats:
+        """The variance of each column of sparse cluster totals, from deviations, so that nothing cancels."""
+        width = totals.shape[1]
+        group = np.repeat(self.of_cluster, np.diff(totals.indptr))
+        if (self.count == 1).all():
+            return sums(totals.indices, self.factor[group] * totals.data**2, width)
+        cell, keys = compact(group * width + totals.indices, len(self.count) * width)
+        group, area = np.divmod(keys, width)
+        centre = np.bincount(cell, totals.data) * self.averaging[group]
+        absent = self.count[group] - np.bincount(cell)
+        squares = np.bincount(cell, (totals.data - centre[cell]) ** 2) + absent * centre**2
+        return sums(area, self.factor[group] * squares, width)
+
+    def freedom(self, cluster: Ints, area: Ints, areas: int) -> tuple[Floats, Floats]:
+        """How many clusters have rows in each area; and that number, less the number of their groups."""
+        cluster, area = np.divmod(distinct(cluster * areas + area, len(self.of_cluster) * areas), areas)
+        cells = distinct(self.of_cluster[cluster] * areas + area, len(self.count) * areas)
+        clusters = sums(area, None, areas)
+        return clusters, clusters - sums(cells % areas, None, areas)
+
+    def satterthwaite(self, totals: Sparse) -> Floats:
+        """(Σv)²/Σv² for each column of sparse cluster totals, v being a cluster's part in the variance.
+
+        This is Satterthwaite's (1946) rule with one degree for each cluster, so it is small when a few
+        clusters carry the variance. It is at most the number of clusters less one.
+        """
+        parts = self.factor[np.repeat(self.of_cluster, np.diff(totals.indptr))] * totals.data**2
+        whole, squares, clusters = (sums(totals.indices, v, totals.shape[1]) for v in (parts, parts**2, None))
+        return np.minimum(whole**2 / np.where(squares > 0, squares, 1), clusters - 1)
+
+
+def sums(group: Ints, values: Floats | None, count: int) -> Floats:
+    """The sums of `values` (n,) by group; without values, the counts."""
+    return np.bincount(group, values, minlength=count).astype(float, copy=False)
 
 
 def group_sums(group: Ints, count: int, values: Floats) -> Floats:
@@ -56,156 +97,62 @@ def group_sums(group: Ints, count: int, values: Floats) -> Floats:
     return membership(group, count).T @ values
 
 
-def membership(group: Ints, count: int, values: Floats | None = None) -> Any:
+def membership(group: Ints, count: int, values: Floats | None = None) -> Sparse:
     """The sparse n × count matrix that has each row's value (default 1) in the column of its group."""
     data = np.ones(len(group)) if values is None else values
     return sparse.csr_array((data, group, np.arange(len(group) + 1)), shape=(len(group), count))
 
 
-@dataclass(frozen=True, eq=False)
-class Linearized:
-    """Σₕ (1 − fₕ) nₕ/(nₕ − 1) Σₖ (zₕₖ − z̄ₕ)(zₕₖ − z̄ₕ)′ for cluster totals z = `own` + `shared` `loading`′.
-
-    `own` (K, M) is sparse: a cluster reaches few areas. `shared` (K, p) and `loading` (M, p) carry the error
-    of p coefficients that all areas use. See Särndal, Swensson and Wretman (1992), sections 4.6 and 5.5.
-    """
-
-    strata: Strata
-    own: Any
-    shared: Floats | None = None
-    loading: Floats | None = None
-
-    def diagonal(self) -> Floats:
-        return self._variances
-
-    @cached_property
-    def _variances(self) -> Floats:
-        variances = _sums_of_squares(self.strata, self.own)
-        if self.shared is None or self.loading is None:
-            return variances
-        weighed = self.strata.weigh(self.shared)
-        cross = 2 * (self.own.T @ weighed) + self.loading @ (self.shared.T @ weighed)
-        return np.maximum(variances + (cross * self.loading).sum(axis=1), 0)
-
-    def times(self, columns: Floats) -> Floats:
-        step = max(1, 20_000_000 // self.own.shape[0])
-        pieces = [columns[:, start : start + step] for start in range(0, max(columns.shape[1], 1), step)]
-        return np.hstack([self._collect(self.strata.weigh(self._spread(piece))) for piece in pieces])
-
-    def sample(self, normals: Normals) -> Floats:
-        # Clusters take their draws in the order of their totals, which the order of the rows cannot change.
-        spread = np.sqrt(self.diagonal())
-        probe = np.sqrt(np.arange(2, len(spread) + 2)) / np.where(spread > 0, spread, np.inf)
-        root = np.sqrt(self.strata.factor)[self.strata.of_cluster]
-        order = np.lexsort((root, self._spread(probe[:, None])[:, 0]))
-        if (self.strata.count > 1).any():
-            order = order[np.argsort(self.strata.of_cluster[order], kind="stable")]
-        centred = np.flatnonzero(self.strata.count > 1)
-        members = membership(self.strata.of_cluster, len(self.strata.count))[:, centred]
-        errors: Any = 0.0
-        sums: Any = 0.0
-        for start in range(0, len(order), _DRAWN_AT_ONCE):
-            rows = order[start : start + _DRAWN_AT_ONCE]
-            draws = (normals.plain(len(rows)) * root[rows]).T
-            errors += self._collect(draws, rows)
-            sums += members[rows].T @ draws
-        by_stratum = Linearized(
-            self.strata,
-            members.T @ self.own,
-            None if self.shared is None else members.T @ self.shared,
-            self.loading,
-        )
-        return (errors - by_stratum._collect(sums * self.strata.averaging[centred, None])).T
-
-    def _spread(self, columns: Floats) -> Floats:
-        """z @ columns."""
-        totals = self.own @ columns
-        if self.shared is not None and self.loading is not None:
-            totals += self.shared @ (self.loading.T @ columns)
-        return totals
-
-    def _collect(self, values: Floats, rows: Ints | None = None) -> Floats:
-        """z[rows]′ @ values."""
-        result = (self.own if rows is None else self.own[rows]).T @ values
-        if self.shared is not None and self.loading is not None:
-            result += self.loading @ ((self.shared if rows is None else self.shared[rows]).T @ values)
-        return result
-
-
-def _sums_of_squares(strata: Strata, totals: Any) -> Any:
-    """The diagonal of `Linearized` for sparse totals, from deviations, so that nothing cancels."""
-    width = totals.shape[1]
-    stratum = np.repeat(strata.of_cluster, np.diff(totals.indptr))
-    if (strata.count == 1).all():
-        return np.bincount(totals.indices, strata.factor[stratum] * totals.data**2, minlength=width)
-    cell, keys = compact(stratum * width + totals.indices, len(strata.count) * width)
-    stratum, area = np.divmod(keys, width)
-    centre = np.bincount(cell, totals.data) * strata.averaging[stratum]
-    absent = strata.count[stratum] - np.bincount(cell)
-    squares = np.bincount(cell, (totals.data - centre[cell]) ** 2) + absent * centre**2
-    return np.bincount(area, strata.factor[stratum] * squares, minlength=width)
-
-
-def degrees_of_freedom(strata: Strata, totals: Any) -> Floats:
-    """(Σv)²/Σv² for each column of sparse cluster totals, v being a cluster's part in the variance.
-
-    This is Satterthwaite's (1946) rule with one degree for each cluster, so it is small when a few clusters
-    carry the variance. It is at most the number of clusters less one, and at least 1.
-    """
-    width = totals.shape[1]
-    parts = strata.factor[np.repeat(strata.of_cluster, np.diff(totals.indptr))] * totals.data**2
-    whole, squares, clusters = (np.bincount(totals.indices, v, width) for v in (parts, parts**2, None))
-    return np.maximum(np.minimum(whole**2 / np.where(squares > 0, squares, 1), clusters - 1), 1)
+def distinct(keys: Ints, bound: int) -> Ints:
+    """The ascending values of whole numbers below `bound`."""
+    if bound > 8 * len(keys):
+        ascending = np.sort(keys)
+        return ascending[np.diff(ascending, prepend=-1) > 0]
+    present = np.zeros(bound, dtype=bool)
+    present[keys] = True
+    return np.flatnonzero(present)
 
 
 def compact(keys: Ints, bound: int) -> tuple[Ints, Ints]:
     """Codes 0, 1, ... for whole numbers below `bound`, and the ascending numbers that they stand for."""
     if bound > 8 * len(keys):
-        distinct, codes = np.unique(keys, return_inverse=True)
-        return codes, distinct
-    present = np.zeros(bound, dtype=bool)
-    present[keys] = True
-    distinct = np.flatnonzero(present)
+        values, codes = np.unique(keys, return_inverse=True)
+        return codes, values
+    values = distinct(keys, bound)
     code_of = np.empty(bound, dtype=np.intp)
-    code_of[distinct] = np.arange(len(distinct))
-    return code_of[keys], distinct
-
-
-@dataclass(frozen=True, eq=False)
-class Replicated:
-    """D′D, for the `deviations` D (R, M) of R replicates from the estimates, each times √scale."""
-
-    deviations: Floats
-
-    def diagonal(self) -> Floats:
-        return np.einsum("rm,rm->m", self.deviations, self.deviations)
-
-    def times(self, columns: Floats) -> Floats:
-        return self.deviations.T @ (self.deviations @ columns)
-
-    def sample(self, normals: Normals) -> Floats:
-        return normals.plain(len(self.deviations)) @ self.deviations
+    code_of[values] = np.arange(len(values))
+    return code_of[keys], values
 
 
 class RaoWu:
-    """The rescaled bootstrap (Rao, Wu and Yue 1992): n − 1 of a stratum's n clusters, with replacement.
+    """The rescaled bootstrap (Rao, Wu and Yue 1992): n − 1 of a group's n clusters, with replacement.
 
-    A cluster drawn r times has its weights multiplied by 1 + √(1 − f) (rn/(n − 1) − 1). A stratum's only
-    cluster gets 1 ± √(1 − f), whose variance is its squared total. `order` lists the clusters by stratum.
+    A cluster drawn r times has its weights multiplied by 1 + √c (rn/(n − 1) − 1), whose variance is the
+    group's correction c. A group's only cluster gets 1 ± √c. The factors of a row's stages are multiplied,
+    so a later stage's c is divided by the mean square of the factors above it: a total then has its
+    linearised variance. `order` lists the clusters by group, and `clusters` has each row's at each stage.
     """
 
-    def __init__(self, strata: Strata, order: Ints) -> None:
+    def __init__(self, strata: Strata, order: Ints, clusters: Sequence[Ints]) -> None:
         draws = np.maximum(strata.count - 1, 1)
-        self._order = order
+        self._order, self._clusters = order, clusters
         self._first = np.repeat(np.cumsum(strata.count) - strata.count, draws)
         self._choices = np.repeat(strata.count, draws)
         self._alone = self._choices == 1
-        self._root = np.sqrt(strata.correction)[strata.of_cluster]
+        correction, above = strata.correction[strata.of_cluster], np.ones(len(clusters[0]))
+        for cluster in clusters:
+            own = correction[cluster]
+            correction[cluster], above = own / above, above + own
+        self._root = np.sqrt(correction)
         self._step = self._root * np.where(strata.count > 1, strata.count / draws, 2)[strata.of_cluster]
 
     def multipliers(self, stream: np.random.Generator) -> Floats:
-        """One replicate's factor for each cluster."""
+        """One replicate's factor for each row."""
         uniform = stream.random(len(self._first))
         drawn = self._order[self._first + (uniform * self._choices).astype(np.intp)]
         times = np.bincount(drawn[~self._alone | (uniform < 0.5)], minlength=len(self._order))
-        return 1 - self._root + self._step * times
+        by_cluster = 1 - self._root + self._step * times
+        factors = by_cluster[self._clusters[0]]
+        for cluster in self._clusters[1:]:
+            factors *= by_cluster[cluster]
+        return factors

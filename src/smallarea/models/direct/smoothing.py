@@ -1,7 +1,6 @@
 """Generalised variance functions: sampling variances smoothed over the areas."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,9 @@ import pandas as pd
 from smallarea.base.arrays import Bools
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
+from smallarea.base.types import Table
+from smallarea.inputs.key import Key, expanded
+from smallarea.inputs.names import as_named
 from smallarea.inputs.columns import Rows, numeric_column, require_positive
 from smallarea.inputs.design import build_design
 from smallarea.inputs.formula import ModelFormula, parse_formula, plain_column
@@ -20,7 +22,7 @@ from smallarea.results.result import Result, contents
 _SOURCE = "the direct estimates"
 
 
-def smooth_variances(formula: str, direct: Any, *, area: str | Sequence[str] | None = None) -> pd.Series:
+def smooth_variances(formula: str, direct: Result | Table, *, area: str | Key | Sequence[str | Key] | None = None) -> pd.Series:
     """Replace noisy sampling variances by a regression's, and fill in those that are zero or missing.
 
     The logarithm of the variance is fitted to the terms by least squares, and an area's smoothed variance is
@@ -43,9 +45,11 @@ def smooth_variances(formula: str, direct: Any, *, area: str | Sequence[str] | N
             "Its logarithm is taken for you."
         )
     table, labels = _table(direct, area)
+    model = model.over(table.columns, without=area_columns(area))
+    table = as_named(table, model.columns, _SOURCE)
     require_unique(labels, _SOURCE, "Keep one indicator; for a panel, give area= the area and the period.")
     model.require_columns(table.columns, _SOURCE)
-    given = numeric_column(table, name, Rows(_SOURCE, labels), missing=True)
+    given = numeric_column(table, name, Rows(_SOURCE, labels), missing=True, margin=True)
     require_positive(given, f"Column {name!r}", Rows(_SOURCE, labels), zero=True)
     wanted = _predictable(model, table, np.isnan(given), labels)
     rows, fitted = Rows(_SOURCE, labels[wanted]), given[wanted] > 0
@@ -60,10 +64,10 @@ def smooth_variances(formula: str, direct: Any, *, area: str | Sequence[str] | N
     smoothed[wanted] = np.exp(fit + ((logs - fit[fitted]) ** 2).sum() / (len(logs) - x.shape[1]) / 2)
     if not fitted.all():
         warn(f"The variance is zero or missing in {rows.name(~fitted)}, and was predicted from the others.")
-    return pd.Series(smoothed, index=labels, name=name)
+    return expanded(pd.Series(smoothed, index=labels, name=name))
 
 
-def _table(direct: Any, area: Any) -> tuple[pd.DataFrame, pd.Index]:
+def _table(direct: Result | Table, area: object) -> tuple[pd.DataFrame, pd.Index]:
     if isinstance(direct, Result):
         inside = contents(direct)
         if inside.layout == "stacked":
@@ -74,7 +78,7 @@ def _table(direct: Any, area: Any) -> tuple[pd.DataFrame, pd.Index]:
         table, more = inside.estimates, inside.area_table
         if more is not None:
             table = table.join(more[[name for name in more if name not in table]])
-        return load_table(table, "direct"), table.index
+        return load_table(expanded(table), "direct"), table.index
     table = load_table(direct, "direct", labels=area_columns(area))
     if area is not None:
         return table, row_labels(table, area_columns(area), _SOURCE)

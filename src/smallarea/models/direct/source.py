@@ -4,7 +4,6 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +11,17 @@ import pandas as pd
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import warn
+from smallarea.base.types import Table
+from smallarea.inputs.key import parts
 from smallarea.inputs.formula import ModelFormula, plain_column
 from smallarea.inputs.indicators import kind_named
+from smallarea.inputs.responses import yes_or_no
 from smallarea.inputs.tables import ROW_NAMES, ReadFile, load_table
-from smallarea.results.contents import Contents
+from smallarea.results.contents import Contents, History
 from smallarea.results.pairs import paired_covariances
 from smallarea.results.result import Result, contents
 
+_STACKED_BY = ("indicator", "category", "response")
 _STORED_COLUMNS = {"estimate", "mse", "model_variance"}
 # What the model's table takes over from a direct result. The rest would only shadow the user's covariates.
 _TAKEN = ("estimate", "mse", "se", "model_variance", "n", "n_eff", "deff", "df", "size")
@@ -42,11 +45,11 @@ class Source:
     notes: tuple[str, ...] = ()
 
 
-def direct_source(data: Any, formula: ModelFormula, area: Hashable | None, time: Hashable | None) -> Source:
+def direct_source(data: Table, formula: ModelFormula, area: Hashable | None, time: Hashable | None) -> Source:
     """The `data` of an area-level model as a table whose response column has the formula's name."""
     if isinstance(data, Result):
         return _from_result(contents(data), formula, area, time)
-    frame = load_table(data, "data", labels=_own_labels if area is None else [area])
+    frame = load_table(data, "data", labels=_own_labels if area is None else [area], columns=[time, *formula.columns])
     area = _own_area(frame) if area is None else area
     if not set(frame.columns) >= _STORED_COLUMNS:
         return Source(frame, area)
@@ -63,11 +66,12 @@ def direct_source(data: Any, formula: ModelFormula, area: Hashable | None, time:
         return replace(plain, indicator=name, kinds={name: name}) if name == "total" else plain
     if not is_column:
         _check_stored_name(frame, name, indicator, [area, time])
-    kinds = {} if indicator is None else {indicator: kind_named(indicator)}
+    is_category = indicator in _recorded(frame, "category", [area, time])
+    kinds = {} if indicator is None else {indicator: "category" if is_category else kind_named(indicator)}
     return Source(frame.assign(**{name: frame["estimate"]}), area, True, bounds, indicator, kinds)
 
 
-def read_once(data: Any, area: Hashable | None) -> tuple[Any, Hashable]:
+def read_once(data: Table, area: Hashable | None) -> tuple[Result | ReadFile, Hashable]:
     """A result or a path as `data` for a model, in a form that needs no second reading; and its area."""
     if isinstance(data, Result):
         return data, area or contents(data).area_labels.name
@@ -94,23 +98,31 @@ def sampling_correlations(direct: Contents, names: Sequence[str], areas: pd.Inde
 
 def stored_rows(frame: pd.DataFrame, name: str, keys: Sequence[Hashable]) -> tuple[pd.DataFrame, str | None]:
     """The rows of a stored result that the response `name` stands for, and their indicator if it is there."""
-    found = _recorded(frame, "indicator", keys)
-    if len(found) > 1:
-        return frame[frame["indicator"] == _chosen(name, found)], name
-    return frame, found[0] if found else None
+    found = {column: _recorded(frame, column, keys) for column in _STACKED_BY}
+    indicator, response = (found[key][0] if len(found[key]) == 1 else None for key in ("indicator", "response"))
+    for column, names in found.items():
+        if len(names) > 1:
+            chosen = _chosen(name, names, response)
+            return frame[frame[column].astype(str) == chosen], indicator or (None if column == "response" else chosen)
+    return frame, indicator
 
 
 def _recorded(frame: pd.DataFrame, column: str, keys: Sequence[Hashable]) -> list[str]:
-    """The names in a column that says what was estimated. A covariate of that name holds numbers."""
-    if column not in frame.columns or column in keys:
+    """The names in a column that says what was estimated, and is not a covariate of that name."""
+    columns = list(frame.columns)
+    if column not in columns or column in parts(*keys):
         return []
+    if column == "category":  # Categories may be numbers, but they stand before the estimates.
+        is_label = "estimate" in columns[columns.index(column) :]
+        return [str(value) for value in frame[column].unique()] if is_label else []
     return [value for value in frame[column].unique() if isinstance(value, str)]
 
 
 def _check_stored_name(frame: pd.DataFrame, name: str, indicator: str | None, keys: list[Hashable]) -> None:
     responses = _recorded(frame, "response", keys)
     if len(responses) == 1:
-        _require_estimated(name, responses[0], indicator)
+        if name not in _recorded(frame, "category", keys):
+            _require_estimated(name, responses[0], indicator)
     elif name != indicator:
         held = "do not say what they estimate" if indicator is None else f"are of the indicator {indicator!r}"
         warn(
@@ -146,12 +158,12 @@ def _sampled_only(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{name: table[name].mask(unsampled) for name in names})
 
 
-def _own_labels(names: Sequence[Any]) -> Sequence[Any]:
+def _own_labels(names: Sequence[Hashable]) -> Sequence[Hashable]:
     """The area column of a stored result, in a list; none for another table."""
     if not set(names[1:]) >= _STORED_COLUMNS:
         return []
     before = names[: names.index("estimate")]
-    own = [name for name in before if name not in ("indicator", *ROW_NAMES)] or before[-1:]
+    own = [name for name in before if name not in (*_STACKED_BY, *ROW_NAMES)] or before[-1:]
     return own[:1] if len(own) <= 2 else []  # more than an area and a period: the columns have been moved
 
 
@@ -170,9 +182,9 @@ def _from_result(
     name = _response_name(formula)
     if result.layout == "stacked":
         names = result.part_names
-        result = result.part(names[0] if len(names) == 1 else _chosen(name, names))
+        result = result.part(names[0] if len(names) == 1 else _chosen(name, names, result.response))
     table = result.estimates
-    if getattr(getattr(result.model, "units", None), "method", None) == "survey_regression":
+    if "model_variance" not in table and not result.description.model_based and result.history == History():
         table = table.assign(model_variance=table["mse"])
     if "model_variance" not in table:
         raise InputError(
@@ -210,10 +222,15 @@ def _response_name(formula: ModelFormula) -> str:
     return name
 
 
-def _chosen(name: str, indicators: list[str]) -> str:
-    if name not in indicators:
+def _chosen(name: str, held: list[str], response: str | None) -> str:
+    """The part that a formula's response names. A response of yes and no stands for its share of yes."""
+    answers = yes_or_no(pd.Series(held, dtype=object))
+    if name not in held and name in (response, "estimate") and answers is not None:
+        return held[int(answers.argmax())]
+    if name not in held:
+        written = held[0] if held[0].isidentifier() else f"`{held[0]}`"
         raise InputError(
-            f"data holds several indicators: {listing(indicators, most=20)}. Write the one to model to the "
-            f"left of '~', as in \"{indicators[0]} ~ x\"."
+            f"data holds several indicators, responses or categories: {listing(held, most=20)}. Write the one "
+            f"to model to the left of '~', as in \"{written} ~ x\"."
         )
     return name

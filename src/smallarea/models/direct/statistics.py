@@ -1,12 +1,14 @@
 """The indicators of a sample by area: under any weights, and linearised."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from smallarea.base.arrays import Floats
+from smallarea.base.arrays import Floats, Ints
 from smallarea.base.indicator import Indicator
+from smallarea.base.types import Sparse
 from smallarea.inputs.indicators import Threshold, call_threshold
 from smallarea.models.direct.domains import Domains
 from smallarea.models.direct.precision import Spread
@@ -15,54 +17,75 @@ from smallarea.numerics.indicators import MEDIAN_SHARE, ByArea, Distribution, ra
 
 
 @dataclass(frozen=True, eq=False)
-class Statistics:
-    """What the indicators need: the rows, the areas' known `sizes`, and the `threshold`.
+class EstimatedLine:
+    """A poverty line from the response `y` of all the survey's rows, whatever their area or subpopulation."""
 
-    `given_line` is the threshold of each row, or of all, where it is not estimated.
-    """
+    threshold: Threshold
+    y: Floats
 
-    domains: Domains
-    sizes: Floats | None
-    threshold: Threshold | None
-    given_line: Floats | float | None
-
-    @cached_property
-    def line(self) -> Floats | float | None:
-        """The poverty line under the sampling weights."""
-        if self.threshold is None or not self.threshold.is_estimated:
-            return self.given_line
-        return float(self.estimated_lines(self.domains.weights[None])[0, 0])
-
-    def estimated_lines(self, weights: Floats) -> Floats:
-        """The line that each set of weights (R, n) gives, shape (R, 1)."""
-        assert self.threshold is not None
-        whole = Distribution(self.domains.y[self._ascending], np.take(weights, self._ascending, axis=-1))
+    def under(self, weights: Floats) -> Floats:
+        """The line that each set of weights (R, all rows) gives, shape (R, 1)."""
+        whole = Distribution(self.y[self._ascending], np.take(weights, self._ascending, axis=-1))
         if (function := self.threshold.function) is None:
             return MEDIAN_SHARE * whole.quantile(0.5)[:, None]
         return whole.apply(lambda y, w: call_threshold(function, y, w))[:, None]
 
+    @cached_property
+    def _ascending(self) -> Ints:
+        return np.argsort(self.y)[: np.isfinite(self.y).sum()]
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """What the indicators of one response need: its rows, and the areas' known `sizes`.
+
+    `threshold` is the poverty line of each row or of all. With a `denominator` (n,), the mean is Σwy/Σwx.
+    """
+
+    domains: Domains
+    sizes: Floats | None = None
+    threshold: EstimatedLine | Floats | float | None = None
+    denominator: Floats | None = None
+
+    @cached_property
+    def line(self) -> Floats | float | None:
+        """The poverty line under the survey's weights."""
+        if isinstance(self.threshold, EstimatedLine):
+            return float(self.threshold.under(self.domains.design.weights[None])[0, 0])
+        return self.threshold
+
     def values(self, indicator: Indicator) -> Floats:
-        """What an indicator averages; for the others, the response."""
-        return unit_values(indicator, self.domains.y, self.line)
+        """What an indicator averages; for a ratio R, (y − Rx)/x̄; for the others, the response."""
+        domains, x = self.domains, self.denominator
+        if x is None:
+            return unit_values(indicator, domains.y, self.line)
+        residuals = domains.y - np.nan_to_num(self._ratio)[domains.area] * x
+        residuals[np.abs(residuals) <= 1e-13 * np.abs(domains.y)] = 0
+        per_unit = ratio(domains.weight_sum, domains.sums(domains.weights * x))
+        return residuals * np.nan_to_num(per_unit)[domains.area]
 
     def estimate(self, indicator: Indicator, spread: Spread) -> Floats:
         """The indicator by area, from the spread of its `values`."""
+        domains = self.domains
+        if self.denominator is not None:
+            return self._ratio
         if not indicator.is_average:
-            return self._by_area.evaluate([indicator], self.domains.weights)[0]
+            return self._by_area.evaluate([indicator], domains.weights)[0]
         if self.is_hajek(indicator):
             return spread.mean
-        return spread.mean * self.domains.weight_sum / self._divisor(indicator)
+        total = domains.sums(domains.weights * self.values(indicator))
+        return np.where(domains.n > 0, total / self._divisor(indicator), np.nan)
 
     def is_hajek(self, indicator: Indicator) -> bool:
-        """Whether an average divides by the sum of the weights."""
+        """Whether an average divides by a weighted sum, and not by a fixed number."""
         return self.sizes is None and indicator.kind != "total"
 
-    def evaluate(self, indicators: list[Indicator], weights: Floats) -> Floats:
-        """The indicators under weights (R, n), shape (R, indicators × areas). An estimated line moves too."""
-        moves = self.threshold is not None and self.threshold.is_estimated
-        line = self.estimated_lines(weights) if moves else self.line
+    def evaluate(self, indicators: Sequence[Indicator], weights: Floats) -> Floats:
+        """The indicators under all rows' weights (R, n), shape (R, indicators × areas). A line moves too."""
+        line = self.threshold.under(weights) if isinstance(self.threshold, EstimatedLine) else self.threshold
+        weights = self.domains.take(weights)
         values = np.empty((len(weights), len(indicators), self.domains.count))
-        weight_sums = weights @ self._members
+        weight_sums = (weights if self.denominator is None else weights * self.denominator) @ self._members
         for place, indicator in enumerate(indicators):
             if indicator.is_average:
                 totals = (weights * unit_values(indicator, self.domains.y, line)) @ self._members
@@ -78,22 +101,25 @@ class Statistics:
         if indicator.kind == "gini":
             return domains.weights * np.nan_to_num(_gini_influence(domains, estimate))
         if self.is_hajek(indicator):
-            return domains.weights * spread.deviations / domains.weight_sum[domains.area]
+            size = np.where(domains.weight_sum > 0, domains.weight_sum, np.inf)
+            return domains.weights * spread.deviations / size[domains.area]
         return domains.weights * self.values(indicator) / self._divisor(indicator)[domains.area]
 
     def _divisor(self, indicator: Indicator) -> Floats:
         return np.ones(self.domains.count) if self.sizes is None or indicator.kind == "total" else self.sizes
 
     @cached_property
-    def _ascending(self) -> np.ndarray:
-        return np.argsort(self.domains.y)
+    def _ratio(self) -> Floats:
+        assert self.denominator is not None
+        sums, weights = self.domains.sums, self.domains.weights
+        return ratio(sums(weights * self.domains.y), sums(weights * self.denominator))
 
     @cached_property
     def _by_area(self) -> ByArea:
         return ByArea(self.domains.y, self.domains.area, self.domains.count)
 
     @cached_property
-    def _members(self) -> np.ndarray:
+    def _members(self) -> Sparse:
         return membership(self.domains.area, self.domains.count)
 
 

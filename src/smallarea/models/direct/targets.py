@@ -1,0 +1,216 @@
+"""The arguments of `Survey.calibrate`, turned into equations; and what is said when they have no solution."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from smallarea.base import limits
+from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.errors import InputError, counted, listing, quoted
+from smallarea.base.notes import warn
+from smallarea.inputs.columns import KeptRows, Rows, column, numbers
+from smallarea.inputs.labels import match, mismatch, require_unique, unmatched
+from smallarea.inputs.options import number, one_of
+from smallarea.models.direct.calibration import MET, Calibration, Distance, Equations
+from smallarea.models.direct.sampling import compact
+from smallarea.models.direct.stages import ROWS, as_names, crossed_codes
+
+METHODS = ("linear", "raking", "logit")
+Targets = Mapping[Hashable, float | Mapping[Hashable, float] | pd.Series]
+
+
+@dataclass(frozen=True, eq=False)
+class _Variable:
+    """One entry of the targets. A margin has each row's `codes` into its `labels`, and a total its `values`."""
+
+    name: Hashable
+    totals: Floats
+    labels: pd.Index | None = None
+    codes: Ints | None = None
+    values: Floats | None = None
+
+    def target(self, place: int) -> str:
+        return quoted(self.name) + ("" if self.labels is None else f" = {quoted(self.labels[place])}")
+
+
+def check_distance(method: object, bounds: object) -> Distance:
+    """The method, with its bounds."""
+    method = one_of(method, METHODS, "method")
+    if bounds is None:
+        if method == "logit":
+            raise InputError("method='logit' needs bounds= on the ratio of new to old weights, such as (0.5, 2).")
+        return Distance(method)
+    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
+        raise InputError("bounds= takes the least and the greatest ratio of new to old weights: (0.5, 2).")
+    lower, upper = (
+        end if method != "logit" and end in (-np.inf, np.inf) else number(end, "bounds") for end in bounds
+    )
+    if not lower < 1 < upper:
+        raise InputError(
+            f"bounds= limits the ratio of new to old weights, so ({lower:g}, {upper:g}) must lie on both "
+            "sides of 1. If all weights must grow or shrink, scale them first."
+        )
+    return Distance(method, float(lower), float(upper))
+
+
+def margin_columns(targets: object) -> list[Hashable]:
+    """The columns whose categories have counts."""
+    if not isinstance(targets, Mapping) or not targets:
+        raise InputError(
+            "The targets map columns to their population figures, as in {'sex': {'f': 510, 'm': 490}, "
+            "'income': 3.2e7}."
+        )
+    margins = [key for key, value in targets.items() if isinstance(value, Mapping | pd.Series)]
+    return [name for key in margins for name in as_names(key)]
+
+
+def calibrated(table: pd.DataFrame, weights: Floats, targets: Targets, distance: Distance) -> Calibration:
+    """Calibrate the rows that have a weight."""
+    kept = weights != 0
+    variables = [
+        _margin(table, kept, key, value) if isinstance(value, Mapping | pd.Series) else _total(table, kept, key, value)
+        for key, value in targets.items()
+    ]
+    count = sum(len(variable.totals) for variable in variables)
+    limits.require_within(count, limits.DESIGN_COLUMNS, "targets", "Calibrate each region on its own.")
+    size = _population([variable for variable in variables if variable.values is None], int(kept.sum()))
+    equations = _equations(variables, weights, size)
+    ratio = equations.solve(weights, distance)
+    if not (equations.misses(weights, ratio) < MET).all():
+        raise _unmet(variables, equations, weights, distance, ratio)
+    ratio = np.where(kept, ratio[equations.cell], 1)
+    if (negative := weights * ratio < 0).any():
+        warn(
+            f"Calibration makes {counted(int(negative.sum()), 'weight')} negative ({ROWS.name(negative)}). "
+            "Means and totals allow that; for the rest, use method='raking' or bounds=."
+        )
+    bounded = f" within {distance.lower:g} to {distance.upper:g}" * (distance != Distance(distance.method))
+    description = f"{distance.method}{bounded}, to {counted(count, 'total')} of {listing(list(targets))}"
+    return Calibration(equations, distance, weights, ratio, description)
+
+
+def _total(table: pd.DataFrame, kept: Bools, name: Hashable, total: object) -> _Variable:
+    given = number(total, f"The target of {quoted(name)} (unless it maps categories to their counts)")
+    values = np.zeros(len(kept))
+    own = column(table, name, ROWS.source, "a target")
+    values[kept] = numbers(own[kept], f"Column {name!r}", KeptRows(ROWS.source, kept=kept))
+    return _Variable(name, np.array([given]), values=values)
+
+
+def _margin(
+    table: pd.DataFrame, kept: Bools, key: Hashable, counts: Mapping[Hashable, float] | pd.Series
+) -> _Variable:
+    names, source = as_names(key), f"the targets of {quoted(key)}"
+    given = counts if isinstance(counts, pd.Series) else pd.Series(dict(counts))
+    if not len(given) or given.index.nlevels != len(names):
+        raise InputError(f"Each entry in {source} needs one category of each of those columns, and its count.")
+    require_unique(given.index, source, "Give each category once.")
+    totals = numbers(given, "The count", _Categories(source, given.index))
+    own = pd.DataFrame({name: column(table, name, ROWS.source, "a target") for name in names})
+    # A row without a weight may lack its category. It takes another row's, which changes no total.
+    own = own if kept.all() else own.iloc[np.where(kept, np.arange(len(kept)), kept.argmax())]
+    codes, labels = crossed_codes(own, names, "a target")
+    found = match(labels, given.index, ROWS.source, source)
+    spare = unmatched(given.index, found)
+    if (found < 0).any():
+        raise InputError(
+            f"{mismatch(labels, given.index, found, ROWS.source, source)} Give every category its count."
+        )
+    if len(empty := spare[totals[spare] != 0]):
+        raise InputError(
+            f"No row with a weight has {quoted(key)} = {listing(given.index[empty])}, so that target cannot "
+            "be met. Merge the category with a like one, in the survey and in the targets."
+        )
+    remedy = "The survey has rows there: correct the count, or merge the category with a like one."
+    _Categories(source, labels).refuse(totals[found] <= 0, "The count", "is not positive", remedy)
+    return _Variable(key, totals[found], labels, codes)
+
+
+class _Categories(Rows):
+    def name(self, mask: Bools) -> str:
+        assert self.labels is not None
+        return listing(self.labels[mask])
+
+
+def _population(margins: Sequence[_Variable], rows: int) -> float | None:
+    """The size of the population, on which the margins must agree."""
+    if not margins:
+        return None
+    sizes = [float(margin.totals.sum()) for margin in margins]
+    if np.ptp(sizes) > MET / 1e4 * sizes[0]:
+        shown = ", ".join(f"{quoted(m.name)} to {size:,.14g}" for m, size in zip(margins, sizes, strict=True))
+        raise InputError(
+            f"The margins disagree on the total of the population: they sum {shown}. Correct them, or scale "
+            "them to one total if they were rounded."
+        )
+    if sizes[0] < rows / 2:
+        warn(
+            f"The targets sum to {sizes[0]:,.6g}, for a survey of {rows:,} rows. If they are shares or "
+            "thousands, so are the new weights and every estimated total."
+        )
+    return sizes[0]
+
+
+def _equations(variables: Sequence[_Variable], weights: Floats, size: float | None) -> Equations:
+    """Where margins fix the population's `size`, the other variables are centred, which keeps accuracy."""
+    cell, cells = np.arange(len(weights)), len(weights)
+    if all(variable.values is None for variable in variables):
+        cell, cells = np.zeros(len(weights), dtype=np.intp), 1
+        for variable in variables:
+            cell, keys = compact(cell * len(variable.totals) + variable.codes, cells * len(variable.totals))
+            cells = len(keys)
+    row = np.empty(cells, dtype=np.intp)
+    row[cell] = np.arange(len(cell))
+    shape, start, targets = (cells, len(variables)), 0, []
+    data, columns = np.ones(shape), np.empty(shape, dtype=np.int32)
+    for place, variable in enumerate(variables):
+        columns[:, place] = start if variable.codes is None else start + variable.codes[row]
+        targets.append(variable.totals)
+        if variable.values is not None:
+            centre = 0.0 if size is None else float(np.median(variable.values[weights != 0]))
+            data[:, place] = variable.values - centre
+            rest = variable.totals - centre * (size or 0)
+            targets[-1] = np.where(np.abs(rest) < 1e-12 * np.abs(variable.totals), 0, rest)
+        start += len(variable.totals)
+    starts = np.arange(cells + 1) * len(variables)
+    x = sparse.csr_array((data.ravel(), columns.ravel(), starts), shape=(cells, start))
+    return Equations(x, cell, np.concatenate(targets))
+
+
+def _unmet(
+    variables: Sequence[_Variable], equations: Equations, weights: Floats, distance: Distance, ratio: Floats
+) -> InputError:
+    names = np.array([v.target(place) for v in variables for place in range(len(v.totals))])
+
+    def worst(misses: Floats) -> str:
+        order = np.argsort(-misses, kind="stable")[: int((misses >= MET).sum())]
+        return ", ".join(names[order[:6]]) + f" and {len(order) - 6:,} more" * (len(order) > 6)
+
+    linear = equations.misses(weights, equations.solve(weights, Distance("linear")))
+    if (linear >= MET).any():
+        return InputError(
+            f"The targets contradict each other: in this sample the others fix the total of {worst(linear)} "
+            "at another value. Correct those figures, or leave out one of the variables."
+        )
+    lower = max(distance.lower, 0 if distance.method == "raking" else -np.inf)
+    beyond = np.concatenate([_beyond(variable, weights, lower, distance.upper) for variable in variables])
+    misses = beyond if beyond.any() else equations.misses(weights, ratio)
+    remedy = "Widen bounds=" if distance != Distance(distance.method) else "Try method='linear'"
+    return InputError(
+        f"The target of {worst(misses)} cannot be met{'' if beyond.any() else ' beside the others'} with "
+        f"weights between {lower:g} and {distance.upper:g} times the old ones. {remedy}, merge small "
+        "categories, or check the figures and their units."
+    )
+
+
+def _beyond(variable: _Variable, weights: Floats, lower: float, upper: float) -> Floats:
+    """Whether each target is out of reach on its own."""
+    if variable.values is None:
+        gains, losses = np.bincount(np.asarray(variable.codes), weights), 0.0
+    else:
+        gains, losses = (np.maximum(sign * weights * variable.values, 0).sum() for sign in (1, -1))
+    lower, upper = max(lower, -1e100), min(upper, 1e100)
+    return 1.0 - ((lower * gains - upper * losses <= variable.totals) & (variable.totals <= upper * gains - lower * losses))
