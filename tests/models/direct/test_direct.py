@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
 from survey_samples import area_figures, records, survey, with_jackknife
 
 import smallarea as sa
@@ -145,7 +146,8 @@ def test_shares_of_zero_and_one_are_not_certain():
     assert found.cv[:2].isna().all()
     assert_allclose(found.n_eff[:2], kish[:2])
     assert_allclose(found.model_variance, [*pooled / kish[:2], *found.mse[2:]])
-    assert_allclose([found.upper["A"], 1 - found.lower["B"]], 3.841459 / (kish[:2] + 3.841459), rtol=1e-6)
+    squared = stats.t.ppf(0.975, found.df[:2]) ** 2
+    assert_allclose([found.upper["A"], 1 - found.lower["B"]], squared / (kish[:2] + squared))
     assert (found.lower >= 0).all() and (found.upper <= 1).all()
     assert said(fit, "'A' and 'B'", "model_variance")
     totals = by_area("poor", table, indicators="total").estimates
@@ -223,7 +225,7 @@ def test_seed_and_level():
     first, second = (by_area(indicators="median", seed=seed).estimates for seed in (1, 2))
     assert (first.mse != second.mse).all()
     narrow = by_area(level=0.5).estimates
-    assert_allclose(narrow.upper - narrow.estimate, 0.67449 * narrow.se, rtol=1e-5)
+    assert_allclose(narrow.upper - narrow.estimate, stats.t.ppf(0.75, narrow.df) * narrow.se)
 
 
 def test_tables_of_any_kind_and_pickles():
@@ -266,7 +268,7 @@ def test_weights_that_do_not_fit_the_sizes_are_reported():
     ("options", "message"),
     [
         ({"y": "incom"}, "Did you mean 'income'"),
-        ({"y": "kind"}, "should hold numbers"),
+        ({"y": "kind", "table": records().replace({"kind": {"farm": "7"}})}, "should hold numbers"),
         ({"area": "aera"}, "Did you mean 'area'"),
         ({"area": ["area", "year", "kind"]}, "two for a panel"),
         ({"variance": "jackknife"}, "not known"),

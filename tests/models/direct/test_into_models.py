@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from survey_samples import area_figures, records, survey
 
 import smallarea as sa
@@ -93,7 +94,7 @@ def test_the_periods_of_several_indicators_are_never_pooled():
 def test_a_response_that_varies_within_no_area():
     design = survey(TABLE.assign(one=1, poor=TABLE.area < "C"))
     count = sa.direct("one", design, area="area", indicators="total").estimates
-    assert_allclose(count.upper, count.estimate + 1.959964 * count.se)
+    assert_allclose(count.upper, count.estimate + stats.t.ppf(0.975, count.df) * count.se)
     shares = sa.direct("poor", design, area="area")
     assert (shares.estimates.upper > shares.estimates.lower).all() and "within any area" in shares.notes[0]
     with pytest.raises(sa.InputError):

@@ -1,7 +1,7 @@
 """Direct estimates: each area's indicators from its own rows of the survey."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
@@ -163,7 +163,7 @@ def _as_ratio(asked: list[Indicator], sizes: ByArea) -> list[Indicator]:
 
 @dataclass(frozen=True, eq=False)
 class _Scope:
-    """What all responses share: each row's `area` (−1 outside), the areas' `sizes`, and the other arguments."""
+    """What all responses share: each row's `area` (−1 outside), the areas' `sizes`, and other arguments."""
 
     design: Design
     area: Ints
@@ -174,7 +174,9 @@ class _Scope:
 
     def statistics(self, response: Response, asked: list[Indicator]) -> Statistics:
         y, name, x = response.values, response.name, None
-        if response.category is not None and (others := [i.name for i in asked if i.kind not in ("mean", "total")]):
+        if response.category is not None and (
+            others := [i.name for i in asked if i.kind not in ("mean", "total")]
+        ):
             raise InputError(
                 f"{name!r} holds categories, which have shares and totals but no {listing(others)}. If it "
                 "should hold numbers, correct the column."
@@ -186,20 +188,26 @@ class _Scope:
         domains = find_domains(self.design, y, name, self.area, self.labels)
         if self.sizes is not None:
             check_sizes(self.sizes, domains, "sizes=")
-        statistics = Statistics(domains, self.sizes, self._threshold(y, domains), x if x is None else domains.take(x))
+        statistics = Statistics(
+            domains, self.sizes, self._threshold(y, domains), x if x is None else domains.take(x)
+        )
         _check_request(statistics, asked, name)
         return statistics
 
     def _threshold(self, y: Floats, domains: Domains) -> EstimatedLine | Floats | float | None:
         line = self.line
         if line is None or line.value is not None:
-            return line and line.value
+            return None if line is None else line.value
         if line.column is None:
             if len(self.labels.names) > 1:
-                warn("One threshold was estimated from all periods. For one in each, give threshold= a column.")
+                warn(
+                    "One threshold was estimated from all periods. For one in each, give threshold= a column."
+                )
             return EstimatedLine(line, np.where(self.design.weights == 0, np.nan, y))
         values = numeric_column(self.design.table, line.column, ROWS, "threshold", missing=True)
-        ROWS.refuse(np.isnan(values) & domains.used, f"Column {line.column!r}", "is missing", "Fill in the line.")
+        ROWS.refuse(
+            np.isnan(values) & domains.used, f"Column {line.column!r}", "is missing", "Fill in the line."
+        )
         return domains.take(values)
 
 
@@ -214,7 +222,9 @@ def _quantities(
         for indicator in asked:
             name = indicator.name if plain else f"{indicator.name}[{own}]" if by == "indicator" else own
             is_own = indicator.name in ("mean", "total", "ratio")
-            subject = response.full_name if is_own else indicator.name if plain else f"{indicator.name}[{own}]"
+            subject = (
+                response.full_name if is_own else indicator.name if plain else f"{indicator.name}[{own}]"
+            )
             kind = "category" if by == "category" and indicator.kind == "mean" else indicator.kind
             # A region's ratio is no mean of its areas' ratios over their units, which the tools should know.
             kind = kind if statistics.denominator is None else "own"

@@ -14,12 +14,18 @@ from smallarea.results.contents import Contents
 from smallarea.results.uncertainty import Part
 
 
-def assemble(common: Contents, groups: Sequence[Group], quantities: Sequence[Quantity], by: str | None) -> Contents:
+def assemble(
+    common: Contents, groups: Sequence[Group], quantities: Sequence[Quantity], by: str | None
+) -> Contents:
     """Complete `common` with the one quantity, or with all of them stacked under a first level named `by`."""
     first, methods = groups[0], [describe_method(group.method) for group in groups]
-    common = replace(common, kinds={quantity.name: quantity.kind for quantity in quantities}, mse_method=methods[0])
+    common = replace(
+        common, kinds={quantity.name: quantity.kind for quantity in quantities}, mse_method=methods[0]
+    )
     rows = [pd.concat(group.tables.values(), ignore_index=True) for group in groups]
-    errors = [DesignErrors(own["mse"].to_numpy(), group.covariance) for own, group in zip(rows, groups, strict=True)]
+    errors = [
+        DesignErrors(own["mse"].to_numpy(), group.covariance) for own, group in zip(rows, groups, strict=True)
+    ]
     predictive = [predictive_of(own, group.covariance) for own, group in zip(rows, groups, strict=True)]
     whole = replace(common, errors=errors[0], predictive=predictive[0])
     if by is None:

@@ -2,7 +2,6 @@
 
 import ast
 from collections.abc import Hashable, Sequence
-
 from typing import Any
 
 import click
@@ -11,7 +10,16 @@ import pandas as pd
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, listing
 from smallarea.base.types import ByArea
-from smallarea.flags.declare import FILE, Options, area_of, choice, estimator_command, option, require_unused, shared_arguments
+from smallarea.flags.declare import (
+    FILE,
+    Options,
+    area_of,
+    choice,
+    estimator_command,
+    option,
+    require_unused,
+    shared_arguments,
+)
 from smallarea.flags.model_options import formula_of, names_in, number_or_text
 from smallarea.inputs.columns import Rows, column, is_missing, numeric_column
 from smallarea.inputs.formula import parse_formula
@@ -56,7 +64,12 @@ SURVEY = [
         metavar="COLUMN=TARGETS",
         help="Calibrate the weights to counts, sex=f:510,m:490, or to a total, income=3.2e7. Repeat it.",
     ),
-    option("--targets", type=FILE, metavar="FILE", help="Or to a table with the columns variable, category and total."),
+    option(
+        "--targets",
+        type=FILE,
+        metavar="FILE",
+        help="Or to a table with the columns variable, category and total.",
+    ),
     option("--calibration-method", type=choice(*targets.METHODS), help="How to calibrate (linear)."),
     option("--calibration-bounds", metavar="LOW,HIGH", help="Limits on the ratio of new to old weights."),
 ]
@@ -71,8 +84,8 @@ _POPULATION = ("means", "totals", "census", "on_missing")
         "--response",
         multiple=True,
         metavar="COLUMN",
-        help="What to estimate: a column, a condition such as 'bmi >= 30', or C(column) for the share of each "
-        "category. Repeat it for several.",
+        help="What to estimate: a column, a condition such as 'bmi >= 30', or C(column) for the share of "
+        "each category. Repeat it for several.",
     ),
     option("--denominator", metavar="COLUMN", help="For a ratio: what the response's total is divided by."),
     option("--where", metavar="CONDITION", help="Estimate for a subpopulation, such as 'age >= 18'."),
@@ -103,7 +116,9 @@ _POPULATION = ("means", "totals", "census", "on_missing")
     option("--means", type=FILE, metavar="FILE", help="For GREG: the covariates' population means, by area."),
     option("--totals", type=FILE, metavar="FILE", help="Their totals, in place of --means. Needs --size."),
     option("--census", type=FILE, metavar="FILE", help="Or a file or folder with a row for each unit."),
-    option("--on-missing", type=choice("error", "drop"), help="For GREG: rows with a missing covariate (error)."),
+    option(
+        "--on-missing", type=choice("error", "drop"), help="For GREG: rows with a missing covariate (error)."
+    ),
     option(
         "--variance",
         type=choice("auto", "linearization", "poisson", "replicates", "bootstrap"),
@@ -174,7 +189,9 @@ def survey_of(options: Options) -> Survey:
         require_unused(options, ["calibration_method", "calibration_bounds"], "calibrate= or targets=")
         return survey
     if not (names := pd.Series([name for name, _ in given])).is_unique:
-        raise InputError(f"The targets of {listing(names[names.duplicated()])} are given twice. Give them once.")
+        raise InputError(
+            f"The targets of {listing(names[names.duplicated()])} are given twice. Give them once."
+        )
     method, bounds = options["calibration_method"] or "linear", _numbers(options["calibration_bounds"])
     return survey.calibrate(dict(given), method=method, bounds=bounds)
 
@@ -207,7 +224,8 @@ def _written_target(text: str) -> tuple[Hashable, Any]:
         return _counts(name, [label.strip() for label in labels], list(map(float, counts)))
     except (ValueError, TypeError, SyntaxError, RecursionError):
         raise InputError(
-            f"Cannot read calibrate={text[:200]!r}. Write counts as sex=f:510,m:490, and a total as income=3.2e7."
+            f"Cannot read calibrate={text[:200]!r}. Write counts as sex=f:510,m:490, and a total as "
+            "income=3.2e7."
         ) from None
 
 
@@ -217,14 +235,22 @@ def _filed_targets(path: str | None) -> list[tuple[Hashable, Any]]:
         return []
     rows = Rows("the table of targets")
     table = load_table(path, "targets", labels=["variable", "category"], columns=["total"])
-    names, totals = label_column(table, "variable", rows.source, "its first column"), numeric_column(table, "total", rows)
+    names, totals = (
+        label_column(table, "variable", rows.source, "its first column"),
+        numeric_column(table, "total", rows),
+    )
     categories = table["category"] if "category" in table else pd.Series([None] * len(table))
     blank = is_missing(categories)
-    margins = [_counts(name, list(categories[~blank & (names == name)]), totals[~blank & (names == name)]) for name in names[~blank].unique()]
+    margins = [
+        _counts(name, list(categories[~blank & (names == name)]), totals[~blank & (names == name)])
+        for name in names[~blank].unique()
+    ]
     return [*margins, *zip(names[blank], totals[blank], strict=True)]
 
 
-def _counts(name: str, categories: Sequence[object], counts: Sequence[float] | Floats) -> tuple[Hashable, pd.Series]:
+def _counts(
+    name: str, categories: Sequence[object], counts: Sequence[float] | Floats
+) -> tuple[Hashable, pd.Series]:
     """A margin. One of crossed columns is named sex+age, and its categories f+young."""
     columns = parts(area_of(name))
     if len(columns) == 1:

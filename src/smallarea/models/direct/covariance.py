@@ -97,8 +97,8 @@ def _semidefinite_root(correlations: Sparse) -> Sparse:
 class Linearized:
     """Σₕ (1 − fₕ) nₕ/(nₕ − 1) Σₖ (zₕₖ − z̄ₕ)(zₕₖ − z̄ₕ)′ for cluster totals z = `own` + `shared` `loading`′.
 
-    `own` (K, M) is sparse: a cluster reaches few areas. `shared` (K, p), which may be, and `loading` (M, p) carry
-    the errors that all areas have in common: of p coefficients, or of the totals that were calibrated to.
+    `own` (K, M) is sparse: a cluster reaches few areas. `shared` (K, p), dense or sparse, and `loading`
+    (M, p) carry the errors that all areas have in common: of coefficients, or of calibration's totals.
     See Särndal, Swensson and Wretman (1992), sections 4.6 and 5.5.
     """
 

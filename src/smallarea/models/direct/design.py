@@ -16,7 +16,7 @@ from smallarea.base.types import ByArea, Table
 from smallarea.inputs.codebook import Missing
 from smallarea.inputs.columns import numeric_column
 from smallarea.inputs.key import parts
-from smallarea.inputs.names import as_named, spellings
+from smallarea.inputs.names import spellings
 from smallarea.inputs.options import one_of
 from smallarea.inputs.tables import load_table
 from smallarea.models.direct.calibration import Calibration
@@ -156,7 +156,7 @@ class Survey:
         single_cluster: str = "error",
         missing: Missing = None,
     ) -> None:
-        given = {name: value for name, value in locals().items() if value is not None and name != "self"}
+        given = {name: value for name, value in dict(locals()).items() if value is not None and name != "self"}
         rule = one_of(single_cluster, SINGLE_CLUSTER_RULES, "single_cluster")
         with notes.collected() as said, sources.recorded() as read:
             labels = [*as_names(strata), *as_names(clusters)]
@@ -166,7 +166,9 @@ class Survey:
                 raise InputError("The survey has no rows. Check the file, or the filter that made the table.")
             stages = read_stages(table, as_names(strata), as_names(clusters), population_size)
             values, unweighed = _weights(table, weights, stages)
-            columns = read_replicates(table, weights, values, replicates, replicate_method, replicate_scale, fay)
+            columns = read_replicates(
+                table, weights, values, replicates, replicate_method, replicate_scale, fay
+            )
         self._design = Design(
             table=table,
             path=read[0] if isinstance(data, str | os.PathLike) else None,
@@ -182,7 +184,9 @@ class Survey:
             notes=tuple(said),
             sources=tuple(read),
         )
-        self._call = call_text("Survey", {k: v for k, v in given.items() if k != "single_cluster" or rule != "error"})
+        self._call = call_text(
+            "Survey", {k: v for k, v in given.items() if k != "single_cluster" or rule != "error"}
+        )
 
     @property
     def data(self) -> pd.DataFrame:
@@ -193,7 +197,9 @@ class Survey:
     def weights(self) -> pd.Series:
         """The weight of each record, after any calibration."""
         design = self._design
-        return pd.Series(np.where(design.unweighed, np.nan, design.weights), design.table.index, name="weight")
+        return pd.Series(
+            np.where(design.unweighed, np.nan, design.weights), design.table.index, name="weight"
+        )
 
     def calibrate(
         self, targets: Targets, *, method: str = "linear", bounds: tuple[float, float] | None = None
@@ -220,7 +226,7 @@ class Survey:
         )
 
     def summary(self) -> Summary:
-        """The strata, clusters, degrees of freedom and spread of the weights, for a terminal or a notebook."""
+        """The strata, the clusters, the degrees of freedom and the spread of the weights."""
         design = self._design
         notes_given = Section("Notes", [("-", note) for note in design.notes])
         return Summary("Survey", [_layout(design), _spread_of_weights(design), notes_given])
@@ -253,7 +259,9 @@ def _weights(table: pd.DataFrame, name: str | None, stages: Sequence[Stage]) -> 
     if name is None:
         chance = stages[-1].probability[stages[-1].cluster]
         if stages[0].fraction.any() and not chance.any():
-            raise InputError("Without weights=, population_size= needs the size of every stage, to give them.")
+            raise InputError(
+                "Without weights=, population_size= needs the size of every stage, to give them."
+            )
         return 1 / chance if chance.any() else np.ones(len(table)), np.zeros(len(table), dtype=bool)
     weights = numeric_column(table, name, ROWS, "weights", missing=True)
     remedy = "Correct those weights; a weight of 0 keeps a row out of the estimates."
@@ -262,7 +270,9 @@ def _weights(table: pd.DataFrame, name: str | None, stages: Sequence[Stage]) -> 
         weights = np.nan_to_num(weights)
     if not weights.any():
         fault = "is 0 or missing" if unweighed.any() else "is 0"
-        raise InputError(f"Column {name!r} (weights) {fault} in every row. Check that it is the right column.")
+        raise InputError(
+            f"Column {name!r} (weights) {fault} in every row. Check that it is the right column."
+        )
     return weights, unweighed
 
 
@@ -296,11 +306,20 @@ def _layout(design: Design) -> Section:
 
 def _spread_of_weights(design: Design) -> Section:
     """With Kish's (1965) design effect of unequal weights, nΣw²/(Σw)²."""
-    stages = {"given": design.sampling_weights} | ({"calibrated": design.weights} if design.calibrations else {})
+    stages = {"given": design.sampling_weights} | (
+        {"calibrated": design.weights} if design.calibrations else {}
+    )
     lines = []
     for name, weights in stages.items():
         w = weights[weights != 0]
-        values = [w.sum(), w.min(), np.median(w), w.max(), w.std() / w.mean(), len(w) * (w @ w) / w.sum() ** 2]
+        values = [
+            w.sum(),
+            w.min(),
+            np.median(w),
+            w.max(),
+            w.std() / w.mean(),
+            len(w) * (w @ w) / w.sum() ** 2,
+        ]
         lines.append([name, *map(figure, values)])
     header = ["", "sum", "least", "median", "greatest", "CV", "design effect"]
     return Section("Weights", lines if design.is_weighted else [], header)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Bools, Floats, Ints
-from smallarea.base.errors import InputError, counted, listing
+from smallarea.base.errors import InputError, counted
 from smallarea.base.notes import warn
 from smallarea.inputs.area_means import constant_within, first_rows
 from smallarea.inputs.columns import Rows

@@ -1,14 +1,12 @@
 """The generalised regression estimator, for the population and by area."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from smallarea.base.arrays import Bools, Floats, Ints, among_all
+from smallarea.base.arrays import Bools, Floats, among_all
 from smallarea.base.errors import InputError, counted
-from smallarea.base.kinds import Old, kind
 from smallarea.base.notes import warn
 from smallarea.base.types import ByArea, Census, Table
 from smallarea.inputs.codebook import variable_label
@@ -16,22 +14,36 @@ from smallarea.inputs.columns import KeptRows
 from smallarea.inputs.design import Encoding, build_design, response_values
 from smallarea.inputs.formula import ModelFormula, parse_formula
 from smallarea.inputs.incomplete import complete_rows
-from smallarea.inputs.names import as_named
-from smallarea.inputs.responses import note_outside_range
 from smallarea.inputs.key import Key
 from smallarea.inputs.labels import label_ranks
+from smallarea.inputs.names import as_named
 from smallarea.inputs.options import Bootstrap, check_level, whole_number
 from smallarea.inputs.population import Population, PopulationSource, population_source
-from smallarea.models.direct.covariance import Linearized, Replicated
+from smallarea.inputs.responses import note_outside_range
+from smallarea.models.direct.covariance import Replicated
 from smallarea.models.direct.design import Design, Survey, design_of
-from smallarea.models.direct.domains import LAYOUTS, Domains, area_codes, area_columns, check_sizes, find_domains
+from smallarea.models.direct.domains import (
+    LAYOUTS,
+    Domains,
+    area_codes,
+    area_columns,
+    check_sizes,
+    find_domains,
+)
 from smallarea.models.direct.errors import DesignErrors, predictive_of
 from smallarea.models.direct.greg_record import Calibration
 from smallarea.models.direct.precision import Estimates, Spread, is_binary, note_gaps, precision_table
 from smallarea.models.direct.regression import Assisted, AssistedFit
 from smallarea.models.direct.sampling import compact
 from smallarea.models.direct.stages import ROWS, as_names
-from smallarea.models.direct.variance import LINEAR, Support, Variance, check_method, describe_method, row_contents
+from smallarea.models.direct.variance import (
+    LINEAR,
+    Support,
+    Variance,
+    check_method,
+    describe_method,
+    row_contents,
+)
 from smallarea.numerics.indicators import ratio
 from smallarea.numerics.kernel import CovarianceOperator
 from smallarea.results.contents import Contents, Description
@@ -96,7 +108,14 @@ def greg(
     model = parse_formula(formula).over(records.columns, without=[key, size, *design.columns])
     records = as_named(records, model.columns, ROWS.source)
     source = population_source(
-        key, means=means, totals=totals, census=census, size=size, sample=records, covariates=model.covariate_columns, on_missing=on_missing
+        key,
+        means=means,
+        totals=totals,
+        census=census,
+        size=size,
+        sample=records,
+        covariates=model.covariate_columns,
+        on_missing=on_missing,
     )
     data, how = _prepare(model, design, records, source, on_missing), Variance(design, method, seed)
     domains, support = data.domains, how.support(data.domains)
@@ -139,7 +158,9 @@ class _Data:
     regression: Assisted
 
 
-def _prepare(model: ModelFormula, design: Design, table: pd.DataFrame, source: PopulationSource, on_missing: str) -> _Data:
+def _prepare(
+    model: ModelFormula, design: Design, table: pd.DataFrame, source: PopulationSource, on_missing: str
+) -> _Data:
     y = response_values(model, table, ROWS, missing=True)
     codes, labels = area_codes(table, as_names(source.area))
     complete = complete_rows(table, model.covariate_columns, source.area, ROWS, on_missing)
@@ -211,7 +232,13 @@ def _covariances(
 
 
 def _table(
-    response: str, data: _Data, fit: AssistedFit, variance: Floats, how: Variance, support: Support, level: float
+    response: str,
+    data: _Data,
+    fit: AssistedFit,
+    variance: Floats,
+    how: Variance,
+    support: Support,
+    level: float,
 ) -> tuple[pd.DataFrame, tuple[float, float]]:
     """The `estimates` frame, and the bounds of what it estimates."""
     domains, sizes = data.domains, data.population.sizes

@@ -140,7 +140,9 @@ def _usable_variance(found: Estimates, domains: Domains, support: Support) -> tu
     vanished = sampled & ~repaired & ~support.exact & (found.variance <= floor)
     exact = support.exact
     if domains.design.calibrations and is_average and vanished.any():
-        warn(f"The calibration fixes {found.name!r} in {domains.name(vanished)}, so it has no sampling error.")
+        warn(
+            f"The calibration fixes {found.name!r} in {domains.name(vanished)}, so it has no sampling error."
+        )
         exact, vanished = vanished, np.zeros_like(vanished)
     if vanished.any():
         warn(

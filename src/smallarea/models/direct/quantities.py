@@ -78,12 +78,17 @@ def estimated(quantities: Sequence[Quantity], variance: Variance, level: float) 
         note_gaps(np.any([next(unreplicated) for _ in own], axis=0), statistics.domains, support)
         of_mean = None if all(q.indicator.is_average for q in own) else _mean_variance(statistics, variance)
         for quantity in own:
-            found = Estimates(quantity.subject, quantity.estimate, next(variances), quantity.spread, quantity.is_share)
+            found = Estimates(
+                quantity.subject, quantity.estimate, next(variances), quantity.spread, quantity.is_share
+            )
             if not quantity.indicator.is_average:
                 found = replace(found, mean_variance=of_mean)
             is_gini = quantity.indicator.kind == "gini"
             rests_on = variance.support(statistics.domains, quantity.scores) if is_gini else support
-            tables[quantity.name], bounds[quantity.name] = _table(quantity, found, rests_on, level), found.bounds
+            tables[quantity.name], bounds[quantity.name] = (
+                _table(quantity, found, rests_on, level),
+                found.bounds,
+            )
     return Group(variance.method, tables, bounds, covariance)
 
 
@@ -110,7 +115,9 @@ def _covariance(quantities: Sequence[Quantity], variance: Variance) -> tuple[Cov
     asked = {key: [q.indicator for q in own] for key, own in groupby(quantities, lambda q: q.statistics)}
 
     def evaluate(weights: Floats) -> Floats:
-        return np.hstack([statistics.evaluate(indicators, weights) for statistics, indicators in asked.items()])
+        return np.hstack(
+            [statistics.evaluate(indicators, weights) for statistics, indicators in asked.items()]
+        )
 
     read = [(key.domains, values) for key in asked for values in (key.threshold, key.denominator)]
     contents = [among_all(rows.used, values) for rows, values in read if isinstance(values, np.ndarray)]
@@ -121,4 +128,6 @@ def _mean_variance(statistics: Statistics, variance: Variance) -> Floats:
     """The variance of the response's mean, whose design effect the indicators that do not average report."""
     if isinstance(variance.method, Bootstrap):
         variance = Variance(variance.design, "linearization", 0)
-    return _covariance([Quantity("", "", "", "mean", Statistics(statistics.domains), _MEAN)], variance)[0].diagonal()
+    return _covariance([Quantity("", "", "", "mean", Statistics(statistics.domains), _MEAN)], variance)[
+        0
+    ].diagonal()

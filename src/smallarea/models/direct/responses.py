@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Hashable, Iterable, Iterator
-from typing import TypeGuard
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,9 @@ def read_responses(y: object, table: pd.DataFrame) -> list[Response]:
     responses = [response for item in given for response in _responses(item, table)]
     names = pd.Index([response.full_name for response in responses])
     if not names.is_unique:
-        raise InputError(f"y has {listing(names[names.duplicated()].unique())} more than once. Name each once.")
+        raise InputError(
+            f"y has {listing(names[names.duplicated()].unique())} more than once. Name each once."
+        )
     return responses
 
 
@@ -68,11 +70,15 @@ def category_column(y: object, table: pd.DataFrame) -> str | None:
 
 def _responses(y: Hashable, table: pd.DataFrame) -> Iterator[Response]:
     name = category_column(y, table)
-    if name is None and (is_condition(y, table.columns) or not _holds_words(column(table, y, ROWS.source, "y"))):
+    if name is None and (
+        is_condition(y, table.columns) or not _holds_words(column(table, y, ROWS.source, "y"))
+    ):
         yield Response(str(y), row_values(y, table, "y"))
         return
     codes, categories = _categories(table, y if name is None else name)
-    remedy = f"Merge the categories of {name or y!r}, or ask for some with conditions. Is it the right column?"
+    remedy = (
+        f"Merge the categories of {name or y!r}, or ask for some with conditions. Is it the right column?"
+    )
     limits.require_within(len(categories), limits.CATEGORY_LEVELS, "categories", remedy)
     limits.require_within(len(categories) * len(codes), _MOST_CELLS, "categories × rows", remedy)
     for code, category in enumerate(categories):

@@ -8,7 +8,6 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted
 from smallarea.base.notes import warn
-from smallarea.inputs.names import as_named
 from smallarea.models.direct.design import Survey, design_of, survey_with
 from smallarea.models.direct.stages import ROWS
 
@@ -45,12 +44,16 @@ def records_of(survey: Survey, labels: Sequence[Hashable] = ()) -> Records:
     if design.is_weighted and (name is None or design.calibrations):
         table, name = table.assign(**{_WEIGHTS: weights}), _WEIGHTS
     if not (kept := weights > 0).all():
-        warn(f"The model leaves out {counted(int((~kept).sum()), 'row')} without a weight: {ROWS.name(~kept)}.")
+        warn(
+            f"The model leaves out {counted(int((~kept).sum()), 'row')} without a weight: {ROWS.name(~kept)}."
+        )
         table = table[kept]
     first = design.stages[0]
     cluster = first.cluster[kept]
     stratum = first.group[cluster] if design.strata else None
-    return Records(table, kept, weights[kept], name, stratum, cluster if design.is_clustered else None, design.describe())
+    return Records(
+        table, kept, weights[kept], name, stratum, cluster if design.is_clustered else None, design.describe()
+    )
 
 
 def sample_and_weights(

@@ -9,12 +9,12 @@ from smallarea.base.arrays import Bools
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import Table
-from smallarea.inputs.key import Key, expanded
-from smallarea.inputs.names import as_named
 from smallarea.inputs.columns import Rows, numeric_column, require_positive
 from smallarea.inputs.design import build_design
 from smallarea.inputs.formula import ModelFormula, parse_formula, plain_column
+from smallarea.inputs.key import Key, expanded
 from smallarea.inputs.labels import require_unique, row_labels
+from smallarea.inputs.names import as_named
 from smallarea.inputs.tables import load_table
 from smallarea.models.direct.domains import area_columns
 from smallarea.results.result import Result, contents
@@ -22,7 +22,9 @@ from smallarea.results.result import Result, contents
 _SOURCE = "the direct estimates"
 
 
-def smooth_variances(formula: str, direct: Result | Table, *, area: str | Key | Sequence[str | Key] | None = None) -> pd.Series:
+def smooth_variances(
+    formula: str, direct: Result | Table, *, area: str | Key | Sequence[str | Key] | None = None
+) -> pd.Series:
     """Replace noisy sampling variances by a regression's, and fill in those that are zero or missing.
 
     The logarithm of the variance is fitted to the terms by least squares, and an area's smoothed variance is

@@ -12,9 +12,9 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import Table
-from smallarea.inputs.key import parts
 from smallarea.inputs.formula import ModelFormula, plain_column
 from smallarea.inputs.indicators import kind_named
+from smallarea.inputs.key import parts
 from smallarea.inputs.responses import yes_or_no
 from smallarea.inputs.tables import ROW_NAMES, ReadFile, load_table
 from smallarea.results.contents import Contents, History
@@ -49,7 +49,9 @@ def direct_source(data: Table, formula: ModelFormula, area: Hashable | None, tim
     """The `data` of an area-level model as a table whose response column has the formula's name."""
     if isinstance(data, Result):
         return _from_result(contents(data), formula, area, time)
-    frame = load_table(data, "data", labels=_own_labels if area is None else [area], columns=[time, *formula.columns])
+    frame = load_table(
+        data, "data", labels=_own_labels if area is None else [area], columns=[time, *formula.columns]
+    )
     area = _own_area(frame) if area is None else area
     if not set(frame.columns) >= _STORED_COLUMNS:
         return Source(frame, area)
@@ -99,11 +101,15 @@ def sampling_correlations(direct: Contents, names: Sequence[str], areas: pd.Inde
 def stored_rows(frame: pd.DataFrame, name: str, keys: Sequence[Hashable]) -> tuple[pd.DataFrame, str | None]:
     """The rows of a stored result that the response `name` stands for, and their indicator if it is there."""
     found = {column: _recorded(frame, column, keys) for column in _STACKED_BY}
-    indicator, response = (found[key][0] if len(found[key]) == 1 else None for key in ("indicator", "response"))
+    indicator, response = (
+        found[key][0] if len(found[key]) == 1 else None for key in ("indicator", "response")
+    )
     for column, names in found.items():
         if len(names) > 1:
             chosen = _chosen(name, names, response)
-            return frame[frame[column].astype(str) == chosen], indicator or (None if column == "response" else chosen)
+            return frame[frame[column].astype(str) == chosen], indicator or (
+                None if column == "response" else chosen
+            )
     return frame, indicator
 
 
@@ -230,7 +236,7 @@ def _chosen(name: str, held: list[str], response: str | None) -> str:
     if name not in held:
         written = held[0] if held[0].isidentifier() else f"`{held[0]}`"
         raise InputError(
-            f"data holds several indicators, responses or categories: {listing(held, most=20)}. Write the one "
-            f"to model to the left of '~', as in \"{written} ~ x\"."
+            f"data holds several indicators, responses or categories: {listing(held, most=20)}. Write the "
+            f"one to model to the left of '~', as in \"{written} ~ x\"."
         )
     return name

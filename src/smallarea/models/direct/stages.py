@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Real
 
 import numpy as np
@@ -89,7 +90,9 @@ def _within(outer: Ints, above: pd.Index, codes: Ints, labels: pd.Index) -> tupl
     """The combinations of two codings, sorted: each row's, each one's `outer` code, and their labels."""
     of_label = np.full(len(labels), -1)
     of_label[codes] = outer
-    if (of_label[codes] == outer).all() and (of_label >= 0).all():  # The same numbering, without a sort of all rows.
+    if (of_label[codes] == outer).all() and (
+        of_label >= 0
+    ).all():  # The same numbering, without a sort of all rows.
         rank, keys = compact(of_label * len(labels) + np.arange(len(labels)), len(above) * len(labels))
         joint = rank[codes]
     else:
@@ -99,7 +102,11 @@ def _within(outer: Ints, above: pd.Index, codes: Ints, labels: pd.Index) -> tupl
     if isinstance(above, pd.MultiIndex):
         levels, parts = list(above.levels), [part[first] for part in above.codes]
     names = [*above.names, labels.name]
-    return joint, first, pd.MultiIndex([*levels, labels], [*parts, second], names=names, verify_integrity=False)
+    return (
+        joint,
+        first,
+        pd.MultiIndex([*levels, labels], [*parts, second], names=names, verify_integrity=False),
+    )
 
 
 def one_per_group(table: pd.DataFrame, name: str, group: Ints, labels: pd.Index, argument: str) -> Floats:
@@ -125,12 +132,14 @@ def read_stages(
     names, sizes = list(clusters) or [None], _sizes_by_stage(population_size, clusters)
     if len(set(names)) < len(names):
         raise InputError(f"clusters= names a column twice: {listing(names)}.")
-    outer, labels = np.zeros(len(table), dtype=np.intp), pd.Index(["the whole survey"])
+    outer: Ints = np.zeros(len(table), dtype=np.intp)
+    labels = pd.Index(["the whole survey"])
     if strata:
         outer, labels = crossed_codes(table, strata, "strata")
     stages: list[Stage] = []
     for name, size in zip(names, sizes, strict=True):
-        cluster, group, inner = np.arange(len(table)), outer, labels
+        cluster: Ints = np.arange(len(table))
+        group, inner = outer, labels
         if name is not None:
             cluster, group, inner = _within(outer, labels, *label_codes(table, name, ROWS.source, "clusters"))
         count = np.bincount(group)
@@ -150,12 +159,14 @@ def _sizes_by_stage(size: ByArea, clusters: Sequence[Hashable]) -> list[ByArea]:
             f"{len(sizes)}. Give None for a size that is not known; where the last stage drew single rows, "
             "add a column that numbers them to clusters=."
         )
-    if any(earlier is None and later is not None for earlier, later in zip(sizes, sizes[1:], strict=False)):
+    if any(earlier is None and later is not None for earlier, later in pairwise(sizes)):
         raise InputError("A stage's population_size counts only with that of the stage above. Give both.")
     return sizes
 
 
-def _sampled_fraction(table: pd.DataFrame, size: ByArea, group: Ints, labels: pd.Index, count: Ints) -> Floats:
+def _sampled_fraction(
+    table: pd.DataFrame, size: ByArea, group: Ints, labels: pd.Index, count: Ints
+) -> Floats:
     if size is None:
         return np.zeros(len(labels))
     if isinstance(size, str):
@@ -199,7 +210,9 @@ def drawn_in(stages: Sequence[Stage], rule: str) -> Drawn:
     if len(last.group) == len(last.cluster) and (last.fraction == 1).any():
         certain = last.probability[last.cluster] == 1
     count = np.concatenate([stage.count for stage in stages])
-    strata = Strata(np.concatenate(groups), count, np.concatenate(corrections), len(corrections[0]), inflations[0])
+    strata = Strata(
+        np.concatenate(groups), count, np.concatenate(corrections), len(corrections[0]), inflations[0]
+    )
     return Drawn(strata, clusters, primary, certain)
 
 

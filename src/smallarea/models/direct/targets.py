@@ -24,7 +24,7 @@ Targets = Mapping[Hashable, float | Mapping[Hashable, float] | pd.Series]
 
 @dataclass(frozen=True, eq=False)
 class _Variable:
-    """One entry of the targets. A margin has each row's `codes` into its `labels`, and a total its `values`."""
+    """A margin, with each row's `codes` into its `labels`; or a total, with each row's `values`."""
 
     name: Hashable
     totals: Floats
@@ -41,7 +41,9 @@ def check_distance(method: object, bounds: object) -> Distance:
     method = one_of(method, METHODS, "method")
     if bounds is None:
         if method == "logit":
-            raise InputError("method='logit' needs bounds= on the ratio of new to old weights, such as (0.5, 2).")
+            raise InputError(
+                "method='logit' needs bounds= on the ratio of new to old weights, such as (0.5, 2)."
+            )
         return Distance(method)
     if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
         raise InputError("bounds= takes the least and the greatest ratio of new to old weights: (0.5, 2).")
@@ -71,7 +73,9 @@ def calibrated(table: pd.DataFrame, weights: Floats, targets: Targets, distance:
     """Calibrate the rows that have a weight."""
     kept = weights != 0
     variables = [
-        _margin(table, kept, key, value) if isinstance(value, Mapping | pd.Series) else _total(table, kept, key, value)
+        _margin(table, kept, key, value)
+        if isinstance(value, Mapping | pd.Series)
+        else _total(table, kept, key, value)
         for key, value in targets.items()
     ]
     count = sum(len(variable.totals) for variable in variables)
@@ -106,7 +110,9 @@ def _margin(
     names, source = as_names(key), f"the targets of {quoted(key)}"
     given = counts if isinstance(counts, pd.Series) else pd.Series(dict(counts))
     if not len(given) or given.index.nlevels != len(names):
-        raise InputError(f"Each entry in {source} needs one category of each of those columns, and its count.")
+        raise InputError(
+            f"Each entry in {source} needs one category of each of those columns, and its count."
+        )
     require_unique(given.index, source, "Give each category once.")
     totals = numbers(given, "The count", _Categories(source, given.index))
     own = pd.DataFrame({name: column(table, name, ROWS.source, "a target") for name in names})
@@ -156,10 +162,12 @@ def _population(margins: Sequence[_Variable], rows: int) -> float | None:
 
 def _equations(variables: Sequence[_Variable], weights: Floats, size: float | None) -> Equations:
     """Where margins fix the population's `size`, the other variables are centred, which keeps accuracy."""
-    cell, cells = np.arange(len(weights)), len(weights)
+    cell: Ints = np.arange(len(weights))
+    cells = len(weights)
     if all(variable.values is None for variable in variables):
         cell, cells = np.zeros(len(weights), dtype=np.intp), 1
         for variable in variables:
+            assert variable.codes is not None
             cell, keys = compact(cell * len(variable.totals) + variable.codes, cells * len(variable.totals))
             cells = len(keys)
     row = np.empty(cells, dtype=np.intp)
@@ -213,4 +221,7 @@ def _beyond(variable: _Variable, weights: Floats, lower: float, upper: float) ->
     else:
         gains, losses = (np.maximum(sign * weights * variable.values, 0).sum() for sign in (1, -1))
     lower, upper = max(lower, -1e100), min(upper, 1e100)
-    return 1.0 - ((lower * gains - upper * losses <= variable.totals) & (variable.totals <= upper * gains - lower * losses))
+    return 1.0 - (
+        (lower * gains - upper * losses <= variable.totals)
+        & (variable.totals <= upper * gains - lower * losses)
+    )

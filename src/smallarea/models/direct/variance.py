@@ -103,35 +103,47 @@ class Variance:
         if drawn.certain is not None and not self.design.calibrations:
             exact = (domains.sums(1.0 - domains.take(drawn.certain)) == 0) & (domains.n > 0)
         if self.method == "poisson":
-            clusters, freedom = domains.n, domains.n - 1.0
+            clusters, freedom = domains.sums(np.ones(len(primary))), domains.n - 1.0
             if exact.any():
-                warn(f"All weights are 1 in {domains.name(exact)}: the Poisson form takes that for a full count.")
+                warn(
+                    f"All weights are 1 in {domains.name(exact)}: to the Poisson form, a full count."
+                )
         else:
             clusters, freedom = drawn.strata.freedom(primary, domains.area, domains.count)
         if scores is not None:
-            freedom = drawn.strata.satterthwaite(_totals([primary], len(drawn.strata.of_cluster), domains, scores))
+            freedom = drawn.strata.satterthwaite(
+                _totals([primary], len(drawn.strata.of_cluster), domains, scores)
+            )
         if self.method not in LINEAR:
             freedom = np.minimum(freedom, len(self._scales()) - 1)
-        return Support(exact, (clusters == 1) & ~exact, np.where(domains.n > 0, np.maximum(freedom, 1), np.nan))
+        return Support(
+            exact, (clusters == 1) & ~exact, np.where(domains.n > 0, np.maximum(freedom, 1), np.nan)
+        )
 
     def linearize(self, parts: Sequence[Scores], common: tuple[Floats, Floats] | None = None) -> Linearized:
         """The covariance of the estimates of several `parts`, one after the other.
 
         `common` are the scores (n, p) of coefficients, for the first part's rows, and each estimate's load on
-        them (M, p); further rows of that load stand for estimates without scores of their own. A calibration replaces scores by their residuals: it adds its own variables to these.
+        them (M, p); further rows of that load stand for estimates without scores of their own.
+        A calibration replaces scores by their residuals: it adds its own variables to these.
         """
         drawn, count = self.drawn, len(self.drawn.strata.of_cluster)
-        totals = [_totals(list(map(rows.take, drawn.clusters)), count, rows, scores) for rows, scores in parts]
+        totals = [
+            _totals(list(map(rows.take, drawn.clusters)), count, rows, scores) for rows, scores in parts
+        ]
         own = totals[0] if len(totals) == 1 else sparse.hstack(totals, format="csr")
         if common is None and not self.design.calibrations:
             return Linearized(drawn.strata, own, np.zeros((count, 0)), np.zeros((own.shape[1], 0)))
-        shared, loading = np.zeros((len(drawn.primary), 0)), np.zeros((own.shape[1], 0))
+        shared: Sparse = np.zeros((len(drawn.primary), 0))
+        loading: Floats = np.zeros((own.shape[1], 0))
         if common is not None:
             shared, loading = among_all(parts[0][0].used, common[0]), common[1]
         for step in reversed(self.design.calibrations):
             x = step.equations.x[step.equations.cell]
             undone = sparse.diags_array(1 / np.where(step.ratio == 0, np.inf, step.ratio)) @ x
-            by_row = (_totals([np.flatnonzero(rows.used)], x.shape[0], rows, scores) for rows, scores in parts)
+            by_row = (
+                _totals([np.flatnonzero(rows.used)], x.shape[0], rows, scores) for rows, scores in parts
+            )
             products = inner(undone, shared) @ loading.T
             products[:, : own.shape[1]] += np.hstack([inner(undone, part) for part in by_row])
             weighted = sparse.diags_array(step.before * step.ratio) @ x
@@ -139,7 +151,9 @@ class Variance:
             loading = np.hstack([loading, -step.equations.coefficients(step.before, products).T])
         first, *rest = (membership(cluster, count).T for cluster in drawn.clusters)
         members = sum(rest, first)
-        return Linearized(drawn.strata, own, (members.tocsr() if sparse.issparse(shared) else members) @ shared, loading)
+        return Linearized(
+            drawn.strata, own, (members.tocsr() if sparse.issparse(shared) else members) @ shared, loading
+        )
 
     def replicate(
         self, statistic: Callable[[Floats], Floats], estimate: Floats, contents: Sequence[Floats | Ints]
@@ -168,9 +182,10 @@ class Variance:
         assert deviations is not None
         if unmet:
             warn(
-                f"{len(unmet):,} of {len(scales):,} replicates cannot meet the calibration's targets, as when a "
-                "category has very few clusters or the bounds are tight. They were calibrated linearly, "
-                "without bounds, to what they can meet. If they are many, merge categories or widen bounds=."
+                f"{len(unmet):,} of {len(scales):,} replicates cannot meet the calibration's targets, as "
+                "when a category has very few clusters or the bounds are tight. They were calibrated "
+                "linearly, without bounds, to what they can meet. If they are many, merge categories or "
+                "widen bounds=."
             )
         defined = np.isfinite(deviations)
         share = scales @ defined / scales.sum()
@@ -201,7 +216,11 @@ class Variance:
 def row_contents(domains: Sequence[Domains]) -> list[Floats]:
     """What tells the rows apart, for `Variance.replicate`: their weights, responses and areas."""
     areas = [among_all(rows.used, rows.area + 1.0) for rows in domains]
-    return [domains[0].design.weights, *(among_all(rows.used, rows.y) for rows in domains), np.max(areas, axis=0)]
+    return [
+        domains[0].design.weights,
+        *(among_all(rows.used, rows.y) for rows in domains),
+        np.max(areas, axis=0),
+    ]
 
 
 def _totals(clusters: Sequence[Ints], count: int, domains: Domains, values: Floats) -> Sparse:
