@@ -67,7 +67,11 @@ def test_replicates_by_pattern():
         (TABLE, {"clusters": "stratum", "single_cluster": "average"}, "No stratum has more than one"),
         (TABLE, {"clusters": ["psu", "kind"], "population_size": "psus"}, "one entry for each stage"),
         (TABLE, {"clusters": ["psu", "kind"], "population_size": [None, "psus"]}, "stage above"),
-        (TABLE, {"clusters": ["psu", "x"], "population_size": ["psus", None], "weights": None}, "every stage"),
+        (
+            TABLE,
+            {"clusters": ["psu", "x"], "population_size": ["psus", None], "weights": None},
+            "every stage",
+        ),
         (TABLE, {"clusters": ["psu", "psu"]}, "twice"),
         (TABLE, {"replicates": NAMES, "replicate_method": "jkn"}, "needs replicate_scale"),
         (TABLE, {"replicates": NAMES, "replicate_method": "brr", "fay": 0.3}, "coefficient of"),

@@ -260,8 +260,8 @@ def _check_request(statistics: Statistics, asked: list[Indicator], y: str) -> No
     ordered += ["an estimated threshold"] * isinstance(statistics.threshold, EstimatedLine)
     if ordered and design.calibrations and (design.weights < 0).any():
         raise InputError(
-            f"Calibration has made some weights negative, and {listing(ordered)} cannot take those. Calibrate "
-            "with method='raking' or with bounds=."
+            f"Calibration has made some weights negative, and {listing(ordered)} cannot take those. "
+            "Calibrate with method='raking' or with bounds=."
         )
     if statistics.line is not None:
         check_line(statistics.line, asked)

@@ -156,7 +156,9 @@ class Survey:
         single_cluster: str = "error",
         missing: Missing = None,
     ) -> None:
-        given = {name: value for name, value in dict(locals()).items() if value is not None and name != "self"}
+        given = {
+            name: value for name, value in dict(locals()).items() if value is not None and name != "self"
+        }
         rule = one_of(single_cluster, SINGLE_CLUSTER_RULES, "single_cluster")
         with notes.collected() as said, sources.recorded() as read:
             labels = [*as_names(strata), *as_names(clusters)]

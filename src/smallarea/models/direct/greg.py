@@ -31,7 +31,7 @@ from smallarea.models.direct.domains import (
     find_domains,
 )
 from smallarea.models.direct.errors import DesignErrors, predictive_of
-from smallarea.models.direct.greg_record import Calibration
+from smallarea.models.direct.greg_record import Record
 from smallarea.models.direct.precision import Estimates, Spread, is_binary, note_gaps, precision_table
 from smallarea.models.direct.regression import Assisted, AssistedFit
 from smallarea.models.direct.sampling import compact
@@ -142,7 +142,7 @@ def greg(
             area_table=data.population.table,
             errors=DesignErrors(table["mse"].to_numpy(), covariance),
             predictive=predictive_of(table, covariance),
-            model=Calibration(data.regression, domains.weights, rows, domains.labels),
+            model=Record(data.regression, domains.weights, rows, domains.labels),
             notes=design.notes,
         )
     )

@@ -11,7 +11,7 @@ from smallarea.models.direct.regression import Assisted
 
 @kind("greg")
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Record:
     """The regression with its sampling `weights`, and the labels of its rows and areas."""
 
     regression: Assisted
@@ -27,11 +27,11 @@ class Calibration:
     def sizes(self) -> Floats | None:
         return self.regression.sizes
 
-    def row_weights(self) -> "Calibration":
+    def row_weights(self) -> "Record":
         return self
 
     def of(self, combination: Floats) -> Floats:
         return self.regression.calibrated_weights(self.weights, combination)
 
-    def stored(self, records: bool) -> "Calibration | None":
+    def stored(self, records: bool) -> "Record | None":
         return self if records else None

@@ -20,7 +20,8 @@ class Records:
 
     `weights` (n,) are positive, and `weights_column` names them in `table`; it is None for a survey without
     weights, where they are 1. `stratum` and `cluster` (n,) are codes, the latter of the first stage and
-    distinct between strata; each is None where the design has none. `design` describes it in a line.
+    distinct between strata; each is None where the design has none. `design` describes it in a line, and
+    `design_columns` are those of `table` that belong to it, which `y ~ .` leaves out.
     """
 
     table: pd.DataFrame
@@ -30,6 +31,7 @@ class Records:
     stratum: Ints | None
     cluster: Ints | None
     design: str
+    design_columns: Sequence[Hashable]
 
 
 def records_of(survey: Survey, labels: Sequence[Hashable] = ()) -> Records:
@@ -52,7 +54,14 @@ def records_of(survey: Survey, labels: Sequence[Hashable] = ()) -> Records:
     cluster = first.cluster[kept]
     stratum = first.group[cluster] if design.strata else None
     return Records(
-        table, kept, weights[kept], name, stratum, cluster if design.is_clustered else None, design.describe()
+        table,
+        kept,
+        weights[kept],
+        name,
+        stratum,
+        cluster if design.is_clustered else None,
+        design.describe(),
+        [*design.columns, _WEIGHTS],
     )
 
 

@@ -105,9 +105,7 @@ class Variance:
         if self.method == "poisson":
             clusters, freedom = domains.sums(np.ones(len(primary))), domains.n - 1.0
             if exact.any():
-                warn(
-                    f"All weights are 1 in {domains.name(exact)}: to the Poisson form, a full count."
-                )
+                warn(f"All weights are 1 in {domains.name(exact)}: to the Poisson form, a full count.")
         else:
             clusters, freedom = drawn.strata.freedom(primary, domains.area, domains.count)
         if scores is not None:
