@@ -49,7 +49,7 @@ def test_draws_follow_the_seed_and_not_the_batches(method, monkeypatch):
     result = fit(method=method)
     drawn = sa.draws(result, 30)
     assert not np.allclose(sa.draws(result, 30, seed=1), drawn)
-    monkeypatch.setattr("smallarea.tools.probabilities._BATCH_CELLS", 80)
+    monkeypatch.setattr("smallarea.results.carried._BATCH_CELLS", 80)
     assert_allclose(sa.draws(fit(TABLE[::-1], method=method), 20)[drawn.columns], drawn[:20], rtol=1e-7)
 
 

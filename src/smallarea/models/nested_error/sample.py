@@ -174,7 +174,8 @@ def read_sample(
         table.index = sample.index
     if not len(table):
         raise InputError("The sample has no rows.")
-    model = model.over(table.columns, without=[*labels, weights, error_scale, *named])
+    design = () if survey is None else survey.design_columns
+    model = model.over(table.columns, without=[*labels, weights, error_scale, *named, *design])
     rows = Rows(SOURCE)
     codes, areas = label_codes(table, area, SOURCE, missing=True)
     note_without_area(codes, area, rows, "The model leaves such rows out.")
