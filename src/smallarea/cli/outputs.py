@@ -10,7 +10,7 @@ import smallarea as sa
 from smallarea.base.errors import InputError
 from smallarea.base.writing import check_output
 from smallarea.cli.messages import say
-from smallarea.flags.declare import Options, option, require_unused
+from smallarea.flags.declare import Options, area_of, option, require_unused
 from smallarea.inputs.shapes import record_shapes
 from smallarea.output.export import SPATIAL_FORMATS, check_export
 from smallarea.output.report import check_report
@@ -58,6 +58,7 @@ def write_outputs(
     if options.get("label"):
         fit = Result(replace(contents(fit), label=options["label"]))
     boundaries: dict[str, Any] = {name: options.get(name) for name in ("shapes", "shape_area", "link")}
+    boundaries["shape_area"] = area_of(boundaries["shape_area"])
     for path in tables:
         if _is_stored(path):
             sa.save(fit, path, records=bool(options.get("records")))

@@ -6,9 +6,10 @@ from typing import Any
 import click
 
 from smallarea.base.errors import InputError, listing
-from smallarea.flags.declare import FILE, Options, choice, given, option, require_unused
+from smallarea.flags.declare import FILE, Options, area_of, choice, given, option, require_unused
 from smallarea.inputs.formula_guard import guard_formula
 from smallarea.inputs.graph import Graph, as_graph
+from smallarea.inputs.key import parts
 from smallarea.inputs.options import BYM2, PC, SAR, Bayes, Bootstrap, Normal, ScaledInvChi2
 from smallarea.inputs.shapes import load_shapes
 
@@ -156,14 +157,14 @@ def _graph(options: Options, area: Any) -> Graph:
     if options["shapes"] is None:
         raise InputError("Spatial effects need the neighbours of each area. Give shapes= or neighbors=.")
     shapes = load_shapes(options["shapes"])
-    if options["shape_area"] is None and area not in shapes.columns:
+    if options["shape_area"] is None and not set(parts(area)) <= set(shapes.columns):
         columns = listing([name for name in shapes.columns if name != shapes.active_geometry_name], most=20)
         raise InputError(
             f"The shapes have no column {area!r}. Name theirs with shape_area=: they have {columns}."
         )
     return Graph.from_shapes(
         shapes,
-        area=options["shape_area"] or area,
+        area=area_of(options["shape_area"]) or area,
         contiguity=options["contiguity"] or "queen",
         link_islands=options["link_islands"],
     )
