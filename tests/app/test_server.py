@@ -75,9 +75,16 @@ def test_a_file_past_the_limit_leaves_the_earlier_one(address):
 
 @pytest.mark.parametrize(
     ("name", "kept"),
-    [("../../a.csv", "a.csv"), ("C:\\data\\a.csv", "a.csv"), ("nul.csv", "file-nul.csv"), ("..", "file-"),
-     ("analysis.toml", "survey-analysis.toml"), ('a"*.csv', "a__.csv"), ("Zürich 2020.csv", "Zürich 2020.csv")],
-)  # fmt: skip
+    [
+        ("../../a.csv", "a.csv"),
+        ("C:\\data\\a.csv", "a.csv"),
+        ("nul.csv", "file-nul.csv"),
+        ("..", "file-"),
+        ("analysis.toml", "survey-analysis.toml"),
+        ('a"*.csv', "a__.csv"),
+        ("Zürich 2020.csv", "Zürich 2020.csv"),
+    ],
+)
 def test_a_file_stays_in_the_folder_whatever_its_name(address, name, kept):
     ask(address, "PUT", f"files/survey?name={quote(name, safe='')}", TABLE)
     shown = json.loads(ask(address, "POST", "tables/survey", {})[1])["tables"]["survey"]

@@ -65,7 +65,7 @@ def carry_out(analysis: Analysis, quiet: bool, progress: bool, scheduler: str | 
         raise InputError("--scheduler has no effect without a [model] that has a census.")
     with overridden(analysis.reading), progress_shown(progress):
         survey = direct = fit = None
-        if "direct" in sections or takes_design(sections["model"]["kind"]):
+        if "direct" in sections or takes_design(sections["model"]["kind"]) or _is_calibrated(analysis):
             with _section("survey"):
                 survey = survey_of(sections["survey"])
         if "direct" in sections:
@@ -170,10 +170,13 @@ def _model(
     options = {**_shared(analysis), **analysis.sections["model"], "scheduler": scheduler}
     if takes_design(options["kind"]):
         options |= {**analysis.sections["survey"], "survey": survey}
+    elif options["data"] is None and options["kind"] == "fay_herriot":
+        options["data"] = direct
+    elif options["data"] is None and _is_calibrated(analysis):
+        options["data"] = survey
     elif options["data"] is None:
-        options["data"] = direct if options["kind"] == "fay_herriot" else analysis.sections["survey"]["data"]
-        if options["kind"] != "fay_herriot":
-            _report_unused_design(analysis)
+        options["data"] = analysis.sections["survey"]["data"]
+        _report_unused_design(analysis)
     if options.get("smooth_variances") is not None:
         if options["variance"] or options["se"] or options["transform"] == "arcsin":
             raise InputError(
@@ -183,6 +186,11 @@ def _model(
         options["data"], area = read_once(options["data"], options["area"])
         options["variance"] = _smoothed(options, area)
     return declared(options["kind"]).estimate(options)
+
+
+def _is_calibrated(analysis: Analysis) -> bool:
+    """Whether [survey] makes weights that no column holds. A unit-level model then takes the whole design."""
+    return any(analysis.sections.get("survey", {}).get(key) for key in ("calibrate", "targets"))
 
 
 def _report_unused_design(analysis: Analysis) -> None:

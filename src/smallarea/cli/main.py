@@ -1,5 +1,7 @@
 """The `smallarea` command."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -58,4 +60,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # The collector's passes over all that is imported would be a good part of a short command.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     cli(prog_name="smallarea")
