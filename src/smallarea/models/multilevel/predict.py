@@ -1,0 +1,290 @@
+"""From a fit to the joint distribution of area means.
+
+The link of an area's mean is a linear function t of the latent variables plus a remainder of the second
+order. The moments of t are exact, its skew comes from that of the rows, and a few hundred draws measure the
+remainder, where an area has several cells.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.progress import progress_bar
+from smallarea.base.types import Sparse
+from smallarea.models.multilevel.engine import Fit
+from smallarea.models.multilevel.evidence import State, state_at
+from smallarea.models.multilevel.hyper import Values
+from smallarea.models.multilevel.joint import Joint, SparseNormal
+from smallarea.models.multilevel.links import LINKS
+from smallarea.models.multilevel.system import System, spans
+from smallarea.numerics.mixture import Mixture, bends_for
+from smallarea.numerics.random import generator
+
+_STORED = 3e6  # numbers, for the correlations at the nodes
+_EVALUATED = 3e7  # cells times pairs of draws
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """C cells of given `sizes` in the areas `codes`, 0 to A − 1. A target is an area's mean of the inverse link.
+
+    `x` and `designs`, one for each term, have a row for each of the `depth` predictors and each cell, the
+    cells running fastest. A term whose design is None is integrated out: it adds its variance times
+    `hidden[term]` to each of those rows. `members` gives the target that each row of the data is in, or −1.
+    """
+
+    link: str
+    codes: Ints
+    sizes: Floats
+    x: Floats
+    designs: Sequence[Sparse | None]
+    members: Ints
+    hidden: dict[int, Floats] = field(default_factory=dict)
+    depth: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The `joint` distribution of the targets on the scale of the link, and the latent variables' moments.
+
+    `unseen` marks the targets that hold an effect without data. `rows` has the data's linear predictors.
+    """
+
+    joint: Joint
+    unseen: Bools
+    beta: Mixture
+    beta_covariance: Floats
+    effects: Floats
+    effect_variances: Floats
+    rows: Floats
+
+
+def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
+    """The posterior of the targets. After maximum likelihood it allows for the errors of the estimates."""
+    heaviest = int(fit.weights.argmax())
+    linear = _Linear(fit.system, targets, state_at(fit.system, fit.z[heaviest], fit.sites[heaviest]))
+    system, weights = linear.system, fit.weights
+    chosen, nearest = _representatives(fit, len(system.halves) + linear.x.size)
+    nodes, normals, latent, rows = [], [], [], np.zeros(len(system.model.x))
+    own, pairs = np.arange(system.size), np.clip(_EVALUATED / len(targets.x), 16, 1000)
+    with progress_bar("Predicting", len(weights)) as advance:
+        for k, weight in enumerate(weights):
+            state = state_at(system, fit.z[k], fit.sites[k])
+            node = _Node(linear, state, fit.drift)
+            nodes.append(node.moments(generator(seed, k), int(np.ceil(pairs * weight))))
+            if k in chosen:
+                normals.append(SparseNormal(linear.reduced(state), node.factor, np.sqrt(node.variance)))
+            root = state.normal.beta_root
+            variances = state.normal.covariances(own, own, system.pattern.diagonal)
+            latent.append((state.beta, root @ root.T, state.u, variances))
+            rows += weight * state.eta[: len(rows)]
+            advance(1)
+    betas, covariances, effects, variances = map(np.array, zip(*latent, strict=True))
+    if fit.beta is not None and fit.drift is not None:
+        betas, covariances = fit.beta[None], covariances + fit.drift[system.size :] @ fit.drift[system.size :].T
+    beta, u = Mixture(weights, betas, np.einsum("kii->ki", covariances)), Mixture(weights, effects, variances)
+    covariance = np.tensordot(weights, covariances, 1) + ((betas - beta.mean).T * weights) @ (betas - beta.mean)
+    joint = _joint(linear, weights, np.array(nodes), tuple(normals), nearest)
+    return Prediction(joint, linear.unseen, beta, covariance, u.mean, u.variance, rows)
+
+
+class _Linear:
+    """The targets' linear parts, t = `x` β + `loadings` u, from the slopes at one state."""
+
+    def __init__(self, system: System, targets: Targets, state: State) -> None:
+        self.targets, self.system, self.link = targets, system, LINKS[targets.link]
+        self.z = system.placed(targets.designs, len(targets.x))
+        cells = len(targets.codes)
+        self.sums = sparse.csr_array((targets.sizes, (targets.codes, np.arange(cells))))
+        self.curved = targets.link != "identity" and (cells > self.sums.shape[0] or bool(targets.hidden))
+        self.slopes = self._slopes(self.z @ state.u + targets.x @ state.beta, state.at)
+        self.x, self.loadings = self.slopes @ targets.x, sparse.csr_array(self.slopes @ self.z)
+        self.unseen_levels = abs(system.z[: len(system.model.x)]).sum(axis=0) == 0
+        self.unseen = abs(self.loadings) @ self.unseen_levels > 0
+        self._plan_covariances()
+
+    def exact(self, eta: Floats, at: Values) -> Floats:
+        """The link of each area's mean."""
+        if not self.curved:
+            return self.slopes @ eta
+        logs = np.log(self.sums @ self._parts(eta, at).T).T
+        return (logs[1:] - logs[0]).ravel()
+
+    def covariances(self, state: State) -> tuple[Floats, Floats]:
+        """Given β: the variances of t, and the covariance of each row in `inside` with its own target."""
+        if self._pairs is None:
+            found = np.empty(len(self._needed.row))
+            step = max(24, 4_000_000 // self.system.size)
+            for start in range(0, len(self.x), step):
+                solved = state.normal.given.solve(self.loadings[start : start + step].T.toarray())
+                own = slice(*np.searchsorted(self._needed.row, [start, start + step]))
+                found[own] = solved[self._needed.col[own], self._needed.row[own] - start]
+        else:
+            which, rows, columns, places, values = self._pairs
+            products = values * state.normal.covariances(rows, columns, places, held=True)
+            found = np.bincount(which, products, len(self._needed.row))
+        return self._on_targets @ found, self._on_rows @ found
+
+    def reduced(self, state: State) -> Sparse:
+        """The upper triangle of the precision of the `kept` variables."""
+        precision = self.system.pattern.matrix(state.normal.entries)
+        left = np.arange(self.system.size)
+        for gone in self._gone:
+            out = np.isin(left, gone)
+            side = precision[out][:, ~out]
+            precision = precision[~out][:, ~out] - side.T @ (side / precision.diagonal()[out][:, None])
+            precision, left = sparse.csr_array(precision), left[~out]
+        return sparse.triu(precision, format="csr")
+
+    @cached_property
+    def kept(self) -> Ints:
+        return np.setdiff1d(np.arange(self.system.size), np.concatenate([[], *self._gone]))
+
+    @cached_property
+    def _gone(self) -> list[Ints]:
+        """The effects of clusters, which a result must not hold. The finest go first, and leave no fill."""
+        system, gone = self.system, []
+        linked = system.pattern.matrix(np.ones(len(system.halves)))
+        for term in sorted(self.targets.hidden, key=lambda term: -system.terms[term].structure.size):
+            own = np.arange(system.starts[term], system.starts[term + 1])
+            if linked[own][:, own].nnz == len(own) < system.size - sum(map(len, gone)):
+                gone.append(own)
+                linked = sparse.csr_array(linked + linked[:, own] @ linked[own])
+        return gone
+
+    def _parts(self, eta: Floats, at: Values) -> Floats:
+        shape, terms = (self.targets.depth, -1), self.system.terms
+        added = [at[terms[term].variance.name] * squares for term, squares in self.targets.hidden.items()]
+        return self.link.parts(eta.reshape(shape), np.sum(added, axis=0).reshape(shape) if added else None)
+
+    def _slopes(self, eta: Floats, at: Values) -> Sparse:
+        """The derivatives of the targets in the cells' predictors."""
+        depth = self.targets.depth
+        if not self.curved:
+            return sparse.csr_array(sparse.block_diag([self.sums / self.sums.sum(axis=1)[:, None]] * depth))
+        totals = (self.sums @ self._parts(eta, at).T).T[:, self.targets.codes]
+        columns = []
+        for step in np.repeat(1e-4 * np.eye(depth), len(self.targets.codes), axis=1):
+            relative = (self._parts(eta + step, at) - self._parts(eta - step, at)) / (2e-4 * totals)
+            columns.append(sparse.vstack([self.sums * each for each in relative[1:] - relative[0]]))
+        return sparse.csr_array(sparse.hstack(columns))
+
+    def _plan_covariances(self) -> None:
+        """Cov(t, u) is needed where t or one of its rows has a loading. Take the cheaper of two ways there:
+        the selected inverse on a pattern with room for it, or a solve for each target.
+        """
+        system, loadings, members = self.system, self.loadings, self.targets.members
+        for _, rows in system.blocks[1:]:  # a t effect goes with the target that it weighs most in
+            members = np.append(members, abs(loadings @ system.z[rows].T).argmax(axis=0).ravel())
+        self.inside = np.flatnonzero(members >= 0)
+        self.members = members[self.inside]
+        own, mine = system.z[self.inside].tocoo(), loadings.tocoo()
+        keys = [self.members[own.row], mine.row]
+        keys = [key.astype(np.int64) * system.size + part.col for key, part in zip(keys, (own, mine), strict=True)]
+        needed, places = np.unique(np.concatenate(keys), return_inverse=True)
+        self._needed = sparse.coo_array((np.ones(len(needed)), np.divmod(needed, system.size)), loadings.shape)
+        self._on_rows = sparse.csr_array((own.data, (own.row, places[: own.nnz])), (len(self.inside), len(needed)))
+        self._on_targets = sparse.csr_array((mine.data, (mine.row, places[own.nnz :])), (len(self.x), len(needed)))
+        lengths = np.diff(loadings.indptr)[self._needed.row]
+        self._pairs = None
+        if lengths.sum() < 0.3 * system.size * len(self.x):
+            which, entries = spans(loadings.indptr[self._needed.row], lengths)
+            rows, columns = self._needed.col[which], loadings.indices[entries]
+            if not system.holds(rows, columns):
+                extra = sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(system.size,) * 2)
+                self.system = System(system.model, extra)
+            self._pairs = which, rows, columns, self.system.places(rows, columns), loadings.data[entries]
+
+
+class _Node:
+    """The targets at one node of the hyperparameters."""
+
+    def __init__(self, linear: _Linear, state: State, drift: Floats | None) -> None:
+        self._linear, self._state = linear, state
+        normal, size = state.normal, linear.system.size
+        self._shared = self.factor = linear.x @ normal.beta_root + linear.loadings @ normal.factor
+        if drift is not None:  # Twice, as in Prasad and Rao (1990): the variance at the estimate falls short too.
+            moved = linear.loadings @ drift[:size] + linear.x @ drift[size:]
+            self.factor = np.hstack([self.factor, np.sqrt(2) * moved])
+        given, self._with_rows = linear.covariances(state)
+        self.variance = np.maximum(given + (self.factor**2).sum(axis=1), 1e-100)
+
+    def moments(self, random: np.random.Generator, pairs: int) -> list[Floats]:
+        """The mean, the variance and the skewness of t; the share of t effects without data; and sums over
+        opposite draws of t², of the odd part squared, and of the even part's variance and product with t².
+        """
+        linear, state = self._linear, self._state
+        eta = linear.z @ state.u + linear.targets.x @ state.beta
+        mean, sums = linear.exact(eta, state.at), np.zeros((4, len(self.variance)))
+        if linear.curved:
+            e = random.standard_normal((pairs, len(state.beta))).T
+            u = state.normal.given.sample(random.standard_normal((pairs, len(state.u)))) + state.normal.factor @ e
+            beta = state.normal.beta_root @ e
+            t, sides = (linear.loadings @ u + linear.x @ beta).T, np.empty((2, pairs, len(mean)))
+            for draw in range(pairs):
+                apart = linear.z @ u[:, draw] + linear.targets.x @ beta[:, draw]
+                sides[:, draw] = [linear.exact(eta + sign * apart, state.at) - mean for sign in (1, -1)]
+            even, odd = sides.mean(axis=0), (sides[0] - sides[1]) / 2
+            mean = mean + even.mean(axis=0)
+            sums = np.array([t**2, odd**2, (even - even.mean(axis=0)) ** 2, even * (t**2 - self.variance)]).mean(axis=1)
+        return [mean, self.variance, self._third() / self.variance**1.5, self._heavy() / self.variance, *sums]
+
+    def _third(self) -> Floats:
+        """Σ over rows of their third cumulant times the cube of t's regression on them.
+
+        A target's own rows are taken exactly, and the others through the coefficients' common direction.
+        """
+        linear, normal, q = self._linear, self._state.normal, self._state.marginals
+        if linear.system.exact:
+            return np.zeros(len(self.variance))
+        own = [block.third_cumulants(q.take(rows), self._state.at) for block, rows in linear.system.blocks]
+        weights = np.where(q.variance > 1e-50, np.concatenate(own) / q.variance**3, 0)
+        common = abs(q.sites.precision) @ normal.row_factor
+        common /= np.linalg.norm(common) + 1e-300
+        on_rows, on_targets = normal.row_factor @ common, self._shared @ common
+        rows, members = linear.inside, linear.members
+        exact = self._with_rows + np.einsum("ij,ij->i", normal.row_factor[rows], self._shared[members])
+        rough = on_rows[rows] * on_targets[members]
+        within = np.bincount(members, weights[rows] * (exact**2 * exact - rough**2 * rough), len(on_targets))
+        return on_targets**3 * (weights @ (on_rows**2 * on_rows)) + within
+
+    def _heavy(self) -> Floats:
+        system, scales = self._linear.system, np.zeros(self._linear.system.size)
+        for term, start in zip(system.terms, system.starts, strict=False):
+            if term.df is not None:
+                scales[start : start + term.structure.size] = self._state.at[term.variance.name]
+        return self._linear.loadings.power(2) @ (scales * self._linear.unseen_levels)
+
+
+def _joint(
+    linear: _Linear, weights: Floats, nodes: Floats, normals: tuple[SparseNormal, ...], nearest: Ints
+) -> Joint:
+    """Put the nodes together. What the draws say of the remainder is pooled over them."""
+    means, variances, skewness, heavy = nodes[:, :4].transpose(1, 0, 2)
+    own = np.zeros(means.shape[1])
+    if linear.curved:
+        squares, odd, even, cross = np.tensordot(weights, nodes[:, 4:], 1)
+        pooled, ratio = weights @ variances, odd / np.maximum(squares, 1e-100)
+        own = even / (ratio * pooled + even + 1e-100)
+        variances = variances * (ratio + even / pooled)
+        skewness = skewness + 3 * ratio * cross / (ratio * pooled + even + 1e-100) ** 1.5
+    marginals = Mixture(weights, means, variances, None, bends_for(np.clip(skewness, -3, 3)) if skewness.any() else None)
+    df = min((term.df for term in linear.system.terms if term.df is not None), default=0.0)
+    loadings, constraints = linear.loadings[:, linear.kept], linear.system.constraints[:, linear.kept]
+    tails = np.minimum(heavy, 1) if heavy.any() else None
+    return Joint(marginals, loadings, constraints, normals, nearest, own, tails, df)
+
+
+def _representatives(fit: Fit, numbers: int) -> tuple[Ints, Ints]:
+    """The nodes whose correlations are kept, and the nearest of them for each node."""
+    points = np.linalg.solve(fit.root, fit.z.T).T if len(fit.z) > 1 else fit.z
+    chosen, gaps = [], np.full(len(points), 1e9)
+    for _ in range(min(len(points), int(np.clip(_STORED / numbers, 5, 24)))):
+        chosen.append(int((fit.weights * gaps).argmax()))
+        gaps = np.minimum(gaps, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
+    kept = np.unique(chosen)
+    return kept, ((points[:, None] - points[kept]) ** 2).sum(axis=2).argmin(axis=1)
