@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
 from smallarea.base.progress import progress_bar
-from smallarea.models.multilevel.evidence import FAILURES, Laplace, Propagation, mode
+from smallarea.models.multilevel.evidence import FAILURES, Laplace, Propagation, State, mode, state_at
 from smallarea.models.multilevel.links import balanced_normals
 from smallarea.models.multilevel.sites import Sites, normalized
 from smallarea.models.multilevel.system import Model, Normal, System
@@ -41,6 +42,11 @@ class Fit:
     error: float = 0.0
     beta: Floats | None = None
     drift: Floats | None = None
+
+    @cached_property
+    def central(self) -> State:
+        """The Gaussian at the heaviest node."""
+        return state_at(self.system, self.z[k := int(self.weights.argmax())], self.sites[k])
 
     def values(self) -> dict[str, Floats]:
         """Each hyperparameter at the nodes."""

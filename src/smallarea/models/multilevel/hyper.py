@@ -35,6 +35,11 @@ class Hyper:
     log_prior: Callable[[float], float] = _flat
     start: float = 0.0
 
+    @property
+    def proper(self) -> bool:
+        """Whether z is known to have a density that integrates to 1."""
+        return self.log_prior is _normal
+
 
 def pc_variance(name: str, rate: float, start: float) -> Hyper:
     """A variance whose square root is exponential with this `rate`. The search starts at the sd `start`."""

@@ -20,6 +20,7 @@ from smallarea.models.multilevel.evidence import State, state_at
 from smallarea.models.multilevel.hyper import Values
 from smallarea.models.multilevel.joint import Joint, SparseNormal
 from smallarea.models.multilevel.links import LINKS
+from smallarea.models.multilevel.multinomial import contrasts
 from smallarea.models.multilevel.system import System, spans
 from smallarea.numerics.mixture import Mixture, bends_for
 from smallarea.numerics.random import generator
@@ -35,6 +36,7 @@ class Targets:
     `x` and `designs`, one for each term, have a row for each of the `depth` predictors and each cell, the
     cells running fastest. A term whose design is None is integrated out: it adds its variance times
     `hidden[term]` to each of those rows. `members` gives the target that each row of the data is in, or −1.
+    With several predictors, the targets are the log odds of each pair of categories in each area.
     """
 
     link: str
@@ -51,7 +53,7 @@ class Targets:
 class Prediction:
     """The `joint` distribution of the targets on the scale of the link, and the latent variables' moments.
 
-    `unseen` marks the targets that hold an effect without data. `rows` has the data's linear predictors.
+    `unseen` marks the targets that hold an effect without data.
     """
 
     joint: Joint
@@ -60,20 +62,19 @@ class Prediction:
     beta_covariance: Floats
     effects: Floats
     effect_variances: Floats
-    rows: Floats
 
 
 def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
     """The posterior of the targets. After maximum likelihood it allows for the errors of the estimates."""
-    heaviest = int(fit.weights.argmax())
-    linear = _Linear(fit.system, targets, state_at(fit.system, fit.z[heaviest], fit.sites[heaviest]))
+    linear = _Linear(fit.system, targets, fit.central)
     system, weights = linear.system, fit.weights
     chosen, nearest = _representatives(fit, len(system.halves) + linear.x.size)
-    nodes, normals, latent, rows = [], [], [], np.zeros(len(system.model.x))
+    nodes, normals, latent = [], [], []
     own, pairs = np.arange(system.size), np.clip(_EVALUATED / len(targets.x), 16, 1000)
     with progress_bar("Predicting", len(weights)) as advance:
         for k, weight in enumerate(weights):
-            state = state_at(system, fit.z[k], fit.sites[k])
+            same = system is fit.system and k == weights.argmax()
+            state = fit.central if same else state_at(system, fit.z[k], fit.sites[k])
             node = _Node(linear, state, fit.drift)
             nodes.append(node.moments(generator(seed, k), int(np.ceil(pairs * weight))))
             if k in chosen:
@@ -81,7 +82,6 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
             root = state.normal.beta_root
             variances = state.normal.covariances(own, own, system.pattern.diagonal)
             latent.append((state.beta, root @ root.T, state.u, variances))
-            rows += weight * state.eta[: len(rows)]
             advance(1)
     betas, covariances, effects, variances = map(np.array, zip(*latent, strict=True))
     if fit.beta is not None and fit.drift is not None:
@@ -89,7 +89,7 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
     beta, u = Mixture(weights, betas, np.einsum("kii->ki", covariances)), Mixture(weights, effects, variances)
     covariance = np.tensordot(weights, covariances, 1) + ((betas - beta.mean).T * weights) @ (betas - beta.mean)
     joint = _joint(linear, weights, np.array(nodes), tuple(normals), nearest)
-    return Prediction(joint, linear.unseen, beta, covariance, u.mean, u.variance, rows)
+    return Prediction(joint, linear.unseen, beta, covariance, u.mean, u.variance)
 
 
 class _Linear:
@@ -101,7 +101,11 @@ class _Linear:
         cells = len(targets.codes)
         self.sums = sparse.csr_array((targets.sizes, (targets.codes, np.arange(cells))))
         self.curved = targets.link != "identity" and (cells > self.sums.shape[0] or bool(targets.hidden))
+        self._contrasts = contrasts(targets.depth + 1)
         self.slopes = self._slopes(self.z @ state.u + targets.x @ state.beta, state.at)
+        if targets.depth > 1:
+            pairs = sparse.kron(self._contrasts, sparse.eye_array(self.sums.shape[0]), format="csr")
+            self.slopes = sparse.csr_array(pairs @ self.slopes)
         self.x, self.loadings = self.slopes @ targets.x, sparse.csr_array(self.slopes @ self.z)
         self.unseen_levels = abs(system.z[: len(system.model.x)]).sum(axis=0) == 0
         self.unseen = abs(self.loadings) @ self.unseen_levels > 0
@@ -112,7 +116,7 @@ class _Linear:
         if not self.curved:
             return self.slopes @ eta
         logs = np.log(self.sums @ self._parts(eta, at).T).T
-        return (logs[1:] - logs[0]).ravel()
+        return (self._contrasts @ (logs[1:] - logs[0])).ravel()
 
     def covariances(self, state: State) -> tuple[Floats, Floats]:
         """Given β: the variances of t, and the covariance of each row in `inside` with its own target."""
