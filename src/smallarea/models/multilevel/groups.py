@@ -132,5 +132,5 @@ def _spatial(bar: Bar, areas: pd.Index, name: str, bayesian: bool) -> terms.Stru
     adjacency = align_graph(bar.space.graph, areas, extend=False)[1]
     if not isinstance(bar.space, BYM2):
         return terms.Sar(adjacency, hyper.correlation(f"rho[{name}]"))
-    field, prior = bym2.Structure(adjacency), bar.space.mixing
+    field, prior = bym2.Structure(adjacency, np.arange(len(areas))), bar.space.mixing
     return terms.Bym2(field, hyper.mixing(f"phi[{name}]", bym2.Mixing(field, prior.u, prior.alpha) if bayesian else None))
