@@ -26,12 +26,11 @@ HIGHEST_SENTINEL = -222222000  # also in single precision
 Missing = Iterable[float | str] | Mapping[str, Iterable[float | str] | float | str] | float | str | None
 
 _ATTRIBUTE = "codebook"
-_NO_ANSWER = re.compile(
-    r"missing|refus|flagged|know|\bdk\b|n/a|inconsistent|not (present|stated|applicable|measured|asked)"
-    r"|no (answer|response|sabe|responde)|non.?response|sait pas|manquant|keine angabe|weiß nicht",
-    re.I,
+_NO_ANSWER = (
+    r"(?i)missing|refus|flagged|know|\bdk\b|n/a|inconsistent|not (present|stated|applicable|measured|asked)"
+    r"|no (answer|response|sabe|responde)|non.?response|sait pas|manquant|keine angabe|weiß nicht"
 )
-_OPEN_END = re.compile(r"\d *\+|[<>≤≥]|\b(or|and) (more|older|over|above|less|under|younger)|top.?cod", re.I)
+_OPEN_END = r"(?i)\d *\+|[<>≤≥]|\b(or|and) (more|older|over|above|less|under|younger)|top.?cod"
 _known_codes: ContextVar[list[Mapping[str, float]] | None] = ContextVar("known_codes", default=None)
 
 
@@ -118,7 +117,7 @@ def flagged_codes(values: pd.Series, names: Mapping[float, str]) -> list[tuple[f
     for code in np.sort(present[labelled]).tolist():
         gap, name = max(code - high, low - code), names[code]
         is_far = is_measurement and code != 0 and (gap > max((high - low) / 2, 2) or code < 0 <= low)
-        if gap > 0 and (_NO_ANSWER.search(name) or (is_far and not _OPEN_END.search(name))):
+        if gap > 0 and (re.search(_NO_ANSWER, name) or (is_far and not re.search(_OPEN_END, name))):
             flagged.append((code, name))
     return flagged
 

@@ -6,10 +6,11 @@ quick way to settle most pairs; the rest of the pairs whose bounding boxes meet 
 
 import numpy as np
 import pandas as pd
+import scipy  # It loads scipy.sparse when that is first used.
 from numpy.typing import NDArray
-from scipy import sparse
 
 from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.types import Sparse
 
 Geometries = NDArray[np.object_]
 
@@ -75,7 +76,7 @@ def nearest_others(polygons: Geometries, chosen: Ints, *, degrees: bool) -> Ints
     return found
 
 
-def _sharing(polygons: Geometries, *, segments: bool) -> sparse.coo_array:
+def _sharing(polygons: Geometries, *, segments: bool) -> Sparse:
     """A matrix with an entry for each two polygons that have a vertex, or a segment, in common."""
     import shapely
 
@@ -90,8 +91,8 @@ def _sharing(polygons: Geometries, *, segments: bool) -> sparse.coo_array:
         real = (line[:-1] == line[1:]) & (low != high)
         keys, line = pd.factorize(low[real] * len(points) + high[real])[0], line[1:][real]
     shape = (len(polygons), len(points))
-    incidence = sparse.csr_array((np.ones(len(keys), dtype=bool), (owner[line], keys)), shape=shape)
-    return sparse.coo_array(incidence @ incidence.T)
+    incidence = scipy.sparse.csr_array((np.ones(len(keys), dtype=bool), (owner[line], keys)), shape=shape)
+    return scipy.sparse.coo_array(incidence @ incidence.T)
 
 
 def _parallel(polygons: Geometries, reach: Floats) -> Ints:

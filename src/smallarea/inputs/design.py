@@ -33,9 +33,7 @@ from smallarea.inputs.responses import response_column
 _UNEXPLAINED = 1e-7
 _ROUNDING = 1e-13
 # A call of anything else, or a method, may look at the whole column.
-_OTHER_CALL = re.compile(
-    r"(?<![\w.])(?!(?:np\.)?(?:log\w*|exp|sqrt|abs|minimum|maximum|where|I|C|factor)\()[\w.]+\(|[.\[]\s*[^\d\s]"
-)
+_OTHER_CALL = r"(?<![\w.])(?!(?:np\.)?(?:log\w*|exp|sqrt|abs|minimum|maximum|where|I|C|factor)\()[\w.]+\(|[.\[]\s*[^\d\s]"
 _PROBE_ROWS = 64
 
 
@@ -96,7 +94,7 @@ class Encoding:
             try:
                 x = _matrix(self.formula, columns, len(part), Rows(""), self.spec)[0][:, self.kept]
             except InputError:
-                return [term for term in self.formula.terms if _OTHER_CALL.search(term)]
+                return [term for term in self.formula.terms if re.search(_OTHER_CALL, term)]
             differs |= (np.abs(x - whole[part]) > 1e-9 * np.abs(whole).max(axis=0)).any(axis=0)
         return [term for term, own in self.term_columns.items() if differs[list(own)].any()]
 
@@ -149,7 +147,11 @@ def build_design(
     term_columns = {
         term: tuple(place[j] for j in js if j in place) for term, js in _term_columns(formula, spec)
     }
-    probe = _probe(columns, x) if any(map(_OTHER_CALL.search, formula.terms)) and spec is not None else None
+    probe = (
+        _probe(columns, x)
+        if spec is not None and any(re.search(_OTHER_CALL, term) for term in formula.terms)
+        else None
+    )
     kept_names = tuple(names[j] for j in kept)
     return x, Encoding(formula, kept_names, term_columns, levels, to_basis, kept, spec, probe)
 
@@ -201,7 +203,7 @@ def independent_columns(x: Floats, intercept: bool) -> tuple[Ints, Floats]:
     size = np.abs(r).max(axis=0)
     unit = r / np.where(size > 0, size, 1)
     floor = np.maximum(
-        _UNEXPLAINED * np.linalg.norm(unit[int(intercept) :], axis=0), _ROUNDING * np.sqrt(len(pieces))
+        _UNEXPLAINED * np.sqrt((unit[int(intercept) :] ** 2).sum(axis=0)), _ROUNDING * len(pieces) ** 0.5
     )
     # Where no column is redundant, the diagonal holds what the earlier columns leave of each.
     is_full = r.shape[0] == r.shape[1] and (np.abs(unit.diagonal()) > floor).all()

@@ -17,8 +17,8 @@ from smallarea.inputs.formula import Factor, ModelFormula, factors_of, functions
 
 Columns = Mapping[str, Floats | pd.Categorical]
 
-_WIDE_CALL = re.compile(r"\b(C|factor|poly|bs|cr|cc|cs)\(")
-_CATEGORIES_OF = re.compile(r"(?:C|factor)\(`?([^`]+?)`?\)")
+_WIDE_CALL = r"\b(C|factor|poly|bs|cr|cc|cs)\("
+_CATEGORIES_OF = r"(?:C|factor)\(`?([^`]+?)`?\)"
 
 
 def require_room(formula: ModelFormula, columns: Columns, rows: int) -> None:
@@ -26,6 +26,10 @@ def require_room(formula: ModelFormula, columns: Columns, rows: int) -> None:
     for name, values in columns.items():
         if isinstance(values, pd.Categorical):
             _require_few(len(values.categories), f"column {name!r}")
+    if not any(isinstance(values, pd.Categorical) for values in columns.values()) and "(" not in "".join(
+        formula.terms
+    ):
+        return _require_width(len(formula.terms) + formula.intercept, rows)
     sizes = {factor.expr: _size(factor, columns) for factor in factors_of(formula.terms)}
     terms = {frozenset(factor.expr for factor in factors_of([term])) for term in formula.terms}
     terms |= {frozenset()} if formula.intercept else set()
@@ -34,6 +38,10 @@ def require_room(formula: ModelFormula, columns: Columns, rows: int) -> None:
         math.prod(float(sizes[own][0] - (sizes[own][1] and term - {own} in terms)) for own in term)
         for term in terms
     )
+    return _require_width(width, rows)
+
+
+def _require_width(width: float, rows: int) -> None:
     remedy = "Use fewer categories or interactions."
     limits.require_within(width, limits.DESIGN_COLUMNS, "columns in the design", remedy)
     limits.require_within(width * rows, limits.ARRAY_CELLS, "cells in the design", remedy)
@@ -41,11 +49,11 @@ def require_room(formula: ModelFormula, columns: Columns, rows: int) -> None:
 
 def _size(factor: Factor, columns: Columns) -> tuple[int, bool]:
     """The columns of one factor, and whether they are those of categories."""
-    plain = _CATEGORIES_OF.fullmatch(factor.expr)
+    plain = re.fullmatch(_CATEGORIES_OF, factor.expr)
     name = plain[1] if plain else factor.expr
     if isinstance(own := columns.get(name), pd.Categorical):
         return len(own.categories), True
-    if factor.kind != "python" or not _WIDE_CALL.search(factor.expr):
+    if factor.kind != "python" or not re.search(_WIDE_CALL, factor.expr):
         return 1, False
     from formulaic.transforms import TRANSFORMS
     from formulaic.utils.stateful_transforms import stateful_eval

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from scipy import sparse
+import scipy  # It loads scipy.sparse when that is first used.
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
@@ -20,7 +20,7 @@ from smallarea.inputs.tables import ROW_NAMES, is_from, load_table
 _ROLES = (("area", "focal", "from"), ("neighbor", "neighbour", "to"), ("weight", "weights", "w"))
 
 
-def from_table(table: Table, areas: object) -> tuple[pd.Index, sparse.csr_array]:
+def from_table(table: Table, areas: object) -> tuple[pd.Index, Sparse]:
     """From rows of area, neighbour and optionally weight."""
     frame = load_table(table, "The list of neighbours", labels=lambda names: _roles(names)[0][:2])
     columns = _columns(frame)
@@ -50,14 +50,16 @@ def from_table(table: Table, areas: object) -> tuple[pd.Index, sparse.csr_array]
     return labels, _assembled(labels, first, second, weights)
 
 
-def from_square(matrix: Table, areas: object) -> tuple[pd.Index, sparse.csr_array]:
+def from_square(matrix: Table, areas: object) -> tuple[pd.Index, Sparse]:
     """From a square array, or a table whose columns are the areas."""
     if isinstance(matrix, str | os.PathLike | pd.DataFrame | pa.Table) or is_from(
         matrix, "polars", "DataFrame"
     ):
         matrix, areas = _labelled_square(matrix, areas)
     try:
-        weights = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float))
+        weights = scipy.sparse.csr_array(
+            matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
+        )
     except (TypeError, ValueError) as error:
         raise InputError("The matrix of neighbours must be a square array of numbers.") from error
     if weights.ndim != 2 or weights.shape[0] != weights.shape[1] or not weights.shape[0]:
@@ -73,9 +75,9 @@ def from_square(matrix: Table, areas: object) -> tuple[pd.Index, sparse.csr_arra
     return labels, weights
 
 
-def mutual(labels: pd.Index, matrix: Sparse) -> sparse.csr_array:
+def mutual(labels: pd.Index, matrix: Sparse) -> Sparse:
     """The checked weights without a diagonal. A pair given in one direction gets its weight in the other."""
-    entries = sparse.coo_array(matrix, dtype=float)
+    entries = scipy.sparse.coo_array(matrix, dtype=float)
     bad = ~(np.isfinite(entries.data) & (entries.data >= 0))
     if bad.any():
         raise InputError(
@@ -89,14 +91,16 @@ def mutual(labels: pd.Index, matrix: Sparse) -> sparse.csr_array:
             f"{listing(labels[entries.row[own]])}."
         )
     keep = (entries.data > 0) & ~own
-    weights = sparse.csr_array((entries.data[keep], (entries.row[keep], entries.col[keep])), entries.shape)
-    missing = sparse.coo_array(weights.T - weights.T * (weights > 0))
+    weights = scipy.sparse.csr_array(
+        (entries.data[keep], (entries.row[keep], entries.col[keep])), entries.shape
+    )
+    missing = scipy.sparse.coo_array(weights.T - weights.T * (weights > 0))
     if 0 < missing.nnz < weights.nnz:
         warn(
             f"Some neighbours are listed in one direction only: {_pairs(labels, missing.col, missing.row)}. "
             "They now hold in both. Check the list if that was not meant."
         )
-    weights = sparse.csr_array(weights + missing)
+    weights = scipy.sparse.csr_array(weights + missing)
     weights.sort_indices()
     return weights
 
@@ -191,7 +195,7 @@ def _numbers(column: pd.Series) -> Floats:
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _assembled(labels: pd.Index, first: Ints, second: Ints, weights: Floats) -> sparse.csr_array:
+def _assembled(labels: pd.Index, first: Ints, second: Ints, weights: Floats) -> Sparse:
     rows = pd.DataFrame({"first": first, "second": second, "weight": weights}).drop_duplicates()
     clash = rows[rows.duplicated(["first", "second"])]
     if len(clash):
@@ -199,7 +203,7 @@ def _assembled(labels: pd.Index, first: Ints, second: Ints, weights: Floats) -> 
         raise InputError(
             f"The list of neighbours gives {pairs} different weights. Keep one row for each pair."
         )
-    return sparse.csr_array((rows["weight"], (rows["first"], rows["second"])), shape=(len(labels),) * 2)
+    return scipy.sparse.csr_array((rows["weight"], (rows["first"], rows["second"])), shape=(len(labels),) * 2)
 
 
 def _labelled_square(table: Table, areas: object) -> tuple[Floats, object]:

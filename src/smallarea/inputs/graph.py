@@ -9,7 +9,7 @@ from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import scipy  # It loads scipy.sparse when that is first used.
 
 from smallarea.base import extras, sources
 from smallarea.base.calls import call_text
@@ -51,7 +51,7 @@ class Graph:
     """
 
     _areas: pd.Index
-    _matrix: sparse.csr_array
+    _matrix: Sparse
     _call = ""
     _sources: tuple[str, ...] = ()
 
@@ -101,7 +101,7 @@ class Graph:
             first = np.append(first, islands)
             second = np.append(second, nearest_others(polygons, islands, degrees=degrees))
         pairs = (np.append(first, second), np.append(second, first))
-        links = sparse.csr_array((np.ones(len(pairs[0]), dtype=bool), pairs), shape=(len(series),) * 2)
+        links = scipy.sparse.csr_array((np.ones(len(pairs[0]), dtype=bool), pairs), shape=(len(series),) * 2)
         return cls._of(series.index, links)
 
     @classmethod
@@ -146,7 +146,7 @@ class Graph:
         return expanded_index(self._areas.copy())
 
     @property
-    def matrix(self) -> sparse.csr_array:
+    def matrix(self) -> Sparse:
         """The weights in the order of `areas`, as given: the models standardise the rows themselves."""
         return self._matrix.copy()
 
@@ -182,7 +182,7 @@ class Graph:
         )
 
 
-def graph_parts(graph: Graph) -> tuple[pd.Index, sparse.csr_array]:
+def graph_parts(graph: Graph) -> tuple[pd.Index, Sparse]:
     """The labels, flat also for a `Key`, and the weights in their order. `graph_of` takes them back."""
     return graph._areas, graph._matrix
 
@@ -211,14 +211,14 @@ def as_graph(source: object) -> Graph:
     )
 
 
-def align_graph(graph_like: object, labels: pd.Index, *, extend: bool) -> tuple[pd.Index, sparse.csr_array]:
+def align_graph(graph_like: object, labels: pd.Index, *, extend: bool) -> tuple[pd.Index, Sparse]:
     """The distinct `labels` of a table, and the graph's weights in their order.
 
     Areas that only the graph has are appended to the labels if `extend`, and refused otherwise.
     """
     graph = as_graph(graph_like)
     labels, order = lists.placed(labels, graph._areas, extend=extend)
-    matrix = sparse.csr_array(graph._matrix[order][:, order])
+    matrix = scipy.sparse.csr_array(graph._matrix[order][:, order])
     matrix.sort_indices()
     if not matrix.nnz:
         raise InputError("No area of the graph has a neighbour. Check the shapes or the list of neighbours.")

@@ -358,11 +358,14 @@ def _plain(labels: pd.Index) -> pd.Index:
 
 
 def _is_blank(labels: pd.Index) -> Bools:
-    if labels.inferred_type != "string":
+    if labels.inferred_type != "string" or (len(labels) < 2000 and _all_filled(labels.tolist())):
         return np.zeros(len(labels), dtype=bool)
-    if len(labels) > 2000:  # below that, Python is the quicker
-        return np.asarray(labels.str.strip() == "")
-    return np.array([isinstance(text, str) and not text.strip() for text in labels.tolist()], dtype=bool)
+    return np.asarray(labels.str.strip() == "")
+
+
+def _all_filled(texts: list[str]) -> bool:
+    """For a few labels, Python is quicker than pandas."""
+    return set(map(type, texts)) == {str} and all(map(str.strip, texts))
 
 
 def _missing_labels(name: Hashable, source: str, missing: Bools, first: int = 1) -> InputError:

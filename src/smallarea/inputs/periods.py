@@ -17,8 +17,8 @@ _PARTS_OF_A_YEAR = (
     (r"(?P<year>\d{4})(?:[-/]|[-_ ]?M)(?P<part>0?[1-9]|1[0-2])", 12),
 )
 _FAR = 8  # times the span of the other periods
-_SPAN = re.compile(r"(\d{4})[-–/](\d{2}|\d{4})")
-_DATE = re.compile(r"\d{4}-\d{2}-\d{2}(?:[ T][0-9:.]+)?")
+_SPAN = r"(\d{4})[-–/](\d{2}|\d{4})"
+_DATE = r"\d{4}-\d{2}-\d{2}(?:[ T][0-9:.]+)?"
 
 
 def period_times(periods: pd.Index, column: object, ordered: pd.Index | None = None) -> Floats:
@@ -73,7 +73,7 @@ def _on_a_line(periods: pd.Index, column: object) -> Floats | None:
     numbers = np.asarray(pd.to_numeric(texts, errors="coerce"), dtype=float)
     if np.isfinite(numbers).all():
         return _from_numbers(numbers, column)
-    if all(map(_DATE.fullmatch, texts)):
+    if all(re.fullmatch(_DATE, text) for text in texts):
         dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
         return None if dates.hasnans else _from_dates(dates)
     spans = _from_spans(texts)
@@ -110,7 +110,9 @@ def _from_numbers(numbers: Floats, column: object) -> Floats:
 
 def _from_spans(texts: list[str]) -> Floats | None:
     """The first years of spans of one length, such as 2021/22 or 2017-2021."""
-    spans = [(int(found[1]), int(found[2])) for found in map(_SPAN.fullmatch, texts) if found]
+    spans = [
+        (int(found[1]), int(found[2])) for found in (re.fullmatch(_SPAN, text) for text in texts) if found
+    ]
     lengths = {(last - first) % 100 for first, last in spans}
     if len(spans) < len(texts) or len(lengths) > 1 or not 1 <= min(lengths) <= 10:
         return None

@@ -27,28 +27,27 @@ Cell: TypeAlias = Any  # as calamine gives it
 _HEAD_ROWS = 200
 _BLOCK = 1 << 22
 _CELL_BYTES = 32
-_FAR_CELL = re.compile(rb'<c r="([A-Z]{2,3})\d+"[^>/]*>')
-_ROW = re.compile(rb'<row r="(\d+)"[^>/]*><c[^>/]*>')
+_FAR_CELL = rb'<c r="([A-Z]{2,3})\d+"[^>/]*>'
+_ROW = rb'<row r="(\d+)"[^>/]*><c[^>/]*>'
 _ODS_VALUE = b"office:value-type"
-_ODS_ROWS = re.compile(rb'[^>]*number-rows-repeated="(\d+)"')
-_ODS_COLUMNS = re.compile(rb'number-columns-repeated="(\d+)"')
+_ODS_ROWS = rb'[^>]*number-rows-repeated="(\d+)"'
+_ODS_COLUMNS = rb'number-columns-repeated="(\d+)"'
 _FAULTY_CELLS = {
     "a spreadsheet error": (
         b't="e"',
-        re.compile(rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f[^<]*(?:</f>)?)?<v>#(?!N/A)'),
+        (rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f[^<]*(?:</f>)?)?<v>#(?!N/A)'),
     ),
     "a formula that was never calculated": (
         b"</f>",
-        re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>'),
+        (rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>'),
     ),
 }
 # The records of a constant and of a formula's result that are errors other than #N/A, with row and column.
-_XLS_ERROR = re.compile(
-    rb"\x05\x02\x08\x00(...\x00)..[\x00\x07\x0f\x17\x1d\x24]\x01"
-    rb"|\x06\x00.[\x00-\x20](...\x00)..\x02\x00[\x00\x07\x0f\x17\x1d\x24]\x00\x00\x00\xff\xff",
-    re.S,
+_XLS_ERROR = (
+    rb"(?s)\x05\x02\x08\x00(...\x00)..[\x00\x07\x0f\x17\x1d\x24]\x01"
+    rb"|\x06\x00.[\x00-\x20](...\x00)..\x02\x00[\x00\x07\x0f\x17\x1d\x24]\x00\x00\x00\xff\xff"
 )
-_FORMULA_RESULT = re.compile(rb'(<c r="(\w+)"[^>]*><f[^<]*(?:</f>)?)<v>([^<]+)</v>')
+_FORMULA_RESULT = rb'(<c r="(\w+)"[^>]*><f[^<]*(?:</f>)?)<v>([^<]+)</v>'
 
 
 def read_workbook(source: Source, reading: Reading) -> pd.DataFrame:
@@ -59,7 +58,7 @@ def read_workbook(source: Source, reading: Reading) -> pd.DataFrame:
     if data.startswith(b"PK"):
         _inspect(data, source)
         data = _without_placeholders(data, source)
-    elif found := _XLS_ERROR.search(data):
+    elif found := re.search(_XLS_ERROR, data):
         row, column = struct.unpack("<HH", found[1] or found[2])
         warn(
             f"The cell in row {row + 1}, column {column + 1} of a sheet in {source} holds a spreadsheet "
@@ -162,7 +161,7 @@ def _without_placeholders(data: bytes, source: Source) -> bytes:
         changed = {}
         for name in (name for name in names if name.startswith("xl/worksheets/")):
             part = archive.read(name)
-            results = _FORMULA_RESULT.findall(part) if b"<f" in part else []
+            results = re.findall(_FORMULA_RESULT, part) if b"<f" in part else []
             # A column in which some formula has another result has been calculated.
             calculated = {cell.rstrip(b"0123456789") for _, cell, value in results if value != b"0"}
             if empty := [cell for _, cell, _ in results if cell.rstrip(b"0123456789") not in calculated]:
@@ -181,7 +180,7 @@ def _without_placeholders(data: bytes, source: Source) -> bytes:
 
 
 def _emptied(part: bytes, chosen: set[bytes]) -> bytes:
-    return _FORMULA_RESULT.sub(lambda found: found[1] if found[2] in chosen else found[0], part)
+    return re.sub(_FORMULA_RESULT, lambda found: found[1] if found[2] in chosen else found[0], part)
 
 
 def _inspect_open_document(content: bytes, source: Source) -> None:
@@ -189,12 +188,12 @@ def _inspect_open_document(content: bytes, source: Source) -> None:
     for sheet in content.split(b"</table:table>"):
         height, width = 0, 1
         for row in sheet[: sheet.rfind(_ODS_VALUE) + 1].split(b"<table:table-row")[1:]:
-            repeated = _ODS_ROWS.match(row)
+            repeated = re.match(_ODS_ROWS, row)
             height += int(repeated[1]) if repeated else 1
         for row in sheet.split(b"<table:table-row")[1:]:
             if (last := row.rfind(_ODS_VALUE)) >= 0:
                 filled = row[: row.find(b">", last)]
-                extra = sum(int(count) - 1 for count in _ODS_COLUMNS.findall(filled))
+                extra = sum(int(count) - 1 for count in re.findall(_ODS_COLUMNS, filled))
                 width = max(width, filled.count(b"<table:table-cell") + extra)
         _require_room(height * width, source)
     if b'value-type="error"' in content:
@@ -211,11 +210,11 @@ def _inspect_part(stream: IO[bytes], source: Source) -> None:
     block = b""
     while more := stream.read(_BLOCK):
         block = block[-1000:] + more
-        height = max([height, *map(int, _ROW.findall(block))])
-        for letters in set(_FAR_CELL.findall(block)):
+        height = max([height, *map(int, re.findall(_ROW, block))])
+        for letters in set(re.findall(_FAR_CELL, block)):
             width = max(width, sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters))))
         _require_room(height * width, source)
         for fault, (hint, expression) in list(faults.items()):
-            if hint in block and (found := expression.search(block)):
+            if hint in block and (found := re.search(expression, block)):
                 warn(f"Cell {found[1].decode()} of a sheet in {source} holds {fault}. It counts as missing.")
                 del faults[fault]
