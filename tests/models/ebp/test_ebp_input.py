@@ -24,7 +24,7 @@ FIRST = CENSUS.index == 0
         ({"draws": 1}, "draws must be"),
         ({"workers": 0}, "workers must be"),
         ({"executor": ThreadPoolExecutor()}, "dask.distributed.Client"),
-        ({"subarea": "village", "weights": "w"}, "not for a second effect"),
+        ({"subarea": "village", "method": "henderson"}, "one effect per area"),
         ({"subarea": "area"}, "both name"),
         ({"aggregate_to": "regoin"}, "aggregate_to.*Did you mean 'region'"),
         ({"census_weights": CENSUS["members"]}, "name of a column"),

@@ -1,212 +1,170 @@
-"""The result of `ebp`, from the outcomes of the domains and the fit."""
+"""What a result of `ebp` says of the fit, on the scale of the transformation as published."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Floats
-from smallarea.base.errors import counted, listing
-from smallarea.base.indicator import Indicator
-from smallarea.base.notes import warn
-from smallarea.inputs.labels import label_codes, match
-from smallarea.models.ebp.job import Job, Outcome
-from smallarea.models.ebp.layout import Layout
+from smallarea.base.errors import counted
+from smallarea.inputs.codebook import variable_label
+from smallarea.models.ebp.benchmark import Benchmark
+from smallarea.models.ebp.geography import Geography
+from smallarea.models.ebp.measures import Measure
 from smallarea.models.ebp.model import Model
 from smallarea.models.ebp.options import LogShift
-from smallarea.models.ebp.scan import Columns
-from smallarea.models.ebp.uncertainty import error_covariance, indicator_bounds, interval
-from smallarea.models.nested_error.assemble import UnitModel
-from smallarea.models.nested_error.sample import SOURCE
+from smallarea.models.ebp.request import Request
+from smallarea.models.ebp.transformations import UnitScale
+from smallarea.models.nested_error.assemble import UNIT_LEVEL
+from smallarea.models.nested_error.error_model import ErrorModelKernel
 from smallarea.models.nested_error.twofold import TwoFoldFit, TwoFoldKernel
 from smallarea.models.nested_error.units import Call, Units
-from smallarea.results.tables import coefficient_tables, effects_table, estimates_table
-from smallarea.results.uncertainty import FactoredErrors
+from smallarea.results.contents import Contents, Description, History
+from smallarea.results.tables import coefficient_tables, effects_table
 
 
-def estimate_fields(
-    job: Job,
-    totals: Outcome,
-    layout: Layout,
+def fit_contents(
+    request: Request,
     model: Model,
-    columns: Columns,
-    stacked: bool,
-    level: float,
-    constants: pd.DataFrame,
-) -> dict[str, Any]:
-    """The fields of `Contents` that describe the estimates. `constants` are the census's columns by group."""
-    indicators, sizes, labels = job.indicators, layout.sizes, layout.labels
-    # A total is a mean times the size, for its interval too.
-    factor = np.where([[indicator.kind == "total"] for indicator in indicators], sizes, 1.0)
-    estimate = totals.estimate / _divisor(job, layout)
-    mse, ends, errors = _uncertainty(job, totals, layout, model, factor, level)
-    _report_undefined(indicators, labels, totals.undefined > 0, "drawn populations")
-    names = [indicator.name for indicator in indicators]
-    index = labels
-    if stacked:
-        index = pd.MultiIndex.from_product([names, labels], names=["indicator", labels.name])
-    by_group = {
-        name: np.tile(values, len(names)) for name, values in _group_columns(layout, model, columns).items()
-    }
-    noise = None if all(i.is_average for i in indicators) else np.sqrt(totals.noise).ravel()
-    table = estimates_table(
-        index, (estimate * factor).ravel(), mse, level, interval=ends, **by_group, simulation_error=noise
-    )
-    bounds = {
-        indicator.name: {"bounds": indicator_bounds(indicator, model.scale)} for indicator in indicators
-    }
-    own = (
-        {"layout": "stacked", "part_fields": bounds}
-        if stacked
-        else {"indicator": names[0], **bounds[names[0]]}
-    )
-    repeated = constants.iloc[np.tile(np.arange(len(labels)), len(names))]
-    kinds = {indicator.name: indicator.kind for indicator in indicators}
-    return {
-        "estimates": table,
-        "kinds": kinds,
-        "errors": errors,
-        "area_table": repeated.set_axis(index),
-        **own,
-    }
-
-
-def _uncertainty(
-    job: Job, totals: Outcome, layout: Layout, model: Model, factor: Floats, level: float
-) -> tuple[Floats | None, tuple[Floats, Floats] | None, FactoredErrors | None]:
-    """The MSE, the interval and the error covariance of the estimates times `factor`, if there are any."""
-    if job.replicates is None:
-        return None, None, None
-    estimate, predicted, true = (
-        sums / _divisor(job, layout) for sums in (totals.estimate, totals.predicted, totals.true)
-    )
-    spreads = np.sqrt(totals.variance / layout.sizes**2 + 1 / len(model.y))
-    found = [
-        interval(indicator, model.scale, estimate[k], predicted[:, k], true[:, k], spreads, level)
-        for k, indicator in enumerate(job.indicators)
-    ]
-    low, high = ((np.array(side) * factor).ravel() for side in zip(*found, strict=True))
-    misses = (predicted - true) * factor
-    _report_undefined(job.indicators, layout.labels, ~np.isfinite(misses).all(axis=0), "bootstrap replicates")
-    errors = error_covariance(misses, job.replicates.fits, layout.cells)
-    return errors.mse, (low, high), errors
-
-
-def model_fields(model: Model, x: Floats, call: Call, level: float) -> dict[str, Any]:
-    """The fields of `Contents` that describe the fit, on the scale of the transformation as published."""
-    sample, fit, scale = model.sample, model.fit, model.scale
-    slope, offset = scale.standard_form()
+    places: Geography,
+    measures: Sequence[Measure],
+    comparison: pd.DataFrame,
+    benchmark: Benchmark | None,
+    benchmarks: pd.DataFrame | None,
+) -> Contents:
+    """What all levels share. The estimates are left empty."""
+    sample, fit, (slope, offset) = model.sample, model.fit, _standard_form(model)
     constant, basis = model.constant, sample.encoding.to_basis
     beta = basis @ (slope * fit.beta + (0 if constant is None else offset * constant))
     covariance = slope**2 * basis @ model.beta_covariance @ basis.T
-    inner, fitted = scale.forward(sample.y), np.empty(len(sample.y))
-    fitted[model.order] = model.fitted()
-    parameters = {"sigma2_u": slope**2 * fit.sigma2_u, "sigma2_e": slope**2 * fit.sigma2_e}
-    tables = {}
-    if isinstance(model.kernel, TwoFoldKernel):
-        assert isinstance(fit, TwoFoldFit) and model.subareas is not None
+    coefficients = coefficient_tables(sample.encoding.columns, beta, covariance, request.level)
+    inner, fitted = (model.as_given(values) for values in (model.t, model.fitted()))
+    statistics = {}
+    if isinstance(model.scale, UnitScale):  # ranks have no Jacobian
+        statistics["loglik"] = fit.loglik + float(model.scale.log_slope(sample.y).sum())
+    for measure in measures:
+        if measure.needs_threshold and measure.column is None:
+            statistics[f"threshold[{measure.line_name}]" if measure.line_name else "threshold"] = measure.line
+    tables = {**_tables(model, slope, request.level), "covariate_comparison": comparison}
+    sentences = {
+        UNIT_LEVEL: True,
+        "The parts of an area have effects of their own too.": model.subareas is not None,
+        "Some kinds of unit scatter more than others, and the model allows for that.": model.z is not None,
+    }
+    return Contents(
+        estimates=pd.DataFrame(),
+        title="Empirical best prediction" + (", benchmarked" if request.benchmarked else ""),
+        response=sample.formula.response_name,
+        label=variable_label(sample.table, sample.formula.response_name),
+        level=request.level,
+        mse_method=request.bootstrap.describe() if request.bootstrap else None,
+        kinds={measure.name: measure.kind for measure in measures},
+        facts=_facts(request, model, places, benchmark),
+        description=Description(tuple(sentence for sentence, holds in sentences.items() if holds)),
+        history=History(benchmarked=request.benchmarked),
+        parameters=_parameters(model, slope),
+        statistics=statistics,
+        tables=tables if benchmarks is None else {**tables, "benchmarks": benchmarks},
+        coefficients=coefficients["coefficients"],
+        coefficient_covariance=coefficients["coefficient_covariance"],
+        random_effects=effects_table(
+            sample.labels, slope * fit.effects, slope**2 * model.kernel.effect_errors(fit)
+        ),
+        fitted=sample.by_row(slope * fitted + offset, "fitted"),
+        residuals=sample.by_row(slope * (inner - fitted), "residual"),
+    )
+
+
+def units_of(model: Model, x: Floats, call: Call) -> Units:
+    """The sample, as the tools read it."""
+    sample, (slope, offset), log_jacobian = model.sample, _standard_form(model), 0.0
+    if isinstance(model.scale, UnitScale):
+        log_jacobian = float(model.scale.log_slope(sample.y).sum() + len(sample.y) * np.log(slope))
+    return Units(
+        table=sample.table,
+        encoding=sample.encoding,
+        x=x,
+        y=slope * model.as_given(model.t) + offset,
+        codes=sample.codes,
+        areas=sample.labels,
+        call=call,
+        method=model.method,
+        error_scale=None if model.eta is None else np.exp(model.as_given(model.eta) + _centred_by(model)),
+        weights=sample.weights,
+        subarea_codes=None if model.subareas is None else model.subareas.codes,
+        log_jacobian=log_jacobian,
+    )
+
+
+def _standard_form(model: Model) -> tuple[float, float]:
+    return model.scale.standard_form() if isinstance(model.scale, UnitScale) else (1.0, 0.0)
+
+
+def _centred_by(model: Model) -> float:
+    """z̄′α̂, which the fit has in its σ²ₑ."""
+    errors = model.sample.error_design
+    return 0.0 if errors is None else float(errors.centre @ model.fit.alpha)
+
+
+def _parameters(model: Model, slope: float) -> dict[str, float]:
+    fit, scale, shifted = model.fit, model.scale, isinstance(model.transform, LogShift)
+    parameters = {
+        "sigma2_u": slope**2 * fit.sigma2_u,
+        "sigma2_e": slope**2 * fit.sigma2_e * float(np.exp(-_centred_by(model))),
+    }
+    if isinstance(fit, TwoFoldFit):
         parameters["sigma2_subarea"] = slope**2 * fit.sigma2_subarea
-        own = model.subareas
-        index = pd.MultiIndex.from_arrays([sample.labels[own.parents], own.labels[own.places]])
-        variance = model.kernel.subarea_errors(fit)
-        tables["subarea_effects"] = effects_table(index, slope * fit.subarea_effects, slope**2 * variance)
-    if not isinstance(model.transform, str):
-        parameters["lambda"] = float(scale.shift if isinstance(model.transform, LogShift) else scale.lam)
-    if scale.shift and not isinstance(model.transform, LogShift):
+    if isinstance(scale, UnitScale) and not isinstance(model.transform, str):
+        parameters["lambda"] = float(scale.shift if shifted else scale.lam)
+    if isinstance(scale, UnitScale) and scale.shift and not shifted:
         parameters["shift"] = float(scale.shift)
+    return parameters
+
+
+def _tables(model: Model, slope: float, level: float) -> dict[str, pd.DataFrame]:
+    fit, kernel, own, errors, tables = model.fit, model.kernel, model.subareas, model.sample.error_design, {}
+    if isinstance(kernel, ErrorModelKernel) and errors is not None:
+        covariance, kernel = kernel.alpha_covariance(model.t, fit), kernel.at(fit.alpha)
+        tables["error_coefficients"] = coefficient_tables(errors.names, fit.alpha, covariance, level)[
+            "coefficients"
+        ]
+    if isinstance(kernel, TwoFoldKernel) and isinstance(fit, TwoFoldFit) and own is not None:
+        index = pd.MultiIndex.from_arrays([model.sample.labels[own.parents], own.labels[own.places]])
+        variance = kernel.subarea_errors(fit)
+        tables["subarea_effects"] = effects_table(index, slope * fit.subarea_effects, slope**2 * variance)
     if model.profile is not None:
         tables["lambda_profile"] = pd.DataFrame(
             {"lambda": model.profile.lambdas, "loglik": model.profile.logliks}
         )
-    units = Units(
-        table=sample.table,
-        encoding=sample.encoding,
-        x=x,
-        y=slope * inner + offset,
-        codes=sample.codes,
-        areas=sample.labels,
-        call=call,
-        method="reml",
-        weights=sample.weights,
-        subarea_codes=None if model.subareas is None else model.subareas.codes,
-        log_jacobian=float(scale.log_slope(sample.y).sum() + len(inner) * np.log(slope)),
-    )
-    return {
-        **coefficient_tables(sample.encoding.columns, beta, covariance, level),
-        "parameters": parameters,
-        "statistics": {"loglik": fit.loglik + float(scale.log_slope(sample.y).sum())},
-        "tables": tables,
-        "random_effects": effects_table(
-            sample.labels, slope * fit.effects, slope**2 * model.kernel.effect_errors(fit)
-        ),
-        "fitted": sample.by_row(slope * fitted + offset, "fitted"),
-        "residuals": sample.by_row(slope * (inner - fitted), "residual"),
-        "model": UnitModel(units),
-    }
+    return tables
 
 
-def facts(model: Model, layout: Layout, job: Job, totals: Outcome, columns: Columns) -> dict[str, str]:
+def _facts(request: Request, model: Model, places: Geography, benchmark: Benchmark | None) -> dict[str, str]:
     """The lines at the head of the summary."""
-    transform = model.transform
+    transform, sample = model.transform, model.sample
     name = transform if isinstance(transform, str) else type(transform).__name__
     name = {"BoxCox": "Box-Cox", "Dual": "dual", "LogShift": "log-shift"}.get(name, name)
+    method = "REML" if model.method == "reml" else "Henderson's method III"
     lines = {
-        "Formula": str(model.sample.formula),
-        "Method": "REML" + (", with survey weights" if model.weights is not None else ""),
+        "Formula": str(sample.formula),
+        "Error model": ""
+        if sample.error_design is None
+        else " + ".join(sample.error_design.encoding.formula.terms),
+        "Method": method + (", with survey weights" if sample.weights is not None else ""),
         "Transformation": name + (", λ estimated" if model.estimated else ""),
-        "Convergence": f"reached in {counted(model.fit.evaluations, 'evaluation')}",
-        "Sample": model.sample.describe(),
-        "Census": f"{counted(int(layout.units.sum()), 'unit')} in {counted(len(layout.areas), 'area')}",
+        "Convergence": f"reached in {counted(model.fit.evaluations, 'evaluation')}"
+        if model.fit.evaluations
+        else "",
+        "Sample": sample.describe(),
+        "Census": f"{counted(int(places.units.sum()), 'unit')} in {counted(len(places.areas), 'area')}",
+        "Threshold": ", ".join(f"column {name!r}" for name in request.columns.lines),
+        "Levels": ", ".join(map(str, request.columns.reported)) if request.columns.levels else "",
     }
     if model.subareas is not None:
         lines["Sample"] += f" and {counted(len(model.subareas.parents), 'subarea')}"
     if model.ids is not None:
         lines["Census"] += ", linked to the sample"
-    if columns.threshold is not None:
-        lines["Threshold"] = f"column {columns.threshold!r}"
-    if not all(indicator.is_average for indicator in job.indicators):
-        large = int(totals.mixed.sum())
-        mixed = f"; the mixture in {counted(large, 'large area')}" if large else ""
-        lines["Simulation"] = f"{job.draws:,} draws{mixed}"
-    return lines
-
-
-def _divisor(job: Job, layout: Layout) -> Floats:
-    """What turns an outcome's sums into means, shape (K, groups)."""
-    return np.where([[indicator.is_average] for indicator in job.indicators], layout.sizes, 1.0)
-
-
-def _group_columns(layout: Layout, model: Model, columns: Columns) -> dict[str, Any]:
-    """`in_sample`, `gamma`, `n` and `size`, as far as the groups have them."""
-    cells, sample = layout.cells, model.sample
-    found: dict[str, Any] = {}
-    if columns.aggregate_to in (None, columns.area):
-        sampled = np.empty(len(layout.labels), dtype=np.intp)
-        sampled[cells.group] = cells.sampled_area
-        found = {"gamma": np.append(model.fit.gamma, 0)[sampled], "n": np.append(sample.counts, 0)[sampled]}
-    elif not cells.part.any():
-        first = np.unique(cells.area, return_index=True)[1]
-        counts = np.append(sample.counts, 0)[cells.sampled_area[first]]
-        found["n"] = np.bincount(cells.group[first], counts).astype(int)
-    elif columns.aggregate_to in sample.table.columns and sample.table[columns.aggregate_to].notna().all():
-        codes, labels = label_codes(sample.table, columns.aggregate_to, SOURCE, "aggregate_to")
-        places = match(labels, layout.labels, SOURCE, "the census")[codes]
-        found["n"] = np.bincount(places[places >= 0], minlength=len(layout.labels))
-    in_sample = found["n"] > 0 if found else np.bincount(cells.group, cells.sampled_area >= 0) > 0
-    return {"in_sample": in_sample, **found, "size": layout.sizes}
-
-
-def _report_undefined(indicators: Sequence[Indicator], labels: pd.Index, where: Any, among: str) -> None:
-    for indicator, own in zip(indicators, where, strict=True):
-        if own.any():
-            cause = (
-                "its function gave no finite number"
-                if indicator.function
-                else "an income total was not positive"
-            )
-            warn(
-                f"{indicator.name} was not defined in some {among} of {counted(int(own.sum()), 'area')}, "
-                f"because {cause}: {listing(labels[own])}. Those were left out, so its figures there are "
-                "unreliable."
-            )
+    if benchmark is not None:
+        where = "" if benchmark.by is None else f" by {benchmark.by}"
+        lines["Benchmarked"] = f"to the sample's estimates{where}, with {benchmark.weighted_by}"
+    return {title: line for title, line in lines.items() if line}

@@ -6,27 +6,61 @@ Gauss-Legendre rule between the points where the integrand has a kink, so that i
 
 from collections.abc import Iterator, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from smallarea.base.arrays import Floats
 from smallarea.base.indicator import Indicator
-from smallarea.models.ebp.transformations import UnitScale
+from smallarea.models.ebp.measures import Measure, by_line
+from smallarea.models.ebp.ranks import RankExpectations, RankScale, Scale
+from smallarea.models.ebp.transformations import UnitScale, Values
 
 # Nodes, and the reach in standard deviations. The rough rule serves bootstrap replicates.
 _RULES = {True: (64, 7.0), False: (18, 5.0)}
 _CACHED = 16_000  # values in an array: several such arrays stay in the processor's cache
 
 
-def has_closed_form(scale: UnitScale, indicator: Indicator) -> bool:
+def has_closed_form(scale: Scale, indicator: Indicator) -> bool:
     """Whether an indicator that averages over units needs no quadrature."""
-    return scale.family in ("none", "log") or (indicator.needs_threshold and indicator.power == 0)
+    is_count = indicator.needs_threshold and indicator.power == 0
+    return is_count or (isinstance(scale, UnitScale) and scale.family in ("none", "log"))
+
+
+class Expectations:
+    """The expected values of `measures` under the `scale` of B fits."""
+
+    def __init__(self, measures: Sequence[Measure], scale: Scale, precise: bool) -> None:
+        self.measures, self._scale, self._precise = measures, scale, precise
+        self._by_line = by_line(measures)
+        self._summed = [k for k, measure in enumerate(measures) if not has_closed_form(scale, measure)]
+        self._ranked = RankExpectations(scale, precise) if isinstance(scale, RankScale) else None
+
+    def __call__(self, fits: slice, mu: Floats, s: Floats, columns: Floats) -> Iterator[tuple[int, Floats]]:
+        """Each measure's place and values, for units with the means `mu` (fits, n) and `columns` of lines."""
+        scale, measures = self._scale.take(fits, 1), self.measures
+        lines = [measure.line_among(columns) for measure in measures]
+        if isinstance(scale, UnitScale):
+            for places in self._by_line:
+                own = [measures[k] for k in places]
+                values = expected_values(own, scale, mu, s, lines[places[0]], self._precise)
+                yield from zip(places, values, strict=True)
+            return
+        for k, line in enumerate(lines):
+            if k not in self._summed:
+                yield k, ndtr((scale.cut(line) - mu) / s)
+        if self._ranked is not None and (places := self._summed):
+            values = self._ranked([measures[k] for k in places], fits, mu, s, [lines[k] for k in places])
+            yield from zip(places, values, strict=True)
 
 
 def expected_values(
-    indicators: Sequence[Indicator], scale: UnitScale, mu: Floats, s: Floats, line: Any, precise: bool = True
+    indicators: Sequence[Indicator],
+    scale: UnitScale,
+    mu: Floats,
+    s: Floats,
+    line: Values,
+    precise: bool = True,
 ) -> list[Floats]:
     """Each indicator's expected value for units with the means `mu`; `s` and `line` broadcast against it."""
     powers = {indicator.power for indicator in indicators if indicator.needs_threshold}
@@ -45,7 +79,7 @@ def expected_values(
 
 
 def _normal_gaps(
-    scale: UnitScale, mu: Floats, s: Floats, line: Any, a: Floats, poor: Floats, most: int, precise: bool
+    scale: UnitScale, mu: Floats, s: Floats, line: Values, a: Floats, poor: Floats, most: int, precise: bool
 ) -> list[Floats]:
     """E(z − y)₊ and E(z − y)₊², with a = (T(z) − μ)/s and `poor` = Φ(a). So too the next two functions."""
     first = a * poor + np.exp(-(a**2) / 2) / np.sqrt(2 * np.pi)
@@ -53,7 +87,7 @@ def _normal_gaps(
 
 
 def _log_gaps(
-    scale: UnitScale, mu: Floats, s: Floats, line: Any, a: Floats, poor: Floats, most: int, precise: bool
+    scale: UnitScale, mu: Floats, s: Floats, line: Values, a: Floats, poor: Floats, most: int, precise: bool
 ) -> list[Floats]:
     z, below = line + scale.shift, np.exp(mu + s**2 / 2) * ndtr(a - s)
     if most == 1:
@@ -62,7 +96,7 @@ def _log_gaps(
 
 
 def _integrated_gaps(
-    scale: UnitScale, mu: Floats, s: Floats, line: Any, a: Floats, poor: Floats, most: int, precise: bool
+    scale: UnitScale, mu: Floats, s: Floats, line: Values, a: Floats, poor: Floats, most: int, precise: bool
 ) -> list[Floats]:
     count, reach = _RULES[precise]
     floor = (scale.ends()[0] - mu) / s

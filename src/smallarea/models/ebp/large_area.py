@@ -3,6 +3,7 @@
 Given the effects, T(y) of unit j is N(μⱼ, σ²ₑ), and the distribution over N units is within O(N^−½) of the
 mixture F(t) = Σwⱼ Φ((t − μⱼ)/σₑ)/Σw. Those deviations average out: the expected value of an indicator is
 that of the mixture up to O(1/N). F is a histogram of the μⱼ convolved with a normal, at a cost free of N.
+Units whose variances differ take a histogram for each class of variances.
 """
 
 from collections.abc import Sequence
@@ -10,11 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 from scipy.special import ndtr
 
 from smallarea.base.arrays import Floats
 from smallarea.base.indicator import Indicator
-from smallarea.models.ebp.transformations import UnitScale
+from smallarea.models.ebp.ranks import Scale
 from smallarea.numerics.indicators import Distribution, ratio
 
 WIDEST = 60.0  # the range of the means, in units of σₑ, past which the grid would be too long
@@ -30,7 +32,7 @@ class GridDistribution:
     mass: Floats
 
     def evaluate(
-        self, indicators: Sequence[Indicator], scale: UnitScale, fifths: Sequence[float] = (0.2, 0.8)
+        self, indicators: Sequence[Indicator], scale: Scale, fifths: Sequence[float] = (0.2, 0.8)
     ) -> Floats:
         """The indicators on the original scale, shape (R, indicators).
 
@@ -64,29 +66,61 @@ class GridDistribution:
 
 
 def mix(
-    means: Floats, weights: Floats, sigma: Floats, known: Floats, known_weights: Floats, step: float
+    means: Floats,
+    weights: Floats,
+    sigma: Floats,
+    known: Floats,
+    known_weights: Floats,
+    step: float,
+    log_scales: Floats | None = None,
 ) -> GridDistribution | None:
     """Mixtures of normals with `means` (R, k) and deviation `sigma` (R, 1), and `known` values (R, l).
 
-    `step` is the grid's, in units of `sigma`. None if the values lie too far apart.
+    `log_scales` (R, k) are the logs of factors on the variance. `step` is the grid's, in standard deviations.
+    None if the values lie too far apart.
     """
+    widest = 1.0
+    if log_scales is not None:
+        usual = (log_scales @ weights / weights.sum())[:, None]
+        sigma, log_scales = sigma * np.exp(usual / 2), log_scales - usual
+        widest = float(np.exp(log_scales.max() / 2))
     width = step * sigma
     low = np.minimum(means.min(axis=1), known.min(axis=1, initial=np.inf))[:, None] - width
     places, known_places = (means - low) / width, (known - low) / width
     span = max(places.max(), known_places.max(initial=0))
-    if not span * step <= WIDEST:
+    if not max(span * step, _TAIL * widest) <= WIDEST:
         return None
     # Under the log, income is centred σₑ standard deviations above the units.
-    size, below, above = int(span) + 3, int(_TAIL / step), int((_TAIL + 3) / step)
-    distance = np.abs(np.arange(-below - size + 1, size + above)) * step
-    narrowed = np.sqrt(1 - step**2 / 4)  # by what the histogram adds
-    kernel = ndtr((step / 2 - distance) / narrowed) - ndtr((-step / 2 - distance) / narrowed)
-    kernel[distance > _TAIL + 3] = 0
-    blur = np.ascontiguousarray(sliding_window_view(kernel, below + size + above)[::-1])
-    mass = _histogram(places, weights, size) @ blur
+    size, below, above = int(span) + 3, int(_TAIL * widest / step), int((_TAIL + 3) * widest / step)
+    if log_scales is None:
+        distance = np.abs(np.arange(-below - size + 1, size + above)) * step
+        narrowed = np.sqrt(1 - step**2 / 4)  # by what the histogram adds
+        kernel = ndtr((step / 2 - distance) / narrowed) - ndtr((-step / 2 - distance) / narrowed)
+        kernel[distance > _TAIL + 3] = 0
+        blur = np.ascontiguousarray(sliding_window_view(kernel, below + size + above)[::-1])
+        mass = histogram(places, weights, size) @ blur
+    else:
+        mass = _unequal_blur(places + below, weights, log_scales, step, below + size + above)
     if known.size:
-        mass[:, below : below + size] += _histogram(known_places, known_weights, size)
+        mass[:, below : below + size] += histogram(known_places, known_weights, size)
     return GridDistribution(low + width * np.arange(-below, size + above), width, mass)
+
+
+def _unequal_blur(places: Floats, weights: Floats, log_scales: Floats, step: float, size: int) -> Floats:
+    """The mass on `size` points. Each weight is shared between the two nearest classes of variances."""
+    spacing, length = 0.1 + 2 * step, fft.next_fast_len(size, real=True)
+    lower, up = np.divmod(log_scales / spacing, 1)
+    classes = np.arange(lower.min(), lower.max() + 2)
+    places = places + (lower - classes[0]) * length
+    shares = np.hstack([weights * (1 - up), weights * up])
+    counts = histogram(np.hstack([places, places + length]), shares, len(classes) * length)
+    frequency = fft.rfftfreq(length)
+    # Less the variances that the histogram and the sharing add.
+    variances = np.maximum(np.exp(spacing * (classes - spacing / 12)) / step**2 - 1 / 4, 0)
+    blur = np.exp(-2 * np.outer(variances, (np.pi * frequency) ** 2)) * np.sinc(frequency)
+    spectrum = np.einsum("rcf,cf->rf", fft.rfft(counts.reshape(len(places), -1, length)), blur)
+    mass = fft.irfft(spectrum, length)[:, :size]
+    return np.where(mass > 1e-15 * mass.max(), mass, 0)  # far out, rounding would meet huge incomes
 
 
 def overshoot(p: float, size: float, equal: bool) -> float:
@@ -99,7 +133,7 @@ def overshoot(p: float, size: float, equal: bool) -> float:
     return max(np.ceil(p * size - 1e-6) / size - p, 0.0)
 
 
-def _histogram(places: Floats, weights: Floats, size: int) -> Floats:
+def histogram(places: Floats, weights: Floats, size: int) -> Floats:
     """Each weight shared between the three nearest of `size` points, shape (R, size).
 
     Wherever a place lies, this keeps its mean and adds a variance of exactly 1/4.

@@ -7,10 +7,11 @@ import numpy as np
 
 from smallarea.base.arrays import Floats
 from smallarea.base.indicator import Indicator
-from smallarea.models.ebp.domain import Bins, Domain, DomainRows, blocks
-from smallarea.models.ebp.expectations import expected_values
+from smallarea.models.ebp.domain import Bins, Domain, DomainRows, blocks, log_scales
+from smallarea.models.ebp.expectations import Expectations
 from smallarea.models.ebp.large_area import mix, overshoot
 from smallarea.models.ebp.layout import Cells
+from smallarea.models.ebp.measures import Measure
 from smallarea.models.ebp.model import Parameters
 from smallarea.models.ebp.replicates import Stream
 from smallarea.numerics.hermite import normal_rule
@@ -23,14 +24,18 @@ _HELD = 4_000_000
 class Nodes:
     """Rows or bins, with their x′β under each of B fits."""
 
-    def __init__(self, source: DomainRows | Bins, delta: Floats) -> None:
-        self.mass, self.cell, self.line = source.mass, source.cell, source.line
-        self._source, self._delta = source, delta
+    def __init__(self, source: DomainRows | Bins, fits: Parameters) -> None:
+        self.mass, self.cell, self.lines = source.mass, source.cell, source.lines
+        self._source, self._delta, self._alpha_delta = source, fits.delta, fits.alpha_delta
         self._held: Floats = np.empty((0, len(source)))
         self._window = range(0)
 
     def __len__(self) -> int:
         return len(self.mass)
+
+    def log_scales(self, fits: slice) -> Floats | None:
+        """The log of each node's factor on σ²ₑ, if variances differ."""
+        return log_scales(self._source, self._alpha_delta[fits])
 
     def __getitem__(self, fits: slice) -> Floats:
         if fits.start not in self._window or fits.stop > self._window.stop:
@@ -45,7 +50,7 @@ class Predictor:
     """A domain under B fits. Given the sample, the effect in a cell is `mean` + `shared` z₁ + `own` z₂.
 
     Each is (B, cells). The standard normal z₁ is common to the cells of an area. `sums` and
-    `relative_variance` serve a domain of G groups; the other methods take the domain as one population.
+    `known_sums` serve a domain of G groups; the other methods take the domain as one population.
     """
 
     def __init__(
@@ -61,45 +66,36 @@ class Predictor:
         new = np.zeros(len(areas), dtype=bool)
         new[1:] = areas[1:] != areas[:-1]
         new[domain.borders[:-1]] = True
-        self._parts, self._area = new.nonzero()[0], new.cumsum() - 1
+        self._area = new.cumsum() - 1
         self._seed, self._key = seed, (int(areas[0]), int(cells.part[domain.cells.start]))
 
     @property
     def has_one_effect(self) -> bool:
         return len(self._area) == 1
 
-    def sums(self, indicators: Sequence[Indicator], nodes: Nodes, precise: bool) -> Floats:
-        """Σ w E(value) for indicators that average over units, shape (B, indicators, G)."""
-        fits, domain = self.fits, self.domain
-        spread = np.sqrt(self.shared**2 + self.own**2 + fits.sigma_e[:, None] ** 2)
+    def sums(self, expectations: Expectations, nodes: Nodes) -> Floats:
+        """Σ w E(value) for measures that average over units, shape (B, measures, G)."""
+        effects, errors = self.shared**2 + self.own**2, self.fits.sigma_e[:, None] ** 2
         cell = slice(None) if self.has_one_effect else nodes.cell
-        sums = self.known_sums(indicators)
-        for block in blocks(len(fits), 4 * len(nodes)) if len(nodes) else ():
+        sums = self.known_sums(expectations.measures)
+        for block in blocks(len(self.fits), 4 * len(nodes)) if len(nodes) else ():
             self._check()
-            mu, s = nodes[block] + self.mean[block][:, cell], spread[block][:, cell]
-            values = expected_values(indicators, fits.scale.take(block, 1), mu, s, nodes.line, precise)
-            for k, value in enumerate(values):
-                sums[block, k] += domain.sums(value, nodes.mass, nodes.cell)
+            if (eta := nodes.log_scales(block)) is None:
+                s = np.sqrt(effects[block] + errors[block])[:, cell]
+            else:
+                s = np.sqrt(effects[block][:, cell] + errors[block] * np.exp(eta))
+            for k, value in expectations(block, nodes[block] + self.mean[block][:, cell], s, nodes.lines):
+                sums[block, k] += self.domain.sums(value, nodes.mass, nodes.cell)
         return sums
 
-    def known_sums(self, indicators: Sequence[Indicator]) -> Floats:
+    def known_sums(self, measures: Sequence[Measure]) -> Floats:
         """What the linked units add to `sums`."""
         domain, linked = self.domain, self.domain.linked
-        sums = np.zeros((len(self.fits), len(indicators), len(domain.borders) - 1))
-        for k, indicator in enumerate(indicators if len(linked) else ()):
-            sums[:, k] = domain.sums(
-                unit_values(indicator, self.known, linked.line), linked.mass, linked.cell
-            )
+        sums = np.zeros((len(self.fits), len(measures), len(domain.borders) - 1))
+        for k, measure in enumerate(measures if len(linked) else ()):
+            values = unit_values(measure, self.known, measure.line_among(linked.lines))
+            sums[:, k] = domain.sums(values, linked.mass, linked.cell)
         return sums
-
-    def relative_variance(self) -> Floats:
-        """Var(Σ w T(y) | sample)/σ²ₑ, shape (B, G)."""
-        domain, free = self.domain, self.domain.free
-        mass = np.bincount(free.cell, free.mass, len(self._area))
-        effects = (self.own * mass) ** 2
-        effects[:, self._parts] += np.add.reduceat(self.shared * mass, self._parts, axis=1) ** 2
-        by_group = np.add.reduceat(effects, domain.borders[:-1], axis=1)
-        return by_group / self.fits.sigma_e[:, None] ** 2 + domain.sums(free.mass, free.weight, free.cell)
 
     def scenarios(self, count: int, draws: int) -> tuple[Floats, Floats, Floats]:
         """z₁ and z₂ (S, cells) and their weights: `count` Gauss-Hermite nodes for one effect, else draws."""
@@ -119,6 +115,7 @@ class Predictor:
         for block in blocks(len(fits), count * width):
             self._check()
             means, known = nodes[block][:, None], fits.scale.take(block, 1).forward(self.known[block])
+            eta = nodes.log_scales(block)
             for some in blocks(count, width):
                 effects = self._effects(block, first[some], second[some], joint=self.has_one_effect)
                 rows = np.repeat(np.arange(block.start, block.stop), effects.shape[1])
@@ -131,6 +128,7 @@ class Predictor:
                     known[rows - block.start],
                     self.domain.linked.mass,
                     step,
+                    None if eta is None else eta[rows - block.start],
                 )
                 if mixture is None:
                     return None
@@ -152,6 +150,8 @@ class Predictor:
             for block in blocks(len(fits), len(errors) * width):
                 self._check()
                 t = fits.sigma_e[block, None, None] * errors
+                if (eta := log_scales(free, fits.alpha_delta[block])) is not None:
+                    t *= free.repeated(np.exp(eta / 2))[:, None]
                 t += free.repeated(free.at(fits.delta[block]))[:, None]
                 effects = self._effects(block, first[some], second[some])
                 t += effects if self.has_one_effect else effects[..., units.cell]

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from smallarea.base.arrays import Floats
+from smallarea.base.arrays import Floats, Ints
+
+Values: TypeAlias = Floats | float
 
 SMALLEST_SHARE = 0.1  # of the median absolute value: where a response that is not positive starts
 _NEARLY_ZERO = 1e-100  # at this λ the formulas give their limit, the logarithm, to the last digit
@@ -25,22 +27,31 @@ class UnitScale:
     """
 
     family: str
-    lam: Any = 0.0
-    shift: Any = 0.0
+    lam: Values = 0.0
+    shift: Values = 0.0
     unit: float = 1.0
     cap: float = np.inf
 
     @property
-    def lowest(self) -> Any:
+    def lowest(self) -> Values:
         """The lower end of y."""
         return -np.inf if self.family == "none" else 0.0 - self.shift
 
-    def take(self, rows: Any, axes: int) -> "UnitScale":
-        """The scale of some replicates, for values with `axes` more axes after that of the replicates."""
-        index = (rows, *[None] * axes)
-        return replace(self, lam=self.lam[index], shift=self.shift[index])
+    @property
+    def numbers(self) -> Floats:
+        """What a refit may change, along the last axis."""
+        return np.stack([self.lam, self.shift], axis=-1)
 
-    def forward(self, y: Any) -> Floats:
+    def with_numbers(self, numbers: Floats) -> "UnitScale":
+        """The scale of replicates, from the `numbers` of each."""
+        return replace(self, lam=numbers[:, 0], shift=numbers[:, 1])
+
+    def take(self, rows: Ints | slice, axes: int) -> "UnitScale":
+        """The scale of some replicates, for values with `axes` more axes after that of the replicates."""
+        lam, shift = (np.asarray(own)[rows].reshape(-1, *[1] * axes) for own in (self.lam, self.shift))
+        return replace(self, lam=lam, shift=shift)
+
+    def forward(self, y: Values) -> Floats:
         """T(y). Values below the lower end count as that end."""
         if self.family == "none":
             return np.asarray(y, dtype=float)
@@ -75,7 +86,7 @@ class UnitScale:
             v -= self.shift
         return v
 
-    def ends(self) -> tuple[Any, Any]:
+    def ends(self) -> tuple[Values, Values]:
         """The values of t below and above which `inverse` is constant."""
         if self.family != "box_cox":
             return -np.inf, np.inf
@@ -98,8 +109,8 @@ class UnitScale:
         return float(np.exp(lam * log_unit)), float(np.expm1(lam * log_unit) / lam)
 
     @property
-    def _lam(self) -> Any:
-        return np.where(abs(self.lam) < _NEARLY_ZERO, _NEARLY_ZERO, self.lam)
+    def _lam(self) -> Floats:
+        return np.where(np.abs(self.lam) < _NEARLY_ZERO, _NEARLY_ZERO, self.lam)
 
 
 def positive_shift(y: Floats) -> float:
@@ -146,7 +157,9 @@ class LambdaSearch:
         scales = self._at(points)
         at_end = best >= self._high or (best <= self._low and self._scale.family != "dual")
         lambdas = scales.shift if self._scale.family == "log" else scales.lam
-        return Profile(self._at(best), lambdas, np.array([self._tried[p] for p in points]), at_end)
+        return Profile(
+            self._at(best), np.asarray(lambdas), np.array([self._tried[p] for p in points]), at_end
+        )
 
     def nearby(self) -> UnitScale:
         """The maximum that is reached by climbing from the scale given, as for a bootstrap replicate."""
@@ -155,7 +168,7 @@ class LambdaSearch:
             start = np.log(max((self._scale.shift + self._least) / self._spread, np.exp(self._low)))
         return self._at(self._climb(float(np.clip(start, self._low, self._high)), self._step))
 
-    def _at(self, point: Any) -> UnitScale:
+    def _at(self, point: Values) -> UnitScale:
         if self._scale.family == "log":
             return replace(self._scale, shift=self._spread * np.exp(point) - self._least)
         return replace(self._scale, lam=point)

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.indicator import Indicator
+from smallarea.base.kinds import kind
+from smallarea.models.ebp.domain import blocks
 from smallarea.models.ebp.layout import Cells
 from smallarea.models.ebp.model import Parameters
-from smallarea.models.ebp.transformations import UnitScale
+from smallarea.models.ebp.ranks import STEPS, RankScale, Scale
+from smallarea.models.ebp.scan import combine
 from smallarea.numerics.indicators import ratio
 from smallarea.numerics.kernel import Normals
 from smallarea.numerics.resampling import pivot_interval
@@ -27,7 +29,7 @@ def mean_square(errors: Floats) -> Floats:
     return ratio(np.square(errors).sum(axis=0, where=defined), defined.sum(axis=0))
 
 
-def indicator_bounds(indicator: Indicator, scale: UnitScale) -> tuple[float, float]:
+def indicator_bounds(indicator: Indicator, scale: Scale) -> tuple[float, float]:
     """The values that an indicator can take under the model."""
     lowest = float(scale.lowest)
     if indicator.is_share:
@@ -42,7 +44,7 @@ def indicator_bounds(indicator: Indicator, scale: UnitScale) -> tuple[float, flo
 
 def interval(
     indicator: Indicator,
-    scale: UnitScale,
+    scale: Scale,
     estimate: Floats,
     predicted: Floats,
     true: Floats,
@@ -68,18 +70,37 @@ def interval(
         return np.minimum(back(low), estimate), np.maximum(back(high), estimate)
 
 
-def _link(indicator: Indicator, scale: UnitScale) -> tuple[Map, Map]:
+def _link(indicator: Indicator, scale: Scale) -> tuple[Map, Map]:
     if indicator.is_share and indicator_bounds(indicator, scale)[1] == 1:
         return lambda p: np.arcsin(np.sqrt(np.clip(p, 0, 1))), lambda t: np.sin(np.clip(t, 0, np.pi / 2)) ** 2
     if indicator.is_share:
         return lambda p: np.sqrt(np.maximum(p, 0)), lambda t: np.maximum(t, 0) ** 2
     if indicator.kind == "quintile_share":
         return np.log1p, lambda t: np.expm1(np.maximum(t, 0))  # among very few units the share can be 0
-    if indicator.kind == "own":
+    if isinstance(scale, RankScale) and indicator.kind != "own" and scale.lowest == 0:
+        return lambda y: np.sqrt(np.maximum(y, 0)), lambda t: np.maximum(t, 0) ** 2
+    if isinstance(scale, RankScale) or indicator.kind == "own":
         return np.asarray, np.asarray
     return scale.forward, scale.inverse
 
 
+def relative_variance(fits: Parameters, cells: Cells, group: Ints, masses: Floats) -> Floats:
+    """Var(Σ w T(y) | sample)/σ²ₑ by the cells' `group`, shape (B, groups). `masses` are an outcome's."""
+    merged, (own, area, _) = combine([group, cells.area, cells.subarea])
+    first, mass = np.unique(merged, return_index=True)[1], np.bincount(merged, masses[0])
+    areas, subareas = cells.sampled_area[first], cells.sampled_subarea[first]
+    groups = np.flatnonzero(np.diff(own, prepend=-1))
+    parts = np.flatnonzero(np.diff(own, prepend=-1) | np.diff(area, prepend=-1))
+    variance = np.empty((len(fits), len(groups)))
+    for block in blocks(len(fits), len(mass)):
+        effects = (fits.subarea_sd[block, subareas] * mass) ** 2
+        shared = fits.effect_sd[block, areas] * fits.subarea_rest[block, subareas] * mass
+        effects[:, parts] += np.add.reduceat(shared, parts, axis=1) ** 2
+        variance[block] = np.add.reduceat(effects, groups, axis=1)
+    return variance / fits.sigma_e[:, None] ** 2 + np.bincount(group, masses[1])
+
+
+@kind("sparse-root")
 @dataclass(frozen=True, eq=False)
 class BlockCovariance:
     """C = LL′ for a sparse square L."""
@@ -96,14 +117,14 @@ class BlockCovariance:
         return (self.root @ normals.cells().T).T
 
 
-def error_covariance(errors: Floats, fits: Parameters, cells: Cells) -> FactoredErrors:
+def error_covariance(errors: Floats, fits: Parameters, linked: Ints) -> FactoredErrors:
     """The covariance of errors (B, K, groups), in the order of the result's rows.
 
     Groups that share no area are related through the estimated parameters alone, so that part is a
-    regression of the errors on them. What remains is kept within the groups that are linked by areas. The
+    regression of the errors on them. What remains is kept within the groups that are `linked`. The
     plain covariance of the replicates would instead add noise to every pair of groups.
     """
-    count, kinds, groups = errors.shape
+    count, kinds, _ = errors.shape
     flat = errors.reshape(count, -1)
     mse = mean_square(flat)
     rest = np.where(np.isfinite(flat), flat, 0)
@@ -111,23 +132,19 @@ def error_covariance(errors: Floats, fits: Parameters, cells: Cells) -> Factored
     basis = _parameter_basis(fits)
     factor = rest.T @ basis
     rest -= basis @ factor.T
-    block = np.tile(_linked_groups(cells, groups), kinds)
+    block = np.tile(linked, kinds)
     return FactoredErrors(mse, factor, BlockCovariance(_block_root(rest, block)))
 
 
 def _parameter_basis(fits: Parameters) -> Floats:
     """Orthonormal columns that span the replicates' centred parameters, shape (B, k)."""
-    spreads = [fits.sigma_e, fits.effect_sd[:, -1], fits.subarea_sd[:, -1], fits.scale.lam, fits.scale.shift]
-    values = np.column_stack([fits.delta, *spreads])
+    spreads, scale = [fits.sigma_e, fits.effect_sd[:, -1], fits.subarea_sd[:, -1]], fits.scale.numbers
+    if isinstance(fits.scale, RankScale):
+        scale = scale[:, STEPS // 4 : 3 * STEPS // 4 + 1 : STEPS // 12]
+    values = np.column_stack([fits.delta, *spreads, scale, fits.alpha_delta])
     values = values[:, np.ptp(values, axis=0) > 0]
     q, r = np.linalg.qr(values - values.mean(axis=0))
     return (q * np.where(np.diag(r) < 0, -1, 1))[:, : len(values) - 1]
-
-
-def _linked_groups(cells: Cells, groups: int) -> Ints:
-    size = groups + int(cells.area.max()) + 1
-    edges = sparse.csr_array((np.ones(len(cells.area)), (cells.group, groups + cells.area)), (size, size))
-    return connected_components(edges, directed=False)[1][:groups]
 
 
 def _block_root(rest: Floats, block: Ints) -> sparse.csr_array:

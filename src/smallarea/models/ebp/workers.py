@@ -8,15 +8,17 @@ import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, closing, contextmanager
 from itertools import starmap
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError
+from smallarea.base.types import Executor
 from smallarea.inputs.census import Piece
 from smallarea.inputs.pools import Packed, Remote, Threads, started
 from smallarea.models.ebp.layout import Bucket
@@ -39,12 +41,12 @@ class Workers(Protocol):
     def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[Iterable[Findings]]:
         """The findings of each piece."""
 
-    def solve(self, function: Solve[T], buckets: Iterable[Bucket]) -> Iterator[tuple[float, T]]:
-        """Each bucket's share of the work, and `function(borders, its records, check)`."""
+    def solve(self, function: Solve[T], buckets: Iterable[Bucket]) -> Iterator[T]:
+        """For each bucket, `function(borders, its records, check)`."""
 
 
 @contextmanager
-def working(count: int, executor: Any) -> Iterator[tuple[Threads, Workers]]:
+def working(count: int, executor: Executor) -> Iterator[tuple[Threads, Workers]]:
     """Local threads, and the workers for the census. Leaving the block stops them and removes their files."""
     # The files go last, when no thread can write to them any more.
     with ExitStack() as files, started(count, executor) as (threads, remote):
@@ -70,10 +72,10 @@ class Local:
 
         return (starmap(register, chunks) for chunks in self._threads.streams(read, pieces))
 
-    def solve(self, function: Solve[T], buckets: Iterable[Bucket]) -> Iterator[tuple[float, T]]:
-        def run(bucket: Bucket) -> tuple[float, T]:
+    def solve(self, function: Solve[T], buckets: Iterable[Bucket]) -> Iterator[T]:
+        def run(bucket: Bucket) -> T:
             taken = [_take(self._open(chunk), runs) for chunk, runs in bucket.runs.items()]
-            return bucket.work, function(bucket.borders, taken, self._threads.check)
+            return function(bucket.borders, taken, self._threads.check)
 
         return self._threads.map(run, buckets)
 
@@ -109,7 +111,7 @@ class Cluster:
 
     def __init__(self, remote: Remote) -> None:
         self._remote, self.count = remote, remote.count
-        self._chunks: list[tuple[Any, int]] = []
+        self._chunks: list[tuple[object, int]] = []
 
     def scan(self, scanner: Scanner, pieces: Sequence[Piece]) -> Iterator[Iterable[Findings]]:
         whole = self._remote.read(scanner.scan, pieces)
@@ -119,22 +121,19 @@ class Cluster:
             self._chunks += [(piece, i) for i in range(len(findings))]
             yield findings
 
-    def solve(self, function: Solve[T], buckets: Iterable[Bucket]) -> Iterator[tuple[float, T]]:
+    def solve(self, function: Solve[T], buckets: Iterable[Bucket]) -> Iterator[T]:
         shared = self._remote.share(function)
         # Only a few buckets at a time, or the cluster would hold a second copy of all records.
-        waiting: deque[tuple[float, Any]] = deque()
+        waiting: deque[Future[T]] = deque()
         for bucket in buckets:
             taken = [
                 self._remote.submit(_take_kept, *self._chunks[c], runs, keep=False)
                 for c, runs in bucket.runs.items()
             ]
-            waiting.append(
-                (bucket.work, self._remote.submit(_solve, shared, bucket.borders, *taken, keep=False))
-            )
+            waiting.append(self._remote.submit(_solve, shared, bucket.borders, *taken, keep=False))
             if len(waiting) > 4 * self.count:
-                work, future = waiting.popleft()
-                yield work, future.result()
-        yield from ((work, future.result()) for work, future in waiting)
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
 
 
 def _findings(chunks: list[tuple[Findings, np.ndarray]]) -> list[Findings]:
@@ -151,5 +150,5 @@ def _take(records: np.ndarray, runs: Ints) -> Taken:
     return np.asarray(records).take(rows), np.repeat(cells, lengths)
 
 
-def _solve(function: Packed, borders: Ints, *taken: Taken) -> Any:
+def _solve(function: Packed, borders: Ints, *taken: Taken) -> object:
     return function.value(borders, taken, lambda: None)

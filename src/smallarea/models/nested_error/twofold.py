@@ -5,9 +5,9 @@
 With λᵥ = σ²ᵥ/σ²ₑ, a subarea's mean has the weight ω = n/(1 + λᵥn). Those means then follow a one-fold model:
 an area has the total weight t = Σω, and its mean under ω has the weight t/(1 + λᵤt).
 
-With survey weights w the variances stay unweighted, and β̂ and the effects extend You and Rao (2002). A subarea's
-mean is weighted by w, and shrunk by the γ that its variance gives. An area's mean weights its subareas by
-(1 − γ)Σw, and is shrunk likewise. β̂ solves Σ w x (y − x′β − û − v̂) = 0. Equal weights change nothing.
+With survey weights w the variances stay unweighted, and β̂ and the effects extend You and Rao (2002). A
+subarea's mean is weighted by w, and shrunk by the γ that its variance gives. An area's mean weights its
+subareas by (1 − γ)Σw, and is shrunk likewise. β̂ solves Σ w x (y − x′β − û − v̂) = 0.
 """
 
 from dataclasses import dataclass
@@ -68,7 +68,7 @@ class TwoFoldKernel:
         if weights is not None:
             self.design = SplitDesign(x, codes, len(parents), weights * self.model.weights)
             inverse = np.bincount(codes, self.design.shares**2 / self.model.weights, len(parents))
-            self.effective_size = _over(1.0, inverse)
+            self.effective_size = _over(1.0, inverse.astype(float))
         self.log_scales = -float(np.log(self.model.weights).sum())
         count = len(parents)
         self.adder = sparse.csr_array((np.ones(count), (parents, np.arange(count))), (self.areas, count))

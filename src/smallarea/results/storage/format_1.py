@@ -56,6 +56,7 @@ _KINDS = {
     "results.posterior.Posterior": "transformed-mixture",
     "results.uncertainty.FactoredErrors": "factored",
     "results.uncertainty.Part": "part",
+    "unit.ebp.uncertainty.BlockCovariance": "sparse-root",
     "results.uncertainty.TransformedNormal": "transformed-normal",
     "survey.calibration.Calibration": "greg",
     "survey.errors.DesignErrors": "design-errors",
