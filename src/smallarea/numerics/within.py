@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from smallarea.base.arrays import Floats, Ints
 
@@ -49,40 +48,46 @@ class SplitDesign:
         self.codes, self.rows = codes, len(codes)
         self.weights = np.ones(self.rows) if weights is None else weights
         self._roots = None if weights is None else np.sqrt(weights)
-        self.totals = np.bincount(codes, self.weights, groups).astype(float)
-        self.shares = self.weights / self.totals[codes]
-        self._averager = sparse.csc_array((self.shares, codes, np.arange(self.rows + 1)), (groups, self.rows))
-        means = self._averager @ x
-        deviations = x - means[codes]
-        if self._roots is not None:
-            deviations *= self._roots[:, None]
-        within = deviations.T @ deviations
+        self.totals = np.bincount(codes, weights, groups).astype(float)
+        # By columns: NumPy passes over a few long columns several times as fast as over many short rows.
+        means = self.group_means(x.T)
+        self._deviations = self._centred(x.T, means)
+        within, means = self._deviations @ self._deviations.T, means.T
         whitener = _whitener(within + (means.T * self.totals) @ means)
         shares, rotation = np.linalg.eigh(whitener.T @ within @ whitener)
         varies = shares > _CONSTANT
         self.basis = whitener @ rotation
         self.spread = np.sqrt(np.where(varies, shares, 0.0))
         self.means = means @ self.basis
-        self.directions = deviations @ (self.basis * (varies / np.where(varies, self.spread, 1.0)))
+        self._to_directions = self.basis * (varies / np.where(varies, self.spread, 1.0))
         occupied = int(np.count_nonzero(self.totals))
         self.within_df = self.rows - occupied - int(varies.sum())
         self.between_df = occupied - int((~varies).sum())
 
+    @cached_property
+    def shares(self) -> Floats:
+        """Each row's share of its group's weight."""
+        return self.weights / self.totals[self.codes]
+
+    @cached_property
+    def directions(self) -> Floats:
+        """Columns (n, p), orthonormal or zero, that span the weighted deviations from the group means."""
+        return (self._to_directions.T @ self._deviations).T
+
     def group_means(self, ys: Floats) -> Floats:
         """The weighted means of responses (B, n), shape (B, m)."""
-        return np.array([self._averager @ y for y in ys])
+        sums = self.group_sums((ys if self._roots is None else ys * self.weights).T).T
+        return sums / np.where(self.totals > 0, self.totals, 1.0)
 
     def group_sums(self, values: Floats) -> Floats:
         """The plain sums of values (n,) or (n, k) in each group."""
-        return self._averager @ (values.T / self.shares).T
+        return group_sums(values, self.codes, len(self.totals))
 
     def summarize(self, ys: Floats) -> Summary:
         """The statistics of responses (B, n)."""
         means = self.group_means(ys)
-        deviations = ys - means.take(self.codes, axis=1)
-        if self._roots is not None:
-            deviations *= self._roots
-        scores = deviations @ self.directions
+        deviations = self._centred(ys, means)
+        scores = deviations @ self._deviations.T @ self._to_directions
         total = np.einsum("bn,bn->b", deviations, deviations)
         rss = total - (scores**2).sum(axis=1)
         if (rss < 1e-3 * total).any():  # the difference would lose digits
@@ -96,10 +101,7 @@ class SplitDesign:
 
     def between(self, omega: Floats) -> Floats:
         """Σ ω x̄x̄′ for each row of ω (B, m), shape (B, p, p)."""
-        groups, p = self.means.shape
-        if len(omega) > 2 and groups * p * p <= _TABLE_CELLS:
-            return (omega @ self._products).reshape(len(omega), p, p)
-        return np.array([(self.means.T * row) @ self.means for row in omega])
+        return self._products(omega)
 
     def gram(self, omega: Floats) -> Floats:
         """The cross-product that the sum of squares has in β, shape (B, p, p)."""
@@ -119,8 +121,39 @@ class SplitDesign:
         return summary.scores * self.spread + (self.totals * summary.means) @ self.means
 
     @cached_property
-    def _products(self) -> Floats:
-        return (self.means[:, :, None] * self.means[:, None, :]).reshape(len(self.means), -1)
+    def _products(self) -> "Products":
+        return Products(self.means)
+
+    def _centred(self, values: Floats, means: Floats) -> Floats:
+        """√c (v − v̄) for values (k, n)."""
+        centred = means.take(self.codes, axis=1)
+        np.subtract(values, centred, out=centred)
+        return centred if self._roots is None else np.multiply(centred, self._roots, out=centred)
+
+
+class Products:
+    """The cross-products of `x` (m, p) under many sets of weights."""
+
+    def __init__(self, x: Floats) -> None:
+        self._columns = np.ascontiguousarray(x.T)
+
+    def __call__(self, weights: Floats) -> Floats:
+        """Σ w xx′ for each row of `weights` (B, m), shape (B, p, p)."""
+        columns, p = self._columns, len(self._columns)
+        if len(weights) > 2 and columns.size * p <= _TABLE_CELLS:
+            return (weights @ self._table.T).reshape(len(weights), p, p)
+        return np.array([(columns * row) @ columns.T for row in weights])
+
+    @cached_property
+    def _table(self) -> Floats:
+        return (self._columns[:, None] * self._columns).reshape(-1, self._columns.shape[1])
+
+
+def group_sums(values: Floats, codes: Ints, groups: int) -> Floats:
+    """The sums of values (n,) or (n, k) by their `codes`."""
+    if values.ndim == 1:
+        return np.asarray(np.bincount(codes, values, groups), dtype=float)
+    return np.array([np.bincount(codes, column, groups) for column in values.T], dtype=float).T
 
 
 def sum_of_squares(residuals: Summary, omega: Floats) -> Floats:

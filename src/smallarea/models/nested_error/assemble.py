@@ -93,12 +93,12 @@ def _description(problem: UnitProblem) -> Description:
 def _direct(problem: UnitProblem) -> tuple[Floats, Floats]:
     """Each area's weighted sample mean, and its variance if the units were drawn independently."""
     sample, codes, counts = problem.sample, problem.codes, problem.counts
-    weights = np.ones(len(codes)) if sample.weights is None else sample.weights
-    shares = weights / np.bincount(codes, weights)[codes]
-    # Measured from the area's least value, equal responses give that value and a variance of exactly 0.
-    least = np.full(len(counts), np.inf)
-    np.minimum.at(least, codes, sample.y)
-    means = least + np.bincount(codes, shares * (sample.y - least[codes]), len(counts))
+    weights = 1.0 if sample.weights is None else sample.weights
+    shares = weights / (counts if sample.weights is None else np.bincount(codes, sample.weights))[codes]
+    # Measured from one of the area's values, equal responses give that value and a variance of exactly 0.
+    one = np.zeros(len(counts))
+    one[codes] = sample.y
+    means = one + np.bincount(codes, shares * (sample.y - one[codes]), len(counts))
     squares = np.bincount(codes, (shares * (sample.y - means[codes])) ** 2, len(counts))
     unsampled = 1 if problem.sizes is None else np.maximum(1 - counts / problem.sizes, 0)
     variance = unsampled * squares * counts / np.maximum(counts - 1, 1)

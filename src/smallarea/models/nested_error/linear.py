@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, listing
@@ -14,7 +13,7 @@ from smallarea.models.nested_error.henderson import HendersonKernel
 from smallarea.models.nested_error.kernel import NestedKernel, varies_within
 from smallarea.models.nested_error.problem import UnitProblem
 from smallarea.models.nested_error.units import Units
-from smallarea.numerics.within import Summary, sum_of_squares
+from smallarea.numerics.within import Summary, group_sums, sum_of_squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +36,11 @@ def finite_population(problem: UnitProblem) -> FinitePopulation:
     areas = len(means)
     if sizes is None:
         return FinitePopulation(np.zeros(areas), means, np.ones(areas), np.zeros(areas))
-    over_size = sparse.csc_array((1 / sizes[codes], codes, np.arange(len(codes) + 1)), (areas, len(codes)))
     share = 1 - problem.counts / sizes
-    outside = means - over_size @ sample.x
+    outside = means - group_sums(sample.x, codes, areas) / sizes[:, None]
     rest = share
     if sample.error_scale is not None and problem.scale_means is not None:
-        rest = problem.scale_means - over_size @ sample.error_scale
+        rest = problem.scale_means - group_sums(sample.error_scale, codes, areas) / sizes
     whole = share < 1e-9
     Rows(problem.source.name, problem.labels).refuse(
         (rest < 0) & ~whole,
@@ -52,7 +50,9 @@ def finite_population(problem: UnitProblem) -> FinitePopulation:
     )
     _check_enumerated(problem, whole, outside)
     share, rest = np.where(whole, 0.0, share), np.where(whole, 0.0, rest)
-    return FinitePopulation(over_size @ sample.y, outside * ~whole[:, None], share, rest / sizes)
+    return FinitePopulation(
+        group_sums(sample.y, codes, areas) / sizes, outside * ~whole[:, None], share, rest / sizes
+    )
 
 
 def _check_enumerated(problem: UnitProblem, whole: Bools, outside: Floats) -> None:

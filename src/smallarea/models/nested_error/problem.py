@@ -100,7 +100,7 @@ class UnitProblem:
         return Units(
             table=sample.table,
             encoding=sample.encoding,
-            x=sample.x @ np.linalg.inv(sample.encoding.to_basis),
+            x=sample.columns,
             y=sample.y,
             codes=self.codes,
             areas=self.labels,

@@ -43,6 +43,7 @@ class RatioSearch:
         self._unit = 1 / loads.max()
         self._scale = effect_scale * self._unit
         self._loads = loads * self._unit
+        self._distinct, self._counts = np.unique(self._loads, return_counts=True)
         top = np.log1p(_GRID_TOP / self._loads[loads > 0].min())
         self._grid = np.arange(0, top + _GRID_STEP, _GRID_STEP)
         self._grid_omega, self._grid_inverse, self._grid_logdet = self._at(self._grid)
@@ -50,7 +51,8 @@ class RatioSearch:
     def maximize(self, summary: Summary) -> Maxima:
         """The highest maximum for each response. Every response must vary within areas."""
         summary = self.design.residuals(summary, self.design.least_squares(summary))
-        values = np.pad(self._on_grid(summary), ((0, 0), (1, 1)), constant_values=np.inf)
+        values = np.full((len(summary.rss), len(self._grid) + 2), np.inf)
+        values[:, 1:-1] = self._on_grid(summary)
         left, middle, right = values[:, :-2], values[:, 1:-1], values[:, 2:]
         owners, at = np.nonzero((middle <= left) & (middle < right))
         start, inner = self._grid[at], (at > 0) & (at < len(self._grid) - 1)
@@ -66,10 +68,10 @@ class RatioSearch:
 
     def _at(self, s: Floats) -> tuple[Floats, Floats, Floats]:
         """ω, A⁻¹ and the log-determinants in D."""
-        growth = np.expm1(s)[:, None] * self._loads
-        omega = self.design.totals / (1 + growth)
+        growth = np.expm1(s)[:, None]
+        omega = self.design.totals / (1 + growth * self._loads)
         gram = self.design.gram(omega)
-        logdet = np.log1p(growth).sum(axis=1)
+        logdet = np.log1p(growth * self._distinct) @ self._counts
         return omega, np.linalg.inv(gram), logdet + (np.linalg.slogdet(gram)[1] if self.restricted else 0)
 
     def _on_grid(self, summary: Summary) -> Floats:
@@ -77,9 +79,14 @@ class RatioSearch:
         design = self.design
         within = summary.scores * design.spread
         rss = summary.means**2 @ self._grid_omega.T + (summary.rss + (summary.scores**2).sum(axis=1))[:, None]
-        for k, (omega, inverse) in enumerate(zip(self._grid_omega, self._grid_inverse, strict=True)):
-            moments = within + (summary.means * omega) @ design.means
-            rss[:, k] -= ((moments @ inverse) * moments).sum(axis=1)
+        if len(rss) < len(self._grid):  # the loop runs over the fewer
+            for b, means in enumerate(summary.means):
+                moments = within[b] + self._grid_omega @ (means[:, None] * design.means)
+                rss[b] -= np.einsum("ki,kij,kj->k", moments, self._grid_inverse, moments)
+        else:
+            for k, (omega, inverse) in enumerate(zip(self._grid_omega, self._grid_inverse, strict=True)):
+                moments = within + (summary.means * omega) @ design.means
+                rss[:, k] -= ((moments @ inverse) * moments).sum(axis=1)
         return self.df * np.log(np.maximum(rss, summary.rss[:, None])) + self._grid_logdet
 
     def _refine(self, summary: Summary, s: Floats, low: Floats, high: Floats) -> Maxima:

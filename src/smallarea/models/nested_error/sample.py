@@ -55,6 +55,7 @@ class UnitSample:
 
     y: Floats
     x: Floats
+    columns: Floats  # the design as the formula gives it
     codes: Ints
     labels: pd.Index
     weights: Floats | None
@@ -134,6 +135,7 @@ class SampleRows:
         return UnitSample(
             y=self.y,
             x=(encoding.to_basis.T @ x.T).T,  # by columns, as the kernels read it
+            columns=x,
             codes=self.codes,
             labels=self.labels,
             weights=_positive(table, self.weights_column, rows, "weights"),
