@@ -1,6 +1,6 @@
 """The area means of a design's columns, from a table of means or totals."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -8,11 +8,12 @@ import pandas as pd
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.columns import Rows, no_such_column, numeric_column
+from smallarea.inputs.columns import Rows, numeric_column
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.formula import ModelFormula, plain_column, squeezed
 from smallarea.inputs.labels import spelling
 from smallarea.inputs.linearity import is_linear
+from smallarea.inputs.names import as_named
 
 
 def first_rows(codes: Ints, areas: int) -> Ints:
@@ -50,10 +51,11 @@ def design_means(
     A term is evaluated at the means of its columns where that is exact: where it is linear in those that
     vary within areas. Any other term needs columns of its own, named as its coefficients are.
     """
+    sample = as_named(sample, encoding.formula.covariate_columns, "the sample")
     fixed = _area_level_columns(encoding, table, rows, divisor, sample, codes)
     varying = [name for name in encoding.formula.covariate_columns if name not in fixed]
     headers = {squeezed(name): name for name in table.columns}
-    given: dict[int, Any] = {}
+    given: dict[int, Hashable] = {}
     needed: dict[str, None] = {}
     for term, positions in encoding.term_columns.items():
         own = {j: headers.get(squeezed(encoding.columns[j])) for j in positions}
@@ -65,10 +67,8 @@ def design_means(
         else:
             raise _not_from_means(term, [encoding.columns[j] for j in positions], varying, encoding, rows)
 
-    def mean(name: Any) -> Floats:
-        if name not in table.columns:
-            raise no_such_column(name, table.columns, rows.source, "part of the formula")
-        values = numeric_column(table, name, rows)
+    def mean(name: Hashable) -> Floats:
+        values = numeric_column(table, name, rows, "part of the formula")
         return values if divisor is None else values / divisor
 
     # Columns that no evaluated term reads are filled from the sample, so that the formula can be evaluated.

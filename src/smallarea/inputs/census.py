@@ -16,6 +16,7 @@ from smallarea.base import sources
 from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
+from smallarea.base.types import Table
 from smallarea.inputs.columns import KeptRows, Rows, is_missing, whole_codes
 from smallarea.inputs.files.cells import to_series
 from smallarea.inputs.files.coded import missing_by_column, with_missing
@@ -121,7 +122,7 @@ EVERYTHING = _Everything()
 
 
 def open_census(
-    census: Any,
+    census: Table,
     columns: Mapping[Hashable, str],
     labels: Sequence[Hashable] = (),
     also: Container[Hashable] = (),
@@ -202,7 +203,7 @@ class _Wanted:
 class Partition:
     """Some rows in memory, or Dask's promise of them. `first` is the number of the first."""
 
-    frame: Any
+    frame: Table
     source: str
     first: int = 1
     wanted: _Wanted = field(default_factory=lambda: _Wanted({}))
@@ -295,7 +296,7 @@ class _File:
         yield frame[self.stored(list(frame.columns))]
 
 
-def _files(census: Any) -> list[tuple[Path, dict[str, str | None]]]:
+def _files(census: object) -> list[tuple[Path, dict[str, str | None]]]:
     """Each file, with the columns that the names of its folders give."""
     files: list[tuple[Path, dict[str, str | None]]] = []
     for given in census if isinstance(census, list | tuple) else [census]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,11 +29,14 @@ from smallarea.inputs.formula import ModelFormula, functions, plain_column
 from smallarea.inputs.labels import match, note_near_twins
 from smallarea.inputs.responses import response_column
 
+Spec: TypeAlias = Any  # formulaic's ModelSpec, or None
+
 # A column is redundant when the others explain all but this share of its spread, or all but rounding.
 _UNEXPLAINED = 1e-7
 _ROUNDING = 1e-13
 # A call of anything else, or a method, may look at the whole column.
-_OTHER_CALL = r"(?<![\w.])(?!(?:np\.)?(?:log\w*|exp|sqrt|abs|minimum|maximum|where|I|C|factor)\()[\w.]+\(|[.\[]\s*[^\d\s]"
+_ROW_BY_ROW = r"(?:np\.)?(?:log\w*|exp|sqrt|abs|minimum|maximum|where|I|C|factor)"
+_OTHER_CALL = rf"(?<![\w.])(?!{_ROW_BY_ROW}\()[\w.]+\(|\.\s*[^\d\s]|\["
 _PROBE_ROWS = 64
 
 
@@ -54,7 +57,7 @@ class Encoding:
     levels: Mapping[str, pd.Index]
     to_basis: Floats
     kept: Ints
-    spec: Any
+    spec: Spec
     probe: tuple[pd.DataFrame, Floats] | None = None
 
     def encode(self, table: pd.DataFrame, rows: Rows) -> Floats:
@@ -231,8 +234,8 @@ def _triangle(x: Floats) -> Floats:
 
 
 def _matrix(
-    formula: ModelFormula, columns: Columns, count: int, rows: Rows, spec: Any
-) -> tuple[Floats, list[str], Any]:
+    formula: ModelFormula, columns: Columns, count: int, rows: Rows, spec: Spec
+) -> tuple[Floats, list[str], Spec]:
     """Every column of the design, with its name. Numeric columns alone need no help from formulaic."""
     plain = [plain_column(term) for term in formula.terms]
     if all(name is not None and isinstance(columns[name], np.ndarray) for name in plain):
@@ -275,7 +278,7 @@ def _evaluating(formula: ModelFormula) -> Iterator[None]:
         raise InputError(f"Cannot evaluate the formula {str(formula)[:200]!r}: {reason}") from error
 
 
-def _term_columns(formula: ModelFormula, spec: Any) -> Iterator[tuple[str, list[int]]]:
+def _term_columns(formula: ModelFormula, spec: Spec) -> Iterator[tuple[str, list[int]]]:
     if spec is None:
         positions = [[j] for j in range(formula.intercept + len(formula.terms))]
     else:

@@ -4,7 +4,6 @@ import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,7 @@ class Threshold:
         return self.value is None and self.column is None
 
 
-def parse_indicators(indicators: Any) -> tuple[list[Indicator], bool]:
+def parse_indicators(indicators: object) -> tuple[list[Indicator], bool]:
     """The indicators asked for, and whether the result is indexed by indicator (a list or dict)."""
     if isinstance(indicators, str):
         return [_named(indicators, indicators)], False
@@ -59,7 +58,7 @@ def kind_named(name: str) -> str:
         return "own"
 
 
-def parse_threshold(threshold: Any, indicators: list[Indicator]) -> Threshold | None:
+def parse_threshold(threshold: object, indicators: list[Indicator]) -> Threshold | None:
     """The poverty line, or None when no indicator needs one."""
     if not any(indicator.needs_threshold for indicator in indicators):
         if threshold is not None:
@@ -103,7 +102,7 @@ def check_line(line: Floats | float, indicators: list[Indicator]) -> None:
         )
 
 
-def _parse_item(item: Any) -> list[Indicator]:
+def _parse_item(item: object) -> list[Indicator]:
     if isinstance(item, str):
         return [_named(item, item)]
     if not isinstance(item, Mapping):
@@ -111,7 +110,7 @@ def _parse_item(item: Any) -> list[Indicator]:
     return [_defined(name, definition) for name, definition in item.items()]
 
 
-def _defined(name: Any, definition: Any) -> Indicator:
+def _defined(name: object, definition: object) -> Indicator:
     if not isinstance(name, str):
         raise InputError(f"The name of an indicator must be text, not {name!r}.")
     if isinstance(definition, str):
@@ -146,7 +145,7 @@ class _Checked:
     """A user's indicator, held to giving one number."""
 
     name: str
-    function: Callable[[Floats, Floats], Any]
+    function: Callable[[Floats, Floats], object]
 
     def __post_init__(self) -> None:
         try:
@@ -160,7 +159,7 @@ class _Checked:
         return _one_number(self.function(y, weights), f"Indicator {self.name!r}")
 
 
-def _one_number(value: Any, source: str) -> float:
+def _one_number(value: object, source: str) -> float:
     array = np.asarray(value)
     if array.size != 1 or array.dtype.kind not in "biuf":
         raise InputError(f"{source} must return one number, but returned {repr(value)[:60]}.")

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
+from numpy.typing import ArrayLike
+
 from smallarea.base import limits
 from smallarea.base.errors import InputError, did_you_mean, listing, require_flag
 
@@ -136,7 +138,7 @@ class Bayes:
     the two variances ("mean", "reml" or a number) instead of integrating over it.
     """
 
-    prior: str | PC | Callable[[Any], Any] | None = None
+    prior: str | PC | Callable[..., ArrayLike] | None = None
     coefficients: Normal | None = None
     error: ScaledInvChi2 | None = None
     ratio: str | float | None = None
@@ -157,14 +159,14 @@ class Bayes:
 class SAR:
     """Area effects that follow a simultaneous autoregression on a graph."""
 
-    graph: Any
+    graph: object
 
 
 @dataclass(frozen=True, eq=False)
 class BYM2:
     """Area effects that mix an independent and a spatially smooth part (Riebler et al. 2016)."""
 
-    graph: Any
+    graph: object
     mixing: PC = field(default_factory=lambda: PC(0.5, 2 / 3))
 
     def __post_init__(self) -> None:

@@ -11,7 +11,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -27,6 +27,7 @@ from smallarea.inputs.tables import is_from
 # Threads wait for each other between NumPy's calls, so more than this gain little; a cluster does.
 _MOST_THREADS = 8
 
+Promise: TypeAlias = Any  # a future of Dask
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -147,21 +148,21 @@ class Remote:
     """A Dask client, and the tasks that are to be cancelled when the work ends."""
 
     def __init__(self, client: Executor) -> None:
-        self._client, self._futures = client, list[Any]()
+        self._client, self._futures = client, list[Promise]()
         self.count = max(sum(client.nthreads().values()), 1)
         if not client.nthreads():
             warn("The cluster has no worker yet. The work waits until one joins.")
 
-    def read(self, function: Callable[[Piece], Iterator[U]], pieces: Sequence[Piece]) -> list[Any]:
+    def read(self, function: Callable[[Piece], Iterator[U]], pieces: Sequence[Piece]) -> list[Promise]:
         """For each piece, the future of the list of what `function` gives."""
         shared = self.share(function)
         return [self.submit(_read, shared, *self._sent(piece)) for piece in pieces]
 
-    def share(self, value: Any) -> Any:
+    def share(self, value: object) -> Promise:
         """The future of a `Packed` value that many tasks need."""
         return self.submit(_same, Packed(value))
 
-    def submit(self, function: Callable[..., Any], *arguments: Any, keep: bool = True) -> Any:
+    def submit(self, function: Callable[..., object], *arguments: object, keep: bool = True) -> Promise:
         """A task's future. Unless it is to `keep`, its result is freed as soon as nothing needs it."""
         # Scattered data would spare the scheduler, but could not be recovered from a lost worker.
         with warnings.catch_warnings():
@@ -176,7 +177,7 @@ class Remote:
         if self._client.status == "running":
             self._client.cancel(self._futures)
 
-    def _sent(self, piece: Piece) -> tuple[Any, ...]:
+    def _sent(self, piece: Piece) -> tuple[object, ...]:
         """A partition of a Dask frame is computed on the cluster, and handed to the task that reads it."""
         if not isinstance(piece, Partition) or isinstance(piece.frame, pd.DataFrame):
             return (Packed(piece),)
@@ -194,5 +195,5 @@ def _same(value: T) -> T:
     return value
 
 
-def _read(function: Packed, piece: Packed, frame: Any = None) -> list[Any]:
+def _read(function: Packed, piece: Packed, frame: pd.DataFrame | None = None) -> list[object]:
     return list(function.value(piece.value if frame is None else replace(piece.value, frame=frame)))

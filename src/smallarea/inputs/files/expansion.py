@@ -3,8 +3,6 @@
 A file may always expand tenfold, so that one without compression has no limit, as plain text has none.
 """
 
-from typing import Any
-
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -56,5 +54,5 @@ def require_small_feather(data: bytes, source: Source) -> None:
     require_room(CELL_BYTES * fragment.count_rows() * len(fragment.physical_schema), source)
 
 
-def _spelled_out(coded: Any) -> int:
+def _spelled_out(coded: pa.Array) -> int:
     return pc.sum(pc.binary_length(coded.dictionary).take(coded.indices)).as_py() or 0

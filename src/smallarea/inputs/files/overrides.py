@@ -9,11 +9,11 @@ from typing import Any
 
 from smallarea.base.notes import warn
 
-_overrides: ContextVar[Mapping[str, Mapping[str, Any]] | None] = ContextVar("overrides", default=None)
+_overrides: ContextVar[Mapping[str, Mapping[str, object]] | None] = ContextVar("overrides", default=None)
 
 
 @contextmanager
-def overridden(options: Mapping[str, Mapping[str, Any]]) -> Iterator[None]:
+def overridden(options: Mapping[str, Mapping[str, object]]) -> Iterator[None]:
     """Inside the block, read each file named in `options` with its `encoding`, `decimal` and `sheet`."""
     token = _overrides.set({_key(path): given for path, given in options.items()})
     try:
@@ -31,7 +31,7 @@ def override(path: str | os.PathLike[str], name: str, given: Any = None) -> Any:
     return next((known[str(own)] for own in (key, *key.parents) if str(own) in known), {}).get(name)
 
 
-def report_unused(options: Mapping[str, Any], where: str) -> None:
+def report_unused(options: Mapping[str, object], where: str) -> None:
     """Say which of these reading options, that mean nothing for the file, were given."""
     for name, value in options.items():
         if value is not None:

@@ -118,13 +118,13 @@ class _Reader:
     def attributes(self, item: RObject) -> dict[str, RObject]:
         return dict(self.pairs(item.attributes))
 
-    def classes(self, item: RObject) -> list[Any]:
+    def classes(self, item: RObject) -> list[str | None]:
         return self.strings(self.attributes(item).get("class"))
 
-    def strings(self, item: RObject) -> list[Any]:
+    def strings(self, item: RObject) -> list[str | None]:
         return [] if item is None else self.decode(item.value)
 
-    def decode(self, items: list[RObject]) -> list[Any]:
+    def decode(self, items: list[RObject]) -> list[str | None]:
         """R marks some strings with their encoding; the others are in that of the machine that saved them."""
         marked = _UTF8 | _LATIN1
         unmarked = [s.value for s in items if s.value and not s.value.isascii() and not s.info.gp & marked]
@@ -141,7 +141,7 @@ class _Reader:
         return [None if s.value is None else s.value.decode(by_flag[s.info.gp & marked]) for s in items]
 
 
-def _numbers(item: RObject) -> Any:
+def _numbers(item: RObject) -> np.ndarray:
     """A vector in this machine's byte order, as floats with NaN if it has gaps."""
     values = item.value
     if np.ma.is_masked(values):

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import IO, Any
 
 from smallarea.base import limits
 from smallarea.base.errors import InputError, did_you_mean, listing
@@ -76,7 +76,7 @@ class Source:
         return repr(str(self.path)) if self.member is None else f"{self.member!r} in {str(self.path)!r}"
 
     @contextmanager
-    def open(self) -> Iterator[Any]:
+    def open(self) -> Iterator[IO[bytes]]:
         """A binary stream of the uncompressed content."""
         with self.path.open("rb") as file:
             start = file.read(10)

@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -13,6 +13,8 @@ from smallarea.inputs.files import expansion
 from smallarea.inputs.files.coded import with_codebook
 from smallarea.inputs.files.encodings import iconv_name
 from smallarea.inputs.files.source import Reading, Source
+
+Metadata: TypeAlias = Any  # pyreadstat's
 
 
 def read_statistical(source: Source, reading: Reading) -> pd.DataFrame:
@@ -34,7 +36,7 @@ def read_statistical(source: Source, reading: Reading) -> pd.DataFrame:
     )
 
 
-def _parse(source: Source, kind: str, encoding: str | None, limited: bool) -> tuple[pd.DataFrame, Any]:
+def _parse(source: Source, kind: str, encoding: str | None, limited: bool) -> tuple[pd.DataFrame, Metadata]:
     import pyreadstat
 
     data, read = source.read(), getattr(pyreadstat, f"read_{kind}")
@@ -42,7 +44,7 @@ def _parse(source: Source, kind: str, encoding: str | None, limited: bool) -> tu
         raise InputError(f"{source} is cut short: it ends within a record. Copy it again.")
     options = {"encoding": iconv_name(encoding)} if encoding and kind != "por" else {}
 
-    def parse(**more: object) -> tuple[pd.DataFrame, Any]:
+    def parse(**more: object) -> tuple[pd.DataFrame, Metadata]:
         return read(io.BytesIO(data), dates_as_pandas_datetime=True, **options, **more)
 
     try:
@@ -59,7 +61,9 @@ def _parse(source: Source, kind: str, encoding: str | None, limited: bool) -> tu
     return frame, metadata
 
 
-def _within_room(parse: Callable[..., tuple[pd.DataFrame, Any]], source: Source) -> tuple[pd.DataFrame, Any]:
+def _within_room(
+    parse: Callable[..., tuple[pd.DataFrame, Metadata]], source: Source
+) -> tuple[pd.DataFrame, Metadata]:
     """Refuse by the rows that the file declares. If it declares none, stop reading at the limit."""
     declared = parse(metadataonly=True)[1]
     row = sum(max(width or 0, expansion.CELL_BYTES) for width in declared.variable_storage_width.values())
@@ -71,7 +75,7 @@ def _within_room(parse: Callable[..., tuple[pd.DataFrame, Any]], source: Source)
     return frame, metadata
 
 
-def _report_code_page(frame: pd.DataFrame, metadata: Any, source: Source) -> None:
+def _report_code_page(frame: pd.DataFrame, metadata: Metadata, source: Source) -> None:
     """Files from before Stata 14 do not record their encoding."""
     words = [word for _, column in frame.select_dtypes(exclude="number").items() for word in column.unique()]
     words += [word for names in metadata.variable_value_labels.values() for word in names.values()]
