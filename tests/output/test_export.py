@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from python_calamine import CalamineWorkbook
 
 import smallarea as sa
-from smallarea.output.export import check_export
+from smallarea.output.formats import check_export
 
 TABLES = ["csv", "xlsx", "ods", "parquet", "dta"]
 AWKWARD = [

@@ -31,7 +31,7 @@ _MEANINGS = {
     "total_se": "The standard error of the total",
     "median": "The median of the posterior distribution",
     "deff": "The design effect: the variance over that of a simple random sample",
-    "df": "The degrees of freedom of the interval",
+    "df": "The degrees of freedom of its interval",
     "category": "The category whose share is estimated",
     "n_eff": "The effective sample size",
     "model_variance": "The sampling variance for an area-level model to use",
@@ -172,11 +172,14 @@ def with_label(result: Contents, label: object) -> tuple[Contents, Words]:
 def _quantity(result: Contents) -> str:
     indicator, response = result.indicator, result.label or result.response
     if kind_of(result, indicator) == "category":
-        return f"share of {indicator} in {response}"
+        return f"share with {response} = {indicator}"
     if indicator in (None, "mean", result.response):
         return response
     if (indicator := str(indicator)) in result.response.split(", "):
         return indicator
     if quantile := re.fullmatch(r"quantile_([\d.]+)", indicator):
         return f"{quantile[1]}% quantile of {response}"
+    if kind_of(result, indicator) == "poverty" and indicator.endswith("]"):
+        indicator, _, line = indicator[:-1].partition("[")
+        response = f"{response} (line: {line})"
     return f"{_SUBJECTS.get(indicator, indicator + ' of')} {response}"

@@ -54,7 +54,7 @@ class Residuals:
     raw: pd.Series | None  # conditional residuals over the error's standard deviation
     standardized: pd.Series | None
     standardized_effects: pd.Series | None
-    by_area: pd.Series  # what the model leaves unexplained in each area, for spatial autocorrelation
+    by_area: pd.Series  # what the model leaves unexplained in each area or cell, for spatial autocorrelation
     regression: Floats  # x′β̂ of each observation
     sampling_variance: Floats | None = None  # ψ, at area level
     independent_count: float | None = None  # where `standardized` are correlated, how many they are worth

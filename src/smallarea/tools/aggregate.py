@@ -8,11 +8,9 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import listing
 from smallarea.base.notes import warn
-from smallarea.base.progress import progress_bar
 from smallarea.base.types import ByArea
 from smallarea.inputs.key import split
 from smallarea.inputs.options import check_level
-from smallarea.numerics.resampling import batches
 from smallarea.results.contents import Contents
 from smallarea.results.derived import CombinedErrors, with_errors_like, with_joint_errors
 from smallarea.results.result import Result, contents, noted
@@ -25,7 +23,7 @@ from smallarea.tools.deriving import (
     with_totals,
     with_usable_variances,
 )
-from smallarea.tools.grouping import Grouping, column_runs, group_rows, require_groupable, row_sizes
+from smallarea.tools.grouping import Grouping, column_runs, group_rows, row_sizes
 from smallarea.tools.kinds import summed_rows
 
 
@@ -52,7 +50,7 @@ def aggregate(
         A result indexed by region. Its column `areas` counts the areas of each.
     """
     source = with_joint_errors(contents(fit))
-    require_groupable(source, "sa.aggregate")
+    source.require_areas("sa.aggregate")
     level = source.level if level is None else check_level(level)
     summed = summed_rows(source, "sa.aggregate")
     size = row_sizes(source, sizes, ~summed)

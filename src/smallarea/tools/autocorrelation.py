@@ -60,8 +60,6 @@ def spatial_autocorrelation(values: object, graph: object) -> pd.DataFrame:
 
 def tests_by_group(series: pd.Series, graph: Graph, *, report_gaps: bool) -> pd.DataFrame:
     """The tests of a Series. That a model has no residual in an unsampled area is no gap to report."""
-    if series.index.nlevels > 2:
-        raise InputError("values must be indexed by area, or by area and period. Choose one indicator.")
     numeric = numbers(series, "values", Rows("the areas", series.index), missing=True)
     codes, areas = pd.factorize(series.index.get_level_values(0))
     known, matrix = graph_parts(graph)
@@ -70,14 +68,14 @@ def tests_by_group(series: pd.Series, graph: Graph, *, report_gaps: bool) -> pd.
         warn(f"The tests leave out {counted(len(lacking), 'area')} without a value: {listing(lacking)}.")
     if series.index.nlevels == 1:
         return _tests(numeric, matrix[at][:, at], "")
-    groups = series.index.get_level_values(1)
+    groups = series.index.droplevel(0)
     tables = {}
     for group in groups[~np.isnan(numeric)].unique():
-        rows = groups == group
+        rows = groups.isin([group])
         tables[group] = _tests(numeric[rows], matrix[at[rows]][:, at[rows]], f" for {quoted(group)}")
     if not tables:
         raise InputError("All the values are missing.")
-    return pd.concat(tables, names=[groups.name])
+    return pd.concat(tables, names=groups.names)
 
 
 def _tests(values: Floats, adjacency: Sparse, which: str) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Benchmarking: making the estimates of areas add up to official figures."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -12,11 +12,9 @@ from smallarea.base import limits
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
-from smallarea.base.progress import progress_bar
 from smallarea.base.types import ByArea, Sparse
 from smallarea.inputs.columns import Rows
 from smallarea.inputs.options import check_level, one_of
-from smallarea.numerics.resampling import batches
 from smallarea.results.contents import Contents
 from smallarea.results.derived import (
     ConstrainedErrors,
@@ -37,7 +35,7 @@ from smallarea.tools.benchmarked import (
     with_bounds,
 )
 from smallarea.tools.deriving import with_predictive, with_usable_variances
-from smallarea.tools.grouping import column_runs, require_groupable
+from smallarea.tools.grouping import column_runs
 from smallarea.tools.targets import AGREEMENT, Targets, gather_targets, require_few
 
 METHODS = ("ratio", "difference", "mse", "covariance")
@@ -88,7 +86,7 @@ def benchmark(
         `tables["benchmarks"]` has each target, with the group's value before and after.
     """
     given = with_joint_errors(contents(fit))
-    require_groupable(given, "sa.benchmark")
+    given.require_areas("sa.benchmark")
     source = with_usable_variances(given)
     method, mse = one_of(method, METHODS, "method"), one_of(mse, MSE_CHOICES, "mse")
     level = source.level if level is None else check_level(level)
@@ -143,7 +141,9 @@ def _errors_if_needed(source: Contents, targets: Targets, method: str, mse: str)
 
 def _between(errors: ErrorCovariance, shares: Sparse) -> Floats:
     """Σ = S′ΩS, the covariance of the groups' errors."""
-    between = np.hstack([shares.T @ errors.times(shares[:, run].toarray()) for run in column_runs(shares, "Benchmarking")])
+    between = np.hstack(
+        [shares.T @ errors.times(shares[:, run].toarray()) for run in column_runs(shares, "Benchmarking")]
+    )
     return (between + between.T) / 2
 
 

@@ -148,7 +148,7 @@ def diagnose(fit: Result, graph: object = None, *, progress: bool = True) -> Dia
             **_against_direct(model, residuals),
             **dict(zip(_AREA_EFFECTS, linear.area_effects() if linear else [np.nan] * 3, strict=True)),
             **_patterns(model, residuals),
-            **({} if graph is None else _autocorrelation(residuals.by_area, graph)),
+            **({} if graph is None else _autocorrelation(model, residuals.by_area, graph)),
         }
         distances = pd.Series(linear.influence(), index=model.areas) if linear else None
     influence = pd.Series(distances, dtype=float, name="cook")
@@ -276,11 +276,14 @@ def _rank_trend(values: Floats, level: Floats, codes: Ints) -> float:
     return float(sums.sum() / np.sqrt(sums @ sums)) if sums.any() else np.nan
 
 
-def _autocorrelation(by_area: pd.Series, graph: object) -> dict[str, float]:
-    tests = tests_by_group(by_area, as_graph(graph), report_gaps=False)
-    return {
-        f"{test}_{key}": float(tests.loc[test, key]) for test in tests.index for key in ("statistic", "p")
-    }
+def _autocorrelation(model: Examined, by_area: pd.Series, graph: object) -> dict[str, float]:
+    """Of several periods or categories, the tests with the least p, which is multiplied by their number."""
+    values = by_area.swaplevel(0, 1) if model.joint and by_area.index.nlevels > 1 else by_area
+    tests, found = tests_by_group(values, as_graph(graph), report_gaps=False), {}
+    for test, rows in tests.groupby(level="test", sort=False):
+        worst = rows.sort_values("p").iloc[0]
+        found |= {f"{test}_statistic": worst["statistic"], f"{test}_p": np.minimum(len(rows) * worst["p"], 1)}
+    return found
 
 
 def _inflation(model: Refitting) -> pd.Series:

@@ -10,12 +10,12 @@ from scipy import sparse
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
-from smallarea.base.types import ByArea, Sparse
 from smallarea.base.progress import progress_bar
-from smallarea.numerics.resampling import batches
+from smallarea.base.types import ByArea, Sparse
 from smallarea.inputs.columns import Rows, column, numbers, require_positive
 from smallarea.inputs.key import Key, expanded_index, parts
 from smallarea.inputs.labels import label_codes, labelled_series, match_all
+from smallarea.numerics.resampling import batches
 from smallarea.results.contents import Contents
 from smallarea.tools.matching import area_codes
 
@@ -62,15 +62,6 @@ def column_runs(shares: Sparse, task: str) -> Iterator[slice]:
             advance(len(run))
 
 
-def require_groupable(fit: Contents, tool: str) -> None:
-    """Refuse a result for the population as a whole, or by both indicator and period."""
-    fit.require_areas(tool)
-    if fit.estimates.index.nlevels > 2:
-        raise InputError(
-            f"{tool} takes a panel's indicators one at a time, as in fit[{fit.part_names[0]!r}]."
-        )
-
-
 def row_sizes(fit: Contents, sizes: ByArea, needed: Bools) -> Floats | None:
     """The population size of each row, from `sizes` or the fit. None if no row `needed` one."""
     if not needed.any():
@@ -105,6 +96,9 @@ def row_values(fit: Contents, values: ByArea, argument: str) -> pd.Series:
     given = labelled_series(values, argument)
     if given.index.nlevels == expanded_index(index).nlevels:
         codes, labels = np.arange(len(index)), index
+    elif index.nlevels > 2 and given.index.nlevels > expanded_index(labels).nlevels:  # by area and period
+        labels = index.droplevel(0).unique()
+        codes = labels.get_indexer(index.droplevel(0))
     found = match_all(labels, given.index, "the result", f"{argument}=")
     if len(given) > len(labels):
         warn(
@@ -120,8 +114,8 @@ def group_rows(fit: Contents, by: ByArea, sizes: Floats | None, summed: Bools) -
     name, codes, groups = _groups(fit, by)
     if index.nlevels > 1:
         codes, groups = _within_levels(fit, codes, groups)
-    if fit.layout == "panel":
-        _report_absences(index)
+    if fit.layout == "panel" or index.nlevels > 2:
+        _report_absences(index if fit.layout == "panel" else index.droplevel(0).unique())
     weights = np.ones(len(index)) if sizes is None else np.where(summed, 1.0, sizes)
     divisors = np.bincount(codes, weights, len(groups)).astype(float)
     divisors[codes[summed]] = 1.0
@@ -170,13 +164,16 @@ def _report_absences(index: pd.MultiIndex) -> None:
 
 
 def _within_levels(fit: Contents, codes: Ints, groups: pd.Index) -> tuple[Ints, pd.Index]:
-    """Split each group by period, or by indicator."""
-    stacked = fit.layout == "stacked"
-    level = fit.estimates.index.get_level_values(0 if stacked else 1)
-    if level.name in parts(groups.name):
-        raise InputError(f"Each {level.name} is kept apart in any case. Leave out by={level.name!r}.")
-    places, values = pd.factorize(level, sort=not stacked)
-    pairs = [(values.rename(level.name), places), (groups, codes)]
-    (first, first_codes), (second, second_codes) = pairs if stacked else pairs[::-1]
-    keys, joint = np.unique(first_codes * len(second) + second_codes, return_inverse=True)
-    return joint, pd.MultiIndex.from_arrays([first[keys // len(second)], second[keys % len(second)]])
+    """Split each group by indicator, by period, or by both."""
+    index, own = fit.estimates.index, int(fit.layout == "stacked")
+    levels = []
+    for j, name in enumerate(index.names):
+        if j != own and name in parts(groups.name):
+            raise InputError(f"Each {name} is kept apart in any case. Leave out by={name!r}.")
+        places, values = (
+            (codes, groups) if j == own else pd.factorize(index.get_level_values(j), sort=j > own)
+        )
+        levels.append((places, values if j == own else values.rename(name)))
+    keys = np.ravel_multi_index([places for places, _ in levels], [len(values) for _, values in levels])
+    _, first, joint = np.unique(keys, return_index=True, return_inverse=True)
+    return joint, pd.MultiIndex.from_arrays([values[places[first]] for places, values in levels])

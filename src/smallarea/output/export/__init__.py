@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import smallarea as sa
 from smallarea.base import extras, sources
 from smallarea.base.errors import InputError, did_you_mean, listing, require_flag
 from smallarea.base.progress import progress_bar, progress_shown
@@ -15,12 +16,10 @@ from smallarea.output.export.sheets import result_sheets
 from smallarea.output.export.spatial import with_shapes, write_spatial
 from smallarea.output.export.tables import write_csv, write_parquet, write_stata
 from smallarea.output.export.xlsx import write_xlsx
+from smallarea.output.formats import SPATIAL_FORMATS as SPATIAL_FORMATS
+from smallarea.output.formats import check_export as check_export
 from smallarea.results.result import Result, contents
-from smallarea.results.storage.archive import save
 from smallarea.tools.reliability import check_cv_limit
-
-SPATIAL_FORMATS = (".gpkg", ".geojson")
-FORMATS = (".xlsx", ".ods", ".csv", ".parquet", ".dta", *SPATIAL_FORMATS, ".sae")
 
 
 def export(
@@ -62,7 +61,7 @@ def export(
             "or write a .gpkg or .geojson file."
         )
     if kind == ".sae":
-        return save(fit, path)
+        return sa.save(fit, path)
     table, name = flat_table(result, cv_limit), subject(result, label)
     with sources.recorded() as read, value_labels_known([result.area_table]):
         if kind in SPATIAL_FORMATS:
@@ -81,22 +80,3 @@ def export(
                 sheets = result_sheets(result, table, cv_limit, name, advance)
                 (write_xlsx if kind == ".xlsx" else write_ods)(sheets, draft)
     return Path(os.path.expanduser(path))
-
-
-def check_export(path: PathLike, *, has_shapes: bool = False) -> str:
-    """The format of `path`, such as ".csv", if it can be written. Commands call this before any work."""
-    target = check_output(path)
-    kind = target.suffix.lower()
-    if kind not in FORMATS:
-        hint = (
-            " For a web page, use the report." if kind in (".html", ".htm") else did_you_mean(kind, FORMATS)
-        )
-        raise InputError(
-            f"The name {target.name!r} does not end in a format that can be written.{hint} "
-            f"The formats are {listing(FORMATS)}."
-        )
-    if kind in SPATIAL_FORMATS:
-        if not has_shapes:
-            raise InputError(f"A {kind} file needs the boundaries of the areas. Give them as shapes.")
-        extras.require("geopandas", f"Writing a {kind} file")
-    return kind

@@ -3,8 +3,8 @@
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
+from html import escape
 from pathlib import Path
-from xml.sax.saxutils import escape
 
 from smallarea.output.export.sheets import Sheet, Style, Value
 
@@ -96,7 +96,7 @@ def _cell(value: Value, style: int) -> str:
         return f"{start} {kind}><text:p>{str(value).upper()}</text:p></table:table-cell>"
     if not isinstance(value, str):
         return f'{start} office:value-type="float" office:value="{value!r}"/>'
-    text = escape(_NOT_XML.sub("\ufffd", value)).replace("\t", "<text:tab/>")
+    text = escape(_NOT_XML.sub("\ufffd", value), quote=False).replace("\t", "<text:tab/>")
     text = re.sub(r"(?<![^ \n]) ", "<text:s/>", text)  # XML would drop leading and repeated spaces.
     text = re.sub(r"\r\n?|\n", "</text:p><text:p>", text)
     return f'{start} office:value-type="string"><text:p>{text}</text:p></table:table-cell>'

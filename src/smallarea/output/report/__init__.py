@@ -14,6 +14,7 @@ from smallarea.base.work import working
 from smallarea.base.writing import check_output, whole_file
 from smallarea.inputs.codebook import value_labels_known
 from smallarea.output.columns import Words, subject, with_label
+from smallarea.output.formats import check_report as check_report
 from smallarea.output.geography import outlines
 from smallarea.output.report import findings
 from smallarea.output.report.checks import checks
@@ -101,17 +102,6 @@ def report(
     with whole_file(path, files) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace", newline="")
     return Path(os.path.expanduser(path))
-
-
-def check_report(path: PathLike) -> Path:
-    """Return `path` if a report can be written there. Commands call this before any work."""
-    target = check_output(path)
-    if target.suffix.lower() not in (".html", ".htm"):
-        raise InputError(
-            f"A report is a web page, so its name must end in .html, unlike {target.name!r}. "
-            "For a PDF, open the page and print it."
-        )
-    return target
 
 
 def _check_words(title: object, recipe: object, text: object) -> None:
