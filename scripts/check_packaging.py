@@ -1,12 +1,13 @@
-"""Build the last commit, install it as users do, and run the demo outside the checkout.
+"""Build the last commit, install it as users do, and run the demo and the app outside the checkout.
 
     python scripts/check_packaging.py python3.11 python3.13
 
-For each interpreter: the wheel and a git URL, each in a fresh environment without extras, and then `[all]`.
-With --lowest, the first interpreter also runs the tests on the oldest versions that pyproject.toml allows.
+For each interpreter: the wheel, without extras and then with all, and a git URL, in fresh environments.
+The first interpreter also runs the tests on the oldest versions that pyproject.toml allows, unless --quick.
 """
 
 import argparse
+import json
 import os
 import re
 import shutil
@@ -14,12 +15,15 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 import tomllib
 import zipfile
 from pathlib import Path
+from urllib.request import ProxyHandler, Request, build_opener
 
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
+ENVIRONMENT["OPENBLAS_NUM_THREADS"] = "1"
 FIT = "sa.direct('poor', sa.Survey('demo/survey.csv', weights='weight'), area='district')"
 USES = {
     "plot": f"sa.plot.intervals({FIT})",
@@ -48,15 +52,48 @@ class Environment:
         run(python, "-m", "venv", "venv", folder=self.folder)
 
     def run(self, program: str, *arguments: object, says: str | None = None) -> str:
-        return run(self.folder / "venv" / "bin" / program, *arguments, folder=self.folder, says=says)
+        return run(self.program(program), *arguments, folder=self.folder, says=says)
+
+    def program(self, name: str) -> Path:
+        return self.folder / "venv" / ("Scripts" if os.name == "nt" else "bin") / name
 
     def install(self, *arguments: object) -> None:
         self.run("pip", "install", "--quiet", "--no-compile", *arguments)
 
     def demo(self) -> None:
         said = self.run("smallarea", "demo", "demo")
-        if "closer to the truth" not in said or "<svg" not in (self.folder / "demo/report.html").read_text():
+        if "closer to the truth" not in said or "<svg" not in (self.folder / "demo/report.html").read_text(
+            "utf-8"
+        ):
             sys.exit(f"The demo did not write its report:\n{said}")
+
+    def app(self) -> None:
+        """Start the app, and take its example as far as the report."""
+        command = [self.program("smallarea"), "app", "--no-browser"]
+        with subprocess.Popen(
+            command, cwd=self.folder, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True
+        ) as app:
+            try:
+                address = app.stdout.readline().split()[-1]
+                for name in ("", "page.js", "page.css"):
+                    ask(address, name)
+                form = json.loads(ask(address, "example", {}))["guesses"]
+                job = json.loads(ask(address, "job", {**form, "formula": "poor ~ benefits"}))
+                while job["state"] == "running":
+                    time.sleep(0.5)
+                    job = json.loads(ask(address, "job"))
+                if job["state"] != "done" or b"<svg" not in ask(address, "results/report"):
+                    sys.exit(f"The app did not make its report: {job}")
+            finally:
+                app.terminate()
+
+
+def ask(address: str, path: str, form: dict | None = None) -> bytes:
+    """A request to the app on this machine, as its page makes it."""
+    headers = {"Origin": "/".join(address.split("/")[:3]), "Content-Type": "application/json"}
+    request = Request(address + path, None if form is None else json.dumps(form).encode(), headers)
+    with build_opener(ProxyHandler({})).open(request, timeout=120) as response:
+        return response.read()
 
 
 def build(clone: Path, scratch: Path) -> Path:
@@ -88,17 +125,23 @@ def check_wheel(python: str, wheel: Path, scratch: Path) -> None:
     for extra, use in USES.items():
         environment.run("python", "-c", f"import smallarea as sa; {use}", says=f'pip install ".[{extra}]"')
     environment.run("smallarea", *CLUSTER.split(), NO_ADDRESS, says='pip install ".[cluster]"')
+    environment.run("smallarea", "app", "--no-browser", says='pip install ".[app]"')
     environment.install(f"{wheel}[all]")
+    environment.app()
     environment.run("pip", "check")
     environment.run("python", "-c", "; ".join(["import smallarea as sa, distributed", *USES.values()]))
-    print(f"{python}: the wheel runs the demo, names each missing extra, and takes [all]", flush=True)
+    print(
+        f"{python}: the wheel runs the demo, names each missing extra, and with [all] runs the app",
+        flush=True,
+    )
 
 
 def check_git(python: str, clone: Path, scratch: Path) -> None:
     environment = Environment(python, scratch)
-    environment.install(f"git+{clone.as_uri()}")
+    environment.install(f"smallarea[app] @ git+{clone.as_uri()}")
     environment.demo()
-    print(f"{python}: the git URL runs the demo", flush=True)
+    environment.app()
+    print(f"{python}: the git URL runs the demo and the app", flush=True)
 
 
 def check_lowest(python: str, wheel: Path, clone: Path, scratch: Path) -> None:
@@ -109,14 +152,14 @@ def check_lowest(python: str, wheel: Path, clone: Path, scratch: Path) -> None:
     environment = Environment(python, scratch)
     environment.install("--only-binary", ":all:", f"{wheel}[dev]", *pins)
     environment.demo()
-    said = run(environment.folder / "venv/bin/python", "-m", "pytest", "-q", folder=clone)
+    said = run(environment.program("python"), "-m", "pytest", "-q", "-n", "auto", folder=clone)
     print(f"{python}: with the oldest versions, {said.splitlines()[-1]}", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("pythons", nargs="+", metavar="PYTHON")
-    parser.add_argument("--lowest", action="store_true")
+    parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
     if missing := [python for python in arguments.pythons if shutil.which(python) is None]:
         parser.error(f"cannot find {', '.join(missing)}")
@@ -129,7 +172,7 @@ def main() -> None:
         for python in pythons:
             check_wheel(python, wheel, scratch)
             check_git(python, clone, scratch)
-        if arguments.lowest:
+        if not arguments.quick:
             check_lowest(pythons[0], wheel, clone, scratch)
 
 

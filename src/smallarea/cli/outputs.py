@@ -12,8 +12,7 @@ from smallarea.base.writing import check_output
 from smallarea.cli.messages import say
 from smallarea.flags.declare import Options, area_of, option, require_unused
 from smallarea.inputs.shapes import record_shapes
-from smallarea.output.export import SPATIAL_FORMATS, check_export
-from smallarea.output.report import check_report
+from smallarea.output.formats import SPATIAL_FORMATS, check_export, check_report
 from smallarea.results.result import Result, contents
 from smallarea.results.summary import summarize
 from smallarea.tools.reliability import check_cv_limit
