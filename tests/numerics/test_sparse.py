@@ -15,9 +15,10 @@ def precision(size, density, seed=0):
 
 
 @pytest.mark.parametrize(("size", "density"), [(1, 0), (70, 0), (5, 1), (400, 0.002), (700, 0.003)])
-def test_factor_matches_dense_algebra(size, density):
+@pytest.mark.parametrize("inverted", [False, True])
+def test_factor_matches_dense_algebra(size, density, inverted):
     matrix = precision(size, density)
-    pattern = SparsePattern(matrix)
+    pattern = SparsePattern(matrix, inverted=inverted)
     factor = pattern.factorize(pattern.values(matrix))
     inverse = np.linalg.inv(matrix.toarray())
     assert_allclose(factor.logdet, np.linalg.slogdet(matrix.toarray())[1], atol=1e-10)
@@ -47,10 +48,22 @@ def test_factors_of_one_pattern_are_independent_and_keep_structural_zeros():
 
 @pytest.mark.parametrize("scale", [0, -1, np.nan])
 @pytest.mark.parametrize("used_before", [False, True])
-def test_a_matrix_that_is_not_positive_definite_is_refused(scale, used_before):
-    matrix = precision(30, 0.1)
+@pytest.mark.parametrize("size", [30, 150])
+def test_a_matrix_that_is_not_positive_definite_is_refused(size, scale, used_before):
+    matrix = precision(size, 0.05)
     pattern = SparsePattern(matrix)
     if used_before:
         pattern.factorize(pattern.values(matrix))
     with pytest.raises(np.linalg.LinAlgError):
         pattern.factorize(scale * pattern.values(matrix))
+
+
+def test_the_inverse_of_a_matrix_of_blocks():
+    matrix, mix = precision(400, 0.004), np.array([[2.0, 0.3], [0.3, 1.0]])
+    pattern, skew = SparsePattern(matrix), 0.01 * sparse.triu(matrix, 1)
+    whole = np.kron(matrix.toarray(), mix) + np.kron((skew - skew.T).toarray(), [[0, 1], [-1, 0]])
+    given, inverse = (
+        each.reshape(400, 2, 400, 2)[pattern.rows, :, pattern.columns]
+        for each in (whole, np.linalg.inv(whole))
+    )
+    assert_allclose(pattern.block_inverse(given), inverse, atol=1e-13)

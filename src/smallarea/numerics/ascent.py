@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
@@ -92,6 +93,10 @@ def bounded_step(gradient: Floats, curvature: Floats, low: Floats, high: Floats)
     """The Newton step within low ≤ step ≤ high: each parameter stays at the first bound that it meets."""
     scale = np.sqrt(np.maximum(np.diag(curvature), 0))
     free = (scale > 0) & ~((low >= 0) & (gradient <= 0)) & ~((high <= 0) & (gradient >= 0))
+    if free.all():  # most steps meet no bound
+        _, whole, failed = dposv(curvature + np.diag(1e-12 * scale**2), gradient)
+        if not failed and ((low < whole) & (whole < high)).all():
+            return whole
     step = np.zeros(len(gradient))
     while free.any():
         at, unit = np.flatnonzero(free), scale[free]
@@ -116,7 +121,7 @@ def _with_secants(curvature: Floats, history: list[tuple[Floats, Floats]]) -> Fl
             if seen < 0.2 * assumed:
                 change = expected + (change - expected) * (0.8 * assumed / (assumed - seen))
             added, removed = change / np.sqrt(step @ change), expected / np.sqrt(assumed)
-            curvature = curvature + np.outer(added, added) - np.outer(removed, removed)
+            curvature = curvature + added[:, None] * added - removed[:, None] * removed
     return curvature
 
 

@@ -1,115 +1,168 @@
-"""Dense algebra on the supernodes of a sparse factor LDL′: solves and the selected inverse.
+"""Dense algebra on the supernodes of a sparse Cholesky factor: the factor, solves and the selected inverse.
 
 A supernode is a connected piece of the elimination tree. Its w columns of L, with the s rows below them,
-form a dense panel, so that each step is a few matrix products instead of a loop over entries.
+form a dense panel, so that each step is a few matrix products instead of a loop over entries. A small matrix
+is one supernode, and its algebra is the dense one.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dtrtri
 
-from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.arrays import Floats, Ints
+from smallarea.base.types import Sparse
+
+# For each supernode: L₁₁⁻¹ (w, w), and Y = L₂₁L₁₁⁻¹ (s, w).
+Panels = list[tuple[Floats, Floats]]
 
 
-@dataclass
+@dataclass(frozen=True, eq=False, slots=True)
 class _Node:
-    columns: Ints
+    """Its front is the symmetric block of the rows `own` and `below`, in that order."""
+
+    own: Ints
     below: Ints
-    source: Ints  # where the panel's entries are in the data of L
-    filled: Bools  # where they go in the transposed panel, shape (w, w + s)
-    entries: Ints  # the wanted entries that lie in these columns
-    places: Ints  # their flat positions in the node's (w + s) × (w + s) block of the inverse
-    children: Sequence[tuple[int, Ints]]  # each with its `below` in that block
+    entries: Ints  # those of the matrix that lie in these columns
+    places: tuple[Ints, Ints]  # their rows and columns in the front
+    children: Sequence[tuple[int, Ints]]  # each with the place of its `below` in the front
 
 
+@dataclass(frozen=True, eq=False)
 class Supernodes:
-    """The structure of a strictly lower triangular CSC factor, and of the wanted entries of its inverse.
+    """The `nodes`, children first, of a symmetric matrix whose `count` entries are given as a vector."""
 
-    The wanted entries (`rows`, `columns`) are in the factor's ordering, on its pattern or its diagonal.
-    """
+    nodes: list[_Node]
+    count: int
 
-    def __init__(self, lower: Any, rows: Ints, columns: Ints) -> None:
-        starts, indices = lower.indptr, lower.indices
+    @classmethod
+    def of(cls, lower: Sparse, order: Ints, rows: Ints, columns: Ints) -> "Supernodes":
+        """From the strictly lower triangular CSC factor of the matrix in `order`, and its entries' places."""
+        starts, indices, place = lower.indptr, lower.indices, np.argsort(order)
         counts = np.diff(starts)
         parent = np.full(len(counts), -1)
         parent[counts > 0] = indices[starts[:-1][counts > 0]]
         group = _amalgamate(parent.tolist(), counts.tolist())
-        rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
-        self._wanted = len(rows)
-        self._nodes: list[_Node] = []
-        self._roots: list[int] = []
+        rows, columns, total = place[rows], place[columns], int(group.max()) + 1
+        nodes: list[_Node] = []
         waiting: dict[int, list[int]] = {}
         position = np.empty(len(counts), dtype=np.intp)
-        total = int(group.max()) + 1
-        for k, (own, entries) in enumerate(
-            zip(_split(group, total), _split(group[columns], total), strict=True)
-        ):
-            below = indices[starts[own[-1]] : starts[own[-1] + 1]].astype(np.intp)
-            height, lengths = len(own) + len(below), counts[own]
-            position[own], position[below] = np.arange(len(own)), np.arange(len(own), height)
-            source = np.repeat(starts[own] - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
-            filled = np.zeros((len(own), height), dtype=bool)
-            filled[np.repeat(np.arange(len(own)), lengths), position[indices[source]]] = True
-            places = position[columns[entries]] * height + position[rows[entries]]
-            children = [(child, position[self._nodes[child].below]) for child in waiting.pop(k, [])]
-            self._nodes.append(
-                _Node(own, below, source.astype(starts.dtype), filled, entries, places, children)
-            )
-            (waiting.setdefault(int(group[below[0]]), []) if len(below) else self._roots).append(k)
+        each = zip(_split(group, total), _split(group[np.minimum(rows, columns)], total), strict=True)
+        for k, (own, entries) in enumerate(each):
+            below = indices[starts[own[-1]] : starts[own[-1] + 1]]
+            position[own], position[below] = np.arange(len(own)), np.arange(len(own), len(own) + len(below))
+            children = [(child, position[place[nodes[child].below]]) for child in waiting.pop(k, [])]
+            places = position[rows[entries]], position[columns[entries]]
+            nodes.append(_Node(order[own], order[below], entries, places, children))
+            if len(below):
+                waiting.setdefault(int(group[below[0]]), []).append(k)
+        return cls(nodes, len(rows))
 
-    def forward(self, data: Floats, columns: Floats) -> None:
-        """Overwrite `columns` with L⁻¹ @ columns."""
-        for node in self._nodes:
-            inverse, side = _panel(node, data)
-            columns[node.columns] = solved = inverse.T @ columns[node.columns]
-            columns[node.below] -= side.T @ solved
+    def widened(self, b: int) -> "Supernodes":
+        """For the matrix that has a b × b block in the place of each entry, given row by row."""
 
-    def backward(self, data: Floats, columns: Floats) -> None:
-        """Overwrite `columns` with L′⁻¹ @ columns."""
-        for node in reversed(self._nodes):
-            inverse, side = _panel(node, data)
-            columns[node.columns] = inverse @ (columns[node.columns] - side @ columns[node.below])
+        def wide(at: Ints, b: int = b) -> Ints:
+            return (at[:, None] * b + np.arange(b)).ravel()
 
-    def selected_inverse(self, data: Floats, pivots: Floats) -> Floats:
-        """The wanted entries of Z = (LDL′)⁻¹, by the recursion of Takahashi, Fagan and Chin (1973).
+        nodes = []
+        for node in self.nodes:
+            rows, columns = node.places
+            places = wide(rows).repeat(b), wide(columns.repeat(b))
+            children = [(child, wide(at)) for child, at in node.children]
+            nodes.append(_Node(wide(node.own), wide(node.below), wide(node.entries, b * b), places, children))
+        return Supernodes(nodes, self.count * b * b)
 
-        From the root down, with Y = L₂₁L₁₁⁻¹: Z₁₂ = −Y′Z₂₂ and Z₁₁ = (L₁₁D₁L₁₁′)⁻¹ − Z₁₂Y.
-        """
-        found = np.empty(self._wanted)
-        stack = [(root, np.empty((0, 0))) for root in self._roots]
-        while stack:
-            k, known = stack.pop()
-            node = self._nodes[k]
-            w, height = node.filled.shape
-            inverse, side = _panel(node, data)
-            y = inverse @ side
-            block = np.empty((height, height))
-            block[:w, w:] = cross = -y @ known
-            block[:w, :w] = (inverse / pivots[node.columns]) @ inverse.T - cross @ y.T
-            found[node.entries] = block.take(node.places)
-            if node.children:
-                block[w:, :w], block[w:, w:] = cross.T, known
-                stack += [(child, block.take(at, 0).take(at, 1)) for child, at in node.children]
+    def factorize(self, values: Floats) -> tuple[Panels, float]:
+        """The panels and the log-determinant, by the multifrontal method (Duff and Reid 1983)."""
+        panels: Panels = []
+        updates: dict[int, Floats] = {}
+        diagonals = []
+        for k, node in enumerate(self.nodes):
+            w = len(node.own)
+            front = np.zeros((w + len(node.below),) * 2)
+            front[node.places] = front[node.places[::-1]] = values[node.entries]
+            for child, at in node.children:
+                np.add.at(front.ravel(), (at[:, None] * len(front) + at).ravel(), updates.pop(child).ravel())
+            lower, failed = dpotrf(front[:w, :w].T, lower=1, overwrite_a=1)
+            if failed:
+                raise np.linalg.LinAlgError("The sparse matrix is not positive definite.")
+            inverse = dtrtri(lower, lower=1, overwrite_c=1)[0]
+            diagonals.append(inverse.diagonal())
+            side = front[w:, :w] @ inverse.T
+            if len(side):
+                updates[k] = update = side @ side.T
+                np.subtract(front[w:, w:], update, out=update)
+            panels.append((inverse, side @ inverse))
+        return panels, -2 * float(np.log(np.concatenate(diagonals)).sum())
+
+    def sources(self, lower: Sparse, order: Ints) -> list[tuple[Ints, Ints]]:
+        """For each node, where its entries lie in the data of the factor `lower`, and in its flat panel."""
+        place, position, found = np.argsort(order), np.empty(len(order), dtype=np.intp), []
+        for node in self.nodes:
+            own, w = place[node.own], len(node.own)
+            position[own], position[place[node.below]] = np.arange(w), w + np.arange(len(node.below))
+            starts, lengths = lower.indptr[own], lower.indptr[own + 1] - lower.indptr[own]
+            source = np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+            found.append((source, position[lower.indices[source]] * w + np.repeat(np.arange(w), lengths)))
         return found
 
+    def gathered(self, sources: list[tuple[Ints, Ints]], data: Floats, pivots: Floats) -> Panels:
+        """The panels of a factor LDL′ that was made column by column, with the `pivots` D by row."""
+        panels, scale = [], pivots**-0.5
+        for node, (source, places) in zip(self.nodes, sources, strict=True):
+            w = len(node.own)
+            panel = np.eye(w + len(node.below), w)
+            panel.ravel()[places] = data[source]
+            inverse = dtrtri(panel[:w].T, lower=0, unitdiag=1, overwrite_c=1)[0].T
+            panels.append((inverse * scale[node.own, None], panel[w:] @ inverse))
+        return panels
 
-def _panel(node: _Node, data: Floats) -> tuple[Floats, Floats]:
-    """L₁₁′⁻¹ and L₂₁′."""
-    w = len(node.columns)
-    panel = np.zeros(node.filled.shape)
-    panel[node.filled] = data.take(node.source)
-    inverse = dtrtri(panel[:, :w].T, lower=1, unitdiag=1)[0].T
-    inverse.flat[:: w + 1] = 1
-    return inverse, panel[:, w:]
+    def solve(self, panels: Panels, columns: Floats, root: bool = False) -> Floats:
+        """Q⁻¹ @ columns; or with `root`, F @ columns for an F with FF′ = Q⁻¹."""
+        if len(panels) == 1 and not root:
+            own, inverse, work = self.nodes[0].own, panels[0][0], np.empty(columns.shape)
+            work[own] = inverse.T @ (inverse @ columns.take(own, 0))
+            return work
+        work = np.array(columns, dtype=float, order="C")
+        for node, (inverse, y) in zip(self.nodes, () if root else panels, strict=False):
+            part = work.take(node.own, 0)
+            work[node.own] = inverse @ part
+            if len(y):
+                work[node.below] = work.take(node.below, 0) - y @ part
+        for node, (inverse, y) in zip(reversed(self.nodes), reversed(panels), strict=True):
+            part = inverse.T @ work.take(node.own, 0)
+            work[node.own] = part - y.T @ work.take(node.below, 0) if len(y) else part
+        return work
+
+    def selected_inverse(self, panels: Panels) -> Floats:
+        """The matrix's entries of its inverse Z, by the recursion of Takahashi, Fagan and Chin (1973).
+
+        From the root down: Z₂₁ = −Z₂₂Y and Z₁₁ = (L₁₁L₁₁′)⁻¹ − Y′Z₂₁.
+        """
+        found = np.empty(self.count)
+        stack = [(k, np.empty((0, 0))) for k, node in enumerate(self.nodes) if not len(node.below)]
+        while stack:
+            k, known = stack.pop()
+            node, (inverse, y) = self.nodes[k], panels[k]
+            block = inverse.T @ inverse
+            if len(y):
+                w, corner, cross = len(block), block, known @ y
+                block = np.empty((w + len(y),) * 2)
+                np.add(corner, y.T @ cross, out=block[:w, :w])
+                block[:w, w:] = np.negative(cross, out=block[w:, :w]).T
+                if node.children:
+                    block[w:, w:] = known
+            found[node.entries] = block[node.places]
+            stack += [(child, block.take(at, 0).take(at, 1)) for child, at in node.children]
+        return found
 
 
 def _amalgamate(parent: list[int], counts: list[int]) -> Ints:
     """Each column's supernode, children first. A child joins its parent when that is the cheaper way."""
     width = [1] * len(parent)
     top = list(range(len(parent)))
+    cost = [_cost(1, count) for count in counts]
     last_root = -1
     for j, above in enumerate(parent):
         if above < 0:
@@ -118,10 +171,8 @@ def _amalgamate(parent: list[int], counts: list[int]) -> Ints:
                 top[last_root] = j
                 width[j] += width[last_root]
             last_root = j
-            continue
-        apart = _cost(width[j], counts[j]) + _cost(width[above], counts[above])
-        if _cost(width[j] + width[above], counts[above]) <= apart:
-            top[j] = above
+        elif (joined := _cost(width[j] + width[above], counts[above])) <= cost[j] + cost[above]:
+            top[j], cost[above] = above, joined
             width[above] += width[j]
     for j in reversed(range(len(parent))):
         top[j] = top[top[j]]
@@ -130,7 +181,7 @@ def _amalgamate(parent: list[int], counts: list[int]) -> Ints:
 
 def _cost(w: int, s: int) -> int:
     """The time of one step in floating-point operations: call overhead, copying and products."""
-    return 600_000 + 40 * (w + s) ** 2 + 2 * w * s * (s + 2 * w) + 3 * w**3
+    return 1_000_000 + 40 * (w + s) ** 2 + 2 * w * s * (s + 2 * w) + 3 * w**3
 
 
 def _split(group: Ints, total: int) -> list[Ints]:

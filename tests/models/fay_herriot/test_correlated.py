@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 from scipy.spatial import Delaunay
 
 from smallarea.base.notes import collected
-from smallarea.models.fay_herriot.correlated import search
+from smallarea.models.fay_herriot.correlated import profile, search
 from smallarea.models.fay_herriot.correlated.blocks import Cells
 from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
 from smallarea.models.fay_herriot.correlated.spatial import Autoregression
@@ -240,8 +240,28 @@ def test_the_highest_maximum_is_found_when_the_signal_is_weak(seed):
         assert found >= -profile.fun - 1e-6
 
 
+@pytest.mark.parametrize("restricted", [True, False])
+def test_the_profile_of_a_small_map_is_the_highest_likelihood_at_each_correlation(restricted):
+    case, rhos = problem("sar", seed=2), np.array([-0.999, 0.3, 0.95, 0.999])
+    heights = profile._profile(case.kernel, case.kernel.freed(case.y[None]), restricted, rhos)[1]
+    for rho, height in zip(rhos, heights, strict=True):
+        best = optimize.minimize_scalar(
+            lambda t, rho=rho: -case.loglik(np.array([np.exp(t), rho]), restricted), bounds=(-8, 3)
+        )
+        assert height == pytest.approx(-best.fun, abs=0.02)
+
+
+@pytest.mark.parametrize("theta", [[1.3, 0.6], [0.5, 0.95], [0.01, 0.4]])
+def test_second_order_terms_of_a_larger_map_match_the_dense_equations(theta):
+    case, theta = problem("sar", areas=200), np.array(theta)
+    g3, bias = case.second_order(theta, False, [0, 1])
+    found = case.kernel.second_order(theta, False)
+    assert_allclose(found[0], g3, rtol=1e-4)
+    assert_allclose(found[1], bias, rtol=1e-4, atol=1e-6)
+
+
 def test_restarts_that_head_for_the_known_maximum_stop_early(monkeypatch):
-    case = problem("sar", seed=3, areas=100)
+    case = problem("sar", seed=3, areas=160)
     monkeypatch.setattr(search, "_WEAK", 0)
     quick = search.maximize(case.kernel, case.y, True)
     monkeypatch.setattr(search, "_FLAT", 0)

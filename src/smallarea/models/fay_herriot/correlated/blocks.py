@@ -95,7 +95,7 @@ class BlockCovariance:
 
     def solve(self, data: Floats) -> Floats:
         """V⁻¹ @ data."""
-        return self.inverse @ data
+        return self.inverse * data if data.shape[1] == 1 else self.inverse @ data
 
     def predict(self, data: Floats) -> Floats:
         """L @ data with L = GV⁻¹."""
@@ -116,6 +116,13 @@ class BlockCovariance:
     def effect_variances(self) -> Floats:
         """diag G, shape (A, T)."""
         return np.broadcast_to(np.diag(self.sigma), self.cells.shape)
+
+    @cached_property
+    def sums(self) -> tuple[Floats, Floats, Floats]:
+        """The row sums of each block of V⁻¹ (A, T), their total (A,), and their shares of it (A, T, 1)."""
+        rows = self.inverse.sum(axis=2)
+        total = rows.sum(axis=1)
+        return rows, total, (rows / np.where(total > 0, total, 1)[:, None])[..., None]
 
     @cached_property
     def remainder(self) -> Floats:

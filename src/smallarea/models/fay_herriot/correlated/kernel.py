@@ -9,7 +9,7 @@ from copy import copy
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_solve
+from scipy.linalg.lapack import dtrtri
 
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.notes import warn
@@ -43,7 +43,8 @@ class LeastSquares:
     @cached_property
     def q(self) -> Floats:
         """Q = (X′V⁻¹X)⁻¹."""
-        return cho_solve((self._lower, True), np.eye(len(self._lower)), check_finite=False)
+        half = dtrtri(self._lower, lower=1)[0]
+        return half.T @ half
 
     def coefficients(self, data: Floats) -> Floats:
         """β̂ for each column, shape (p, c)."""
@@ -75,6 +76,7 @@ class CorrelatedKernel:
     """
 
     _floor = _EXACT
+    _blocks: BlockCovariance | None = None
     _latest: tuple[bytes, LeastSquares] | None = None
     _origin: tuple[bytes, LeastSquares] | None = None
 
@@ -222,9 +224,10 @@ class CorrelatedKernel:
         return values
 
     def _covariance(self, theta: Floats, least: Floats) -> Covariance:
-        own = theta[self.offset :]
-        sigma, derivatives = self.structure.matrix(own), self.structure.derivatives(own)
-        blocks = BlockCovariance(self.cells, sigma, derivatives, least)
+        own, blocks = theta[self.offset :], self._blocks
+        if blocks is None or len(own) or (blocks.least != least).any():
+            sigma, derivatives = self.structure.matrix(own), self.structure.derivatives(own)
+            self._blocks = blocks = BlockCovariance(self.cells, sigma, derivatives, least)
         if self.autoregression is None:
             return blocks
         return SpatialCovariance(blocks, self.autoregression, theta[0], theta[1])
@@ -252,7 +255,10 @@ class CorrelatedKernel:
 
     def _least(self, theta: Floats) -> Floats:
         """For each slot, a sampling variance that is as good as zero, with which V can be inverted."""
-        return self._floor * np.where(self.cells.typical > 0, self.cells.typical, self.slot_variances(theta))
+        typical = self.cells.typical
+        return self._floor * (
+            typical if typical.all() else np.where(typical > 0, typical, self.slot_variances(theta))
+        )
 
     def _estimated(self, theta: Floats) -> Bools:
         """The parameters whose error the MSE allows for: not a correlation at a bound, or without effects."""

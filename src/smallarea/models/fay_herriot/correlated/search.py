@@ -10,6 +10,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
 from smallarea.base.progress import progress_bar
 from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel, LeastSquares, inner
+from smallarea.models.fay_herriot.correlated.profile import other_summits
 from smallarea.numerics.ascent import Summit, climb
 
 # A correlation with a larger standard error than this may have other maxima, sought from these values.
@@ -23,13 +24,13 @@ class Likelihood:
 
     def __init__(self, kernel: CorrelatedKernel, y: Floats, restricted: bool) -> None:
         self.kernel, self.restricted, self.evaluations = kernel, restricted, 0
-        self._y = kernel.freed(y[None])
+        self.y = kernel.freed(y[None])
         self._latest: tuple[LeastSquares, Floats] | None = None
 
     def value(self, point: Floats) -> float:
         self.evaluations += 1
         fit = self.kernel.at(point)
-        residuals = fit.residuals(self._y)
+        residuals = fit.residuals(self.y)
         self._latest = fit, fit.v.solve(residuals)
         return fit.log_likelihood(residuals, self._latest[1], len(self.kernel.psi), self.restricted)
 
@@ -40,7 +41,7 @@ class Likelihood:
         products = fit.v.products(
             np.concatenate([solved, fit.solved_x], axis=2) if self.restricted else solved
         )
-        moved = np.moveaxis(products[..., 0], 0, -1)
+        moved = products[..., 0].transpose(1, 2, 0)
         score = inner(solved, moved)[0] - fit.v.traces()
         if self.restricted:
             score += products[..., 1:].reshape(len(point), -1) @ (fit.solved_x @ fit.q).ravel()
@@ -52,7 +53,7 @@ class Likelihood:
         cells = self.kernel.cells
         spreads = np.zeros(cells.shape[1])
         for t in np.flatnonzero(cells.observed.any(axis=0)):
-            squares = self._y[cells.observed[:, t], t, 0] ** 2
+            squares = self.y[cells.observed[:, t], t, 0] ** 2
             total = np.median(squares) / 0.455 or squares.mean()
             spreads[t] = max(total - cells.typical[t], total / 5, cells.typical[t] / 20)
         return np.where(spreads > 0, spreads, spreads.max())
@@ -65,7 +66,7 @@ class MarginalLikelihood:
     """
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self.kernel = likelihood, likelihood.kernel
+        self.likelihood, self.kernel = likelihood, likelihood.kernel
         self._series = [self.kernel.offset + a for a in self.kernel.structure.stationary_terms]
 
     def point(self, theta: Floats) -> Floats:
@@ -79,10 +80,10 @@ class MarginalLikelihood:
         return theta
 
     def value(self, point: Floats) -> float:
-        return self._likelihood.value(self.theta(point))
+        return self.likelihood.value(self.theta(point))
 
     def slopes(self, point: Floats) -> tuple[Floats, Floats]:
-        score, information = self._likelihood.slopes(self.theta(point))
+        score, information = self.likelihood.slopes(self.theta(point))
         jacobian = np.eye(len(point))
         for a in self._series:
             jacobian[a, a], jacobian[a, -1] = 1 - point[-1] ** 2, -2 * point[-1] * point[a]
@@ -106,7 +107,7 @@ class CholeskyLikelihood:
     """
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood = likelihood
+        self.likelihood = likelihood
         self._masks = likelihood.kernel.structure.masks
         scales = np.sqrt(likelihood.spreads())
         # θₐ is the inner product of FF′ with readersₐ.
@@ -126,10 +127,10 @@ class CholeskyLikelihood:
         return np.tensordot(self._readers, factor @ factor.T)
 
     def value(self, point: Floats) -> float:
-        return self._likelihood.value(self.theta(point))
+        return self.likelihood.value(self.theta(point))
 
     def slopes(self, point: Floats) -> tuple[Floats, Floats]:
-        score, information = self._likelihood.slopes(self.theta(point))
+        score, information = self.likelihood.slopes(self.theta(point))
         jacobian = 2 * (self._readers @ self._factor(point))[:, self._rows, self._columns]
         # The chain rule's second term, as far as it is concave. At a singular Σ it is the only curvature.
         values, vectors = np.linalg.eigh(np.tensordot(score, self._readers, 1))
@@ -170,7 +171,7 @@ def maximize(
 def _highest_point(likelihood: Likelihood, start: Floats | None, tick: Callable[[float], None]) -> Floats:
     """The estimate of θ. From a `start`, as in a bootstrap, it is found to 1e-5 of a standard error."""
     kernel = likelihood.kernel
-    tolerance = 1e-15 if start is None else 1e-8
+    tolerance = 1e-12 if start is None else 1e-8
     if start is not None:
         start = np.clip(start, kernel.lower, kernel.upper)
     if (exact := kernel.almost_exact()).any():
@@ -241,13 +242,8 @@ def _restarted(
 
     This also frees a variance from 0, where the likelihood is flat in the correlation but its slope is not.
     """
-    kernel, first = surface.kernel, best.point
-    variances = kernel.correlations[j]
-    for rho in np.unique(np.clip(_RESTARTS, kernel.lower[j], kernel.upper[j])):
-        point = first.copy()
-        point[j] = rho
-        if j < kernel.offset:
-            point[variances] *= min(1.0, (1 - rho**2) / (1 - first[j] ** 2))
+    kernel, variances = surface.kernel, surface.kernel.correlations[j]
+    for point in _restarts(surface, best, j):
         with suppress(ConvergenceError, np.linalg.LinAlgError):
             other = climb(surface, point, 1e-4, tick, best if _is_sharp(kernel, best) else None)
             # With a sampling variance of zero, the likelihood can have a spike where V becomes singular.
@@ -255,3 +251,16 @@ def _restarted(
             if other.value > best.value + 1e-6 and not spike:
                 best = climb(surface, other.point, tolerance, tick)
     return best
+
+
+def _restarts(surface: MarginalLikelihood, best: Summit, j: int) -> Floats:
+    """The points to climb from, a row each. On a small map the profile shows which are worth it."""
+    kernel, first, likelihood = surface.kernel, best.point, surface.likelihood
+    rhos = np.unique(np.clip(_RESTARTS, kernel.lower[j], kernel.upper[j]))
+    if (found := other_summits(kernel, likelihood.y, likelihood.restricted, best, rhos)) is not None:
+        return found
+    points = np.tile(first, (len(rhos), 1))
+    points[:, j] = rhos
+    if j < kernel.offset:
+        points[:, 0] *= np.minimum(1, (1 - rhos**2) / (1 - first[j] ** 2))
+    return points

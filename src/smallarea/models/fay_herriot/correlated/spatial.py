@@ -5,13 +5,14 @@ sparse factor: V⁻¹ = N − σ² nM⁻¹n′, det V = det M/(det K det N), and
 parameters (σ², ρ) come before those of the blocks.
 """
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from smallarea.base.arrays import Bools, Floats
+from smallarea.base.types import Sparse
 from smallarea.models.fay_herriot.correlated.blocks import BlockCovariance
 from smallarea.numerics.kernel import Normals
 from smallarea.numerics.sparse import SparseFactor, SparsePattern
@@ -20,19 +21,25 @@ from smallarea.numerics.sparse import SparseFactor, SparsePattern
 # longer step because they lose twice as many digits to rounding.
 _FIRST_STEP = 1e-5
 _SECOND_STEP = 3e-3
+# Up to this many areas W is multiplied as a dense matrix. Beyond, the steps, which are bounded for all areas
+# together, are so short for each that a difference to one side is as good as a central one.
+SMALL_MAP = 150
 
 
 class Autoregression:
     """K(ρ) = (I − ρW)′(I − ρW), for W the row-standardised adjacency matrix. An island has a zero row."""
 
-    def __init__(self, adjacency: Any) -> None:
-        sums = np.asarray(adjacency.sum(axis=1), dtype=float).ravel()
-        self.weights = sparse.csr_array(sparse.diags_array(1 / np.where(sums > 0, sums, 1)) @ adjacency)
-        self._transposed = sparse.csr_array(self.weights.T)
-        square = self._transposed @ self.weights
-        self.pattern = SparsePattern(self.weights, square)
-        self._linear = -self.pattern.values(self.weights + self.weights.T)
+    def __init__(self, adjacency: Sparse) -> None:
+        self.weights = weights = sparse.csr_array(adjacency, dtype=float, copy=True)
+        sums = weights @ np.ones(weights.shape[0])
+        weights.data /= np.repeat(np.where(sums > 0, sums, 1), np.diff(weights.indptr))
+        transposed = weights.T
+        square = transposed @ weights
+        self.pattern = SparsePattern(weights, square, inverted=True)
+        self._linear = -self.pattern.values(weights) - self.pattern.values(transposed)
         self.bend = 2 * self.pattern.values(square)
+        self._lag = weights.toarray() if len(sums) <= SMALL_MAP else weights
+        self._transposed = self._lag.T
 
     def precision(self, rho: float) -> Floats:
         """K, on the pattern."""
@@ -42,7 +49,7 @@ class Autoregression:
         """K′ = ∂K/∂ρ, on the pattern. K″ is `bend`."""
         return self._linear + rho * self.bend
 
-    def whitener(self, rho: float) -> Any:
+    def whitener(self, rho: float) -> Sparse:
         """I − ρW."""
         return sparse.eye_array(self.pattern.size) - rho * self.weights
 
@@ -52,12 +59,12 @@ class Autoregression:
 
     def slope_times(self, rho: float, columns: Floats) -> Floats:
         """K′ @ columns."""
-        lagged = self.weights @ columns
+        lagged = self._lag @ columns
         return self._transposed @ (2 * rho * lagged - columns) - lagged
 
     def times(self, rho: float, columns: Floats) -> Floats:
         """K @ columns."""
-        return self.colour(rho, columns - rho * (self.weights @ columns))
+        return self.colour(rho, columns - rho * (self._lag @ columns))
 
 
 class SpatialCovariance:
@@ -85,9 +92,7 @@ class SpatialCovariance:
         solved = self.blocks.solve(data - self.variance * scores[:, None])
         # Z′V⁻¹data = K scores. Imposing it restores the digits that a tiny sampling variance cancels.
         gap = self.sar.times(self.rho, scores) - solved.sum(axis=1)
-        total = self._here.total
-        shares = self._here.weights / np.where(total > 0, total, 1)[:, None]
-        return solved + shares[:, :, None] * gap[:, None]
+        return solved + self.blocks.sums[2] * gap[:, None]
 
     def predict(self, data: Floats) -> Floats:
         """L @ data with L = GV⁻¹."""
@@ -98,12 +103,14 @@ class SpatialCovariance:
         """∂ₐG @ data, shape (k, A, T, c)."""
         spread = self.prior.solve(data.sum(axis=1))
         sloped = self.prior.solve(self.sar.slope_times(self.rho, spread))
-        spatial = np.stack([spread, -self.variance * sloped])[:, :, None]
-        return np.concatenate([np.broadcast_to(spatial, (2, *data.shape)), self.blocks.products(data)])
+        products = np.empty((2 + len(self.blocks.derivatives), *data.shape))
+        products[0], products[1] = spread[:, None], -self.variance * sloped[:, None]
+        products[2:] = self.blocks.products(data)
+        return products
 
     def traces(self) -> Floats:
         """tr(V⁻¹∂ₐV), shape (k,)."""
-        return self._traces(self._here)
+        return self._own_traces
 
     def inverse_blocks(self) -> Floats:
         """The diagonal blocks of V⁻¹."""
@@ -154,15 +161,12 @@ class SpatialCovariance:
         information = np.zeros((len(free), len(free)))
         for b in np.flatnonzero(free):
             if b != 1:
-                move = self._move(np.arange(len(free)) == b)
-                step = _FIRST_STEP / self._size(move)
-                down, up = (self._traces(self._moved(move, sign * step)) for sign in (-1, 1))
-                information[b] = (down - up) / (4 * step)
+                information[b] = -self._traces_along(self._move(np.eye(len(free))[b])) / 2
         if free[1]:
             # The trace for ρ holds a factor σ², which must not move with V.
             information[0, 1] += self.traces()[1] / (2 * self.variance)
             information[1] = information[:, 1]
-            squares = self._square_trace(self._precision) + self._square_trace(self._here.factor.values)
+            squares = self._square_trace(self.prior) + self._square_trace(self._here.factor)
             information[1, 1] = squares / 2 - self._through_prior[1]
         return (information + information.T)[np.ix_(free, free)] / 2
 
@@ -201,21 +205,43 @@ class SpatialCovariance:
         size = self._size(move) + in_precision
         if size == 0:
             return np.zeros((self.sar.pattern.size, len(targets)))
-        down, up = (self._moved(move, sign * _FIRST_STEP / size).g1(targets) for sign in (-1, 1))
-        return (up - down) * size / (2 * _FIRST_STEP)
+        return self._derivative(
+            lambda e: self._moved(move, e).g1(targets), self.g1(targets), _FIRST_STEP / size
+        )
+
+    def _traces_along(self, move: "_Move") -> Floats:
+        step = _FIRST_STEP / self._size(move)
+        return self._derivative(lambda e: self._traces(self._moved(move, e)), self.traces(), step)
 
     def _scores(self, data: Floats) -> Floats:
         """M⁻¹n′data, the predicted area effects over σ²."""
         return self._here.factor.solve(np.einsum("it,itc->ic", self._here.weights, data))
 
+    @cached_property
+    def _own_traces(self) -> Floats:
+        return self._traces(self._here)
+
+    @cached_property
+    def _has_digits_to_spare(self) -> bool:
+        """With faint effects, or a cell that is almost exact, the information is a small difference."""
+        return self.signal_share() > 0.1 and self._here.total.max() < 100 * self._here.total.mean()
+
+    def _derivative(self, along: Callable[[float], Floats], here: Floats, step: float) -> Floats:
+        """Of a function that is `here` at zero."""
+        if self.sar.pattern.size > SMALL_MAP and self._has_digits_to_spare:
+            return (along(step / 10) - here) / (step / 10)
+        return (along(step) - along(-step)) / (2 * step)
+
     def _traces(self, at: "_Posterior") -> Floats:
         inverse = at.factor.selected_inverse
         rho = self.sar.pattern.trace(inverse - self.prior.selected_inverse, self._slope)
-        blocks = np.einsum("st,ast->a", at.summed_inverse(), self.blocks.derivatives)
-        return np.concatenate([[at.total @ at.factor.inverse_diagonal, rho], blocks])
+        spatial = np.array([at.total @ at.factor.inverse_diagonal, rho])
+        if not len(self.blocks.derivatives):
+            return spatial
+        return np.append(spatial, np.einsum("st,ast->a", at.summed_inverse(), self.blocks.derivatives))
 
-    def _move(self, direction: Any) -> "_Move":
-        block = np.tensordot(direction[2:] * 1.0, self.blocks.derivatives, 1)
+    def _move(self, direction: Floats) -> "_Move":
+        block = np.tensordot(direction[2:], self.blocks.derivatives, 1)
         return block, float(direction[0]), direction[1] * self._slope
 
     def _size(self, move: "_Move") -> float:
@@ -228,31 +254,34 @@ class SpatialCovariance:
         blocks, precision = self.blocks.shifted(step * move[0]), self._precision + step * move[2]
         return _Posterior(blocks, self.sar.pattern, precision, self.variance + step * move[1])
 
-    def _square_trace(self, values: Floats) -> float:
+    def _square_trace(self, factor: SparseFactor) -> float:
         """tr((Q⁻¹K′)²) = −∂ tr((Q + εK′)⁻¹K′)/∂ε."""
-        pattern, step = self.sar.pattern, 1e-5 * self._room
-        down, up = (pattern.factorize(values + e * self._slope).selected_inverse for e in (-step, step))
-        return pattern.trace(down - up, self._slope) / (2 * step)
+        pattern = self.sar.pattern
+
+        def inverse(step: float) -> Floats:
+            return pattern.factorize(factor.values + step * self._slope).selected_inverse
+
+        return -pattern.trace(
+            self._derivative(inverse, factor.selected_inverse, 1e-5 * self._room), self._slope
+        )
 
     @cached_property
     def _through_prior(self) -> tuple[Floats, float]:
         """diag(M⁻¹K′K⁻¹K′M⁻¹) and tr(M⁻¹K′K⁻¹K′).
 
         They are the leading terms in ε of the blocks of the inverse of [[M, εK′], [εK′, K]], which is sparse.
-        Two values of ε cancel the next term.
+        One small ε balances the next term against rounding; two larger ones cancel it, for more digits.
         """
-        half = self.sar.pattern
-        pattern = SparsePattern(sparse.kron(np.ones((2, 2)), half.matrix(np.ones(len(half.rows))), "csc"))
-        own = pattern.values(
-            sparse.block_diag([half.matrix(self._here.factor.values), half.matrix(self._precision)])
-        )
-        cross = pattern.values(sparse.kron(1 - np.eye(2), half.matrix(self._slope), "csr"))
-        diagonal, trace = np.zeros(half.size), 0.0
-        for weight, step in ((4 / 3, 1e-3 * self._room), (-1 / 3, 2e-3 * self._room)):
-            inverse = pattern.factorize(own + step * cross).selected_inverse
-            rise = inverse[pattern.diagonal[: half.size]] - self._here.factor.inverse_diagonal
-            diagonal += weight * rise / step**2
-            trace -= weight * pattern.trace(inverse, cross) / (2 * step)
+        pattern, posterior = self.sar.pattern, self._here.factor
+        steps = [(4 / 3, 1e-3 * self._room), (-1 / 3, 2e-3 * self._room)]
+        diagonal, trace = np.zeros(pattern.size), 0.0
+        for weight, step in [(1, 1e-4)] if self._has_digits_to_spare and self._room > 0.1 else steps:
+            blocks = np.column_stack(
+                [posterior.values, step * self._slope, step * self._slope, self._precision]
+            )
+            inverse = pattern.block_inverse(blocks.reshape(-1, 2, 2))
+            diagonal += weight * (inverse[pattern.diagonal, 0, 0] - posterior.inverse_diagonal) / step**2
+            trace -= weight * pattern.trace(inverse[:, 0, 1] + inverse[:, 1, 0], self._slope) / (2 * step)
         return diagonal, trace
 
 
@@ -267,8 +296,7 @@ class _Posterior:
         self, blocks: BlockCovariance, pattern: SparsePattern, precision: Floats, variance: float
     ) -> None:
         self._blocks, self._variance = blocks, variance
-        self.weights = blocks.inverse.sum(axis=2)
-        self.total = self.weights.sum(axis=1)
+        self.weights, self.total, _ = blocks.sums
         self.factor = pattern.factorize(pattern.plus_diagonal(precision, variance * self.total))
 
     def summed_inverse(self) -> Floats:

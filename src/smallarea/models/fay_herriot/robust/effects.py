@@ -12,13 +12,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import ConvergenceError
 from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel
 from smallarea.models.fay_herriot.robust.huber import huber_weights, raised
-from smallarea.numerics.sparse import SparsePattern
 
 _ITERATIONS = 400
 # The slope that stands for 0 where φ is flat, so that the linear equations can always be solved.
@@ -135,18 +133,14 @@ class WeightedPredictor:
         sar, weights, tiny = self.effects.sar, self.weights.area[:, 0], 1e-15
         if sar is None:
             return (middle + weights**2) / (1 + self._load) ** 2
-        size, shape = len(weights), sar.pattern.matrix(np.ones(len(sar.pattern.rows)))
-        unit, diagonal = sparse.eye_array(size), np.arange(size)
-        pattern = SparsePattern(
-            sparse.block_array(
-                [[shape, shape, unit], [None, shape, shape], [None, None, shape]], format="csc"
-            )
-        )
-        m, k = sar.pattern.matrix(self._factor.values), sar.pattern.matrix(self.effects.precision)
-        c, corner = tiny * k @ sparse.diags_array(weights), sparse.diags_array(-(tiny**2) * middle)
-        values = pattern.values(sparse.block_array([[m, c, corner], [None, k, c.T], [None, None, m]]))
-        inverse = pattern.matrix(pattern.factorize(values).selected_inverse)
-        return inverse[diagonal, diagonal + 2 * size] / tiny**2
+        pattern, precision = sar.pattern, self.effects.precision
+        blocks = np.zeros((len(precision), 3, 3))
+        blocks[:, 0, 0] = blocks[:, 2, 2] = self._factor.values
+        blocks[:, 1, 1] = precision
+        blocks[:, 0, 1] = blocks[:, 2, 1] = tiny * precision * weights[pattern.columns]
+        blocks[:, 1, 0] = blocks[:, 1, 2] = tiny * precision * weights[pattern.rows]
+        blocks[pattern.diagonal, 0, 2] = blocks[pattern.diagonal, 2, 0] = -(tiny**2) * middle
+        return pattern.block_inverse(blocks)[pattern.diagonal, 0, 2] / tiny**2
 
 
 def robust_effects(effects: Effects, residuals: Floats, k: float) -> tuple[Floats, Parts]:
