@@ -11,16 +11,15 @@ import numpy as np
 from scipy.special import chdtrc
 
 from smallarea.base.arrays import Bools, Floats, Ints
-from smallarea.models.fay_herriot.independent.moments import Moments, moments
-from smallarea.numerics.roots import falling_roots
+from smallarea.base.errors import ConvergenceError
+from smallarea.models.fay_herriot.independent import pieces
+from smallarea.models.fay_herriot.independent.moments import Moments, moments, weighted_grams
 
 METHODS = ("reml", "ml", "fay_herriot", "prasad_rao", "amrl", "ampl", "amrl_yl", "ampl_yl", "pretest")
 PROFILE = ("ml", "ampl", "ampl_yl")
 TIMES_VARIANCE = ("amrl", "ampl")
 TIMES_ARCTAN = ("amrl_yl", "ampl_yl")
 PRETEST_LEVEL = 0.2
-# No term of the likelihood turns within so short a step of log(A + ψ), so the grid sees every maximum.
-_GRID_STEP = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +47,13 @@ class DataSets:
     def df(self) -> int:
         return self.areas - self.x.shape[1]
 
-    def moments(self, variance: Floats, powers: int) -> Moments:
-        return moments(self.x, self.psi, self.ys, variance, powers, self.left_out)
+    def moments(self, variances: Floats) -> Moments:
+        return moments(self.x, self.psi, self.ys, variances, self.left_out)
+
+    @property
+    def origin(self) -> float:
+        """Of the pieces of log(A + origin)."""
+        return float(self.psi.min())
 
     def take(self, which: Ints) -> "DataSets":
         if self.left_out is not None:
@@ -69,23 +73,22 @@ def estimate_variance(data: DataSets, method: str) -> tuple[Floats, int]:
 
 def shows_effects(data: DataSets) -> Bools:
     """Whether the χ² test rejects A = 0 at the level of the preliminary test."""
-    statistic = data.moments(np.array([[data.least]]), 1).residual_square(1)[0]
+    statistic = data.moments(np.array([data.least])).fit[0]
     return chdtrc(data.df, np.maximum(statistic, 0)) < PRETEST_LEVEL
 
 
 def _highest_maximum(data: DataSets, method: str) -> tuple[Floats, int]:
     """Bracket every root of the method's equation on a grid, refine them all, and keep the best."""
     grid = _grid(data)
-    values = _equation(data, method, grid[:, None], with_slope=False)[0]
+    values = _equation(data, method, grid)
+    if np.isnan(values).any():
+        raise ConvergenceError(
+            "The search for the variance did not converge. Check the data for extreme values."
+        )
     step, which = np.nonzero((values[:-1] > 0) & (values[1:] <= 0))
-    above, below = values[step, which], values[step + 1, which]
-    start = grid[step] + (grid[step + 1] - grid[step]) * above / (above - below)
-
-    def equation(points: Floats, active: Ints) -> tuple[Floats, Floats]:
-        value, slope = _equation(data.take(which[active]), method, points[None], with_slope=True)
-        return value[0], slope[0]
-
-    roots, rounds = falling_roots(equation, grid[step], grid[step + 1], start)
+    roots = np.empty(len(step))
+    for j in set(step.tolist()):
+        roots[step == j] = _roots(data.take(which[step == j]), method, grid[j], grid[j + 1])
     variance = np.zeros(len(data))
     variance[which] = roots
     # A sampling variance of zero gives the profile likelihood a pole at A = 0, which estimates nothing.
@@ -94,71 +97,67 @@ def _highest_maximum(data: DataSets, method: str) -> tuple[Floats, int]:
         rivals = np.append(roots[which == i], [0.0] * int(at_zero[i]))
         heights = _height(data.take(np.array([i])), method, np.maximum(rivals, data.least))
         variance[i] = rivals[np.argmax(heights)]
-    return variance, len(grid) + rounds
+    return variance, len(grid) + len(pieces.POINTS)
 
 
 def _grid(data: DataSets) -> Floats:
-    """From the least A to one beyond which every method's equation is negative."""
+    """From the least A to one beyond which every method's equation is negative.
+
+    No term of the likelihood turns within so short a step of log(A + ψ), so the grid sees every maximum.
+    """
     top = max(5 * data.psi.max(), 6 * np.vecdot(data.ys, data.ys).max() / data.df, 2 * data.least)
     origin = data.psi.min() + data.least
-    steps = math.ceil(math.log1p(top / origin) / _GRID_STEP)
-    return data.least + origin * np.expm1(_GRID_STEP * np.arange(steps + 1))
+    steps = math.ceil(math.log1p(top / origin) / pieces.STEP)
+    return data.least + origin * np.expm1(pieces.STEP * np.arange(steps + 1))
 
 
-def _equation(data: DataSets, method: str, variance: Floats, with_slope: bool) -> tuple[Floats, Floats]:
-    """A function of A that falls through zero at each candidate, and its slope if asked for."""
-    at = data.moments(variance, 2 + with_slope)
+def _roots(data: DataSets, method: str, low: float, high: float, depth: int = 8) -> Floats:
+    """The root of each data set's equation on a piece.
+
+    The arctangent bends at an A of ψ/m, which a polynomial follows only on a shorter piece.
+    """
+    points = pieces.variances_at(pieces.POINTS, low, high, data.origin)
+    places, errors = pieces.falling_places(_equation(data, method, points))
+    roots = pieces.variances_at(places, low, high, data.origin)
+    rough = errors * (high - low) > 1e-12 * roots
+    if method in TIMES_ARCTAN and depth and rough.any():
+        after = np.clip(np.searchsorted(points, roots), 1, len(points) - 1)
+        for j in np.unique(after[rough]):
+            own = np.flatnonzero(rough & (after == j))
+            roots[own] = _roots(data.take(own), method, points[j - 1], points[j], depth - 1)
+    return roots
+
+
+def _equation(data: DataSets, method: str, variances: Floats) -> Floats:
+    """A function of A that falls through zero at each candidate; a row for each of the `variances`."""
+    at, variance = data.moments(variances), variances[:, None]
     if method == "fay_herriot":
-        return at.residual_square(1) - data.df, -at.residual_square(2)
-    score = _score(at, method not in PROFILE)
-    slope = _score_slope(at, method not in PROFILE) if with_slope else score
+        return at.fit - data.df
+    score = (at.spread - (at.total if method in PROFILE else at.trace)) / 2
     # An adjusted score has a pole at zero. Times A it is smooth there, and has the same roots.
     if method in TIMES_VARIANCE:
-        return variance * score + 1, score + variance * slope
-    if method in TIMES_ARCTAN:
-        term, term_slope = _arctan_term(at, variance, with_slope)
-        return variance * score + term / data.areas, score + variance * slope + term_slope / data.areas
-    return score, slope
+        return variance * score + 1
+    if method in TIMES_ARCTAN:  # A × d/dA log arctan T for T = Σγ = AΣw, which is 1 at A = 0
+        t = variance * at.total
+        rise = t - variance**2 * at.total_square
+        term = np.divide(rise, (1 + t**2) * np.arctan(t), out=np.ones(t.shape), where=t > 0)
+        return variance * score + term / data.areas
+    return score
 
 
-def _score(at: Moments, restricted: bool) -> Floats:
-    """½(y′PPy − tr P); the profile likelihood has V⁻¹ in the trace."""
-    return (at.residual_square(2) - at.total[0] + (at.leverage(2) if restricted else 0)) / 2
-
-
-def _score_slope(at: Moments, restricted: bool) -> Floats:
-    """½ tr PP − y′PPPy."""
-    trace = at.total[1]
-    if restricted:
-        product = at.q @ at.gram[1]
-        trace = trace - 2 * at.leverage(3) + (product * product.mT).sum(axis=(-1, -2))
-    pull = at.pull(2)
-    return trace / 2 - at.residual_square(3) + np.vecdot(pull, (at.q @ pull[..., None])[..., 0])
-
-
-def _arctan_term(at: Moments, variance: Floats, with_slope: bool) -> tuple[Floats, Floats]:
-    """A × d/dA log arctan T for T = Σγ = AΣw, which is 1 at A = 0, and its slope."""
-    t = variance * at.total[0]
-    rise = at.total[0] - variance * at.total[1]
-    scale = np.where(t > 0, (1 + t**2) * np.arctan(t), 1)
-    term = np.where(t > 0, variance * rise / scale, 1)
-    if not with_slope:
-        return term, term
-    bend = 2 * (variance * at.total[2] - at.total[1])
-    return term, (rise + variance * bend - term * (2 * t * np.arctan(t) + 1) * rise) / scale
-
-
-def _height(data: DataSets, method: str, variance: Floats) -> Floats:
+def _height(data: DataSets, method: str, variances: Floats) -> Floats:
     """The method's log-likelihood for one data set at several values of A, up to a constant."""
-    at = data.moments(variance[:, None], 1)
-    psi = data.psi if data.left_out is None else np.delete(data.psi, data.left_out)
-    height = -(np.log(variance[:, None] + psi).sum(axis=1) + at.residual_square(1)[:, 0]) / 2
+    at, kept = data.moments(variances), np.ones(len(data.psi), dtype=bool)
+    if data.left_out is not None:
+        kept[data.left_out] = False
+    w = 1 / (variances[:, None] + data.psi[kept])
+    height = (np.log(w).sum(axis=1) - at.fit[:, 0]) / 2
     if method not in PROFILE:
-        height -= np.linalg.slogdet(at.gram[0, :, 0])[1] / 2
+        height -= np.linalg.slogdet(weighted_grams(data.x[kept], w))[1] / 2
     if method in TIMES_VARIANCE:
-        height += np.log(variance)
+        height += np.log(variances)
     if method in TIMES_ARCTAN:
-        height += np.log(np.arctan(variance * at.total[0, :, 0])) / data.areas
+        height += np.log(np.arctan(variances * at.total[:, 0])) / data.areas
     return height
 
 

@@ -41,18 +41,14 @@ class DiagonalKernel:
         variance, evaluations = area_variance.estimate_variance(self.data_sets(ys, left_out), method)
         return variance * self.unit, evaluations
 
-    def shrink(self, variance: Floats, ys: Floats, left_out: Ints | None = None) -> "Shrinkage":
-        """The fits at A = `variance` (n,). `ys` has n rows, or one; β leaves out the areas `left_out`."""
+    def shrink(self, variance: Floats, ys: Floats) -> "Shrinkage":
+        """The fits at A = `variance` (n,). `ys` has n rows, or one."""
         weights = 1 / (np.maximum(variance, self.least)[:, None] + self.psi)
-        fitting = weights
-        if left_out is not None:
-            fitting = weights.copy()
-            fitting[np.arange(len(left_out)), left_out] = 0
         x = self.sampled_x
-        q = np.linalg.inv(weighted_grams(x, fitting))
+        q = np.linalg.inv(weighted_grams(x, weights))
         beta, residuals = np.zeros((len(q), x.shape[1])), ys
         for _ in range(2):  # the second pass recovers the digits that the normal equations lose
-            beta = beta + (q @ ((fitting * residuals) @ x)[..., None])[..., 0]
+            beta = beta + (q @ ((weights * residuals) @ x)[..., None])[..., 0]
             residuals = ys - beta @ x.T
         return Shrinkage(self, variance[:, None], weights, beta, q, residuals)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import stdtr
 
-from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
 from smallarea.models.fay_herriot.data import AreaData
@@ -18,7 +18,9 @@ from smallarea.models.fay_herriot.estimator import (
 )
 from smallarea.models.fay_herriot.independent import area_variance
 from smallarea.models.fay_herriot.independent.diagonal import DiagonalKernel, Shrinkage
-from smallarea.models.fay_herriot.jackknife import Deleted, jackknife, require_spare_areas
+from smallarea.models.fay_herriot.independent.jackknife import jackknife_sums
+from smallarea.models.fay_herriot.jackknife import NO_SPARE, positive_mse, require_spare_areas
+from smallarea.numerics.resampling import batches
 from smallarea.results.contents import COVERAGE
 from smallarea.results.tables import normal_quantile
 
@@ -65,7 +67,7 @@ class IndependentEstimator(Estimator):
         if kind == "analytic":
             return self._analytic(fit.extra, y[None], review=True)[0]
         self._require_areas(len(y) - 1)
-        return self._weighted_jackknife(fit, y) if kind == "weighted_jackknife" else self._jackknife(fit, y)
+        return self._jackknife(fit, y, weighted=kind == "weighted_jackknife")
 
     def slud_maiti_mse(self, fit: Fit, y: Floats, estimate: Floats) -> Floats:
         at: Shrinkage = fit.extra
@@ -136,28 +138,16 @@ class IndependentEstimator(Estimator):
                 "method='prasad_rao'."
             )
 
-    def _jackknife(self, fit: Fit, y: Floats) -> Floats:
-        kernel = self.kernel
-        require_spare_areas(kernel.x, kernel.sampled, self.rows)
-
-        def without(left_out: Ints) -> Deleted:
-            again = kernel.shrink(kernel.estimate(y[None], self.name, left_out)[0], y[None], left_out)
-            return Deleted(again.prediction, again.g1)
-
-        weights = np.full(len(y), 1 - 1 / len(y))
-        return jackknife(without, fit.prediction, fit.at.g1, weights, self.rows, kernel.x.shape[1])
-
-    def _weighted_jackknife(self, fit: Fit, y: Floats) -> Floats:
-        kernel = self.kernel
-
-        def without(left_out: Ints) -> Deleted:
-            again = kernel.shrink(kernel.estimate(y[None], self.name, left_out)[0], y[None])
-            return Deleted(again.prediction, again.g1 + again.g2)
-
-        weights = 1 - np.vecdot(kernel.sampled_x, kernel.sampled_x)
-        return jackknife(
-            without, fit.prediction, fit.at.g1 + fit.at.g2, weights, self.rows, kernel.x.shape[1]
-        )
+    def _jackknife(self, fit: Fit, y: Floats, weighted: bool) -> Floats:
+        kernel, x = self.kernel, self.kernel.sampled_x
+        if not weighted:
+            require_spare_areas(kernel.x, kernel.sampled, self.rows)
+        weights = 1 - np.vecdot(x, x) if weighted else np.full(len(y), 1 - 1 / len(y))
+        areas = np.flatnonzero(weights > NO_SPARE)
+        runs = batches(len(areas), x.shape[1])
+        variances = np.concatenate([kernel.estimate(y[None], self.name, areas[run])[0] for run in runs])
+        spread, bias = jackknife_sums(fit.extra, y, areas, variances, weights[areas], own_beta=not weighted)
+        return positive_mse(fit.at.g1 + weighted * fit.at.g2 + spread, bias, "jackknife", self.rows)
 
     def _require_areas(self, areas: int) -> None:
         """With fewer, a likelihood times A grows without end."""

@@ -1,16 +1,16 @@
-"""Cross-products weighted by powers of 1/(A + ψ): all that the Fay-Herriot likelihood needs from the data."""
+"""The sums over areas that the Fay-Herriot likelihood needs, at several values of A and for many data sets.
 
-import math
+With w = 1/(A + ψ), Q = (X′WX)⁻¹ and P = W − WXQX′W, the residuals r = y − Xβ̂ give Py = wr.
+"""
+
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
 from smallarea.base.arrays import Floats, Ints
 
 _BLOCK_ROWS = 4096  # the weights of one block stay in the processor's cache
-# So many terms of the series in δ/(A + ψ) leave only rounding, up to this size of that ratio.
-_TERMS, _CLOSE = 10, 0.015
 
 
 def weighted_grams(x: Floats, weights: Floats) -> Floats:
@@ -40,107 +40,53 @@ def _upper(p: int) -> tuple[Ints, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """With w = 1/(A + ψ) and k = 1, 2, ... along the first axis: Σwᵏ, Σwᵏxx′, Σwᵏxy and Σwᵏy².
+    """Each has a row for each value of A, and broadcasts over a column for each data set."""
 
-    The next two axes run over the values of A and over the data sets, and broadcast.
+    total: Floats  # Σw
+    total_square: Floats  # Σw²
+    fit: Floats  # y′Py
+    spread: Floats  # y′PPy
+    trace: Floats  # tr P
+
+
+def moments(x: Floats, psi: Floats, ys: Floats, variances: Floats, left_out: Ints | None = None) -> Moments:
+    """The moments of the data sets `ys` (n, m) at each of the `variances` (g,).
+
+    With `left_out` (n,), `ys` has one row, and data set i is that row without area `left_out[i]`.
     """
-
-    total: Floats
-    gram: Floats
-    cross: Floats
-    square: Floats
-
-    @cached_property
-    def q(self) -> Floats:
-        """(X′V⁻¹X)⁻¹."""
-        return np.linalg.inv(self.gram[0])
-
-    @cached_property
-    def beta(self) -> Floats:
-        return (self.q @ self.cross[0][..., None])[..., 0]
-
-    def pull(self, power: int) -> Floats:
-        """Σwᵏxr for the residuals r = y − x′β̂."""
-        return self.cross[power - 1] - (self.gram[power - 1] @ self.beta[..., None])[..., 0]
-
-    def residual_square(self, power: int) -> Floats:
-        """Σwᵏr²."""
-        return self.square[power - 1] - (self.beta * (self.cross[power - 1] + self.pull(power))).sum(axis=-1)
-
-    def leverage(self, power: int) -> Floats:
-        """Σwᵏx′Qx."""
-        return (self.q * self.gram[power - 1]).sum(axis=(-1, -2))
-
-
-def moments(
-    x: Floats, psi: Floats, ys: Floats, variance: Floats, powers: int, left_out: Ints | None = None
-) -> Moments:
-    """The moments of the data sets `ys` (n, m) at A = `variance`.
-
-    `variance` has shape (g, 1), for g values that all data sets share, or (1, n) for one value each. With
-    `left_out` (n,), `ys` has one row, and data set i is that row without area `left_out[i]`.
-    """
-    close = left_out is not None and variance.shape[1] > _TERMS
-    if close and np.ptp(variance) <= 2 * _CLOSE * (variance.min() + psi.min()):
-        sums = _series_sums(x, psi, ys, variance, powers)
-    else:
-        sums = _sums(x, psi, ys, variance, powers)
-    if left_out is None:
-        return Moments(*sums)
-    total, gram, cross, square = sums
-    w, own, y = _powers(variance + psi[left_out], powers), x[left_out], ys[0, left_out]
-    outer = own[:, :, None] * own[:, None, :]
-    return Moments(
-        total - w, gram - w[..., None, None] * outer, cross - (w * y)[..., None] * own, square - w * y**2
-    )
-
-
-def _sums(x: Floats, psi: Floats, ys: Floats, variance: Floats, powers: int) -> list[Floats]:
-    blocks = [slice(start, start + _BLOCK_ROWS) for start in range(0, len(x), _BLOCK_ROWS)]
-    sums = _block_sums(x[blocks[0]], psi[blocks[0]], ys[:, blocks[0]], variance, powers)
-    for rows in blocks[1:]:
-        for whole, part in zip(
-            sums, _block_sums(x[rows], psi[rows], ys[:, rows], variance, powers), strict=True
-        ):
+    sums = _sums(x[:_BLOCK_ROWS], psi[:_BLOCK_ROWS], ys[:, :_BLOCK_ROWS], variances)
+    for start in range(_BLOCK_ROWS, len(x), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        for whole, part in zip(sums, _sums(x[rows], psi[rows], ys[:, rows], variances), strict=True):
             whole += part
-    return sums
+    total, gram, cross, square = sums
+    q = np.linalg.inv(gram[0])
+    beta = cross[0] @ q
+    pull = cross - beta @ gram  # Σwᵏxr
+    fit, spread = square - np.vecdot(beta, cross + pull)
+    trace = total[0] - np.einsum("gpq,gpq->g", q, gram[1])[:, None]
+    if left_out is None:
+        return Moments(total[0], total[1], fit, spread, trace)
+    # Leaving out area u takes Peᵤeᵤ′P/Pᵤᵤ from P.
+    own, w = x[left_out], 1 / (variances[:, None] + psi[left_out])
+    leverage, solved = w * quadratic_forms(own, q), w * (ys[0, left_out] - beta[:, 0] @ own.T)
+    twice = w * (solved - (pull[1] @ q)[:, 0] @ own.T)  # (PPy)ᵤ
+    diagonal = w * (1 - leverage)
+    squared = w * w * (1 - 2 * leverage + quadratic_forms(own, q @ gram[1] @ q))  # (PP)ᵤᵤ
+    miss = solved / diagonal
+    spread = spread - miss * (2 * twice - miss * squared)
+    return Moments(total[0] - w, total[1] - w * w, fit - miss * solved, spread, trace - squared / diagonal)
 
 
-def _series_sums(x: Floats, psi: Floats, y: Floats, variance: Floats, powers: int) -> list[Floats]:
-    """The sums of one data set at many values of A (1, n) that lie close together, as a jackknife's do.
-
-    (A + δ + ψ)⁻ᵏ = Σⱼ C(k + j − 1, j)(−δ)ʲwᵏ⁺ʲ, so higher powers at one A serve all the others.
-    """
-    centre = (variance.min() + variance.max()) / 2
-    unit = centre + psi.min()  # in which no weight exceeds 1
-    at_centre = _sums(x, psi / unit, y, np.array([[centre / unit]]), powers + _TERMS - 1)
-    steps = np.vander((centre - variance[0]) / unit, _TERMS, increasing=True)
-    factors = np.zeros((powers, 1, len(steps), powers + _TERMS - 1))
-    for k in range(powers):
-        binomials = [math.comb(k + j, j) for j in range(_TERMS)]
-        factors[k, 0, :, k : k + _TERMS] = steps * binomials / unit ** (k + 1)
-    return [np.tensordot(factors, sums[:, 0, 0], 1) for sums in at_centre]
-
-
-def _block_sums(x: Floats, psi: Floats, ys: Floats, variance: Floats, powers: int) -> list[Floats]:
-    m, p = x.shape
-    w = _powers(variance[..., None] + psi, powers)
-    flat = w.reshape(-1, m)
-    gram = weighted_grams(x, flat).reshape(*w.shape[:3], p, p)
-    if variance.shape[1] == 1:
-        shape = (powers, len(variance), len(ys))
-        cross = (flat @ (ys[:, None, :] * x.T).reshape(-1, m).T).reshape(*shape, p)
-        square = (flat @ (ys**2).T).reshape(shape)
-    else:
-        weighted = w * ys
-        cross = (weighted.reshape(-1, m) @ x).reshape(*w.shape[:3], p)
-        square = np.vecdot(weighted, ys)
-    return [w.sum(axis=-1), gram, cross, square]
-
-
-def _powers(v: Floats, powers: int) -> Floats:
-    w = np.empty((powers, *v.shape))
-    np.reciprocal(v, out=w[0])
-    for k in range(1, powers):
-        np.multiply(w[k - 1], w[0], out=w[k])
-    return w
+def _sums(x: Floats, psi: Floats, ys: Floats, variances: Floats) -> list[Floats]:
+    """Σwᵏ, Σwᵏxx′, Σwᵏxy and Σwᵏy², with k = 1, 2 along the first axis and A along the second."""
+    (m, p), shape = x.shape, (2, len(variances))
+    w = np.empty((2 * len(variances), m))
+    first, second = w[: len(variances)], w[len(variances) :]
+    np.square(np.reciprocal(np.add(variances[:, None], psi, out=first), out=first), out=second)
+    return [
+        (w @ np.ones(m)).reshape(*shape, 1),
+        weighted_grams(x, w).reshape(*shape, p, p),
+        (w @ (ys[:, None, :] * x.T).reshape(-1, m).T).reshape(*shape, len(ys), p),
+        (w @ (ys * ys).T).reshape(*shape, len(ys)),
+    ]

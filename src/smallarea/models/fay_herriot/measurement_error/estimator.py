@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from smallarea.base.arrays import Floats, Ints
+from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError, InputError, listing
 from smallarea.base.notes import warn
 from smallarea.models.fay_herriot.data import AreaData
 from smallarea.models.fay_herriot.estimator import Estimator, Fit, Refits, Simulated
 from smallarea.models.fay_herriot.independent.diagonal import DiagonalKernel
-from smallarea.models.fay_herriot.jackknife import Deleted, jackknife, require_spare_areas
+from smallarea.models.fay_herriot.jackknife import positive_mse, require_spare_areas
 from smallarea.models.fay_herriot.measurement_error.covariate_errors import CovariateErrors
 from smallarea.models.fay_herriot.measurement_error.equations import NoisyDesign, NoisyFits
 from smallarea.models.fay_herriot.options import MeasurementError
 from smallarea.numerics.kernel import Conditional, Normals
+from smallarea.numerics.resampling import Batch, batches, resample
 
 
 class MeasurementErrorEstimator(Estimator):
@@ -59,12 +60,16 @@ class MeasurementErrorEstimator(Estimator):
         if len(y) < design.x.shape[1] + 2:
             raise InputError("There are too few sampled areas for a jackknife. Use fewer covariates.")
 
-        def without(left_out: Ints) -> Deleted:
-            again = design.fit(y[None], left_out=left_out, start=fit.extra)
-            return Deleted(*design.predict(again, y[None])[:2], again.ok)
+        def work(left_out: range) -> Batch:
+            again = design.fit(y[None], left_out=np.array(left_out), start=fit.extra)
+            prediction, g1, _ = design.predict(again, y[None])
+            return Batch({"bias": g1 - fit.at.g1, "spread": (prediction - fit.prediction) ** 2}, ok=again.ok)
 
-        weights = np.full(len(y), 1 - 1 / len(y))
-        return jackknife(without, fit.prediction, fit.at.g1, weights, self.rows, design.x.shape[1])
+        runs = batches(len(y), len(design.x) + 20 * design.x.shape[1] ** 2)
+        means, others = resample(work, runs, "Jackknife").means, len(y) - 1
+        return positive_mse(
+            fit.at.g1 + others * means["spread"], others * means["bias"], "jackknife", self.rows
+        )
 
     def simulate(self, fit: Fit, effects: Normals, errors: Normals) -> Simulated:
         """The covariates as given stand for the true ones, and each replicate measures them anew."""
