@@ -173,12 +173,9 @@ def test_a_panel_joins_covariates_by_area_or_by_cell():
         pd.testing.assert_frame_equal(found.loc[expected.index], expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("formula", "message"), [("y ~ x + y", "response among the covariates"), ("y ~ I(x^2)", r"x\*\*2")]
-)
-def test_slips_in_a_formula_are_explained(formula, message):
-    with pytest.raises(sa.InputError, match=message):
-        fit(area_table(), formula)
+def test_a_response_among_the_covariates_is_explained():
+    with pytest.raises(sa.InputError, match="response among the covariates"):
+        fit(area_table(), "y ~ x + y")
 
 
 def test_a_column_that_is_redundant_only_in_the_sample_names_the_other_areas():

@@ -1,6 +1,6 @@
 """The area-level model and its options."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 from smallarea.base.errors import InputError
 from smallarea.base.types import ByArea, Table
@@ -35,6 +35,9 @@ def fay_herriot(
     area: Hashable | None = None,
     variance: ByArea = None,
     se: ByArea = None,
+    moe: ByArea = None,
+    interval: tuple[ByArea, ByArea] | None = None,
+    confidence: float | None = None,
     covariates: Table = None,
     variance_df: ByArea = None,
     method: Method = "reml",
@@ -55,9 +58,12 @@ def fay_herriot(
         formula: The response and the covariates, as in "poor ~ log(lights) + C(region)".
         data: A table with one row for each area (and period), or a result of `direct`, `greg` or a survey
             regression, which supplies the area, the response, the variance and the effective sample size.
-        area: The column of area labels.
+        area: The column of area labels, or a `Key` of several.
         variance: The sampling variances: a column, or a Series by area.
         se: The standard errors, in place of `variance`.
+        moe: The published margins of error, in place of `variance`. That of a controlled estimate is zero.
+        interval: The lower and the upper ends of the published intervals, in place of `variance`.
+        confidence: The level of `moe` or `interval`, such as 0.90. It has no default.
         covariates: A second table, joined by area, and by period if it has that column.
         variance_df: The degrees of freedom of estimated sampling variances: a number, a column or a Series.
         method: "reml", "ml", "fay_herriot", "prasad_rao", "amrl", "ampl", "amrl_yl", "ampl_yl", "pretest",
@@ -79,10 +85,12 @@ def fay_herriot(
         combinations.check_variance_df(method, structure, time, mse)
     level, seed = options.check_level(level), options.whole_number(seed, "seed")
     transformation = Transformation.of(transform)
-    precision = Precision(variance, se, variance_df, getattr(transform, "effective_size", None))
+    precision = Precision(variance, se, moe, interval, confidence, variance_df, effective_size(transform))
     column, graph = time and time.column, graph_of(structure)
+    errors = method.errors if isinstance(method, MeasurementError) else None
+    others = errors.values() if isinstance(errors, Mapping) else ()
     prepared = prepare_data(
-        parse_formula(formula), data, area, covariates, precision, transformation, column, graph
+        parse_formula(formula), data, area, covariates, precision, transformation, column, graph, others
     )
     if isinstance(method, MeasurementError):
         method = with_checked_errors(method, prepared)
@@ -109,6 +117,10 @@ def resolved_transform(transform: object) -> Log | Arcsin | Logit | None:
     if transform is None:
         return None
     return options.resolve(transform, _TRANSFORMS, (Log, Arcsin, Logit), "transform")
+
+
+def effective_size(transform: Log | Arcsin | Logit | None) -> ByArea:
+    return transform.effective_size if isinstance(transform, Arcsin) else None
 
 
 def _checked_effects(effects: object, time: object) -> object:

@@ -10,7 +10,9 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import counted
 from smallarea.base.notes import warn
 from smallarea.inputs.options import Bayes, Bootstrap
+from smallarea.inputs.responses import note_outside_range
 from smallarea.models.fay_herriot.bootstrap import bootstrap
+from smallarea.models.fay_herriot.data import AreaData
 from smallarea.models.fay_herriot.estimator import Estimator, Fit
 from smallarea.models.fay_herriot.independent.moments import quadratic_forms
 from smallarea.models.fay_herriot.multivariate.stacked import AcrossResponses, StackedData, by_response
@@ -95,13 +97,7 @@ def shared_contents(
 ) -> dict[str, Any]:
     """The fields of `Contents` that all area-level fits fill alike. `prediction` is on the fit's scale."""
     data, transformation = problem.data, problem.transformation
-    estimate = estimates["estimate"].to_numpy()
-    outside = (estimate < data.bounds[0]) | (estimate > data.bounds[1])
-    if outside.any():
-        warn(
-            f"The estimate is outside [{data.bounds[0]:g}, {data.bounds[1]:g}] in {data.rows.name(outside)}. "
-            f"transform={'arcsin' if data.bounds[1] == 1 else 'log'!r} keeps estimates and intervals inside."
-        )
+    _review_range(data, estimates["estimate"].to_numpy(), bool(transformation))
     if data.counts is not None:
         estimates = estimates.assign(**{name: values.to_numpy() for name, values in data.counts.items()})
     described = {"Formula": "; ".join(str(encoding.formula) for encoding in data.design.encodings)}
@@ -116,6 +112,7 @@ def shared_contents(
         "estimates": estimates,
         "description": Description((_APPROACH, *borrowing, *sentences)),
         "response": data.response,
+        "label": data.label,
         "indicator": data.indicator,
         "kinds": data.kinds,
         "notes": tuple(f"Direct estimates: {note}" for note in data.notes),
@@ -127,6 +124,21 @@ def shared_contents(
         "fitted": pd.Series(fitted, index=sampled, name="fitted"),
         "residuals": pd.Series(data.y - fitted, index=sampled, name="residual"),
     }
+
+
+def _review_range(data: AreaData, estimate: Floats, transformed: bool) -> None:
+    """Warn of estimates beyond the known bounds of a response, or those that its direct estimates suggest."""
+    parts = data.parts if isinstance(data, StackedData) else (data,)
+    for part, own in zip(parts, estimate.reshape(len(parts), -1), strict=True):
+        low, high = part.bounds
+        if (outside := (own < low) | (own > high)).any():
+            which = f" of {part.response}" * (len(parts) > 1)
+            warn(
+                f"The estimate{which} is outside [{low:g}, {high:g}] in {part.rows.name(outside)}. "
+                f"transform={'arcsin' if high == 1 else 'log'!r} keeps estimates and intervals inside."
+            )
+        elif not transformed:
+            note_outside_range(part.direct[part.sampled], own, part.index, part.response)
 
 
 def _errors(

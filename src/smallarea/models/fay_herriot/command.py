@@ -1,7 +1,5 @@
 """`smallarea fay-herriot`."""
 
-from typing import Any
-
 import click
 
 from smallarea.base.errors import InputError
@@ -9,6 +7,7 @@ from smallarea.flags import model_options as shared
 from smallarea.flags.declare import (
     FILE,
     Options,
+    area_of,
     choice,
     estimator_command,
     given,
@@ -20,6 +19,7 @@ from smallarea.inputs.options import AR1, Independent
 from smallarea.models.direct.source import read_once
 from smallarea.models.fay_herriot import api
 from smallarea.models.fay_herriot.options import Arcsin, Log, Logit, MeasurementError, Robust
+from smallarea.models.fay_herriot.problem import Method
 from smallarea.results.result import Result
 
 _METHODS = (
@@ -32,9 +32,18 @@ _METHODS = (
     "fay-herriot",
     click.Argument(["data"], type=FILE),
     shared.FORMULA,
-    option("--area", metavar="COLUMN", help="The column of areas."),
+    option("--area", metavar="COLUMN", help="The column of areas, or several joined by +."),
     option("--variance", metavar="COLUMN", help="The column of sampling variances."),
     option("--se", metavar="COLUMN", help="The column of standard errors, in place of --variance."),
+    option("--moe", metavar="COLUMN", help="The column of margins of error, in place of --variance."),
+    option(
+        "--interval",
+        metavar="LOWER,UPPER",
+        help="The columns of the interval's ends, in place of --variance.",
+    ),
+    option(
+        "--confidence", type=float, metavar="LEVEL", help="The level of --moe or --interval, such as 0.90."
+    ),
     option("--covariates", type=FILE, metavar="FILE", help="A second table, joined by area."),
     option("--variance-df", metavar="COLUMN|N", help="The degrees of freedom of estimated variances."),
     option("--method", type=choice(*_METHODS), metavar="METHOD", help=f"{', '.join(_METHODS)} (reml)."),
@@ -77,17 +86,21 @@ def fay_herriot(options: Options) -> Result:
           --area district --variance income_variance -o estimates.csv
       smallarea fay-herriot direct.csv --covariates districts.xlsx --formula "poor ~ lights" \\
           --transform arcsin --effects sar --shapes districts.shp --report poverty.html
+      smallarea fay-herriot acs.csv --formula "y ~ x" --area state+county --moe y_moe --confidence 0.90
       smallarea fay-herriot panel.csv --formula "y ~ x" --area district --se se --time year
     """
     method, transform, time = _method(options), _transform(options), _time(options)
     formula, mse = shared.formula_of(options), shared.mse_of(options)
-    data, area = read_once(options["data"], options["area"])
+    data, area = read_once(options["data"], area_of(options["area"]))
     return api.fay_herriot(
         formula,
         data,
-        area=options["area"],
+        area=area_of(options["area"]),
         variance=options["variance"],
         se=options["se"],
+        moe=options["moe"],
+        interval=_interval(options["interval"]),
+        confidence=options["confidence"],
         covariates=options["covariates"],
         variance_df=shared.number_or_text(options["variance_df"]),
         method=method,
@@ -99,7 +112,15 @@ def fay_herriot(options: Options) -> Result:
     )
 
 
-def _method(options: Options) -> Any:
+def _interval(text: str | None) -> tuple[str, str] | None:
+    if text is None:
+        return None
+    if len(ends := shared.names_in([text])) != 2:
+        raise InputError(f"interval= takes two columns in the form LOWER,UPPER, not {text!r}.")
+    return ends[0], ends[1]
+
+
+def _method(options: Options) -> Method:
     """An option that only one method has implies that method."""
     own = {
         "robust": ["robust_k", "robust_correction"],
@@ -120,7 +141,9 @@ def _method(options: Options) -> Any:
 
 
 def _measurement_error(options: Options) -> MeasurementError:
-    errors: dict[Any, str] = shared.pairs_in(options["error_variance"], "error_variance", "COVARIATE=COLUMN")
+    errors: dict[object, str] = dict(
+        shared.pairs_in(options["error_variance"], "error_variance", "COVARIATE=COLUMN").items()
+    )
     if not errors:
         raise InputError(
             "method='measurement_error' needs error_variance= for each covariate that has errors."

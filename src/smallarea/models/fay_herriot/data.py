@@ -69,6 +69,7 @@ class AreaData:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     indicator: str | None = None
     kinds: Mapping[str, str] = field(default_factory=dict)
+    label: str | None = None
     counts: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()  # of the direct estimates
 

@@ -1,8 +1,8 @@
 """The options that only area-level models take."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from smallarea.base.types import ByArea
 from smallarea.inputs.options import choose, number
 
 
@@ -30,7 +30,7 @@ class MeasurementError:
     covariates to the column of their covariance; or it maps each area to its error covariance matrix.
     """
 
-    errors: Any
+    errors: ByArea
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Arcsin:
     `effective_size` is the column of effective sample sizes; a result of `direct` supplies its own.
     """
 
-    effective_size: Any = None
+    effective_size: ByArea = None
     back: str = "corrected"
 
     def __post_init__(self) -> None:

@@ -1,22 +1,27 @@
 """From the arguments of `fay_herriot` to its data: the direct estimates, their variances, the design."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 
+from smallarea.base.arrays import among_all
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
+from smallarea.base.types import Table
+from smallarea.inputs.codebook import variable_label
 from smallarea.inputs.design import response_values
 from smallarea.inputs.formula import ModelFormula, plain_column
+from smallarea.inputs.names import as_named
+from smallarea.inputs.second_table import load_second
 from smallarea.models.direct.source import Source, direct_source
 from smallarea.models.fay_herriot.data import AreaData, Design
-from smallarea.models.fay_herriot.table import joined_table
+from smallarea.models.fay_herriot.table import AreaTable, joined_table
 from smallarea.models.fay_herriot.transform import Transformation
 from smallarea.models.fay_herriot.variances import (
     Precision,
     degrees_of_freedom,
+    review_freedom,
     sampled_cells,
     sampling_variances,
 )
@@ -24,33 +29,19 @@ from smallarea.models.fay_herriot.variances import (
 
 def prepare_data(
     formula: ModelFormula,
-    data: Any,
+    data: Table,
     area: Hashable | None,
-    covariates: Any,
+    covariates: Table,
     precision: Precision,
     transformation: Transformation,
     time: Hashable | None,
-    graph: Any,
+    graph: object,
+    others: Iterable[object] = (),
 ) -> AreaData:
-    """Join, check and transform the inputs."""
+    """Join, check and transform the inputs. `others` are the columns that further arguments name."""
+    precision.check()
     source = direct_source(data, formula, area, time)
-    named = [value for value in vars(precision).values() if isinstance(value, str)]
-    own = [name for name in source.frame.columns if name not in formula.covariate_columns] * source.designed
-    table = joined_table(
-        source.frame,
-        source.area,
-        covariates=covariates,
-        used=formula.covariate_columns,
-        measured=[*formula.response_columns, *named, *(name for name in own if name != "size")],
-        time=time,
-        graph=graph,
-    )
-    lacking = [name for name in formula.covariate_columns if name not in table.frame]
-    if lacking and source.designed and covariates is None:
-        raise InputError(
-            f"Direct estimates hold no column {listing(lacking)}. Give a table with one row for each area, "
-            "sampled or not, as covariates=."
-        )
+    formula, table = _joined(formula, source, covariates, precision.columns, time, graph, others)
     direct = response_values(formula, table.frame, table.rows, missing=True)
     if plain_column(formula.response or "") is None:
         warn(
@@ -63,10 +54,15 @@ def prepare_data(
     y, psi = transformation.scale.forward(direct[sampled]), psi[sampled]
     if transformation and not transformation.is_arcsin:
         psi = psi / transformation.scale.slope(y) ** 2
+    df = degrees_of_freedom(precision.variance_df, table, sampled)
+    review_freedom(
+        df if df is None else among_all(sampled, df), table, source, precision, sampled & (variance > 0)
+    )
     prepared = AreaData(
         index=table.index,
         table=_with_groupings(table.frame, source),
         response=formula.response_name,
+        label=variable_label(source.frame, formula.response_name),
         formula=formula,
         sampled=sampled,
         direct=np.array(direct),
@@ -74,7 +70,7 @@ def prepare_data(
         y=y,
         psi=psi,
         layout="area" if time is None else "panel",
-        variance_df=degrees_of_freedom(precision.variance_df, table, sampled),
+        variance_df=df,
         adjacency=table.adjacency,
         bounds=transformation.scale.bounds if transformation else source.bounds,
         indicator=source.indicator,
@@ -83,6 +79,42 @@ def prepare_data(
         counts=_counts(table.frame, source) if source.designed else None,
     )
     return prepared.with_design(Design.of(formula, table.frame, table.rows, sampled))
+
+
+def _joined(
+    formula: ModelFormula,
+    source: Source,
+    covariates: Table,
+    named: list[str],
+    time: Hashable | None,
+    graph: object,
+    others: Iterable[object],
+) -> tuple[ModelFormula, AreaTable]:
+    """The formula with its `.` written out, and the table whose columns are spelled as the call has them."""
+    first, area, second = source.frame, source.area, None
+    wanted = [*formula.response_columns, *formula.covariate_columns, *named, time]
+    if covariates is not None:
+        second = load_second(
+            covariates,
+            "covariates",
+            area,
+            first,
+            columns=[name for name in wanted if name not in first.columns or name == time],
+        )
+    beside = [] if second is None else list(second.columns)
+    first = as_named(first, [name for name in wanted if name not in beside or name == time], "the data")
+    offered = [*(() if source.designed else first.columns), *beside]
+    formula = formula.over(offered, without=[area, time, *named, *others])
+    used = formula.covariate_columns
+    own = [name for name in first.columns if name not in (*used, "size")] if source.designed else []
+    measured = [*formula.response_columns, *named, *own]
+    table = joined_table(first, area, second=second, used=used, measured=measured, time=time, graph=graph)
+    if source.designed and second is None and (lacking := [name for name in used if name not in table.frame]):
+        raise InputError(
+            f"Direct estimates hold no column {listing(lacking)}. Give a table with one row for each area, "
+            "sampled or not, as covariates=."
+        )
+    return formula, table
 
 
 def _counts(frame: pd.DataFrame, source: Source) -> pd.DataFrame:

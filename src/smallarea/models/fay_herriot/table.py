@@ -2,14 +2,17 @@
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.base.arrays import Bools, Ints
 from smallarea.base.errors import InputError, listing
+from smallarea.base.types import Sparse
+from smallarea.inputs.codebook import annotate, entry
 from smallarea.inputs.columns import Rows
+from smallarea.inputs.graph import align_graph
+from smallarea.inputs.key import parts, split
 from smallarea.inputs.labels import (
     appended,
     match,
@@ -19,7 +22,6 @@ from smallarea.inputs.labels import (
     row_labels,
     unmatched,
 )
-from smallarea.inputs.tables import load_table
 
 _MOST_SPELL_CHECKED = 500_000  # rows; beyond, the check would cost as much as the fit
 ONE_ROW_EACH = (
@@ -37,7 +39,7 @@ class AreaTable:
 
     index: pd.Index
     frame: pd.DataFrame
-    adjacency: Any = None
+    adjacency: Sparse = None
 
     @property
     def rows(self) -> Rows:
@@ -48,13 +50,13 @@ def joined_table(
     data: pd.DataFrame,
     area: Hashable,
     *,
-    covariates: Any = None,
+    second: pd.DataFrame | None = None,
     used: Collection[str] = (),
     measured: Collection[Hashable] = (),
     time: Hashable | None = None,
-    graph: Any = None,
+    graph: object = None,
 ) -> AreaTable:
-    """Join the `covariates` to the `data`, and add the cells that can be predicted without an estimate.
+    """Join the `second` table to the `data`, and add the cells that can be predicted without an estimate.
 
     `used` are the formula's covariates. The `measured` columns (response, variance) come from the survey:
     if the data have them, the second table's are left alone.
@@ -67,28 +69,29 @@ def joined_table(
     if len(index) <= _MOST_SPELL_CHECKED and (areas := index.unique(0)).inferred_type == "string":
         note_near_twins(areas, "the data")
     frame = data.reset_index(drop=True)
-    by_area_alone = not any(name in data.columns and name not in keys for name in used)
-    if covariates is not None:
-        second = load_table(covariates, "covariates", labels=[area])
+    by_area_alone = not any(name in data.columns and name not in parts(*keys) for name in used)
+    if second is not None:
         by_cell = time is not None and time in second.columns
         by_area_alone &= not by_cell
         index, at = _placed(
             index, row_labels(second, keys if by_cell else [area], "the covariates"), by_area_alone
         )
-        frame = _merged(frame, second.iloc[at].reset_index(drop=True), index, used, [*keys, *measured])
+        frame = _merged(
+            frame, second.iloc[at].reset_index(drop=True), index, used, [*keys, *parts(area), *measured]
+        )
     adjacency = None
     if graph is not None:
-        from smallarea.inputs.graph import align_graph
-
         areas = index.unique(0)
         extended, adjacency = align_graph(graph, areas, extend=set(used) <= {time})
         index = extended if time is None else _completed(index, extended[len(areas) :], every_area=False)
-    if time is not None and covariates is None and by_area_alone:
+    if time is not None and second is None and by_area_alone:
         index = _completed(index, index.unique(0)[:0], every_area=True)
     if len(index) > len(frame):
         frame = frame.reindex(range(len(index)))
     for level, key in enumerate(keys if len(index) > len(data) else ()):
-        frame[key] = index.get_level_values(level)
+        labels = index.get_level_values(level).rename(key)
+        for part in [*split(labels), *[labels] * (key in frame and key not in parts(key))]:
+            frame[part.name] = part
     return AreaTable(index, frame, adjacency)
 
 
@@ -154,7 +157,9 @@ def _merged(
                     f"The data and the covariates both have a column {name!r}, and they differ in "
                     f"{Rows('', index).name(differs)}. Rename or remove one of them."
                 )
-    return pd.DataFrame(columns, copy=False)
+    merged = pd.DataFrame(columns, copy=False)
+    annotate(merged, {name: entry(first if name in first.columns else second, name) for name in columns})
+    return merged
 
 
 def _differs(first: pd.Series, second: pd.Series) -> Bools:

@@ -12,7 +12,7 @@ from smallarea.inputs import options
 from smallarea.inputs.formula import ModelFormula, parse_formula
 from smallarea.inputs.options import Bootstrap
 from smallarea.models.direct.source import sampling_correlations
-from smallarea.models.fay_herriot.api import resolved_mse, resolved_transform
+from smallarea.models.fay_herriot.api import effective_size, resolved_mse, resolved_transform
 from smallarea.models.fay_herriot.multivariate.responses import (
     given_correlations,
     prepare_responses,
@@ -37,6 +37,9 @@ def multivariate_fay_herriot(
     area: Hashable | None = None,
     variance: Mapping[str, ByArea] | None = None,
     se: Mapping[str, ByArea] | None = None,
+    moe: Mapping[str, ByArea] | None = None,
+    interval: Mapping[str, tuple[ByArea, ByArea]] | None = None,
+    confidence: float | None = None,
     covariance: Mapping[tuple[str, str], ByArea] | None = None,
     covariates: Table = None,
     structure: str = "diagonal",
@@ -55,11 +58,14 @@ def multivariate_fay_herriot(
 
     Args:
         formulas: One formula for each response, each with its own covariates and coefficients.
-        data: A table with one row for each area; or a result of `direct` with several indicators, which
-            supplies the area, the variances and the covariances.
-        area: The column of area labels.
+        data: A table with one row for each area; or a result of `direct` with several responses or
+            indicators, which supplies the area, the variances and the covariances.
+        area: The column of area labels, or a `Key` of several.
         variance: For each response, its sampling variances: a column, or a Series by area.
         se: The standard errors, in place of `variance`.
+        moe: The published margins of error, in place of `variance`.
+        interval: The two ends of the published intervals, in place of `variance`.
+        confidence: The level of `moe` or `interval`, such as 0.90. It has no default.
         covariance: For each pair of responses, its sampling covariances: a column, a Series by area, or 0.
             A pair that is left out counts as independent, with a note.
         covariates: A second table, joined by area.
@@ -82,8 +88,9 @@ def multivariate_fay_herriot(
     level, seed = options.check_level(level), options.whole_number(seed, "seed")
     transform = resolved_transform(transform)
     transformation = Transformation.of(transform)
-    precision = Precision(variance, se, effective_size=getattr(transform, "effective_size", None))
-    parts = prepare_responses(_parsed(formulas), data, area, covariates, precision, transformation)
+    precision = Precision(variance, se, moe, interval, confidence, None, effective_size(transform))
+    others = list(covariance.values()) if isinstance(covariance, Mapping) else []
+    parts = prepare_responses(_parsed(formulas), data, area, covariates, precision, transformation, others)
     if covariance is None and isinstance(data, Result):
         correlations = sampling_correlations(
             contents(data), [part.response for part in parts], parts[0].index

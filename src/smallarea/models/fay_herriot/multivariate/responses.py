@@ -1,16 +1,15 @@
 """The data of a multivariate model: each response on its own, and the correlations of their errors."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from itertools import combinations
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import collected, silenced, warn
+from smallarea.base.types import ByArea, Table
 from smallarea.inputs.formula import ModelFormula
 from smallarea.models.fay_herriot.data import AreaData
 from smallarea.models.fay_herriot.prepare import prepare_data
@@ -24,24 +23,29 @@ _SINGULAR = 1e-10
 
 def prepare_responses(
     formulas: Sequence[ModelFormula],
-    data: Any,
+    data: Table,
     area: Hashable | None,
-    covariates: Any,
+    covariates: Table,
     precision: Precision,
     transformation: Transformation,
+    others: list[object],
 ) -> list[AreaData]:
     """The data of each response. Errors and notes say which response they are about.
 
-    The fields of `precision` are mappings by response; an effective size may also serve them all.
+    The fields of `precision` are mappings by response; the confidence serves all, as an effective size may.
     """
     names = [formula.response_name for formula in formulas]
+    precision.check()
     given = {key: _by_response(values, names, key) for key, values in vars(precision).items()}
+    each = [Precision(**{key: values[name] for key, values in given.items()}) for name in names]
+    others = [*others, *names, *(column for own in each for column in own.columns)]
     parts, said = [], []
-    for name, formula in zip(names, formulas, strict=True):
-        own = replace(precision, **{key: values[name] for key, values in given.items()})
+    for name, formula, own in zip(names, formulas, each, strict=True):
         with silenced(), collected() as notes:
             try:
-                parts.append(prepare_data(formula, data, area, covariates, own, transformation, None, None))
+                parts.append(
+                    prepare_data(formula, data, area, covariates, own, transformation, None, None, others)
+                )
             except InputError as error:
                 raise InputError(f"For the response {name!r}: {error}") from None
         said.append(notes)
@@ -56,7 +60,7 @@ def prepare_responses(
     return parts
 
 
-def given_correlations(covariance: Any, parts: Sequence[AreaData]) -> Floats:
+def given_correlations(covariance: object, parts: Sequence[AreaData]) -> Floats:
     """The correlations of the sampling errors (A, T, T), from a mapping of pairs to their covariances."""
     names, first = [part.response for part in parts], parts[0]
     pairs = _by_pair({} if covariance is None else covariance, names)
@@ -98,8 +102,12 @@ def require_positive_definite(correlations: Floats, parts: Sequence[AreaData]) -
     )
 
 
-def _by_response(values: Any, names: list[str], argument: str) -> dict[str, Any]:
-    if values is None or (argument == "effective_size" and not isinstance(values, Mapping)):
+def _by_response(values: object, names: list[str], argument: str) -> dict[str, ByArea]:
+    if (
+        values is None
+        or argument == "confidence"
+        or (argument == "effective_size" and not isinstance(values, Mapping))
+    ):
         return dict.fromkeys(names, values)
     if not isinstance(values, Mapping):
         raise InputError(f"{argument}= must map each response to a column, as in {{{names[0]!r}: 'v1'}}.")
@@ -110,7 +118,7 @@ def _by_response(values: Any, names: list[str], argument: str) -> dict[str, Any]
     return dict(values)
 
 
-def _by_pair(covariance: Any, names: list[str]) -> dict[tuple[int, int], Any]:
+def _by_pair(covariance: object, names: list[str]) -> dict[tuple[int, int], ByArea]:
     if not isinstance(covariance, Mapping) or any(
         not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1] for pair in covariance
     ):
@@ -127,10 +135,10 @@ def _by_pair(covariance: Any, names: list[str]) -> dict[tuple[int, int], Any]:
     return pairs
 
 
-def _position(name: Any, names: list[str], argument: str) -> int:
+def _position(name: object, names: list[str], argument: str) -> int:
     if name not in names:
         raise InputError(
             f"{argument}= names {name!r}, which is not the response of a formula.{did_you_mean(name, names)} "
             f"The responses are {listing(names, most=20)}."
         )
-    return names.index(name)
+    return names.index(str(name))

@@ -108,6 +108,7 @@ def by_response(whole: Contents, data: StackedData, effects: AcrossResponses, th
             **{table: _rows_of(getattr(whole, table), name) for table in tables},
             "coefficient_covariance": _rows_of(_rows_of(whole.coefficient_covariance, name).T, name),
             "response": name,
+            "label": part.label,
             "bounds": part.bounds,
             "facts": {**facts, "Formula": str(part.formula)},
             "model": None,
