@@ -1,6 +1,7 @@
 """Direct and GREG estimates on a large stratified cluster sample, against a pandas grouped mean."""
 
 import argparse
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,30 @@ def records(rows: int, areas: int = 3000, strata: int = 300, per_cluster: int = 
     )
 
 
+def with_stages(table: pd.DataFrame) -> tuple[pd.DataFrame, dict]:
+    """A second stage of single rows, and 200 calibration totals: three margins and one number."""
+    rng = np.random.default_rng(2)
+    table = table.assign(
+        unit=table.groupby("psu").cumcount(),
+        psus=2000,
+        units=200,
+        region=table["stratum"] // 3,
+        age=rng.integers(80, size=len(table)),
+        job=rng.integers(19, size=len(table)),
+    )
+    true = table["w"] * np.exp(0.02 * table["x"] + 0.002 * table["age"] - 0.005 * table["job"])
+    margins = {name: true.groupby(table[name]).sum() for name in ("region", "age", "job")}
+    return table, {**margins, "x": true @ table["x"]}
+
+
+def calibrated(table: pd.DataFrame, targets: dict, method: str) -> sa.Result:
+    design = DESIGN | {"clusters": ["psu", "unit"], "population_size": ["psus", "units"]}
+    bounds = (0.5, 2) if method == "logit" else None
+    return sa.direct(
+        "y", sa.Survey(table, **design).calibrate(targets, method=method, bounds=bounds), area="area"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true", help="also bootstrap a million rows")
@@ -46,7 +71,7 @@ def main() -> None:
     for name, data in {"": table, ", areas across all strata": scattered, ", labels as text": named}.items():
         taken = direct(data)
         report(f"direct mean, 1,000,000 rows in 3,000 areas{name}", taken, 0.5)
-        report("  over a pandas grouped mean", taken / grouped_mean(data), 30, "times")
+        report("  over a pandas grouped mean", taken / grouped_mean(data), 10, "times")
     report("linearised Gini, 1,000,000 rows", direct(table, indicators="gini"))
     means = table.groupby("area").agg(x=("x", "mean"), N=("w", "sum"))
     survey = sa.Survey(table, **DESIGN)
@@ -57,7 +82,11 @@ def main() -> None:
     for rows in [100_000] + [1_000_000] * full:
         taken = direct(records(rows), indicators=["median", "head_count"])
         report(f"median and head count, 200 bootstrap replicates, {rows:,} rows", taken)
-    report("peak memory", peak_megabytes(), unit="MB")
+    staged = with_stages(table)
+    for method in ("linear", "raking", "logit"):
+        taken = seconds(partial(calibrated, *staged, method))
+        report(f"two stages and 200 calibration totals, {method}, 1,000,000 rows", taken, 5)
+    report("peak memory", peak_megabytes(), 1500, "MB")
 
 
 if __name__ == "__main__":

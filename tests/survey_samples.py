@@ -56,3 +56,35 @@ def area_figures():
     return pd.DataFrame(
         {"area": list("ABCDE"), "N": [1900, 2000, 1700, 1500, 1600], "x": [4.1, 3.9, 4.0, 4.3, 3.8]}
     )
+
+
+def staged_records(seed=0):
+    """Pupils in classes in schools in strata. All schools of stratum 0 are drawn, and all classes of some."""
+    rng = np.random.default_rng(seed)
+    rows = []
+    for stratum, (drawn, schools) in enumerate([(4, 4), (7, 12), (9, 30)]):
+        for school in range(drawn):
+            classes, level = rng.integers(1, 7), rng.normal(0, 4)
+            for room in range(min(classes, rng.integers(2, 4))):
+                pupils, shift = rng.integers(4, 12), level + rng.normal(0, 3)
+                area = "ABCD"[(school + rng.integers(2)) % 4]
+                rows += [
+                    (stratum, school, room, pupil, schools, classes, pupils, area, shift)
+                    for pupil in range(rng.integers(2, 5))
+                ]
+    names = ["stratum", "school", "room", "pupil", "schools", "rooms", "pupils", "area", "shift"]
+    table = pd.DataFrame(rows, columns=names)
+    n, shift = len(table), table.pop("shift")
+    table = table.assign(sex=rng.choice(["f", "m"], n), home=rng.choice(["city", "farm", "town"], n))
+    hours = rng.gamma(6, 1, n)
+    score = 40 + shift + 2 * hours + 5 * (table.sex == "f") + rng.normal(0, 4, n)
+    return table.assign(w=rng.uniform(5, 15, n).round(2), hours=hours.round(2), score=score.round(1))
+
+
+STAGES = {
+    "strata": "stratum",
+    "clusters": ["school", "room", "pupil"],
+    "population_size": ["schools", "rooms", "pupils"],
+}
+MARGINS = {"sex": {"f": 490, "m": 560}, "home": {"city": 360, "farm": 290, "town": 400}}
+TARGETS = {**MARGINS, "hours": 6400}

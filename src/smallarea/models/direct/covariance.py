@@ -20,7 +20,6 @@ from smallarea.numerics.random import generator
 
 _ROUNDING = 1e-12  # of a sum of squares, from which another as large was subtracted
 _WIDE = 200  # a stratum that reaches more estimates is not multiplied out
-_DENSE = 1000
 
 
 def inner(first: Sparse, second: Sparse) -> Floats:
@@ -75,14 +74,17 @@ class Reduced:
         return sparse.diags_array(spread) @ _semidefinite_root(unit @ joint @ unit)
 
 
+def _is_dense(matrix: Sparse) -> bool:
+    return bool(matrix.shape[0] <= 1000 or matrix.nnz > matrix.shape[0] ** 2 / 8)
+
+
 def _semidefinite_root(correlations: Sparse) -> Sparse:
     """A Cholesky factor, sparse where that pays, with the least ridge that rounding errors allow."""
-    size = correlations.shape[0]
-    identity = sparse.eye_array(size)
+    identity = sparse.eye_array(correlations.shape[0])
     for ridge in np.logspace(-10, 0, 6):
         matrix = correlations + ridge * identity
         try:
-            if size <= _DENSE or matrix.nnz > size**2 / 8:
+            if _is_dense(matrix):
                 return np.linalg.cholesky(matrix.toarray())
             lower, pivots, order = qdldl.Solver(sparse.csc_matrix(matrix)).factors()
         except (np.linalg.LinAlgError, RuntimeError):
