@@ -32,6 +32,7 @@ class Records:
     cluster: Ints | None
     design: str
     design_columns: Sequence[Hashable]
+    replicated: bool  # whether the survey has replicate weights
 
 
 def records_of(survey: Survey, labels: Sequence[Hashable] = ()) -> Records:
@@ -62,6 +63,7 @@ def records_of(survey: Survey, labels: Sequence[Hashable] = ()) -> Records:
         cluster if design.is_clustered else None,
         design.describe(),
         [*design.columns, _WEIGHTS],
+        design.replicates is not None,
     )
 
 

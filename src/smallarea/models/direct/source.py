@@ -50,7 +50,10 @@ def direct_source(data: Table, formula: ModelFormula, area: Hashable | None, tim
     if isinstance(data, Result):
         return _from_result(contents(data), formula, area, time)
     frame = load_table(
-        data, "data", labels=_own_labels if area is None else [area], columns=[time, *formula.columns]
+        data,
+        "data",
+        labels=_own_labels if area is None else [area],
+        columns=[time, *formula.response_columns],
     )
     area = _own_area(frame) if area is None else area
     if not set(frame.columns) >= _STORED_COLUMNS:
