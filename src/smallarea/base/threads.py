@@ -6,12 +6,12 @@ Its matrices are tall and thin, or small and many. On those, waking BLAS's threa
 import importlib
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 _lock = threading.Lock()
-_limit = ExitStack()
+_restored: list[tuple[Any, int]] = []  # each library that was limited, with the user's setting
 _users = 0
 
 
@@ -21,7 +21,9 @@ def one_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _restored[:] = [(blas, count) for blas in _libraries() if (count := blas.get_num_threads()) != 1]
+            for blas, _ in _restored:
+                blas.set_num_threads(1)
         _users += 1
     try:
         yield
@@ -29,12 +31,13 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                _limit.close()
+                for blas, count in _restored:
+                    blas.set_num_threads(count)
 
 
 @cache
-def _controller() -> Any:
+def _libraries() -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
     importlib.import_module("scipy.linalg")  # SciPy has a BLAS of its own, which must be loaded to be found
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers

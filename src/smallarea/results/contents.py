@@ -1,7 +1,7 @@
 """Everything that a result holds, as estimators fill it in and tools read it."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +16,22 @@ from smallarea.inputs.labels import label_ranks
 from smallarea.results.uncertainty import ErrorCovariance, Part, Predictive
 
 COVERAGE = "Coverage"  # the fact that says how far a fit's own intervals fall short
+
+
+class _Table:
+    """A field that may be given a function in place of its table, to be called when that is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: object, owner: type | None = None) -> pd.DataFrame | pd.Series | None:
+        table = None if result is None else vars(result)[self._name]
+        if callable(table):
+            table = vars(result)[self._name] = table()
+        return table
+
+    def __set__(self, result: object, table: pd.DataFrame | Callable[[], pd.DataFrame] | None) -> None:
+        vars(result)[self._name] = table
 
 
 @kind("description")
@@ -60,13 +76,13 @@ class Contents:
     parameters: Mapping[str, float] = field(default_factory=dict)
     statistics: Mapping[str, float] = field(default_factory=dict)  # loglik, aic, dic, integration_error, ...
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # further tables, by a snake_case name
-    coefficients: pd.DataFrame | None = None
-    coefficient_covariance: pd.DataFrame | None = None
-    random_effects: pd.DataFrame | None = None
-    residuals: pd.Series | None = None  # response − fitted, on the scale of the fit
-    fitted: pd.Series | None = None
+    coefficients: pd.DataFrame | None = _Table()
+    coefficient_covariance: pd.DataFrame | None = _Table()
+    random_effects: pd.DataFrame | None = _Table()
+    residuals: pd.Series | None = _Table()  # response − fitted, on the scale of the fit
+    fitted: pd.Series | None = _Table()
     bounds: tuple[float, float] = (-math.inf, math.inf)  # (0, 1) for a share
-    area_table: pd.DataFrame | None = None  # the user's columns, row for row with `estimates`
+    area_table: pd.DataFrame | None = _Table()  # the user's columns, row for row with `estimates`
     errors: ErrorCovariance | None = None  # None: not known, and tools that need it refuse
     predictive: Predictive | None = None  # None: N(estimate, errors)
     bayesian: bool = False
@@ -76,6 +92,12 @@ class Contents:
     notes: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()  # the files that were read
     call: str = ""  # the call that made the result, with tables abbreviated
+
+    def annotated(self, notes: tuple[str, ...], sources: tuple[str, ...], call: str) -> "Contents":
+        """As `replace` with these fields, but without building the tables that nobody has asked for."""
+        made = object.__new__(Contents)
+        vars(made).update(vars(self), notes=notes, sources=sources, call=call)
+        return made
 
     @property
     def part_names(self) -> list[str]:
@@ -96,7 +118,7 @@ class Contents:
     @property
     def is_change(self) -> bool:
         """Whether the estimates are differences between periods. Near zero, their CV says nothing."""
-        return self.history.change is not None or "Change" in self.facts
+        return self.history.change is not None
 
     @property
     def lasting_facts(self) -> dict[str, str]:

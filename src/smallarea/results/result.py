@@ -4,7 +4,6 @@ import functools
 import inspect
 import pickle
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, ParamSpec, cast
 
 import numpy as np
@@ -111,7 +110,7 @@ class Result:
         """The result for one of the `levels` of geography that `sa.ebp` was given, or for its own areas."""
         held = self._contents
         if isinstance(level, str) and level in held.levels:
-            return Result(replace(held.levels[level], notes=held.notes, sources=held.sources, call=held.call))
+            return Result(held.levels[level].annotated(held.notes, held.sources, held.call))
         names = [held.area_labels.name, *held.levels]
         if isinstance(level, str) and level == names[0]:
             return self
@@ -197,7 +196,7 @@ def noted(function: Callable[P, Result]) -> Callable[P, Result]:
     The result keeps the warnings given; and the files read and the call, after those of any results that were
     passed in. The function's `progress` argument is applied to all work inside it.
     """
-    signature = inspect.signature(function)
+    names = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> Result:
@@ -209,10 +208,13 @@ def noted(function: Callable[P, Result]) -> Callable[P, Result]:
             working(cast(bool, kwargs.get("progress", True))),
         ):
             made = function(*args, **kwargs)._contents
-        given = signature.bind(*args, **kwargs).arguments
+        given = (
+            dict(zip(names, args, strict=False))
+            | {name: kwargs[name] for name in names if name in kwargs}
+            | kwargs
+        )
         return Result(
-            replace(
-                made,
+            made.annotated(
                 notes=tuple(dict.fromkeys([*made.notes, *said])),
                 sources=tuple(
                     dict.fromkeys([*(s for c in earlier for s in c.sources), *made.sources, *read])

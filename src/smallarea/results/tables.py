@@ -1,6 +1,8 @@
 """The tables of a result, assembled in one place for every estimator."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,11 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from smallarea.base.arrays import Floats
+
+try:
+    from pandas.api.internals import create_dataframe_from_blocks as _from_blocks
+except ImportError:  # before pandas 3
+    _from_blocks = None
 
 _COEFFICIENT_COLUMNS = pd.Index(["estimate", "se", "z", "p", "lower", "upper"])
 _EFFECT_COLUMNS = pd.Index(["estimate", "se"])
@@ -31,8 +38,8 @@ def estimates_table(
     level: float,
     *,
     interval: tuple[Floats, Floats] | None = None,
-    in_sample: Any = True,
-    **more: Any,
+    in_sample: object = True,
+    **more: object,
 ) -> pd.DataFrame:
     """The `estimates` frame. Without an `interval` it is estimate ± z√mse; without an `mse`, NaN.
 
@@ -53,7 +60,7 @@ def estimates_table(
         "upper": interval[1],
     }
     extra = {name: values for name, values in more.items() if values is not None}
-    return pd.DataFrame({**columns, "in_sample": in_sample, **extra}, index=index)
+    return _frame({**columns, "in_sample": in_sample, **extra}, index)
 
 
 def coefficient_tables(
@@ -75,6 +82,26 @@ def coefficient_tables(
 def effects_table(index: pd.Index, effects: Floats, variance: Floats) -> pd.DataFrame:
     """The `random_effects` frame, from the predicted effects and the variances of their errors."""
     return _numbers([effects, np.sqrt(np.maximum(variance, 0))], index, _EFFECT_COLUMNS)
+
+
+def _frame(columns: dict[str, Any], index: pd.Index) -> pd.DataFrame:
+    """The frame of some columns. Plain arrays go in as blocks, in a fraction of the constructor's time."""
+    if _from_blocks is None or not all(_is_plain(values, len(index)) for values in columns.values()):
+        return pd.DataFrame(columns, index=index)
+    arrays, places = list(columns.values()), defaultdict(list)
+    for j, values in enumerate(arrays):
+        places[values.dtype].append(j)
+    blocks = [(np.array([arrays[j] for j in own]), np.array(own)) for own in places.values()]
+    return _from_blocks(blocks, index=index, columns=_names(tuple(columns)).view())
+
+
+def _is_plain(values: object, rows: int) -> bool:
+    return type(values) is np.ndarray and values.shape == (rows,) and values.dtype.kind in "bif"
+
+
+@lru_cache(maxsize=64)
+def _names(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)
 
 
 def _numbers(columns: list[Floats], index: pd.Index, names: pd.Index) -> pd.DataFrame:
