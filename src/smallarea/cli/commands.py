@@ -1,10 +1,12 @@
 """The table of commands. Each is imported only to be run, so that the help comes at once."""
 
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 import click
 
-from smallarea.flags.declare import Declared
+if TYPE_CHECKING:
+    from smallarea.flags.declare import Declared
 
 # For each command: the module that defines it under its name, and its line in the help.
 COMMANDS = {
@@ -20,18 +22,18 @@ COMMANDS = {
 }
 
 
-def declared(name: str) -> Declared:
+def declared(name: str) -> "Declared":
     """What a model says of its command, which an analysis file names with _ for -."""
     found = _defined(name.replace("_", "-"))
-    assert isinstance(found, Declared)
+    assert not isinstance(found, click.Command)
     return found
 
 
 def load_command(name: str) -> click.Command:
     """A command. That of a model gets the frame that reads and writes its files."""
     found = _defined(name)
-    return import_module("smallarea.cli.frame").framed(found) if isinstance(found, Declared) else found
+    return found if isinstance(found, click.Command) else import_module("smallarea.cli.frame").framed(found)
 
 
-def _defined(name: str) -> click.Command | Declared:
+def _defined(name: str) -> "click.Command | Declared":
     return getattr(import_module(f"smallarea.{COMMANDS[name][0]}"), name.replace("-", "_"))

@@ -4,15 +4,18 @@ The command line and the analysis file both run that function, and take their fl
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from smallarea.base import sources
 from smallarea.base.errors import InputError
-
-if TYPE_CHECKING:
-    from smallarea.results.result import Result
+from smallarea.base.notes import silenced
+from smallarea.inputs.census import open_census
+from smallarea.inputs.key import Key
+from smallarea.results.result import Result
 
 Options = Mapping[str, Any]
 
@@ -36,10 +39,14 @@ def shared_arguments(options: Options) -> dict[str, Any]:
 
 def area_of(text: str | None) -> Any:
     """The value of a flag that names the areas: a column, or columns joined by "+" for a `sa.Key`."""
-    import smallarea as sa
-
     names = [name.strip() for name in (text or "").split("+")]
-    return sa.Key(*names) if len(names) > 1 and all(names) else text
+    if len(names) < 2 or not all(names):
+        return text
+    for path in sources.read_so_far():  # the command's inputs, in which one column may have the whole name
+        with silenced(), suppress(InputError, StopIteration):
+            next(open_census(path, {text: "area"}, [text]).chunks())
+            return text
+    return Key(*names)
 
 
 def given(options: Options, name: str) -> bool:
@@ -60,7 +67,7 @@ class Declared:
 
     name: str
     own: Sequence[click.Parameter]
-    estimate: Callable[[Options], "Result"]
+    estimate: Callable[[Options], Result]
     takes_shapes: Callable[[Options], bool]  # whether, with these options, the model itself reads the shapes
 
 
@@ -70,6 +77,6 @@ def _has_spatial_effects(options: Options) -> bool:
 
 def estimator_command(
     name: str, *own: click.Parameter, takes_shapes: Callable[[Options], bool] = _has_spatial_effects
-) -> Callable[[Callable[[Options], "Result"]], Declared]:
+) -> Callable[[Callable[[Options], Result]], Declared]:
     """Declare a command by a function from options to a result. Its docstring is the command's help."""
     return lambda estimate: Declared(name, own, estimate, takes_shapes)
