@@ -1,5 +1,6 @@
 """Fitting a posed multilevel model, and the result that holds it."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,7 @@ from smallarea.inputs.codebook import variable_label
 from smallarea.inputs.key import parts
 from smallarea.inputs.responses import note_outside_range
 from smallarea.models.multilevel.engine import Fit
-from smallarea.models.multilevel.evidence import state_at
-from smallarea.models.multilevel.families import Gaussian
+from smallarea.models.multilevel.families import Gaussian, sums_by
 from smallarea.models.multilevel.fitted import Record
 from smallarea.models.multilevel.groups import by_category
 from smallarea.models.multilevel.hyper import STRONGEST_CORRELATION
@@ -24,7 +24,13 @@ from smallarea.models.multilevel.population import Piece, by_target
 from smallarea.models.multilevel.predict import Prediction, predict
 from smallarea.models.multilevel.problem import Problem
 from smallarea.models.multilevel.settings import FAMILIES
-from smallarea.models.multilevel.summaries import Estimates, estimates_of, integration_facts, parameter_tables, shares_of
+from smallarea.models.multilevel.summaries import (
+    Estimates,
+    estimates_of,
+    integration_facts,
+    parameter_tables,
+    shares_of,
+)
 from smallarea.results.contents import Contents, Description
 from smallarea.results.fitted import likelihood_criteria
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table
@@ -39,7 +45,9 @@ def fit_multilevel(problem: Problem) -> Contents:
     found, bayesian = predict(fit, aims, settings.seed), settings.method is not None
     index = problem.targets.index
     if categories is None:
-        estimates = estimates_of(found.joint, settings.link, index, (found.unseen | bool(aims.hidden)) & bayesian)
+        estimates = estimates_of(
+            found.joint, settings.link, index, (found.unseen | bool(aims.hidden)) & bayesian
+        )
     else:
         estimates, index = shares_of(found.joint, len(categories)), by_category(categories, index)
     parameters, tables = parameter_tables(fit, settings.level) if bayesian else (_estimated(problem, fit), {})
@@ -51,7 +59,9 @@ def fit_multilevel(problem: Problem) -> Contents:
         response=settings.formula.response_name,
         label=variable_label(problem.sample.table, settings.formula.response_name),
         level=settings.level,
-        mse_method="posterior variance" if bayesian else "conditional variance, with the errors of the estimated parameters",
+        mse_method="posterior variance"
+        if bayesian
+        else "conditional variance, with the errors of the estimated parameters",
         layout="stacked" if names else layout,
         kinds=dict.fromkeys(names, "category"),
         part_fields={name: {"layout": layout} for name in names if layout == "panel"},
@@ -77,17 +87,25 @@ def _table(problem: Problem, estimates: Estimates, index: pd.Index, population: 
     members, copies = problem.members[problem.response.seen], len(index) // count
 
     def sums(values: Floats) -> Floats:
-        return np.bincount(members + 1, values, count + 1)[1:]
+        return sums_by(members + 1, values, count + 1)[1:]
 
     is_gaussian = isinstance(family, Gaussian)
     weights = np.ones(len(members)) if is_gaussian else family.size
     n = sums(weights if settings.link == "logit" else np.ones(len(members)))
     with np.errstate(invalid="ignore", divide="ignore"):
-        direct = np.concatenate([sums(weights * own) / sums(weights) for own in np.atleast_2d(family.observed)])
-        known = np.where(n > 0, sums(1 / family.size) / n**2, np.nan) if is_gaussian and settings.sizing else None
+        direct = np.concatenate(
+            [sums(weights * own) / sums(weights) for own in np.atleast_2d(family.observed)]
+        )
+        known = (
+            np.where(n > 0, sums(1 / family.size) / n**2, np.nan) if is_gaussian and settings.sizing else None
+        )
     if settings.link == "identity":
         note_outside_range(family.observed, estimates.estimate, index, settings.formula.response_name)
-    more = {"direct": direct, "direct_variance": known, "n": np.tile(n.astype(int) if (n % 1 == 0).all() else n, copies)}
+    more = {
+        "direct": direct,
+        "direct_variance": known,
+        "n": np.tile(n.astype(int) if (n % 1 == 0).all() else n, copies),
+    }
     if known is not None:
         del more["n"]
     exposed = settings.sizing == "exposure" and np.isfinite(problem.response.weights).all()
@@ -95,14 +113,30 @@ def _table(problem: Problem, estimates: Estimates, index: pd.Index, population: 
         size = np.tile(np.bincount(problem.targets.of(population.codes), population.sizes), copies)
         more |= {"size": size, "total": size * estimates.estimate, "total_se": size * np.sqrt(estimates.mse)}
     interval, median = estimates.interval(settings.level), estimates.predictive.quantile(0.5)
-    return estimates_table(index, estimates.estimate, estimates.mse, settings.level, interval=interval, in_sample=np.tile(n > 0, copies), **more, median=median)
+    return estimates_table(
+        index,
+        estimates.estimate,
+        estimates.mse,
+        settings.level,
+        interval=interval,
+        in_sample=np.tile(n > 0, copies),
+        **more,
+        median=median,
+    )
 
 
 def _area_table(problem: Problem, index: pd.Index) -> pd.DataFrame:
     groups, targets = problem.groups, problem.targets
     table = by_target(problem.sample.table, problem.members, targets.index)
     if groups.census is not None:
-        known = pd.DataFrame({name: groups.labels[name][codes] for name, codes in groups.found.items() if parts(name) == [name]}, index=range(len(targets.of(groups.found))))
+        known = pd.DataFrame(
+            {
+                name: groups.labels[name][codes]
+                for name, codes in groups.found.items()
+                if parts(name) == [name]
+            },
+            index=range(len(targets.of(groups.found))),
+        )
         own = [by_target(known, targets.of(groups.found), targets.index)]
         if groups.whole is not None:
             with silenced():
@@ -122,10 +156,19 @@ def _estimated(problem: Problem, fit: Fit) -> dict[str, float]:
             f"The estimate of {listing(zero)} is zero, so that term adds nothing and the intervals are too "
             "short. method=sa.Bayes() allows for the values that the data cannot rule out."
         )
-    if edge := [name for name, value in values.items() if name.startswith("rho") and abs(value) > 0.995 * STRONGEST_CORRELATION]:
-        warn(f"The estimate of {listing(edge)} is at the edge of its range. method=sa.Bayes() is more stable.")
+    if edge := [
+        name
+        for name, value in values.items()
+        if name.startswith("rho") and abs(value) > 0.995 * STRONGEST_CORRELATION
+    ]:
+        warn(
+            f"The estimate of {listing(edge)} is at the edge of its range. method=sa.Bayes() is more stable."
+        )
     if "dispersion" in values and abs(places["dispersion"]) < 3e-3:
-        warn("The counts vary no more than the simpler family allows, so the dispersion is as good as infinite.")
+        warn(
+            "The counts vary no more than the simpler family allows, so the dispersion is as good as "
+            "infinite."
+        )
     return values | dict.fromkeys(zero, 0.0)
 
 
@@ -143,11 +186,15 @@ def _slope_tests(builder: Builder, cells: Cells, fit: Fit) -> dict[str, pd.DataF
     bars, terms, rows = builder.problem.settings.bars, cells.model.terms, {}
     for j, bar in enumerate(bars):
         if bar.slope is not None and (fit.beta is not None or builder.prior.proper):
-            simpler = builder.fit(replace(cells.model, terms=[t for k, t in enumerate(terms) if k % len(bars) != j]))
+            simpler = builder.fit(
+                replace(cells.model, terms=[t for k, t in enumerate(terms) if k % len(bars) != j])
+            )
             gain, df = fit.log_evidence - simpler.log_evidence, fit.z.shape[1] - simpler.z.shape[1]
             statistic = max(2 * gain, 0.0)
             p = (chdtrc(df, statistic) + (chdtrc(df - 1, statistic) if df > 1 else statistic < 1e-4)) / 2
-            rows[bar.name] = {"log_bayes_factor": gain} if fit.beta is None else {"statistic": statistic, "p": p}
+            rows[bar.name] = (
+                {"log_bayes_factor": gain} if fit.beta is None else {"statistic": statistic, "p": p}
+            )
     return {"slope_tests": pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")} if rows else {}
 
 
@@ -155,12 +202,21 @@ def _coefficients(problem: Problem, found: Prediction) -> dict[str, pd.DataFrame
     names, categories = pd.Index(problem.encoding.columns, name="term"), problem.response.categories
     basis = np.kron(np.eye(problem.depth), problem.encoding.to_basis)
     index = names if categories is None else by_category(categories[1:], names)
-    return coefficient_tables(index, basis @ found.beta.mean, basis @ found.beta_covariance @ basis.T, problem.settings.level)
+    return coefficient_tables(
+        index, basis @ found.beta.mean, basis @ found.beta_covariance @ basis.T, problem.settings.level
+    )
 
 
 def _effects(builder: Builder, fit: Fit, found: Prediction) -> pd.DataFrame | None:
-    problem, names, levels, places = builder.problem, [], [], []
-    terms = [(bar.name + suffix, own) for suffix in builder.suffixes for bar, own in zip(problem.settings.bars, problem.levels, strict=True)]
+    problem = builder.problem
+    names: list[str] = []
+    levels: list[Hashable] = []
+    places: list[int] = []
+    terms = [
+        (bar.name + suffix, own)
+        for suffix in builder.suffixes
+        for bar, own in zip(problem.settings.bars, problem.levels, strict=True)
+    ]
     for (name, own), start in zip(terms, fit.system.starts, strict=False):
         names, levels = names + [name] * len(own), levels + own.names
         places += range(start, start + len(own))
@@ -180,7 +236,10 @@ def _facts(builder: Builder, fit: Fit, hidden: list[str]) -> dict[str, str]:
     if settings.method is None:
         facts["Method"] = "maximum likelihood" + ("" if fit.system.exact else ", Laplace approximation")
     else:
-        facts |= {"Method": "hierarchical Bayes" + ("" if fit.system.exact else ", by expectation propagation"), "Priors": builder.described()}
+        facts |= {
+            "Method": "hierarchical Bayes" + ("" if fit.system.exact else ", by expectation propagation"),
+            "Priors": builder.described(),
+        }
     over = "the census" if builder.problem.groups.census is not None else "the data's own rows"
     facts["Target"] = f"mean over {over}" + (f", with {listing(hidden)} integrated out" if hidden else "")
     return facts | integration_facts(fit)
@@ -199,7 +258,12 @@ def _description(problem: Problem) -> Description:
     if any(bar.time for bar in settings.bars):
         sentences.append("Each period also borrows from those before and after it.")
     if problem.groups.census is not None:
-        sentences.append("The model predicts for each kind of unit in the census, and an area's estimate is the mean over its units.")
+        sentences.append(
+            "The model predicts for each kind of unit in the census, and an area's estimate is the mean "
+            "over its units."
+        )
     if settings.method is not None:
-        sentences.append("The method is Bayesian: the intervals allow for the uncertainty in every part of the model.")
+        sentences.append(
+            "The method is Bayesian: the intervals allow for the uncertainty in every part of the model."
+        )
     return Description(tuple(sentences))

@@ -45,7 +45,9 @@ class Bar:
         return tuple(name for name in self.groups if self.time is None or name != self.time.column)
 
     def __str__(self) -> str:
-        columns = (name if re.fullmatch(r"[\w.]+", name) else f"`{name}`" for name in map(str, parts(*self.groups)))
+        columns = (
+            name if re.fullmatch(r"[\w.]+", name) else f"`{name}`" for name in map(str, parts(*self.groups))
+        )
         return f"({'1' if self.slope is None else '0 + ' + self.slope}|{':'.join(columns)})"
 
 
@@ -61,11 +63,14 @@ def split_formula(text: object, area: Hashable) -> tuple[ModelFormula, list[Bar]
             fixed.append(summand)
         else:
             bars += _bars(found[0], found[1], area)
-            fixed += [f"1 {found[2]}"] * bool(found[2]) if not fixed else [fixed.pop() + f" {found[2]}"]
+            if found[2]:
+                fixed.append(f"{fixed.pop() if fixed else 1} {found[2]}")
     seen: set[object] = set()
     for bar in bars:
         if (identity := (frozenset(bar.groups), bar.slope)) in seen:
-            raise InputError(f"The formula has the term {bar} twice, and the data cannot tell them apart. Keep one.")
+            raise InputError(
+                f"The formula has the term {bar} twice, and the data cannot tell them apart. Keep one."
+            )
         seen.add(identity)
     return parse_formula(f"{left.strip()} ~ {' + '.join(part.strip() for part in fixed) or 1}"), bars
 
@@ -85,16 +90,22 @@ def with_effects(bars: list[Bar], effects: object, area: Hashable) -> list[Bar]:
                 "the term that is meant, as in effects={'year': sa.RandomWalk('year')}."
             )
         effects = {own[0].name: effects}
-    places, bars = {_identity(bar.name): j for j, bar in enumerate(bars)}, list(bars)
+    bars = list(bars)
     for name, structure in effects.items():
-        if (j := places.get(_identity(":".join(map(str, parts(name)))))) is None:
-            names = [bar.name for bar in bars]
-            raise InputError(
-                f"effects= names {name!r}, which is not a term of the formula.{did_you_mean(name, names)} "
-                f"Its terms are {listing(names) or 'all fixed'}."
-            )
+        j = find_bar(bars, ":".join(map(str, parts(name))))
         bars[j] = _structured(bars[j], structure)
     return bars
+
+
+def find_bar(bars: list[Bar], name: str) -> int:
+    """The place of the term that a key of `effects=` names."""
+    names = [bar.name for bar in bars]
+    if _identity(name) not in (known := list(map(_identity, names))):
+        raise InputError(
+            f"effects= names {name!r}, which is not a term of the formula.{did_you_mean(name, names)} "
+            f"Its terms are {listing(names) or 'all fixed'}."
+        )
+    return known.index(_identity(name))
 
 
 def _identity(name: str) -> tuple[str, frozenset[str]]:
@@ -112,13 +123,19 @@ def _structured(bar: Bar, structure: object) -> Bar:
             bar = replace(bar, tails=piece)
         elif not (piece is None or isinstance(piece, Independent)):
             raise InputError(
-                f"effects= for {bar} must be one of {_STRUCTURES}, or a pair of one in space and one in time; "
+                f"effects= for {bar} must be one of {_STRUCTURES}, or a pair of one in space and one in "
+                "time; "
                 f"not {repr(piece)[:80]}."
             )
         if isinstance(piece, AR1 | RandomWalk | Independent) and piece.column not in bar.groups:
-            raise InputError(f"The term {bar} has no period {piece.column!r}. Write it as {Bar((*bar.groups, piece.column), bar.slope)}.")
+            raise InputError(
+                f"The term {bar} has no period {piece.column!r}. Write it as "
+                f"{Bar((*bar.groups, piece.column), bar.slope)}."
+            )
     if bar.tails is not None and not bar.independent:
-        raise InputError(f"sa.StudentT is for independent effects, so {bar} cannot have it with another structure.")
+        raise InputError(
+            f"sa.StudentT is for independent effects, so {bar} cannot have it with another structure."
+        )
     if bar.space is not None and not bar.outer:
         raise InputError(f"The term {bar} has only periods, so it cannot have a graph.")
     return bar
@@ -149,27 +166,34 @@ def _bar_parts(summand: str, formula: str) -> tuple[str, str, str] | None:
             if text[at[0] : at[-1] + 1] in ("|", "||") and rest[:1] in ("", "-"):
                 return text[1 : at[0]] + "|" * (len(at) - 1), text[at[-1] + 1 : mark.start()], rest
     if at:
-        raise InputError(f"Cannot read {text[:80]!r} in the formula {formula[:200]!r}. Write a random term as + (1|group).")
+        raise InputError(
+            f"Cannot read {text[:80]!r} in the formula {formula[:200]!r}. Write a random term as + (1|group)."
+        )
     return None
 
 
 def _bars(left: str, grouping: str, area: Hashable) -> list[Bar]:
     """The terms of one bracket. `left` ends in a bar if they were written with two, as uncorrelated."""
     if not _GROUPING.fullmatch(grouping):
-        raise InputError(f"Cannot read the grouping {grouping.strip()[:80]!r}. Write columns, joined by : or /.")
+        raise InputError(
+            f"Cannot read the grouping {grouping.strip()[:80]!r}. Write columns, joined by : or /."
+        )
     effects = parse_formula(left.removesuffix("|").strip() or "1", response=False)
     slopes = [None] * effects.intercept + list(effects.terms)
     pieces = re.findall(rf"{_COLUMN}|/", grouping)
     ends = [j for j, piece in enumerate(pieces) if piece == "/"] + [len(pieces)]
     bars = []
     for end in ends:
-        names: list[Hashable] = list(dict.fromkeys(piece.strip("`") for piece in pieces[:end] if piece != "/"))
+        names: list[Hashable] = list(
+            dict.fromkeys(piece.strip("`") for piece in pieces[:end] if piece != "/")
+        )
         if isinstance(area, Key) and set(area.columns) <= set(names):
             names = list(dict.fromkeys(area if name in area.columns else name for name in names))
         bars += [Bar(tuple(names), slope) for slope in slopes]
     if not slopes or (len(slopes) > 1 and not left.endswith("|")):
         raise InputError(
-            f"({left.strip()}|{grouping.strip()}) asks for {'correlated effects' if slopes else 'no effect'}, "
+            f"({left.strip()}|{grouping.strip()}) asks for "
+            f"{'correlated effects' if slopes else 'no effect'}, "
             f"which cannot be fitted. Write independent ones: {' + '.join(map(str, bars)) or '(1|group)'}."
         )
     return bars

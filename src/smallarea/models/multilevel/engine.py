@@ -90,7 +90,9 @@ def fit_ml(model: Model) -> Fit:
         root /= np.maximum(abs(root[:d]).max(axis=0, initial=0), 1)
         along = profile.axes @ root[d:]
         factor = Normal(system, state.normal.prior, state.sites.precision)
-        drift = np.vstack([moves @ root[:d] + factor.factor @ np.linalg.solve(factor.beta_root, along), along])
+        drift = np.vstack(
+            [moves @ root[:d] + factor.factor @ np.linalg.solve(factor.beta_root, along), along]
+        )
         sites = Propagation(system, z, state.sites, _INTEGRATING).sites
     value += model.prior.squares(state.beta) / 2
     return Fit(system, z[None], np.ones(1), [sites], value, root[:d], profile.count, 0.0, state.beta, drift)
@@ -113,7 +115,9 @@ def fit_bayes(model: Model) -> Fit:
             if gradient @ np.linalg.solve(curvature, gradient) < 0.5:
                 break
         else:
-            raise ConvergenceError(f"The posterior of the variances has no mode that could be found. {_REMEDY}")
+            raise ConvergenceError(
+                f"The posterior of the variances has no mode that could be found. {_REMEDY}"
+            )
         density.follow(steps)
         values, vectors = np.linalg.eigh(curvature)
         root = vectors * np.sign(vectors[abs(vectors).argmax(axis=0), range(len(z))]) / np.sqrt(values)
@@ -127,7 +131,7 @@ def fit_bayes(model: Model) -> Fit:
 
 
 class _Profile:
-    """Laplace's approximation at (z, b), where the coefficients are `beta` + `axes` b and Var b is about I."""
+    """Laplace's approximation at (z, b), for the coefficients `beta` + `axes` b. Var b is about I."""
 
     def __init__(self, system: System) -> None:
         self.system, self.z, self.count = system, _start(system), 0
@@ -144,7 +148,9 @@ class _Profile:
     def curvature(self, point: Floats, gradient: Floats) -> tuple[Floats, Floats]:
         """Minus the Hessian, by differences in z from the last point; and the derivatives of u in z."""
         state, d, step = self.last, len(self.z), 2e-3
-        half = np.linalg.solve(Normal(self.system, state.normal.prior, state.sites.precision).beta_root, self.axes)
+        half = np.linalg.solve(
+            Normal(self.system, state.normal.prior, state.sites.precision).beta_root, self.axes
+        )
         curvature, moves = np.zeros((len(point),) * 2), np.zeros((len(state.u), d))
         curvature[d:, d:] = half.T @ half
         for j, move in enumerate(step * np.eye(d, len(point))):
@@ -160,7 +166,7 @@ class _Density:
     def __init__(self, system: System, advance: Callable[[float], None]) -> None:
         self.system, self._advance, self.count = system, advance, 0
         self._seen: list[Sites] = []
-        self._centre = np.zeros(0)
+        self._centre: Floats = np.zeros(0)
 
     @property
     def near(self) -> Sites:
@@ -275,7 +281,9 @@ def _climb(
         # Powell's damping keeps the curvature positive where the function is not concave.
         if (bend := change @ step) < 0.2 * (foreseen := step @ pushed):
             change = pushed + 0.8 * foreseen / (foreseen - bend) * (change - pushed)
-        curvature = curvature + np.outer(change, change) / (change @ step) - np.outer(pushed, pushed) / foreseen
+        curvature = (
+            curvature + np.outer(change, change) / (change @ step) - np.outer(pushed, pushed) / foreseen
+        )
         point, value, gradient = point + step, reached, turned
     if gradient @ np.linalg.solve(curvature, gradient) >= gain or _ == 0:
         value, gradient = slope(point)

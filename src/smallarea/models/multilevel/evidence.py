@@ -53,7 +53,11 @@ class State:
 
 
 def mode(
-    system: System, z: Floats, start: tuple[Floats, Floats] | None, held: bool = False, tolerance: float = 1e-12
+    system: System,
+    z: Floats,
+    start: tuple[Floats, Floats] | None,
+    held: bool = False,
+    tolerance: float = 1e-12,
 ) -> State:
     """The joint mode of u and β by Newton's method; of u alone if β is `held` at its `start`."""
     at, coefficients = system.values(z), system.model.prior
@@ -177,10 +181,12 @@ def state_at(system: System, z: Floats, sites: Sites, prior: Prior | None = None
 
 
 def _gradient(state: State, shift: Floats, own: Callable[[Likelihood, slice, Values], float]) -> Floats:
-    """The gradient in z of the expected log prior of u, plus that of what each likelihood has of its `own`."""
+    """The gradient in z of the expected log prior of u, and of what each likelihood has of its `own`."""
     system, z, u = state.normal.system, state.z, state.u
     rows, columns = system.prior_rows, system.prior_columns
-    moments = state.normal.covariances(rows, columns, system.prior_places) + u[rows] * (u + 2 * shift)[columns]
+    moments = (
+        state.normal.covariances(rows, columns, system.prior_places) + u[rows] * (u + 2 * shift)[columns]
+    )
     gradient = np.zeros(len(z))
     for j, hyper in enumerate(system.hypers):
         sides = [{**state.at, hyper.name: hyper.value(z[j] + step)} for step in (_STEP, -_STEP)]

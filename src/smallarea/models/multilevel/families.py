@@ -43,7 +43,7 @@ class Family(Rowwise):
 
     def summed(self, cells: Ints) -> Self:
         """The likelihood of the sums of rows."""
-        return replace(self, y=np.bincount(cells, self.y), size=np.bincount(cells, self.size))
+        return replace(self, y=sums_by(cells, self.y), size=sums_by(cells, self.size))
 
     def constants(self) -> Floats:
         """What `log_density` leaves out."""
@@ -75,9 +75,9 @@ class Gaussian(Family):
         return self.y
 
     def summed(self, cells: Ints) -> Self:
-        size = np.bincount(cells, self.size)
-        mean = np.bincount(cells, self.size * self.y) / size
-        squares = np.bincount(cells, self.size * (self.y - mean[cells]) ** 2)
+        size = sums_by(cells, self.size)
+        mean = sums_by(cells, self.size * self.y) / size
+        squares = sums_by(cells, self.size * (self.y - mean[cells]) ** 2)
         return replace(self, y=mean, size=size, counts=np.bincount(cells) * 1.0, squares=squares)
 
     def start(self) -> Floats:
@@ -249,7 +249,9 @@ class Beta(Binomial):
     def log_density(self, eta: Floats, at: Values) -> Floats:
         found, inside = super().log_density(eta, at), self._inside
         share, (rest, a, b) = self.observed[inside], self._shapes(eta)
-        found[..., inside] = np.log(rest) + (a - 1) * np.log(share) + (b - 1) * np.log1p(-share) - betaln(a, b)
+        found[..., inside] = (
+            np.log(rest) + (a - 1) * np.log(share) + (b - 1) * np.log1p(-share) - betaln(a, b)
+        )
         return found
 
     def below(self, eta: Floats, at: Values) -> tuple[Floats, Floats]:
@@ -263,7 +265,7 @@ class Beta(Binomial):
         return (self.y > 0) & (self.y < self.size) & (self.size >= LEAST_BETA_SIZE)
 
     def _shapes(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        """The probability between 0 and 1, and the shapes there; worked out for the smaller of μ and 1 − μ."""
+        """The probability inside (0, 1) and the shapes there, worked out for the smaller of μ and 1 − μ."""
         n, eta = self.size[self._inside], eta[..., self._inside]
         far = np.minimum(abs(eta), 16 + np.log(n))
         mu, one = expit(-far), np.exp(n * log_expit(-far))
@@ -326,8 +328,13 @@ class StudentEffects(Rowwise):
         return shift, (masses * second).sum(axis=0), (masses * third).sum(axis=0), log_ratio
 
 
+def sums_by(codes: Ints, values: Floats, count: int = 0) -> Floats:
+    """The sum of the values with each code, for at least `count` codes."""
+    return np.asarray(np.bincount(codes, values, count), dtype=float)
+
+
 def _rising(a: Floats, count: Floats) -> Floats:
-    """log Γ(a + count) − log Γ(a). Stirling's series keeps the digits that the difference loses for large a."""
+    """log Γ(a + count) − log Γ(a). For large a, Stirling's series keeps the digits that this loses."""
     plain = gammaln(a + count) - gammaln(a)
     if a.max() < 1000:
         return plain

@@ -1,6 +1,5 @@
 """The record of a multilevel fit, and what it offers to the tools."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError
 from smallarea.base.notes import silenced
 from smallarea.inputs.design import build_design
@@ -16,7 +15,6 @@ from smallarea.inputs.formula import ModelFormula
 from smallarea.inputs.graph import as_graph
 from smallarea.models.multilevel import scores
 from smallarea.models.multilevel.engine import Fit
-from smallarea.models.multilevel.evidence import state_at
 from smallarea.models.multilevel.families import Binomial, Family, Gaussian
 from smallarea.models.multilevel.groups import Levels, by_category
 from smallarea.models.multilevel.joint import Posterior
@@ -25,11 +23,10 @@ from smallarea.models.multilevel.model import Builder, Cells
 from smallarea.models.multilevel.multinomial import Multinomial, share_posterior
 from smallarea.models.multilevel.population import merged
 from smallarea.models.multilevel.predict import Prediction, predict
-from smallarea.models.multilevel.sites import Marginals, Sites
 from smallarea.numerics.deletion import beyond_reach
 from smallarea.numerics.random import generator
 from smallarea.results.contents import Contents
-from smallarea.results.fitted import LIKELIHOOD_CRITERIA, Equation, Examined, Predicting, Predictions, Refitting, Residuals, Scored
+from smallarea.results.fitted import Equation, Examined, Predicting, Predictions, Refitting, Residuals, Scored
 from smallarea.results.protocols import Recipe
 from smallarea.results.result import contents
 
@@ -50,12 +47,19 @@ class Record:
         if has_census and problem.groups.whole is None:
             return None
         arguments = self.arguments() | {"census": problem.groups.whole, "effects": self._effects()}
-        return Recipe("multilevel", arguments, has_census or problem.sample.rows.labels is None).stored(records)
+        return Recipe("multilevel", arguments, has_census or problem.sample.rows.labels is None).stored(
+            records
+        )
 
     def arguments(self) -> dict[str, object]:
         """The call, with the data as the one table that was made of them."""
         sample = self.builder.problem.sample
-        changes = {"formula": sample.settings.text, "data": sample.table, "covariates": None, "progress": False}
+        changes = {
+            "formula": sample.settings.text,
+            "data": sample.table,
+            "covariates": None,
+            "progress": False,
+        }
         return {**sample.settings.given, **changes}
 
     @cached_property
@@ -73,10 +77,14 @@ class Record:
         family, seen, labels = problem.response.family, problem.response.seen, problem.sample.rows.labels
         index = (problem.sample.table.index if labels is None else labels)[seen]
         if isinstance(family, Multinomial):
-            observed, fitted = np.ones(len(index)), (family.shares(eta) * family.observed).sum(axis=0)
+            observed: Floats = np.ones(len(index))
+            fitted = (family.shares(eta) * family.observed).sum(axis=0)
         else:
             observed, fitted = family.observed, LINKS[problem.settings.link].inverse(eta[0])
-        return {"fitted": pd.Series(fitted, index, name="fitted"), "residuals": pd.Series(observed - fitted, index, name="residual")}
+        return {
+            "fitted": pd.Series(fitted, index, name="fitted"),
+            "residuals": pd.Series(observed - fitted, index, name="residual"),
+        }
 
     def _effects(self) -> dict[str, object]:
         bars = self.builder.problem.settings.bars
@@ -99,6 +107,10 @@ class FittedLevels(Scored, Predicting, Refitting, Examined):
         categories = problem.response.categories
         self.cells = sampled.index if categories is None else by_category(categories, sampled.index)
         self.codes = self._area if categories is None else np.tile(self._area_of_cell, len(categories))
+        if categories is not None:
+            self.approximate = (
+                "hold each count against its own fitted share, which makes the residuals small"
+            )
         self.spatial = any(bar.space for bar in problem.settings.bars)
 
     @property
@@ -111,8 +123,16 @@ class FittedLevels(Scored, Predicting, Refitting, Examined):
 
     @property
     def remedies(self) -> dict[str, str]:
-        wider = {"binomial": "beta_binomial", "poisson": "negative_binomial"}.get(self._problem.settings.family)
-        spread = {} if wider is None else dict.fromkeys(("scale", "spread", "outliers"), f"Add a term for the clusters, or try family={wider!r}.")
+        wider = {"binomial": "beta_binomial", "poisson": "negative_binomial"}.get(
+            self._problem.settings.family
+        )
+        spread = (
+            {}
+            if wider is None
+            else dict.fromkeys(
+                ("scale", "spread", "outliers"), f"Add a term for the clusters, or try family={wider!r}."
+            )
+        )
         return {
             **spread,
             "area_outliers": "Give the area's term heavy tails: effects=sa.StudentT(3).",
@@ -128,35 +148,49 @@ class FittedLevels(Scored, Predicting, Refitting, Examined):
 
     def residuals(self) -> Residuals:
         """Randomised quantile residuals (Dunn and Smyth 1996), each of a row given all the others."""
-        record, family, fit = self._record, self._record.cells.family, self._record.fit
-        state = fit.central
-        fixed, random = record.predictors
+        record, family, state = self._record, self._record.cells.family, self._record.fit.central
         if isinstance(family, Multinomial):
-            counts, totals = self._sums(family.y), self._sums(family.size[None])
-            shares = self._sums(family.size * family.shares(fixed + random)) / totals
-            single, index = Binomial(counts.ravel(), np.resize(totals, counts.size)), self.cells
-            regression, mean = (self._sums(family.size * family.shares(fixed)) / totals).ravel(), shares.ravel()
-            low, high = single.below(LINKS["logit"].forward(mean), state.at)
-            self.approximate = "each category's count is held against its fitted share, which makes them look small"
-        else:
-            single, index, regression = replace(self._problem.response.family, hyper=family.hyper), record.fitted_rows()["fitted"].index, fixed[0]
-            mean = LINKS[self._problem.settings.link].inverse((fixed + random)[0])
-            low, high = scores.predictive_range(family, scores.row_marginals(state.marginals, family, record.cells.codes, state.at), state.at)
+            return self._category_residuals(family)
+        (fixed, random), given = record.predictors, self._problem.response.family
+        assert isinstance(given, Family)
+        given, index = replace(given, hyper=family.hyper), record.fitted_rows()["fitted"].index
+        mean = LINKS[self._problem.settings.link].inverse((fixed + random)[0])
+        q = scores.row_marginals(state.marginals, family, record.cells.codes, state.at)
+        standardized = self._randomised(*scores.predictive_range(family, q, state.at))
+        raw = (given.observed - mean) / np.sqrt(given.variance(mean, state.at))
+        by_area = pd.Series(self._sums(standardized[None])[0] / np.sqrt(np.bincount(self._cell)), self.cells)
+        return Residuals(
+            pd.Series(raw, index), pd.Series(standardized, index), self._effects(), by_area, fixed[0]
+        )
+
+    def _category_residuals(self, family: Multinomial) -> Residuals:
+        fixed, random = self._record.predictors
+        counts, totals = self._sums(family.y), self._sums(family.size[None])
+        regression, mean = (
+            (self._sums(family.size * family.shares(eta)) / totals).ravel() for eta in (fixed, fixed + random)
+        )
+        each = Binomial(counts.ravel(), np.resize(totals, counts.size))
+        standardized = pd.Series(self._randomised(*each.below(LINKS["logit"].forward(mean), {})), self.cells)
+        raw = pd.Series((each.observed - mean) / np.sqrt(each.variance(mean, {})), self.cells)
+        return Residuals(raw, standardized, None, standardized, regression)
+
+    def _randomised(self, low: Floats, high: Floats) -> Floats:
+        """Normal scores of uniform draws between the ends, which do not depend on the order of the rows."""
         order = np.argsort(np.lexsort((low.round(9), high.round(9), self.codes)))
         uniform = low + generator(self._problem.settings.seed).random(len(low))[order] * (high - low)
-        standardized = pd.Series(ndtri(np.clip(uniform, 1e-15, 1 - 1e-15)), index)
-        raw = pd.Series((single.observed - mean) / np.sqrt(single.variance(mean, state.at)), index)
-        weights = np.ones(len(self._cell)) if isinstance(family, Gaussian) else family.size
-        if self.joint:
-            left = standardized.to_numpy() 
-        else:
-            left = (self._sums(weights * (single.observed - mean)[None]) / self._sums(weights[None]))[0]
-        return Residuals(raw, standardized, self._effects(), pd.Series(left, self.cells), regression)
+        return ndtri(np.clip(uniform, 1e-15, 1 - 1e-15))
 
     def unexplained(self) -> pd.Series:
         family, (fixed, _) = self._problem.response.family, self._record.predictors
-        mean = family.shares(fixed) if isinstance(family, Multinomial) else LINKS[self._problem.settings.link].inverse(fixed)
-        return pd.Series((self._sums(self._weights * (family.observed - mean)) / self._sums(self._weights[None])).ravel(), self.cells)
+        mean = (
+            family.shares(fixed)
+            if isinstance(family, Multinomial)
+            else LINKS[self._problem.settings.link].inverse(fixed)
+        )
+        return pd.Series(
+            (self._sums(self._weights * (family.observed - mean)) / self._sums(self._weights[None])).ravel(),
+            self.cells,
+        )
 
     def indispensable(self, left_out: Bools) -> Bools:
         rows, x = left_out[self._area], self._problem.values[self._problem.response.seen, : self._problem.p]
@@ -181,21 +215,27 @@ class FittedLevels(Scored, Predicting, Refitting, Examined):
             mean, variance, _ = (posterior := Posterior(joint, problem.settings.link)).moments()
             mean = posterior.quantile(0.5) if problem.settings.link == "log" else mean
             own = replace(family.take(np.flatnonzero(out)), hyper=builder.own)
-            noise = np.bincount(codes, self._weights[out] ** 2 * own.variance(mean[codes], state.at)) / totals**2
+            noise = (
+                np.bincount(codes, self._weights[out] ** 2 * own.variance(mean[codes], state.at)) / totals**2
+            )
         places = (np.arange(len(direct))[:, None] * len(self._sampled) + wanted).ravel()
         return Predictions(self.cells[places], direct.ravel(), mean, variance + noise)
 
     def equations(self) -> list[Equation]:
         problem, table = self._problem, self._problem.sample.table
         with silenced():
-            encoding = build_design(problem.settings.formula, table, problem.sample.rows, problem.response.seen)[1]
+            encoding = build_design(
+                problem.settings.formula, table, problem.sample.rows, problem.response.seen
+            )[1]
         return [Equation(encoding, table, problem.sample.rows, np.arange(len(table)), problem.response.seen)]
 
     def refit(self, formulas: list[ModelFormula], quick: bool = False) -> Contents:
         import smallarea as sa
 
         text = replace(self._problem.settings, formula=formulas[0]).text
-        arguments = self._record.arguments() | {"formula": text} | ({"census": None, "size": None} if quick else {})
+        arguments = (
+            self._record.arguments() | {"formula": text} | ({"census": None, "size": None} if quick else {})
+        )
         return contents(sa.multilevel(**arguments))  # type: ignore[arg-type]
 
     @cached_property
@@ -215,8 +255,15 @@ class FittedLevels(Scored, Predicting, Refitting, Examined):
     def _effects(self) -> pd.Series | None:
         """The area's independent effects over their standard deviations as predictions."""
         problem, found, fit = self._problem, self._record.found, self._record.fit
-        for bar, levels, term, start in zip(problem.settings.bars, problem.levels, fit.system.terms, fit.system.starts, strict=False):
-            if bar.groups == problem.settings.keys[:1] and bar.slope is None and bar.independent and not (bar.tails or self.joint):
+        for bar, levels, term, start in zip(
+            problem.settings.bars, problem.levels, fit.system.terms, fit.system.starts, strict=False
+        ):
+            if (
+                bar.groups == problem.settings.keys[:1]
+                and bar.slope is None
+                and bar.independent
+                and not (bar.tails or self.joint)
+            ):
                 places = start + levels.index.get_indexer(self.areas)
                 explained = self.result.parameters[term.variance.name] - found.effect_variances[places]
                 if (explained > 0).all():

@@ -69,7 +69,10 @@ class Levels:
 
 def by_category(categories: pd.Index, index: pd.Index) -> pd.MultiIndex:
     """The `index` once for each category."""
-    inner = [index.get_level_values(j)[np.tile(np.arange(len(index)), len(categories))] for j in range(index.nlevels)]
+    inner = [
+        index.get_level_values(j)[np.tile(np.arange(len(index)), len(categories))]
+        for j in range(index.nlevels)
+    ]
     return pd.MultiIndex.from_arrays([categories.repeat(len(index)).rename("category"), *inner])
 
 
@@ -98,7 +101,10 @@ def levels_of(bar: Bar, labels: Mapping[Hashable, pd.Index], tables: Sequence[Co
     outer = Levels({name: labels[name] for name in bar.outer}, np.zeros(1, dtype=np.intp))
     if bar.space is not None:
         if len(bar.outer) > 1:
-            raise InputError(f"A graph is for one column of areas, and {bar} has several. Write (1|{bar.outer[-1]}), or give area= as a sa.Key.")
+            raise InputError(
+                f"A graph is for one column of areas, and {bar} has several. Write (1|{bar.outer[-1]}), or "
+                "give area= as a sa.Key."
+            )
         outer = Levels(outer.labels, np.arange(len(labels[bar.outer[0]])))
     elif bar.outer:
         outer = Levels.among(outer.labels, tables)
@@ -116,13 +122,20 @@ def structure_of(bar: Bar, levels: Levels, table: pd.DataFrame, name: str, bayes
         return space or terms.Structure(len(levels))
     periods = levels.labels[bar.time.column]
     if len(periods) <= (least := 1 if isinstance(bar.time, AR1) else bar.time.order):
-        raise InputError(f"The structure of {bar} needs more than {least} of the periods in {bar.time.column!r}. Leave it out.")
+        raise InputError(
+            f"The structure of {bar} needs more than {least} of the periods in {bar.time.column!r}. Leave it "
+            "out."
+        )
     times = times_of(periods, table)
     if isinstance(bar.time, AR1):
         symbol = "rho" if bar.space is None or isinstance(bar.space, BYM2) else "rho_t"
-        series: terms.Structure = terms.Ar1(times, hyper.correlation(f"{symbol}[{name}]", bool((times % 1).any())))
+        series: terms.Structure = terms.Ar1(
+            times, hyper.correlation(f"{symbol}[{name}]", bool((times % 1).any()))
+        )
     else:
-        limits.require_within(len(times), _LONGEST_WALK, "periods in a random walk", "Use sa.AR1, or coarser periods.")
+        limits.require_within(
+            len(times), _LONGEST_WALK, "periods in a random walk", "Use sa.AR1, or coarser periods."
+        )
         series = terms.Walk(times, bar.time.order)
     return terms.Product(space or terms.Structure(len(levels) // len(periods)), series)
 
@@ -133,4 +146,6 @@ def _spatial(bar: Bar, areas: pd.Index, name: str, bayesian: bool) -> terms.Stru
     if not isinstance(bar.space, BYM2):
         return terms.Sar(adjacency, hyper.correlation(f"rho[{name}]"))
     field, prior = bym2.Structure(adjacency, np.arange(len(areas))), bar.space.mixing
-    return terms.Bym2(field, hyper.mixing(f"phi[{name}]", bym2.Mixing(field, prior.u, prior.alpha) if bayesian else None))
+    return terms.Bym2(
+        field, hyper.mixing(f"phi[{name}]", bym2.Mixing(field, prior.u, prior.alpha) if bayesian else None)
+    )

@@ -6,6 +6,7 @@ correlations of a Gaussian with a sparse precision.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +18,7 @@ from smallarea.base.types import Sparse
 from smallarea.models.multilevel.links import LINKS
 from smallarea.models.multilevel.system import Constrained
 from smallarea.numerics.hermite import normal_rule
+from smallarea.numerics.kernel import Normals
 from smallarea.numerics.mixture import Mixture, bend
 from smallarea.numerics.random import LabelledDraws
 from smallarea.numerics.sparse import SparsePattern
@@ -62,8 +64,12 @@ class Joint:
             return mixture
         nodes, weights = normal_rule(14)
         parts = [mixture.variances * self._widening(node, self.heavy) for node in nodes]
-        means, bends = (None if v is None else np.tile(v, (len(nodes), 1)) for v in (mixture.means, mixture.bends))
-        return Mixture(np.outer(weights, mixture.weights).ravel(), np.asarray(means), np.vstack(parts), None, bends)
+        means, bends = (
+            None if v is None else np.tile(v, (len(nodes), 1)) for v in (mixture.means, mixture.bends)
+        )
+        return Mixture(
+            np.outer(weights, mixture.weights).ravel(), np.asarray(means), np.vstack(parts), None, bends
+        )
 
     def diagonal(self) -> Floats:
         return self.marginals.variance
@@ -82,8 +88,8 @@ class Joint:
                 total += mixture.weights[k] * scale * (shared + normal.factor @ (normal.factor.T @ scaled))
         return total
 
-    def sample(self, normals: LabelledDraws) -> Floats:
-        return self.values(normals) - self.marginals.mean
+    def sample(self, normals: Normals) -> Floats:
+        return self.values(cast(LabelledDraws, normals)) - self.marginals.mean
 
     def values(self, draws: LabelledDraws) -> Floats:
         """Joint draws, shape (replicates, M). Each picks a node, and then draws from its component."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from smallarea.base import limits
-from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.arrays import Bools, Ints
 from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
 from smallarea.inputs.options import BYM2, PC
@@ -18,7 +18,12 @@ from smallarea.models.multilevel.families import Family, Gaussian
 from smallarea.models.multilevel.groups import distinct_rows, structure_of
 from smallarea.models.multilevel.hyper import Hyper
 from smallarea.models.multilevel.multinomial import Multinomial, contrasts, pairs_of
-from smallarea.models.multilevel.priors import VariancePrior, coefficient_prior, require_computable, variance_prior
+from smallarea.models.multilevel.priors import (
+    VariancePrior,
+    coefficient_prior,
+    require_computable,
+    variance_prior,
+)
 from smallarea.models.multilevel.problem import Problem, stacked
 from smallarea.models.multilevel.system import Model
 from smallarea.models.multilevel.terms import Structure, Term
@@ -53,7 +58,9 @@ class Builder:
             for bar, levels in zip(settings.bars, problem.levels, strict=True):
                 slope = problem.slope(bar, problem.values[problem.response.seen])
                 typical = float(np.sqrt(np.mean(slope[slope != 0] ** 2)))
-                structure = structure_of(bar, levels, problem.sample.table, bar.name + suffix, self.method is not None)
+                structure = structure_of(
+                    bar, levels, problem.sample.table, bar.name + suffix, self.method is not None
+                )
                 self.parts.append((structure, self._variance(f"sigma2[{bar.name}{suffix}]", typical)))
         self.own = self._family_parameter()
 
@@ -72,7 +79,8 @@ class Builder:
             mixing = None if mixing is None else mixing[kept][:, kept]
         if isinstance(family, Family):
             family = replace(family, hyper=self.own)
-        rows, codes, summed, constant = problem.rows(chosen), np.arange(len(chosen)), family, 0.0
+        rows, summed, constant = problem.rows(chosen), family, 0.0
+        codes: Ints = np.arange(len(chosen))
         if mixing is not None:
             family = summed = Gaussian(mixing @ family.y, np.ones(len(chosen)))
             constant = float(np.log(mixing.diagonal()).sum())
@@ -83,11 +91,18 @@ class Builder:
         if mixing is not None:
             x, designs = mixing @ x, [mixing @ design for design in designs]
         pairs = contrasts(problem.depth + 1)
-        limits.require_within(pairs.size * x.size, limits.ARRAY_CELLS // 4, "entries in the design", "Use fewer categories or covariates.")
-        tails = [bar.tails and float(bar.tails.df) for bar in problem.settings.bars] * problem.depth
+        limits.require_within(
+            pairs.size * x.size,
+            limits.ARRAY_CELLS // 4,
+            "entries in the design",
+            "Use fewer categories or covariates.",
+        )
+        tails = [float(bar.tails.df) if bar.tails else None for bar in problem.settings.bars] * problem.depth
         designs = [stacked(weights, design) for weights in pairs.T for design in designs]
         terms = [Term(design, *part, df) for design, part, df in zip(designs, self.parts, tails, strict=True)]
-        model = Model(summed, np.kron(pairs, x), terms, self._coefficients(), constant + family.constants().sum())
+        model = Model(
+            summed, np.kron(pairs, x), terms, self._coefficients(), constant + family.constants().sum()
+        )
         if (self.method is None or model.prior.rank < model.x.shape[1]) and is_separated(model):
             model = replace(model, prior=model.prior + self._weak())
         return Cells(model, family, codes, self._members(problem.members[chosen], summed))
@@ -112,7 +127,7 @@ class Builder:
         return self._noise / 2 if self.problem.settings.link == "identity" else 0.5
 
     def _scales(self) -> tuple[float, float]:
-        """The response's standard deviation on the scale of the link, and what the covariates leave of its own."""
+        """The response's sd on the scale of the link, and what the covariates leave of its own sd."""
         problem, family = self.problem, self.problem.response.family
         if not isinstance(family, Gaussian):
             return 1.0, 1.0
@@ -122,7 +137,9 @@ class Builder:
             floor = float(np.median(1 / family.size)) ** 0.5
             spread, noise = spread or floor, max(noise, floor / 10)
         elif noise <= 1e-10 * abs(family.y).max():
-            raise InputError("The covariates give the response exactly, so there is no variance to fit. Check the formula.")
+            raise InputError(
+                "The covariates give the response exactly, so there is no variance to fit. Check the formula."
+            )
         return (spread if family.exact else 1.0), noise
 
     def _variance(self, name: str, typical: float) -> Hyper:
@@ -138,7 +155,7 @@ class Builder:
         return hyper.log_variance(name, self._unit / typical, self.prior.log_density)
 
     def _family_parameter(self) -> Hyper | None:
-        settings, error = self.problem.settings, self.method and self.method.error
+        settings, error = self.problem.settings, self.method.error if self.method else None
         if settings.family == "gaussian" and settings.sizing is None:
             if error is None:
                 return hyper.log_variance("sigma2_e", 0.9 * self._noise)
@@ -152,7 +169,7 @@ class Builder:
         return hyper.reciprocal(hyper.pc_variance("dispersion", self.prior.rate or -np.log(0.01), 0.2))
 
     def _coefficients(self) -> Quadratic:
-        one = coefficient_prior(self.method and self.method.coefficients, self.problem.encoding)
+        one = coefficient_prior(self.method.coefficients if self.method else None, self.problem.encoding)
         if self.method is not None:
             require_computable(self.method, one, self.spread, relative=False)
         return self._for_each(one)
@@ -160,19 +177,26 @@ class Builder:
     def _weak(self) -> Quadratic:
         warn(
             "The data are separated: some covariate or category goes with no cases, or with nothing else, so "
-            f"its coefficient would be infinite. The coefficients get weak normal priors, with sd {_WEAK_SLOPE} "
+            "its coefficient would be infinite. The coefficients get weak normal priors, with sd "
+            f"{_WEAK_SLOPE} "
             "for a standardised covariate. Consider merging categories, or making them a random term."
         )
         problem = self.problem
         basis = problem.encoding.to_basis
         x = np.linalg.solve(basis.T, problem.values[problem.response.seen, : problem.p].T).T
         spreads = x.std(axis=0) * (np.ptp(x, axis=0) > 1e-9 * abs(x).max(axis=0))
-        root = np.vstack([np.diag(spreads / _WEAK_SLOPE)[spreads > 0], x.mean(axis=0) / _WEAK_INTERCEPT]) @ basis
+        root = (
+            np.vstack([np.diag(spreads / _WEAK_SLOPE)[spreads > 0], x.mean(axis=0) / _WEAK_INTERCEPT]) @ basis
+        )
         target = np.zeros(len(root))
         if problem.settings.link == "log":  # The level of a rate depends on the units of its exposure.
             target[-1] = problem.response.family.start().mean() / _WEAK_INTERCEPT
         jacobian = coefficient_prior(None, problem.encoding).constant
-        return self._for_each(Quadratic(root, target, (np.linalg.slogdet(root.T @ root)[1] - problem.p * LOG_2PI) / 2 - jacobian))
+        return self._for_each(
+            Quadratic(
+                root, target, (np.linalg.slogdet(root.T @ root)[1] - problem.p * LOG_2PI) / 2 - jacobian
+            )
+        )
 
     def _for_each(self, one: Quadratic) -> Quadratic:
         depth = self.problem.depth
@@ -189,4 +213,6 @@ class Builder:
 
 def inverse_chi2(df: float, scale: float) -> Callable[[float], float]:
     """The log density of the logarithm of a scaled inverse chi-squared variance."""
-    return lambda variance: float(df / 2 * (np.log(half := df * scale / (2 * variance)) - 2 * half / df) - gammaln(df / 2))
+    return lambda variance: float(
+        df / 2 * (np.log(half := df * scale / (2 * variance)) - 2 * half / df) - gammaln(df / 2)
+    )

@@ -19,6 +19,7 @@ from smallarea.models.multilevel.hyper import Values
 from smallarea.models.multilevel.joint import Joint, SparseNormal
 from smallarea.models.multilevel.links import LINKS, balanced_normals
 from smallarea.models.multilevel.sites import Likelihood, Marginals, Sites
+from smallarea.numerics.kernel import Normals
 from smallarea.numerics.mixture import Mixture, bend
 from smallarea.numerics.random import LabelledDraws
 
@@ -102,7 +103,11 @@ class Multinomial(Likelihood):
 
     def matched(self, q: Marginals, at: Values) -> tuple[Sites, Floats]:
         (j, k), depth = pairs_of(len(self.y)), len(self.y) - 1
-        mean, products, logs = np.zeros(self.y.shape), np.zeros((len(j), len(self.size))), np.zeros(self.y.shape)
+        mean, products, logs = (
+            np.zeros(self.y.shape),
+            np.zeros((len(j), len(self.size))),
+            np.zeros(self.y.shape),
+        )
         for eta in (points := self.points(q, 8 * depth + 8)):
             p = self.shares(eta)
             mean, products, logs = mean + p, products + p[j] * p[k], logs + np.log(p)
@@ -130,7 +135,9 @@ class Shares:
 
     def sample(self, draws: LabelledDraws) -> Floats:
         odds = self.joint.values(draws)
-        return np.array([LINKS["logit"].parts(row.reshape(self.categories - 1, -1), None).ravel() for row in odds])
+        return np.array(
+            [LINKS["logit"].parts(row.reshape(self.categories - 1, -1), None).ravel() for row in odds]
+        )
 
     def quantile(self, probability: float) -> Floats:
         place = (ndtri(probability) - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
@@ -141,7 +148,9 @@ class Shares:
     def exceedance(self, threshold: Floats) -> Floats:
         left = np.clip((self.quantiles <= threshold).sum(axis=0) - 1, 0, len(_SCORES) - 2)
         with np.errstate(divide="ignore"):
-            low, high = LINKS["logit"].forward(np.take_along_axis(self.quantiles, left + np.array([[0], [1]]), 0))
+            low, high = LINKS["logit"].forward(
+                np.take_along_axis(self.quantiles, left + np.array([[0], [1]]), 0)
+            )
             share = (LINKS["logit"].forward(np.clip(threshold, 0, 1)) - low) / np.maximum(high - low, 1e-12)
         return ndtr(-_SCORES[left] - share * (_SCORES[1] - _SCORES[0]))
 
@@ -161,7 +170,7 @@ class ShareErrors:
     def times(self, columns: Floats) -> Floats:
         return self.slopes @ self.joint.times(self.slopes.T @ columns)
 
-    def sample(self, normals: LabelledDraws) -> Floats:
+    def sample(self, normals: Normals) -> Floats:
         return (self.slopes @ self.joint.sample(normals).T).T
 
 
@@ -172,29 +181,46 @@ def share_posterior(pairs: Joint, categories: int) -> tuple[Floats, Floats, Shar
     within = _within(pairs, joint, categories)
     weights, points = joint.marginals.weights, balanced_normals(count, categories)
     nodes = np.searchsorted(np.cumsum(weights)[:-1], ndtr(points[:, 0]))
-    means, variances = (values.reshape(-1, depth, areas) for values in (joint.marginals.means, joint.marginals.variances))
-    bends = np.full(means.shape, 1e-8) if joint.marginals.bends is None else joint.marginals.bends.reshape(means.shape)
+    means, variances = (
+        values.reshape(-1, depth, areas) for values in (joint.marginals.means, joint.marginals.variances)
+    )
+    bends = (
+        np.full(means.shape, 1e-8)
+        if joint.marginals.bends is None
+        else joint.marginals.bends.reshape(means.shape)
+    )
     found, slopes = np.empty((2 + len(_SCORES), categories, areas)), np.empty((areas, categories, depth))
     for own in np.array_split(np.arange(areas), 1 + areas * count * depth // 1_000_000):
         odds = np.empty((depth, len(own), count))
         for k in np.unique(nodes):
-            z = (np.linalg.cholesky(within[joint.nearest[k], own]) @ points[nodes == k, 1:].T).transpose(1, 0, 2)
+            z = (np.linalg.cholesky(within[joint.nearest[k], own]) @ points[nodes == k, 1:].T).transpose(
+                1, 0, 2
+            )
             mean, variance, skew = (values[k][:, own, None] for values in (means, variances, bends))
             odds[:, :, nodes == k] = mean + np.sqrt(variance) * bend(z, skew)
         shares = LINKS["logit"].parts(odds.reshape(depth, -1), None).reshape(categories, len(own), count)
         found[0][:, own], found[1][:, own] = shares.mean(axis=2), shares.var(axis=2)
         centred = (odds - odds.mean(axis=2, keepdims=True)).transpose(1, 0, 2)
-        slopes[own] = np.linalg.solve(centred @ centred.transpose(0, 2, 1), centred @ shares.transpose(1, 2, 0)).transpose(0, 2, 1)
+        slopes[own] = np.linalg.solve(
+            centred @ centred.transpose(0, 2, 1), centred @ shares.transpose(1, 2, 0)
+        ).transpose(0, 2, 1)
         places = np.clip(np.round(ndtr(_SCORES) * count - 0.5).astype(int), 0, count - 1)
         found[2:, :, own] = np.sort(shares, axis=2)[:, :, places].transpose(2, 0, 1)
     spreads, apart = np.sqrt(variances), means - joint.marginals.mean.reshape(depth, areas)
     covariance = np.einsum("k,kia,kja->aij", weights, apart, apart)
     for k, weight in enumerate(weights):
         covariance += weight * within[joint.nearest[k]] * spreads[k].T[:, :, None] * spreads[k].T[:, None, :]
-    matrix = sparse.block_array([[sparse.diags_array(each) for each in row] for row in slopes.transpose(1, 2, 0)])
+    matrix = sparse.block_array(
+        [[sparse.diags_array(each) for each in row] for row in slopes.transpose(1, 2, 0)]
+    )
     linear = np.einsum("aci,aij,acj->ca", slopes, covariance, slopes).ravel()
     table = found.reshape(len(found), -1)
-    return table[0], table[1], Shares(joint, categories, table[2:]), ShareErrors(joint, sparse.csr_array(matrix), linear)
+    return (
+        table[0],
+        table[1],
+        Shares(joint, categories, table[2:]),
+        ShareErrors(joint, sparse.csr_array(matrix), linear),
+    )
 
 
 def _first(joint: Joint, count: int) -> Joint:
@@ -204,7 +230,9 @@ def _first(joint: Joint, count: int) -> Joint:
         joint,
         marginals=Mixture(whole.weights, whole.means[:, :count], whole.variances[:, :count], None, bends),
         loadings=joint.loadings[:count],
-        normals=tuple(SparseNormal(one.precision, one.factor[:count], one.sd[:count]) for one in joint.normals),
+        normals=tuple(
+            SparseNormal(one.precision, one.factor[:count], one.sd[:count]) for one in joint.normals
+        ),
         own=joint.own[:count],
     )
 

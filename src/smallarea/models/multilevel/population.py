@@ -90,36 +90,55 @@ def read_groups(sample: Sample) -> Groups:
     if census is None:
         return Groups(labels, codes, codes)
     chunks = tuple({name: ranks[name][own[j]] for name, own in places.items()} for j in range(len(local)))
-    found = {name: np.concatenate([at[name][own[name]] for at, own in zip(chunks, local, strict=True)]) for name in places}
+    found = {
+        name: np.concatenate([at[name][own[name]] for at, own in zip(chunks, local, strict=True)])
+        for name in places
+    }
     return Groups(labels, codes, found, census, chunks, whole if len(chunks) == 1 else None)
 
 
 def _open(sample: Sample) -> tuple[Census, pd.DataFrame | None, list[Hashable]]:
     """The census, its first chunk with all columns, and the groupings that it has."""
     settings, given = sample.settings, sample.settings.given
-    view = prepared_census(given["census"], settings.keys[0], sample.table, settings.covariates, given["on_missing"])
+    view = prepared_census(
+        given["census"], settings.keys[0], sample.table, settings.covariates, given["on_missing"]
+    )
     roles: dict[Hashable, str] = dict.fromkeys(settings.covariates, "part of the formula")
     roles |= dict.fromkeys(parts(*settings.keys), "area")
     if isinstance(given["size"], Hashable) and given["size"] is not None:
         roles[given["size"]] = "size"
     head = view.head[0] if isinstance(view, CensusView) and view.head else None
     with silenced():
-        present = next(open_census(view, roles, parts(*settings.groups), EVERYTHING).chunks())[0] if head is None else head
-    names = [name for name in settings.groups if all(spellings(part, present.columns) for part in parts(name)) or name in settings.keys]
+        present = (
+            next(open_census(view, roles, parts(*settings.groups), EVERYTHING).chunks())[0]
+            if head is None
+            else head
+        )
+    names = [
+        name
+        for name in settings.groups
+        if all(spellings(part, present.columns) for part in parts(name)) or name in settings.keys
+    ]
     roles = dict.fromkeys(parts(*names), "a grouping of the formula") | roles
     return open_census(view, roles, [*parts(*names), *settings.formula.categorical_columns]), present, names
 
 
 def _united(ours: pd.Index, theirs: pd.Index, name: Hashable, is_area: bool) -> tuple[pd.Index, Ints]:
     """The labels of both tables, and the places of the census's among them."""
-    found = (match_all if is_area else match)(ours, theirs, DATA if is_area else f"column {name!r} of {DATA}", CENSUS)
+    found = (match_all if is_area else match)(
+        ours, theirs, DATA if is_area else f"column {name!r} of {DATA}", CENSUS
+    )
     if (found < 0).all():
         raise InputError(
             f"Column {name!r} has no label in common between the data ({listing(ours, 4)}) and the census "
-            f"({listing(theirs, 4)}). Write them alike; or, to integrate that term out, drop it from the census."
+            f"({listing(theirs, 4)}). Write them alike; or, to integrate that term out, drop it from the "
+            "census."
         )
     if (found < 0).any():
-        warn(f"In column {name!r}, the census lacks {listing(ours[found < 0])}. Those rows serve the fit alone.")
+        warn(
+            f"In column {name!r}, the census lacks {listing(ours[found < 0])}. Those rows serve the fit "
+            "alone."
+        )
     back = np.full(len(theirs), -1)
     back[found[found >= 0]] = np.flatnonzero(found >= 0)
     return united(ours, theirs, back)
@@ -142,7 +161,7 @@ def _merge(pieces: list[Piece], directions: Floats) -> Piece:
     values, sizes = np.vstack([piece.values for piece in pieces])[kept], sizes[kept]
     cells, first = distinct_rows([*codes.values(), *np.round(values @ directions / _BIN).T])
     sums = sparse.csc_array((sizes, cells, np.arange(len(cells) + 1)), shape=(len(first), len(cells)))
-    totals = np.bincount(cells, sizes)
+    totals = sums.sum(axis=1)
     return Piece({name: own[first] for name, own in codes.items()}, sums @ values / totals[:, None], totals)
 
 

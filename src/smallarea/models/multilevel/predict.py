@@ -1,7 +1,7 @@
 """From a fit to the joint distribution of area means.
 
 The link of an area's mean is a linear function t of the latent variables plus a remainder of the second
-order. The moments of t are exact, its skew comes from that of the rows, and a few hundred draws measure the
+order. The moments of t are exact, its skew comes from that of the rows, and some draws measure the
 remainder, where an area has several cells.
 """
 
@@ -17,6 +17,7 @@ from smallarea.base.progress import progress_bar
 from smallarea.base.types import Sparse
 from smallarea.models.multilevel.engine import Fit
 from smallarea.models.multilevel.evidence import State, state_at
+from smallarea.models.multilevel.families import sums_by
 from smallarea.models.multilevel.hyper import Values
 from smallarea.models.multilevel.joint import Joint, SparseNormal
 from smallarea.models.multilevel.links import LINKS
@@ -31,7 +32,7 @@ _EVALUATED = 3e7  # cells times pairs of draws
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """C cells of given `sizes` in the areas `codes`, 0 to A − 1. A target is an area's mean of the inverse link.
+    """C cells of given `sizes` in the areas `codes`. A target is an area's mean of the inverse link.
 
     `x` and `designs`, one for each term, have a row for each of the `depth` predictors and each cell, the
     cells running fastest. A term whose design is None is integrated out: it adds its variance times
@@ -70,7 +71,7 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
     system, weights = linear.system, fit.weights
     chosen, nearest = _representatives(fit, len(system.halves) + linear.x.size)
     nodes, normals, latent = [], [], []
-    own, pairs = np.arange(system.size), np.clip(_EVALUATED / len(targets.x), 16, 1000)
+    own, pairs = np.arange(system.size), _pairs_needed(linear, fit, seed)
     with progress_bar("Predicting", len(weights)) as advance:
         for k, weight in enumerate(weights):
             same = system is fit.system and k == weights.argmax()
@@ -85,11 +86,28 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
             advance(1)
     betas, covariances, effects, variances = map(np.array, zip(*latent, strict=True))
     if fit.beta is not None and fit.drift is not None:
-        betas, covariances = fit.beta[None], covariances + fit.drift[system.size :] @ fit.drift[system.size :].T
+        betas, covariances = (
+            fit.beta[None],
+            covariances + fit.drift[system.size :] @ fit.drift[system.size :].T,
+        )
     beta, u = Mixture(weights, betas, np.einsum("kii->ki", covariances)), Mixture(weights, effects, variances)
-    covariance = np.tensordot(weights, covariances, 1) + ((betas - beta.mean).T * weights) @ (betas - beta.mean)
+    covariance = np.tensordot(weights, covariances, 1) + ((betas - beta.mean).T * weights) @ (
+        betas - beta.mean
+    )
     joint = _joint(linear, weights, np.array(nodes), tuple(normals), nearest)
     return Prediction(joint, linear.unseen, beta, covariance, u.mean, u.variance)
+
+
+def _pairs_needed(linear: "_Linear", fit: Fit, seed: int) -> float:
+    """The pairs of opposite draws that fix the remainder's mean to 0.01 standard deviations, by a trial."""
+    if not linear.curved:
+        return 0.0
+    k = int(fit.weights.argmax())
+    state = fit.central if linear.system is fit.system else state_at(linear.system, fit.z[k], fit.sites[k])
+    node = _Node(linear, state, None)
+    shares = node.moments(generator(seed), 8)[6] / node.variance
+    wanted = 2 ** np.ceil(np.log2(max(1e4 * np.quantile(shares, 0.9), 16)))
+    return float(min(wanted, 2048, max(_EVALUATED / len(linear.targets.x), 16)))
 
 
 class _Linear:
@@ -121,7 +139,7 @@ class _Linear:
     def covariances(self, state: State) -> tuple[Floats, Floats]:
         """Given β: the variances of t, and the covariance of each row in `inside` with its own target."""
         if self._pairs is None:
-            found = np.empty(len(self._needed.row))
+            found: Floats = np.empty(len(self._needed.row))
             step = max(24, 4_000_000 // self.system.size)
             for start in range(0, len(self.x), step):
                 solved = state.normal.given.solve(self.loadings[start : start + step].T.toarray())
@@ -130,7 +148,7 @@ class _Linear:
         else:
             which, rows, columns, places, values = self._pairs
             products = values * state.normal.covariances(rows, columns, places, held=True)
-            found = np.bincount(which, products, len(self._needed.row))
+            found = sums_by(which, products, len(self._needed.row))
         return self._on_targets @ found, self._on_rows @ found
 
     def reduced(self, state: State) -> Sparse:
@@ -151,12 +169,14 @@ class _Linear:
     @cached_property
     def _gone(self) -> list[Ints]:
         """The effects of clusters, which a result must not hold. The finest go first, and leave no fill."""
-        system, gone = self.system, []
+        system, left = self.system, self.system.size
+        gone: list[Ints] = []
         linked = system.pattern.matrix(np.ones(len(system.halves)))
         for term in sorted(self.targets.hidden, key=lambda term: -system.terms[term].structure.size):
             own = np.arange(system.starts[term], system.starts[term + 1])
-            if linked[own][:, own].nnz == len(own) < system.size - sum(map(len, gone)):
+            if linked[own][:, own].nnz == len(own) < left:
                 gone.append(own)
+                left -= len(own)
                 linked = sparse.csr_array(linked + linked[:, own] @ linked[own])
         return gone
 
@@ -188,11 +208,19 @@ class _Linear:
         self.members = members[self.inside]
         own, mine = system.z[self.inside].tocoo(), loadings.tocoo()
         keys = [self.members[own.row], mine.row]
-        keys = [key.astype(np.int64) * system.size + part.col for key, part in zip(keys, (own, mine), strict=True)]
+        keys = [
+            key.astype(np.int64) * system.size + part.col for key, part in zip(keys, (own, mine), strict=True)
+        ]
         needed, places = np.unique(np.concatenate(keys), return_inverse=True)
-        self._needed = sparse.coo_array((np.ones(len(needed)), np.divmod(needed, system.size)), loadings.shape)
-        self._on_rows = sparse.csr_array((own.data, (own.row, places[: own.nnz])), (len(self.inside), len(needed)))
-        self._on_targets = sparse.csr_array((mine.data, (mine.row, places[own.nnz :])), (len(self.x), len(needed)))
+        self._needed = sparse.coo_array(
+            (np.ones(len(needed)), np.divmod(needed, system.size)), loadings.shape
+        )
+        self._on_rows = sparse.csr_array(
+            (own.data, (own.row, places[: own.nnz])), (len(self.inside), len(needed))
+        )
+        self._on_targets = sparse.csr_array(
+            (mine.data, (mine.row, places[own.nnz :])), (len(self.x), len(needed))
+        )
         lengths = np.diff(loadings.indptr)[self._needed.row]
         self._pairs = None
         if lengths.sum() < 0.3 * system.size * len(self.x):
@@ -211,7 +239,9 @@ class _Node:
         self._linear, self._state = linear, state
         normal, size = state.normal, linear.system.size
         self._shared = self.factor = linear.x @ normal.beta_root + linear.loadings @ normal.factor
-        if drift is not None:  # Twice, as in Prasad and Rao (1990): the variance at the estimate falls short too.
+        if (
+            drift is not None
+        ):  # Twice, as in Prasad and Rao (1990): the variance at the estimate falls short too.
             moved = linear.loadings @ drift[:size] + linear.x @ drift[size:]
             self.factor = np.hstack([self.factor, np.sqrt(2) * moved])
         given, self._with_rows = linear.covariances(state)
@@ -226,7 +256,10 @@ class _Node:
         mean, sums = linear.exact(eta, state.at), np.zeros((4, len(self.variance)))
         if linear.curved:
             e = random.standard_normal((pairs, len(state.beta))).T
-            u = state.normal.given.sample(random.standard_normal((pairs, len(state.u)))) + state.normal.factor @ e
+            u = (
+                state.normal.given.sample(random.standard_normal((pairs, len(state.u))))
+                + state.normal.factor @ e
+            )
             beta = state.normal.beta_root @ e
             t, sides = (linear.loadings @ u + linear.x @ beta).T, np.empty((2, pairs, len(mean)))
             for draw in range(pairs):
@@ -234,7 +267,9 @@ class _Node:
                 sides[:, draw] = [linear.exact(eta + sign * apart, state.at) - mean for sign in (1, -1)]
             even, odd = sides.mean(axis=0), (sides[0] - sides[1]) / 2
             mean = mean + even.mean(axis=0)
-            sums = np.array([t**2, odd**2, (even - even.mean(axis=0)) ** 2, even * (t**2 - self.variance)]).mean(axis=1)
+            sums = np.array(
+                [t**2, odd**2, (even - even.mean(axis=0)) ** 2, even * (t**2 - self.variance)]
+            ).mean(axis=1)
         return [mean, self.variance, self._third() / self.variance**1.5, self._heavy() / self.variance, *sums]
 
     def _third(self) -> Floats:
@@ -276,7 +311,9 @@ def _joint(
         own = even / (ratio * pooled + even + 1e-100)
         variances = variances * (ratio + even / pooled)
         skewness = skewness + 3 * ratio * cross / (ratio * pooled + even + 1e-100) ** 1.5
-    marginals = Mixture(weights, means, variances, None, bends_for(np.clip(skewness, -3, 3)) if skewness.any() else None)
+    marginals = Mixture(
+        weights, means, variances, None, bends_for(np.clip(skewness, -3, 3)) if skewness.any() else None
+    )
     df = min((term.df for term in linear.system.terms if term.df is not None), default=0.0)
     loadings, constraints = linear.loadings[:, linear.kept], linear.system.constraints[:, linear.kept]
     tails = np.minimum(heavy, 1) if heavy.any() else None

@@ -1,7 +1,7 @@
 """From the checked table to the arrays of a latent Gaussian model, and to what it is to predict."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
@@ -15,10 +15,9 @@ from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.base.types import Sparse
 from smallarea.inputs.columns import Rows, positive_column
-from smallarea.inputs.labels import label_codes, match_all
 from smallarea.inputs.design import Encoding, build_design
 from smallarea.inputs.formula import ModelFormula
-from smallarea.inputs.periods import period_times
+from smallarea.inputs.labels import label_codes, match_all
 from smallarea.models.multilevel.bars import Bar
 from smallarea.models.multilevel.families import Gaussian
 from smallarea.models.multilevel.groups import Levels, levels_of, times_of
@@ -35,8 +34,8 @@ from smallarea.models.multilevel.terms import indicators
 class Problem:
     """The rows of a `sample`, with or without a response, and the `targets` to estimate.
 
-    `values` has the orthonormal design of the `encoding`, and then a column for each slope. `trends` gives the
-    period and its times for each column of the design that is the linear part of a walk.
+    `values` has the orthonormal design of the `encoding`, and then a column for each slope. `trends` gives
+    the period and its times for each column of the design that is the linear part of a walk.
     """
 
     sample: Sample
@@ -73,7 +72,12 @@ class Problem:
         settings, family, seen = self.settings, self.response.family, self.response.seen
         if settings.given["correlation"] is None:
             return None
-        if type(family) is not Gaussian or not settings.sizing or len(settings.keys) < 2 or self.sample.rows.labels is None:
+        if (
+            type(family) is not Gaussian
+            or not settings.sizing
+            or len(settings.keys) < 2
+            or self.sample.rows.labels is None
+        ):
             raise InputError(
                 "correlation= needs one row for each area and period, with area=[area, period], known "
                 "variances, and the Gaussian family with the identity link."
@@ -112,12 +116,16 @@ class Problem:
         """What is predicted for, merged as far as the coefficients `beta` allow."""
         found = merged(self._pieces(), self.directions(beta))
         if len(empty := np.setdiff1d(np.arange(len(self.targets)), self.targets.of(found.codes))):
-            raise InputError(f"The sizes sum to zero in {listing(self.targets.index[empty])}. Remove those rows, or correct them.")
+            raise InputError(
+                f"The sizes sum to zero in {listing(self.targets.index[empty])}. Remove those rows, or "
+                "correct them."
+            )
         return found
 
     def aims(self, cells: Piece, codes: Ints, members: Ints) -> Targets:
         """The means over `cells` by their `codes`, as the engine takes them."""
-        designs, hidden, each = [], {}, np.eye(self.depth)
+        designs: list[Sparse | None] = []
+        hidden, each = {}, np.eye(self.depth)
         for own in each:
             for bar, design in zip(self.settings.bars, self.designs(cells), strict=True):
                 if design is None:
@@ -136,21 +144,35 @@ class Problem:
             weights = positive_column(self.sample.table, size, self.sample.rows, "size")
         known = np.bincount(self.members, np.nan_to_num(weights))[self.members] > 0
         if self.settings.sizing and (lost := known & np.isnan(weights)).any():
-            warn(f"There is no {self.settings.sizing} in {self.sample.rows.name(lost)}, so they have no weight in their area's estimate.")
-        yield self.rows(np.arange(len(weights)), np.where(known, np.nan_to_num(weights, nan=not self.settings.sizing), 1.0))
+            warn(
+                f"There is no {self.settings.sizing} in {self.sample.rows.name(lost)}, so they have no "
+                "weight in their area's estimate."
+            )
+        yield self.rows(
+            np.arange(len(weights)),
+            np.where(known, np.nan_to_num(weights, nan=not self.settings.sizing), 1.0),
+        )
 
     def _encode(self, table: pd.DataFrame, rows: Rows) -> Floats:
         for name, (period, times) in self.trends.items():
             codes, labels = label_codes(table, period, rows.source)
             with silenced():
-                table = table.assign(**{name: times[match_all(labels, self.groups.labels[period], rows.source, DATA)][codes]})
+                table = table.assign(
+                    **{name: times[match_all(labels, self.groups.labels[period], rows.source, DATA)][codes]}
+                )
         x = self.encoding.encode(table, rows) @ self.encoding.to_basis
         return np.hstack([x, *(own.encode(table, rows) for own in self.slope_encodings)])
 
 
 def stacked(weights: Floats, design: Sparse) -> Sparse:
     """A design once for each of some weights, times it."""
-    return design if len(weights) == 1 else sparse.csr_array(sparse.vstack([design * w if w else sparse.csr_array(design.shape) for w in weights]))
+    return (
+        design
+        if len(weights) == 1
+        else sparse.csr_array(
+            sparse.vstack([design * w if w else sparse.csr_array(design.shape) for w in weights])
+        )
+    )
 
 
 def pose(sample: Sample) -> Problem:
@@ -162,27 +184,42 @@ def pose(sample: Sample) -> Problem:
     for bar in settings.bars:
         known = all(name in groups.found for name in bar.groups)
         if not known and (bar.tails or not bar.independent):
-            raise InputError(f"The census lacks a column of {bar}, and only independent normal effects can be integrated out. Add the column.")
+            raise InputError(
+                f"The census lacks a column of {bar}, and only independent normal effects can be integrated "
+                "out. Add the column."
+            )
         levels.append(levels_of(bar, groups.labels, [groups.codes, *[groups.found] * known]))
     x, encoding = build_design(settings.formula, sample.table, sample.rows, response.seen)
     trends = _trends(settings, groups, x, response.seen, sample.table)
     if trends:
-        table = sample.table.assign(**{name: times[groups.codes[period]] for name, (period, times) in trends.items()})
+        table = sample.table.assign(
+            **{name: times[groups.codes[period]] for name, (period, times) in trends.items()}
+        )
         formula = settings.formula.with_terms([*settings.formula.terms, *(f"`{name}`" for name in trends)])
         x, encoding = build_design(formula, table, sample.rows, response.seen)
-    slopes = [build_design(ModelFormula(None, (term,), False), sample.table, sample.rows, response.seen) for term in settings.slopes.terms]
+    slopes = [
+        build_design(ModelFormula(None, (term,), False), sample.table, sample.rows, response.seen)
+        for term in settings.slopes.terms
+    ]
     for term, (values, _) in zip(settings.slopes.terms, slopes, strict=True):
         if values.shape[1] > 1:
-            raise InputError(f"The slope {term} has several columns. For categories write (1|group:column); else give each column a term.")
+            raise InputError(
+                f"The slope {term} has several columns. For categories write (1|group:column); else give "
+                "each column a term."
+            )
     values = np.hstack([x @ encoding.to_basis, *(own for own, _ in slopes)])
-    problem = Problem(sample, response, groups, targets, levels, encoding, [own for _, own in slopes], values, trends)
+    problem = Problem(
+        sample, response, groups, targets, levels, encoding, [own for _, own in slopes], values, trends
+    )
     _require_identified(problem)
     return problem
 
 
-def _trends(settings: Settings, groups: Groups, x: Floats, seen: Bools, table: pd.DataFrame) -> dict[str, tuple[Hashable, Floats]]:
+def _trends(
+    settings: Settings, groups: Groups, x: Floats, seen: Bools, table: pd.DataFrame
+) -> dict[str, tuple[Hashable, Floats]]:
     """A walk of order 2 leaves its linear trend free. That is a coefficient, unless the formula has one."""
-    trends = {}
+    trends: dict[str, tuple[Hashable, Floats]] = {}
     for bar in settings.bars:
         if isinstance(bar.time, RandomWalk) and bar.time.order == 2 and not bar.outer and bar.slope is None:
             times = times_of(groups.labels[bar.time.column], table)
@@ -198,23 +235,47 @@ def _spanned(columns: Floats, x: Floats) -> bool:
 
 def _require_identified(problem: Problem) -> None:
     """Refuse terms that the rows with a response cannot tell from each other, the noise or the covariates."""
-    settings, family, rows = problem.settings, problem.response.family, problem.rows(problem.response.seen)
+    settings, rows = problem.settings, problem.rows(problem.response.seen)
     count = len(rows.sizes)
     if count <= problem.p:
-        raise InputError(f"The model has {counted(problem.p, 'coefficient')}, and only {counted(count, 'row')} with a response. Drop covariates.")
+        raise InputError(
+            f"The model has {counted(problem.p, 'coefficient')}, and only {counted(count, 'row')} with a "
+            "response. Drop covariates."
+        )
     codes = [pd.factorize(levels.of(rows.codes))[0] for levels in problem.levels]
     noisy = settings.sizing is None and settings.family in ("gaussian", "binomial", "multinomial")
     for bar, own in zip(settings.bars, codes, strict=True):
         if own.max() == 0:
-            raise InputError(f"The grouping of {bar} has only one level among the rows with a response. Leave that term out.")
+            raise InputError(
+                f"The grouping of {bar} has only one level among the rows with a response. Leave that term "
+                "out."
+            )
         if bar.independent and bar.slope is None and not bar.tails and own.max() == count - 1 and noisy:
-            remedy = "give their known variances as variance= or se=" if settings.link == "identity" else "give counts with trials="
-            raise InputError(f"Each row is a level of {bar}, so the data cannot tell its effects from the noise. If the rows are areas, {remedy}.")
-        if own.max() < problem.p and _spanned(indicators(own, own.max() + 1, problem.slope(bar, rows.values)).toarray(), rows.values[:, : problem.p]):
-            raise InputError(f"The covariates already give each level of {bar} its own coefficient, so the data cannot tell the two apart. Keep one.")
+            remedy = (
+                "give their known variances as variance= or se="
+                if settings.link == "identity"
+                else "give counts with trials="
+            )
+            raise InputError(
+                f"Each row is a level of {bar}, so the data cannot tell its effects from the noise. If the "
+                f"rows are areas, {remedy}."
+            )
+        if own.max() < problem.p and _spanned(
+            indicators(own, own.max() + 1, problem.slope(bar, rows.values)).toarray(),
+            rows.values[:, : problem.p],
+        ):
+            raise InputError(
+                f"The covariates already give each level of {bar} its own coefficient, so the data cannot "
+                "tell the two apart. Keep one."
+            )
     for (first, ours), (second, theirs) in combinations(zip(settings.bars, codes, strict=True), 2):
-        alike = all(bar.independent for bar in (first, second)) and (first.tails is None) == (second.tails is None)
+        alike = all(bar.independent for bar in (first, second)) and (first.tails is None) == (
+            second.tails is None
+        )
         if alike and np.array_equal(ours, theirs):
             a, b = (problem.slope(bar, rows.values) for bar in (first, second))
             if (a @ b) ** 2 > (1 - 1e-10) * (a @ a) * (b @ b):
-                raise InputError(f"The terms {first} and {second} group the rows alike, so the data cannot tell them apart. Keep one.")
+                raise InputError(
+                    f"The terms {first} and {second} group the rows alike, so the data cannot tell them "
+                    "apart. Keep one."
+                )

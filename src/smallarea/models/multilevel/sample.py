@@ -24,6 +24,7 @@ from smallarea.inputs.labels import (
     row_labels,
     unmatched,
 )
+from smallarea.inputs.names import as_named
 from smallarea.inputs.second_table import load_second
 from smallarea.inputs.tables import load_table
 from smallarea.models.direct.design import Survey
@@ -58,7 +59,12 @@ def read_sample(settings: Settings) -> Sample:
     elif isinstance(data, Result):
         data, settings = _direct(data, settings)
     named = [settings.given[name] for name in (*SIZES, "size")]
-    table = load_table(data, "data", labels=settings.groups, columns=[*settings.formula.columns, *settings.covariates, *named])
+    table = load_table(
+        data,
+        "data",
+        labels=settings.groups,
+        columns=[*settings.formula.response_columns, *named],
+    )
     if not len(table):
         raise InputError("The data have no rows.")
     kept = (codes := label_codes(table, area, DATA, missing=True)[0]) >= 0
@@ -66,6 +72,7 @@ def read_sample(settings: Settings) -> Sample:
     table, settings = _with_series(table if kept.all() else table[kept], settings)
     if settings.given["covariates"] is not None:
         table = _with_covariates(table, settings)
+    table = as_named(table, settings.covariates, DATA)
     settings = replace(settings, formula=settings.formula.over(table.columns, [*settings.groups, *named]))
     needed = [*settings.covariates, *parts(*settings.groups)]
     complete = complete_rows(table, needed, area, Rows(DATA), settings.given["on_missing"])
@@ -73,7 +80,13 @@ def read_sample(settings: Settings) -> Sample:
     if not complete.all() and len(complete) == kept.sum():
         kept[kept] = complete
     cells = _cells(table, settings.keys)
-    rows = Rows(DATA, cells) if cells is not None else KeptRows(DATA, kept=kept) if kept.sum() == len(table) else Rows(DATA)
+    rows = (
+        Rows(DATA, cells)
+        if cells is not None
+        else KeptRows(DATA, kept=kept)
+        if kept.sum() == len(table)
+        else Rows(DATA)
+    )
     return Sample(settings, table, rows)
 
 
@@ -88,12 +101,16 @@ def _direct(result: Result, settings: Settings) -> tuple[pd.DataFrame, Settings]
     held, name = contents(result), plain_column(settings.formula.response or "")
     if settings.family == "multinomial":
         if set(held.kinds.values()) != {"category"} or not held.has_areas:
-            raise InputError("A multinomial model needs the shares of categories by area: sa.direct('C(y)', ..., area=).")
+            raise InputError(
+                "A multinomial model needs the shares of categories by area: sa.direct('C(y)', ..., area=)."
+            )
         if name != held.response:
             raise InputError(f"The formula's response is {name!r}, but data estimates {held.response!r}.")
         table, cells = held.estimates, list(range(1, held.estimates.index.nlevels))
         # One size for all of an area's categories: the harmonic mean of theirs, by share.
-        inverse = (table["estimate"] / table["n_eff"].fillna(table["n"])).groupby(level=cells).transform("sum")
+        inverse = (
+            (table["estimate"] / table["n_eff"].fillna(table["n"])).groupby(level=cells).transform("sum")
+        )
         frame = (table["estimate"] / inverse).rename("effective count").rename_axis([name, *settings.keys])
         return expanded(frame.reset_index()), _sized(settings, "trials", "effective count")
     if settings.family not in _FROM_DIRECT:
@@ -122,8 +139,16 @@ def _with_series(table: pd.DataFrame, settings: Settings) -> tuple[pd.DataFrame,
     for name in (*SIZES, "size"):
         if not isinstance(values := settings.given[name], Hashable):
             if name == "size" and settings.given["census"] is not None:
-                raise InputError("With census=, size= names its column that says how many units a row stands for.")
-            codes, labels = _distinct(table, settings.keys[: 1 + (isinstance(values, pd.Series) and values.index.nlevels > len(parts(settings.keys[0])))])
+                raise InputError(
+                    "With census=, size= names its column that says how many units a row stands for."
+                )
+            codes, labels = _distinct(
+                table,
+                settings.keys[
+                    : 1
+                    + (isinstance(values, pd.Series) and values.index.nlevels > len(parts(settings.keys[0])))
+                ],
+            )
             table = table.assign(**{f"{name}=": by_area(values, labels, None, name).to_numpy()[codes]})
             settings = replace(settings, given={**settings.given, name: f"{name}="})
     return table, settings
@@ -138,13 +163,18 @@ def _distinct(table: pd.DataFrame, keys: tuple[Hashable, ...]) -> tuple[np.ndarr
 def _with_covariates(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     """Join the second table, by area or by area and period. What only it has is to be predicted."""
     source, given = "the covariates", settings.given
-    second = load_second(given["covariates"], "covariates", settings.keys[0], table, columns=settings.covariates)
+    lacking = [name for name in settings.covariates if name not in table.columns]
+    second = load_second(given["covariates"], "covariates", settings.keys[0], table, columns=lacking)
     keys = tuple(key for j, key in enumerate(settings.keys) if not j or key in second.columns)
     theirs = row_labels(second, keys, source)
     require_unique(theirs, source)
     codes, labels = _distinct(table, keys)
     found = match_all(labels, theirs, DATA, source)
-    own = [*settings.formula.response_columns, *parts(*settings.keys), *(given[name] for name in SIZES if given[name] in table.columns)]
+    own = [
+        *settings.formula.response_columns,
+        *parts(*settings.keys),
+        *(given[name] for name in SIZES if given[name] in table.columns),
+    ]
     names = [name for name in second.columns if name not in own]
     joined = table.assign(**{name: second[name].array.take(found[codes]) for name in names})
     if not len(rest := unmatched(theirs, found)):

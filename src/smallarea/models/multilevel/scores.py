@@ -6,9 +6,8 @@ from scipy.special import logsumexp, ndtr, ndtri
 from smallarea.base.arrays import Floats, Ints
 from smallarea.models.multilevel.engine import Fit
 from smallarea.models.multilevel.evidence import state_at
-from smallarea.models.multilevel.families import Family, Gaussian
+from smallarea.models.multilevel.families import Family
 from smallarea.models.multilevel.hyper import Values
-from smallarea.models.multilevel.links import balanced_normals
 from smallarea.models.multilevel.multinomial import Multinomial, contrasts, covariances_from
 from smallarea.models.multilevel.sites import Marginals, Sites, normalized
 from smallarea.numerics.hermite import normal_rule
@@ -20,7 +19,7 @@ def row_marginals(cells: Marginals, family: Family | Multinomial, codes: Ints, a
     if isinstance(family, Multinomial):
         codes = (np.arange(len(contrasts(len(family.y))))[:, None] * count + codes).ravel()
     q = cells.take(codes)
-    slope, curvature = family.derivatives(q.mean, at)
+    slope = family.derivatives(q.mean, at)[0]
     size = np.resize(family.size, len(codes))
     share = size / np.bincount(codes, size)[codes]
     own = slope + share * (q.sites.slope(q.mean) - np.bincount(codes, slope)[codes])
@@ -34,16 +33,21 @@ def without_own(q: Marginals) -> tuple[Floats, Floats]:
 
 
 def information(fit: Fit, family: Family | Multinomial, codes: Ints, constant: float) -> dict[str, float]:
-    """WAIC (Watanabe 2010), DIC and leave-one-out, as deviances. `constant` is what the log densities lack."""
+    """WAIC (Watanabe 2010), DIC and leave-one-out, as deviances. The log densities lack the `constant`."""
     count = len(family.size)
-    mean, square, plugged = np.zeros(count), np.zeros(count), 0.0
+    mean, square = np.zeros((2, count))
     density, inverse, centre = np.full(count, -np.inf), np.full(count, -np.inf), np.zeros(1)
     for z, sites, weight in zip(fit.z, fit.sites, fit.weights, strict=True):
         state = state_at(fit.system, z, sites)
         q = row_marginals(state.marginals, family, codes, state.at)
-        first, second, own, left_out = _shares(family, q) if isinstance(family, Multinomial) else _scalar(family, q, state.at)
+        first, second, own, left_out = (
+            _shares(family, q) if isinstance(family, Multinomial) else _scalar(family, q, state.at)
+        )
         mean, square, centre = mean + weight * first, square + weight * second, centre + weight * q.mean
-        density, inverse = np.logaddexp(density, np.log(weight) + own), np.logaddexp(inverse, np.log(weight) - left_out)
+        density, inverse = (
+            np.logaddexp(density, np.log(weight) + own),
+            np.logaddexp(inverse, np.log(weight) - left_out),
+        )
     plugged = family.total(centre, fit.system.values(fit.weights @ fit.z)) + constant
     spent = float((square - mean**2).sum())
     return {
@@ -89,7 +93,14 @@ def _shares(family: Multinomial, q: Marginals) -> Floats:
     pull = (pairs.T @ slope).T[:, :, None]
     distance = (pull * (covariance @ np.linalg.solve(kept, pull))).sum(axis=(1, 2))
     left_out = log_ratio - np.log(len(points)) + (np.linalg.slogdet(kept)[1] - distance) / 2
-    return np.array([(masses * logs).sum(axis=0), (masses * logs**2).sum(axis=0), logsumexp(logs, axis=0, b=masses), left_out])
+    return np.array(
+        [
+            (masses * logs).sum(axis=0),
+            (masses * logs**2).sum(axis=0),
+            logsumexp(logs, axis=0, b=masses),
+            left_out,
+        ]
+    )
 
 
 def predictive_range(family: Family, q: Marginals, at: Values) -> tuple[Floats, Floats]:

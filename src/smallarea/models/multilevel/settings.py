@@ -72,12 +72,20 @@ class Settings:
 def settings_of(given: Mapping[str, object]) -> Settings:
     area = given["area"]
     keys = tuple(area) if isinstance(area, list | tuple) else (area,)
-    if not 1 <= len(keys) <= 2 or not all(isinstance(key, Hashable) and key is not None for key in keys) or len(set(keys)) < len(keys):
-        raise InputError(f"area= must be a column, a sa.Key, or a list of the area and the period, not {repr(area)[:80]}.")
+    if (
+        not 1 <= len(keys) <= 2
+        or not all(isinstance(key, Hashable) and key is not None for key in keys)
+        or len(set(keys)) < len(keys)
+    ):
+        raise InputError(
+            f"area= must be a column, a sa.Key, or a list of the area and the period, not {repr(area)[:80]}."
+        )
     formula, bars = split_formula(given["formula"], keys[0])
     family = one_of(given["family"], FAMILIES, "family")
     links = FAMILIES[family].links
-    link = links[0] if given["link"] is None else one_of(given["link"], links, f"With family={family!r}, link")
+    link = (
+        links[0] if given["link"] is None else one_of(given["link"], links, f"With family={family!r}, link")
+    )
     sizing = [name for name in SIZES if given[name] is not None]
     for name in sizing:
         if name not in FAMILIES[family].sizes:
@@ -89,11 +97,15 @@ def settings_of(given: Mapping[str, object]) -> Settings:
     method = resolve(given["method"], methods, (Bayes,), "method")
     bars = with_effects(bars, given["effects"], keys[0])
     if any(bar.tails for bar in bars) and (method is None or family == "multinomial"):
-        raise InputError("sa.StudentT effects need method=sa.Bayes(), and a family other than the multinomial.")
+        raise InputError(
+            "sa.StudentT effects need method=sa.Bayes(), and a family other than the multinomial."
+        )
     if method is not None and method.ratio is not None:
         raise InputError('sa.multilevel takes no Bayes(ratio=). For plugged-in variances, give method="ml".')
     if given["covariates"] is not None and given["census"] is not None:
-        raise InputError("With census=, join the covariates to the data and the census, and leave out covariates=.")
+        raise InputError(
+            "With census=, join the covariates to the data and the census, and leave out covariates=."
+        )
     drops(given["on_missing"])
     level, seed = check_level(given["level"]), whole_number(given["seed"], "seed")
     keys = cast(tuple[Hashable, ...], keys)

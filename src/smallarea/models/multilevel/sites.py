@@ -60,7 +60,7 @@ class Marginals:
 
 
 class Likelihood(ABC):
-    """What the engine asks of some rows. Log likelihoods may leave out terms that depend on the data alone."""
+    """What the engine asks of some rows. A log likelihood may leave out terms of the data alone."""
 
     exact: ClassVar[bool] = False  # whether it is Gaussian in η
 
@@ -111,7 +111,7 @@ class Tilted:
 
 @dataclass(frozen=True, eq=False)
 class Rowwise(Likelihood):
-    """Independent rows. `log_density` is all that the engine needs; array fields have a value for each row."""
+    """Independent rows. `log_density` is all that the engine needs. Arrays have a value for each row."""
 
     concave: ClassVar[bool] = True
 

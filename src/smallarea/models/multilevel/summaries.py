@@ -45,9 +45,14 @@ def estimates_of(joint: Joint, link: str, index: pd.Index, unbounded: Bools) -> 
         estimate, slope = (np.where(unbounded, median, values) for values in (estimate, slope))
         mse = np.where(unbounded, median**2 * joint.mixture.variance, mse)
     if link != "logit" and joint.df <= 2 and heavy.any():
-        warn(f"Student's t on {joint.df:g} df has no variance, so the MSE of {listing(index[heavy])} is infinite. The intervals hold.")
+        warn(
+            f"Student's t on {joint.df:g} df has no variance, so the MSE of {listing(index[heavy])} is "
+            "infinite. The intervals hold."
+        )
         return Estimates(estimate, np.where(heavy, np.inf, mse), None, posterior)
-    return Estimates(estimate, mse, FactoredErrors(mse, correlated=joint, slope=slope, costly=True), posterior)
+    return Estimates(
+        estimate, mse, FactoredErrors(mse, correlated=joint, slope=slope, costly=True), posterior
+    )
 
 
 def shares_of(joint: Joint, categories: int) -> Estimates:
@@ -60,7 +65,7 @@ def parameter_tables(fit: Fit, level: float) -> tuple[dict[str, float], dict[str
     """The posterior means, and the tables "parameter_posterior" and "prior_posterior".
 
     Quantiles and densities are those of a skewed normal with the first three moments of each coordinate.
-    The mean of a dispersion is infinite, as its prior's is; it is given as the reciprocal of that of 1/dispersion.
+    A dispersion has no mean, so the reciprocal of that of 1/dispersion stands for it.
     """
     rows, curves = {}, []
     for hyper, z, values in zip(fit.system.hypers, fit.z.T, fit.values().values(), strict=True):
@@ -78,13 +83,17 @@ def parameter_tables(fit: Fit, level: float) -> tuple[dict[str, float], dict[str
         curves.append(_densities(hyper, places[3:], quantiles[3:], ndtr(scores[3:])))
     if not rows:
         return {}, {}
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), ["mean", "sd", "lower", "median", "upper"])
+    table = pd.DataFrame(
+        list(rows.values()),
+        pd.Index(list(rows), name="parameter"),
+        ["mean", "sd", "lower", "median", "upper"],
+    )
     tables = {"parameter_posterior": table, "prior_posterior": pd.concat(curves, ignore_index=True)}
     return {name: row[0] for name, row in rows.items()}, tables
 
 
 def _densities(hyper: Hyper, z: Floats, values: Floats, below: Floats) -> pd.DataFrame:
-    """A variance is shown as a standard deviation, and a dispersion as 1/√dispersion, where the priors are."""
+    """A variance is shown as a standard deviation and a dispersion as 1/√dispersion, as in the priors."""
     name = hyper.name
     if values[0] > values[-1]:
         name, values = f"1/sqrt({name})", values**-0.5

@@ -18,6 +18,7 @@ from smallarea.models.multilevel.families import StudentEffects
 from smallarea.models.multilevel.hyper import Values
 from smallarea.models.multilevel.sites import Likelihood, Marginals, Sites
 from smallarea.models.multilevel.terms import Term
+from smallarea.numerics.arrow import Arrow, ArrowFactor
 from smallarea.numerics.quadratic import LOG_2PI, Quadratic
 from smallarea.numerics.sparse import SparseFactor, SparsePattern
 
@@ -51,7 +52,9 @@ class System:
         for term, start in zip(self.terms, self.starts, strict=False):
             if term.df is not None:
                 seen = abs(term.design).sum(axis=0) > 0
-                self.blocks.append((StudentEffects(seen, term.df, term.variance), slice(count, count + len(seen))))
+                self.blocks.append(
+                    (StudentEffects(seen, term.df, term.variance), slice(count, count + len(seen)))
+                )
                 designs.append(sparse.eye_array(len(seen), self.size, k=start))
                 count += len(seen)
         self.z = sparse.csr_array(sparse.vstack(designs))
@@ -84,7 +87,8 @@ class System:
         return bool((self._keys[self.places(rows, columns)] == self._key(rows, columns)).all())
 
     def prior_at(self, at: Values) -> "Prior":
-        entries, logdet = [np.ones(int(not self.terms))], 0.0
+        entries: list[Floats] = [np.ones(int(not self.terms))]
+        logdet = 0.0
         for term in self.terms:
             variance, structure = at[term.variance.name], term.structure
             if term.df is None:
@@ -125,13 +129,16 @@ class System:
 
     def _lay_out(self, extra: Sparse | None) -> None:
         """The pattern, and `products`, which takes the weights of the rows to the entries of Z′WZ on it."""
-        lone, placed = [np.zeros(int(not self.terms), np.intp)], list(zip(self.terms, self.starts, strict=False))
+        lone, placed = (
+            [np.zeros(int(not self.terms), np.intp)],
+            list(zip(self.terms, self.starts, strict=False)),
+        )
         self.prior_rows = np.concatenate(lone + [term.structure.rows + start for term, start in placed])
         self.prior_columns = np.concatenate(lone + [term.structure.columns + start for term, start in placed])
         entries = np.ones(len(self.prior_rows)), (self.prior_rows, self.prior_columns)
         z, present = self.z, abs(self.z.sign())
         wanted = [sparse.coo_array(entries, shape=(self.size,) * 2), present.T @ present]
-        self.pattern = SparsePattern(*wanted, *([] if extra is None else [extra]))
+        self.pattern = SparsePattern(*wanted, *([] if extra is None else [extra]), inverted=True)
         self._keys = self._key(self.pattern.rows, self.pattern.columns)
         self.prior_places = self.places(self.prior_rows, self.prior_columns)
         z.eliminate_zeros()
@@ -139,8 +146,11 @@ class System:
         later = np.repeat(z.indptr[1:], lengths) - np.arange(z.nnz)
         first, second = spans(np.arange(z.nnz), later)
         starts = np.append(0, np.cumsum(lengths * (lengths + 1) // 2))
-        entries = z.data[first] * z.data[second], self.places(z.indices[first], z.indices[second]), starts
-        self.products = sparse.csr_array(entries, shape=(z.shape[0], len(self._keys)))
+        pairs = z.data[first] * z.data[second], self.places(z.indices[first], z.indices[second]), starts
+        self.products = sparse.csr_array(pairs, shape=(z.shape[0], len(self._keys)))
+        largest = int(np.diff(self.starts).argmax()) if self.terms else 0
+        shaft = np.searchsorted(self.starts[1:], np.arange(self.size), side="right") == largest
+        self.solver = Arrow(self.pattern, shaft) if Arrow.suits(self.pattern, shaft) else self.pattern
         self.halves = 2.0 - (self.pattern.rows == self.pattern.columns)
 
 
@@ -162,9 +172,13 @@ class Prior:
 class Constrained:
     """N(0, P⁻¹) given Cu = 0, whose covariance is P⁻¹ − `removed` `removed`′."""
 
-    def __init__(self, factor: SparseFactor, constraints: Sparse) -> None:
+    def __init__(self, factor: SparseFactor | ArrowFactor, constraints: Sparse) -> None:
         self.factor, self._constraints = factor, constraints
-        solved = factor.solve(constraints.T.toarray()) if constraints.shape[0] else np.zeros((constraints.shape[1], 0))
+        solved = (
+            factor.solve(constraints.T.toarray())
+            if constraints.shape[0]
+            else np.zeros((constraints.shape[1], 0))
+        )
         self._root, logdet = _inverse_root(constraints @ solved)
         self.removed, self.logdet = solved @ self._root, factor.logdet + logdet
 
@@ -189,7 +203,7 @@ class Normal:
     def __init__(self, system: System, prior: Prior, precision: Floats, held: bool = False) -> None:
         self.system, self.prior = system, prior
         self.entries = prior.upper + precision @ system.products
-        self.given = Constrained(system.pattern.factorize(self.entries), system.constraints)
+        self.given = Constrained(system.solver.factorize(self.entries), system.constraints)
         x, root = (values[:, : 0 if held else None] for values in (system.x, system.model.prior.root))
         explained = self.given.solve(system.zt @ (precision[:, None] * x))
         rest = x - system.z @ explained

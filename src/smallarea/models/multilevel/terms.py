@@ -128,7 +128,7 @@ class Walk(Structure):
         gaps = np.diff(np.sort(times))
         # The walk from zero as sums of its steps, less the polynomials that the steps do not see.
         if order == 1:
-            paths = (ranks[:, None] > np.arange(count - 1)) * np.sqrt(gaps)
+            paths: Floats = np.where(ranks[:, None] > np.arange(count - 1), np.sqrt(gaps), 0)
         else:
             since = np.maximum(times[:, None] - np.sort(times)[1:-1], 0)
             paths = since * np.sqrt((gaps[:-1] + gaps[1:]) / 2)
