@@ -7,6 +7,7 @@ from scipy.special import expit, logit, ndtri
 
 from smallarea.base.arrays import Floats
 from smallarea.numerics.hermite import normal_rule
+from smallarea.numerics.scales import ArcsinScale
 
 
 class Link:
@@ -25,7 +26,7 @@ class Link:
 
         Summed over an area's cells, the logarithms of their ratios to the first are the link of its mean.
         """
-        raise NotImplementedError("Under the identity, a mean is linear.")
+        raise NotImplementedError("This link has no mean over several cells but a linear one.")
 
 
 class LogLink(Link):
@@ -70,7 +71,19 @@ class LogitLink(Link):
         return total
 
 
-LINKS = {"identity": Link(), "log": LogLink(), "logit": LogitLink()}
+class ArcsinLink(Link):
+    """For targets of one cell each, as `fay_herriot` has them."""
+
+    bounds = (0.0, 1.0)
+
+    def forward(self, y: Floats) -> Floats:
+        return ArcsinScale().forward(y)
+
+    def inverse(self, t: Floats) -> Floats:
+        return ArcsinScale().inverse(t)
+
+
+LINKS = {"identity": Link(), "log": LogLink(), "logit": LogitLink(), "arcsin": ArcsinLink()}
 
 
 @cache

@@ -12,6 +12,7 @@ from smallarea.base.notes import warn
 from smallarea.models.multilevel.engine import Fit
 from smallarea.models.multilevel.hyper import Hyper
 from smallarea.models.multilevel.joint import Joint, Posterior
+from smallarea.models.multilevel.links import LINKS
 from smallarea.models.multilevel.multinomial import Shares, share_posterior
 from smallarea.numerics.mixture import bend, bends_for
 from smallarea.results.uncertainty import FactoredErrors
@@ -44,7 +45,7 @@ def estimates_of(joint: Joint, link: str, index: pd.Index, unbounded: Bools) -> 
         median = posterior.quantile(0.5)
         estimate, slope = (np.where(unbounded, median, values) for values in (estimate, slope))
         mse = np.where(unbounded, median**2 * joint.mixture.variance, mse)
-    if link != "logit" and joint.df <= 2 and heavy.any():
+    if np.isinf(LINKS[link].bounds[1]) and joint.df <= 2 and heavy.any():
         warn(
             f"Student's t on {joint.df:g} df has no variance, so the MSE of {listing(index[heavy])} is "
             "infinite. The intervals hold."
