@@ -14,6 +14,7 @@ from smallarea.inputs.files.overrides import overridden
 from smallarea.inputs.formula import parse_formula
 from smallarea.inputs.key import expanded, expanded_index, regrouped
 from smallarea.inputs.labels import by_area, label_codes
+from smallarea.inputs.pools import started
 from smallarea.inputs.population import population_source
 
 KEY = sa.Key("province", "district")
@@ -168,3 +169,14 @@ def test_formulas_as_r_writes_them(text, written, words):
 def test_a_covariate_with_one_level_is_reported():
     with pytest.warns(sa.SmallAreaWarning, match="'Central' in every row"):
         build_design(parse_formula("y ~ x + district"), CENSUS[:50], Rows("the sample"))
+
+
+def test_a_killed_worker_is_explained():
+    distributed = pytest.importorskip("distributed")
+    cluster = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        distributed.Client(**cluster) as client,
+        pytest.raises(sa.InputError, match="lack of memory"),
+        started(1, client),
+    ):
+        raise distributed.KilledWorker("task", None, 3)

@@ -16,6 +16,7 @@ from smallarea.inputs.names import no_such_column as no_such_column
 from smallarea.inputs.names import stored_name
 
 _NUMBER_LIKE = "[-+−]?[0-9.,' \u00a0\u202f]*[0-9][.,]?(?:[eE][-+]?[0-9]+)? ?%?"
+_STORED_ARRAY = getattr(pd.DataFrame, "_get_column_array", None)  # not public, so it may go
 _FILL_IN = "Fill in those values, or remove those rows."
 _OR_DROP = " A unit-level model drops them with on_missing='drop'."
 
@@ -115,6 +116,23 @@ def _absent_codes(values: pd.Series) -> tuple[int, ...]:
     return () if settled else (*codebook.SENTINELS, codebook.CONTROLLED)
 
 
+def clean_floats(table: pd.DataFrame, name: object) -> Floats | None:
+    """Floats that need no remark, or None. On a small table, making a Series would be most of the work."""
+    if _STORED_ARRAY is None or table.attrs or not isinstance(name, str) or name not in table.columns:
+        return None
+    at = table.columns.get_loc(name)
+    values = _STORED_ARRAY(table, at) if isinstance(at, int) else None
+    if not (isinstance(values, np.ndarray) and values.dtype == float and _is_clean(values)):
+        return None
+    values = values.view()
+    values.flags.writeable = False
+    return values
+
+
+def _is_clean(values: Floats) -> bool:
+    return not len(values) or bool(values.min() > codebook.HIGHEST_SENTINEL and values.max() < np.inf)
+
+
 def numeric_column(
     table: pd.DataFrame,
     name: object,
@@ -125,6 +143,8 @@ def numeric_column(
     margin: bool = False,
 ) -> Floats:
     """The named column as finite numbers. `missing` and `margin` are as in `numbers`."""
+    if (clean := clean_floats(table, name)) is not None:
+        return clean
     values = column(table, name, rows.source, argument)
     return numbers(values, f"Column {name!r}", rows, missing=missing, margin=margin)
 
@@ -148,7 +168,7 @@ def numbers(
         result = _parsed(values, subject, rows)
     if values.attrs:
         codebook.refuse_flagged(values, result, rows.source)
-    if not len(result) or (result.min() > codebook.HIGHEST_SENTINEL and result.max() < np.inf):
+    if _is_clean(result):
         return result
     rows.refuse(np.isinf(result), subject, "is infinite", "Correct those values.")
     if np.fmin.reduce(result) <= codebook.HIGHEST_SENTINEL and _absent_codes(values):

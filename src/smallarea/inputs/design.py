@@ -17,6 +17,7 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import (
     Rows,
+    clean_floats,
     column,
     covariate,
     covariate_categories,
@@ -119,10 +120,12 @@ def build_design(
     """
     formula.require_columns(table.columns, rows.source, response=False)
     categorical = formula.categorical_columns
-    columns = {
-        name: covariate(column(table, name, rows.source), rows, categorical=name in categorical)
-        for name in formula.covariate_columns
-    }
+    columns: dict[str, Floats | pd.Categorical] = {}
+    for name in formula.covariate_columns:
+        if name in categorical or (clean := clean_floats(table, name)) is None:
+            columns[name] = covariate(column(table, name, rows.source), rows, categorical=name in categorical)
+        else:
+            columns[name] = clean
     factors = {name: values for name, values in columns.items() if isinstance(values, pd.Categorical)}
     levels = {name: values.categories for name, values in factors.items()}
     require_room(formula, columns, len(table))

@@ -87,8 +87,7 @@ class ModelFormula:
     @property
     def categorical_columns(self) -> set[str]:
         """The columns that occur only as `C(column)`, or compared with a text."""
-        uses = [use for factor in factors_of(self.terms) for use in _uses(factor)]
-        return {name for name, as_category in uses if as_category} - {name for name, c in uses if not c}
+        return set(_categorical(self.terms))
 
     def with_terms(self, terms: Iterable[str]) -> "ModelFormula":
         """The same response and intercept, with other terms."""
@@ -212,6 +211,7 @@ def term_factors(term: str) -> frozenset[str]:
     return frozenset(map(_written_factor, factors_of([term])))
 
 
+@lru_cache(maxsize=4096)
 def plain_column(term: str) -> str | None:
     """The column's name if the term is a column and nothing more."""
     factors = _parsed_term(term)
@@ -280,6 +280,14 @@ def _parsed_term(term: str) -> tuple[Factor, ...]:
 @lru_cache(maxsize=256)
 def _columns(terms: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for factor in factors_of(terms) for name, _ in _uses(factor)))
+
+
+@lru_cache(maxsize=256)
+def _categorical(terms: tuple[str, ...]) -> frozenset[str]:
+    uses = [use for factor in factors_of(terms) for use in _uses(factor)]
+    return frozenset(
+        {name for name, as_category in uses if as_category} - {name for name, c in uses if not c}
+    )
 
 
 def syntax_tree(expression: str) -> tuple[ast.Expression, dict[str, str]]:

@@ -45,6 +45,12 @@ def period_times(periods: pd.Index, column: object, ordered: pd.Index | None = N
     return np.where(np.abs(steps - np.round(steps)) < 1e-6, np.round(steps), steps)
 
 
+def note_far_periods(periods: pd.Index) -> None:
+    """For distinct periods that need no order: report those far from the rest, if they are numbers."""
+    if periods.dtype.kind in "iuf":
+        _note_far(periods, periods.to_numpy(dtype=float), periods.name)
+
+
 def _note_far(periods: pd.Index, times: Floats, column: object) -> None:
     """Report periods that lie far from the rest, as a year does that was typed as 20180."""
     near = order = np.argsort(times)

@@ -8,7 +8,7 @@ import pandas as pd
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.columns import Rows, column, numbers
+from smallarea.inputs.columns import Rows, clean_floats, column, numbers
 
 _ANSWERS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 # What questionnaires write for "don't know", "refused" and "not asked".
@@ -37,17 +37,19 @@ def response_column(
 
     Values that look like a questionnaire's codes are reported, unless they are known to be `counts`.
     """
-    values = column(table, name, rows.source, "the response")
-    subject = f"Column {values.name!r}"
-    if (answers := yes_or_no(values)) is not None:
-        return numbers(pd.Series(answers), subject, rows, missing=missing)
-    try:
-        y = numbers(values, subject, rows, missing=missing)
-    except InputError:
-        _refuse_categories(values, rows)
-        raise
+    if (y := clean_floats(table, name)) is None:
+        values = column(table, name, rows.source, "the response")
+        answers, name = yes_or_no(values), values.name
+        try:
+            y = numbers(
+                values if answers is None else pd.Series(answers), f"Column {name!r}", rows, missing=missing
+            )
+        except InputError:
+            if answers is None:
+                _refuse_categories(values, rows)
+            raise
     if not counts and len(y):
-        _note_codes(y, values.name, rows.source)
+        _note_codes(y, name, rows.source)
     return y
 
 

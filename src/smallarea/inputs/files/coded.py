@@ -121,9 +121,12 @@ def decoded(
 
 def _clear_sentinels(frame: pd.DataFrame, name: Hashable, where: str) -> None:
     values = frame[name]
-    numbers, single = values.to_numpy(dtype=float, na_value=np.nan), values.dtype == "float32"
-    if not np.fmin.reduce(numbers, initial=0) <= codebook.HIGHEST_SENTINEL:
+    if (
+        isinstance(values.dtype, np.dtype)
+        and np.fmin.reduce(values.to_numpy(), initial=0) > codebook.HIGHEST_SENTINEL
+    ):
         return
+    numbers, single = values.to_numpy(dtype=float, na_value=np.nan), values.dtype == "float32"
     cleared = codebook.without_sentinels(numbers, f"Column {name!r} of {where}", margin=True, single=single)
     if not np.array_equal(cleared, numbers, equal_nan=True):
         frame[name] = cleared

@@ -1,6 +1,7 @@
 """Tables in JSON, as the services of statistical offices and pandas write them."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import TypeAlias
 
@@ -38,7 +39,7 @@ def _parsed(text: str, where: str) -> Value:
     """The one value in the text, or a list of those that follow each other, as in JSON Lines."""
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
     values: list[Value] = []
-    at, text = 0, text.strip()
+    at, text = 0, re.sub(r"\A(\s*(//|```).*)*|```\s*\Z", "", text).strip()  # as pasted from a page
     try:
         while at < len(text):
             value, at = decoder.raw_decode(text, at)
@@ -47,8 +48,8 @@ def _parsed(text: str, where: str) -> Value:
                 at += 1
     except json.JSONDecodeError as error:
         raise InputError(
-            f"{where} is not valid JSON: {error.msg}, in line {error.lineno}. It may be cut short; download "
-            "it again."
+            f"{where} is not valid JSON: {error.msg}, in line {error.lineno}. Correct that line; if the "
+            "file is cut short, download it again."
         ) from error
     return values[0] if len(values) == 1 else values
 

@@ -37,7 +37,7 @@ _SIGNATURES = {
     "xport": (b"HEADER RECORD*******LIB",),
     "r": (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00\x00", b"A\n2\n", b"A\n3\n"),
 }
-_JSON = re.compile(rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(\{\s*["}]|\[\s*[\[{\]])')
+_JSON = rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*((//|```).*\s+)*(\{\s*["}]|\[\s*[\[{\]])'
 _NOT_TABLES = {
     "a PDF document": (b"%pdf-",),
     "a web page or XML": (b"<!doctype", b"<html", b"<?xml", b"<table"),
@@ -170,7 +170,7 @@ def format_of(source: Source) -> str:
             return name
     if b"SPSS PORT FILE" in start:
         return "por"
-    if _JSON.match(start.replace(b"\0", b"")):
+    if re.match(_JSON, start.replace(b"\0", b"")):
         return "json"
     for what, marks in _NOT_TABLES.items():
         if start.removeprefix(b"\xef\xbb\xbf").lstrip().lower().startswith(marks):
