@@ -18,10 +18,13 @@ from smallarea.models.fay_herriot.combinations import combinations_table
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 _BLOCK = re.compile(r"(<!-- generated: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
-_OPTIONS = tuple(f"smallarea.{home}.options" for home in ("inputs", "models.fay_herriot", "models.ebp"))
+_OPTIONS = tuple(
+    f"smallarea.{home}.options"
+    for home in ("inputs", "models.fay_herriot", "models.ebp", "models.multilevel")
+)
 # A name goes under the heading that has the longest start of its module.
 _GROUPS = {
-    "Estimators": ("smallarea.models",),
+    "Estimators": ("smallarea.models", "smallarea.automatic"),
     "Options": _OPTIONS,
     "Results and errors": ("smallarea.results", "smallarea.base"),
     "Tools": ("smallarea.tools",),

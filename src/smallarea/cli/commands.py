@@ -16,6 +16,7 @@ COMMANDS = {
     "fay-herriot": ("models.fay_herriot.command", "Improve direct estimates with an area-level model."),
     "nested-error": ("models.nested_error.command", "Estimate area means with a unit-level model."),
     "ebp": ("models.ebp.command", "Map poverty and inequality over a census."),
+    "multilevel": ("models.multilevel.command", "Fit a multilevel model, and poststratify it."),
     "report": ("cli.report", "Make a report or a table from a stored result."),
     "init": ("cli.run", "Write an analysis file to fill in."),
     "run": ("cli.run", "Run the analysis that a TOML file describes."),

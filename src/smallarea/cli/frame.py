@@ -78,7 +78,7 @@ def framed(model: Declared) -> click.Command:
 
 def input_files(parameters: Iterable[click.Parameter], options: Options) -> list[str]:
     """The files that the options name, in the order of the parameters."""
-    values = [options.get(str(p.name)) for p in parameters if isinstance(p.type, click.Path)]
+    values = [options.get(str(p.name)) for p in parameters if p.type is FILE]
     return [path for value in values for path in ([value] if isinstance(value, str) else value or ())]
 
 

@@ -9,7 +9,7 @@ import smallarea as sa
 from smallarea.base import sources
 from smallarea.cli.messages import as_flags, speaking
 from smallarea.cli.outputs import CV_LIMIT, LABEL, check_outputs, write_outputs
-from smallarea.flags.declare import FILE, option, require_unused
+from smallarea.flags.declare import FILE, area_of, option, require_unused
 
 _PAGES = (".html", ".htm")
 _OF_PAGES = ("title", "names", "threshold")
@@ -27,6 +27,7 @@ _OF_PAGES = ("title", "names", "threshold")
         ),
         option("--shapes", type=FILE, metavar="FILE", help="Boundaries, for the map."),
         option("--shape-area", metavar="COLUMN", help="The column of the shapes that names the areas."),
+        option("--at", metavar="LEVEL", help="One of the --levels of a poverty map, in place of its areas."),
         option("--title", metavar="TEXT", help="The heading of the report."),
         option("--names", metavar="COLUMN", help="A column of area names, to show with the codes."),
         option("--threshold", type=float, metavar="X", help="Give each area's chance of being above X."),
@@ -47,6 +48,7 @@ def report(**options: Any) -> None:
     tables = [path for path in outputs if path not in pages]
     with speaking(lambda message: as_flags(message, options)), sources.recorded():
         fit = sa.load(options["result"])
+        fit = fit if options["at"] is None else fit.at(area_of(options["at"]))
         for page in pages or [None]:
             check_outputs(tables, page, options, model_has_shapes=False)
         if not pages:

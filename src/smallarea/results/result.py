@@ -12,7 +12,7 @@ import pandas as pd
 from smallarea.base import limits, notes, sources
 from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError, did_you_mean, listing
-from smallarea.base.types import Census
+from smallarea.base.types import Census, Label
 from smallarea.base.work import working
 from smallarea.inputs.codebook import value_labels_known
 from smallarea.inputs.key import expanded, expanded_index
@@ -106,13 +106,13 @@ class Result:
         """The coefficients of an `error_model`, in the form of `coefficients`."""
         return _copy(self._contents.tables.get("error_coefficients"))
 
-    def at(self, level: str) -> "Result":
+    def at(self, level: Label) -> "Result":
         """The result for one of the `levels` of geography that `sa.ebp` was given, or for its own areas."""
-        held = self._contents
-        if isinstance(level, str) and level in held.levels:
+        held, level = self._contents, str(level)
+        if level in held.levels:
             return Result(held.levels[level].annotated(held.notes, held.sources, held.call))
-        names = [held.area_labels.name, *held.levels]
-        if isinstance(level, str) and level == names[0]:
+        names = [str(held.area_labels.name), *held.levels]
+        if level == names[0]:
             return self
         raise InputError(
             f"This result has no level {level!r}.{did_you_mean(level, names)} It has {listing(names)}. "
@@ -232,7 +232,9 @@ def predict(fit: Result, census: Census, **changes: object) -> Result:
     held = fit._contents
     model = offered(held, Predicting, "predict()")
     if model is None:
-        raise InputError(f"predict() takes a result of sa.ebp, and this one is not ({held.title}).")
+        raise InputError(
+            f"predict() takes a result of sa.ebp. This one ({held.title}) is not, or is from an earlier release."
+        )
     return Result(model.predict(held, census, changes))
 
 

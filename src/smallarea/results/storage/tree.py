@@ -245,7 +245,7 @@ class Reader:
 
 def _guard_terms(formula: str | ModelFormula) -> None:
     if isinstance(formula, str):
-        guard_formula(formula, response=False)
+        guard_formula(re.sub(r"\|+", "+", formula), response=False)  # (1|area) calls what (1+area) would
     else:  # each as it stands, since that is how it is evaluated
         for term in (*filter(None, [formula.response]), *formula.terms):
             guard_formula(f"0 + {term}", response=False)
