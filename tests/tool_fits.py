@@ -84,6 +84,22 @@ def responses():
     )
 
 
+def with_status(table):
+    status = np.where(table["employed"] == 1, "working", np.where(table["urban"] == 1, "seeking", "inactive"))
+    return table.assign(status=status, year=2020 + table["household"] % 2)
+
+
+def multilevel(formula, **options):
+    sample, census = with_status(country().sample), with_status(country().census)
+    return sa.multilevel(formula, sample, **{"area": "district", "census": census, **options})
+
+
+def counts():
+    table = areas().assign(cases=lambda t: (t["poor"] * t["n"]).round())
+    formula = "cases ~ benefits + noise + (1|district)"
+    return sa.multilevel(formula, table, area="district", family="poisson", exposure="n")
+
+
 BUILDERS = {
     "plain": area_model,
     "moments": lambda: area_model(method="prasad_rao", mse="jackknife"),
@@ -109,6 +125,23 @@ BUILDERS = {
     "binomial": lambda: unit_model("poor ~ education + members", family="binomial", method="bayes"),
     "ebp": poverty_map,
     "twofold": lambda: poverty_map(subarea="ward", transform="log", indicators="head_count"),
+    "ranked": lambda: poverty_map(
+        transform="rank",
+        error_model="members",
+        levels=["region"],
+        indicators="head_count",
+        threshold={"low": 700, "high": 1000},
+    ),
+    "counts": counts,
+    "logistic": lambda: multilevel(
+        "poor ~ education + members + (1|district)", family="binomial", method="ml"
+    ),
+    "multinomial": lambda: multilevel(
+        "status ~ education + members + (1|district)", family="multinomial", method="ml"
+    ),
+    "categories": lambda: sa.direct(
+        "status", sa.Survey(with_status(country().sample), weights="weight"), area="district"
+    ),
     "direct": lambda: sa.direct("income", survey(), area="district"),
     "direct_several": lambda: sa.direct("income", survey(), area="district", indicators=["mean", "total"]),
     "greg": lambda: sa.greg("income ~ education", survey(), area="district", census=country().census),

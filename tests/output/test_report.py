@@ -335,7 +335,9 @@ def test_the_call_of_given_direct_estimates_is_shown(page):
 
 
 def test_the_label_comes_from_the_user_or_from_the_file(page, tmp_path):
-    households().to_stata(tmp_path / "h.dta", variable_labels={"income": "yearly <income>"}, write_index=False)
+    households().to_stata(
+        tmp_path / "h.dta", variable_labels={"income": "yearly <income>"}, write_index=False
+    )
     survey = sa.Survey(tmp_path / "h.dta", weights="w")
     one = sa.direct("income", survey, area="district")
     assert "Estimates of yearly &lt;income&gt;" in page(one)
@@ -352,3 +354,14 @@ def test_the_label_comes_from_the_user_or_from_the_file(page, tmp_path):
         page(several, label={"Gini": "inequality"})
     with pd.read_stata(sa.export(one, tmp_path / "a.dta", label="pay"), iterator=True) as back:
         assert back.variable_labels()["estimate"] == "The estimate of pay"
+
+
+def test_levels_lines_and_covariates_are_shown(page):
+    result = tool_fits.fit("ranked")
+    text, north = words(page(result)), result.at("region")["head_count[low]"].estimates.loc["North"]
+    assert f"North poverty rate by income (line: low) {north['estimate']:.1%} {north['lower']:.1%}" in text
+    assert "Error coefficients" in text and "None differs by enough to matter" in text
+    census = tool_fits.country().census.eval("education = education + 3")
+    other = sa.ebp("income ~ education", tool_fits.country().sample, census, area="district", mse=None)
+    assert "The survey and the census differ in 'education'" in words(page(other))
+    assert "share with status = seeking" in words(page(tool_fits.fit("categories")))

@@ -9,7 +9,8 @@ from tool_fits import BUILDERS, fit, graph, regions, sizes
 
 import smallarea as sa
 
-WITHOUT_MODEL = {"direct", "direct_several", "greg"}
+WITHOUT_MODEL = {"direct", "direct_several", "greg", "categories"}
+WITHOUT_COVARIANCE = {"counts", "logistic", "multinomial"}
 WITHOUT_LIKELIHOOD = {"robust", "robust_panel", "measurement_error"}
 BY_LASSO = {"space_time", "multivariate", "robust_panel", "bym2", "nested_bym2", "twofold", "weighted"}
 every = pytest.mark.parametrize("name", BUILDERS)
@@ -84,8 +85,10 @@ def test_criteria(name):
 @models
 def test_diagnostics(name):
     found = pickle.loads(pickle.dumps(sa.diagnose(fit(name), graph())))
-    assert len(found.influence) == 33 and (found.influence >= 0).all()
-    assert np.isfinite([found["area_effects_p"], found["moran_p"], found["synthetic_correlation"]]).all()
+    assert np.isfinite(found["moran_p"])
+    if name not in WITHOUT_COVARIANCE:
+        assert len(found.influence) == 33 and (found.influence >= 0).all()
+        assert np.isfinite([found["area_effects_p"], found["synthetic_correlation"]]).all()
     for values in (found.standardized_residuals, found.standardized_effects):
         assert values is None or 0.6 < values.std() < 1.5
     assert "Findings" in repr(found) and "Brown" not in repr(found)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import tool_fits
 from numpy.testing import assert_allclose
 from tool_fits import area_model, areas, country, fit, poverty_map, regions, sizes, survey
 
@@ -271,3 +272,20 @@ def test_areas_without_an_estimate_are_not_left_out_in_silence():
 
 def test_a_benchmarked_result_keeps_the_sizes_that_it_was_given():
     assert_allclose(sa.aggregate(fit("benchmarked")).estimates["estimate"], 1700)
+
+
+def test_categories_over_time_are_grouped_as_each_alone():
+    survey = sa.Survey(tool_fits.with_status(tool_fits.country().sample), weights="weight")
+    panel, options = (
+        sa.direct("status", survey, area=["district", "year"]),
+        {"by": regions(), "sizes": sizes()},
+    )
+    whole = sa.aggregate(panel, **options)
+    pd.testing.assert_frame_equal(
+        whole["seeking"].estimates, sa.aggregate(panel["seeking"], **options).estimates
+    )
+    target = whole["working"].estimates["estimate"] * 0.9
+    with pytest.warns(sa.SmallAreaWarning, match="no longer add up to 1"):
+        moved = sa.benchmark(panel, {"working": target}, **options)
+    assert_allclose(moved["working"].estimates["estimate"], 0.9 * panel["working"].estimates["estimate"])
+    assert moved["seeking"].estimates["adjustment"].eq(0).all()

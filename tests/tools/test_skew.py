@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import tool_fits
 from numpy.testing import assert_allclose
 
 import smallarea as sa
@@ -59,3 +60,19 @@ def test_benchmarked_draws_stay_skewed_and_have_the_mse(fit, mse):
 def test_exact_targets_hold_in_every_draw(fit):
     moved = sa.benchmark(fit, 1.5, sizes="people", mse="exact")
     assert_allclose(sa.draws(moved, 20).mean(axis=1), 1.5, rtol=0.01)
+
+
+def test_a_change_has_the_interval_of_its_posterior():
+    formula = "poor ~ education + (1|district:year)"
+    panel = tool_fits.multilevel(formula, family="binomial", area=["district", "year"])
+    drawn = sa.draws(panel, 4000, seed=1).T
+    moves = drawn.xs(2021, level="year") - drawn.xs(2020, level="year")
+    found = sa.change(panel, 2020, 2021).estimates
+    assert_allclose(found["se"], moves.std(axis=1), rtol=0.08)
+    assert ((found["upper"] - moves.quantile(0.975, axis=1)).abs() < 0.35 * found["se"]).all()
+    assert_allclose(found["p"], 1 - 2 * ((moves > 0).mean(axis=1) - 0.5).abs(), atol=0.07)
+
+
+def test_the_categories_of_a_region_add_up_in_every_draw():
+    whole = sa.aggregate(tool_fits.fit("multinomial"), tool_fits.regions())
+    assert_allclose(sa.draws(whole, 20).T.groupby(level="region").sum(), 1)

@@ -172,7 +172,7 @@ class Examined(Model):
     lack = "has no residuals to check"
 
     codes: Ints
-    approximate: str | None = None  # how the checks depart from the model's covariance, if they do
+    approximate: str | None = None  # how the checks depart from the model, to end a sentence
 
     @abstractmethod
     def residuals(self) -> Residuals:

@@ -139,7 +139,7 @@ def assemble(
             parts[name]["coefficients"] = _at_level(fields["coefficients"], source.level, level)
     made = replace(
         source,
-        title=source.title if isinstance(source.model, Benchmarked) else f"{source.title}, benchmarked",
+        title=source.title if source.history.benchmarked else f"{source.title}, benchmarked",
         mse_method=before and f"{before}, {MSE_CHOICES[mse]}",
         model=Benchmarked(source, squared=mse == "model"),
         history=replace(source.history, benchmarked=True),

@@ -38,7 +38,7 @@ class Diagnostics(Shown):
         standardized_effects: At unit level, each sampled area's predicted effect over its standard
             deviation. None at area level, where the residuals hold the effects too.
         influence: Cook's distance for leaving out each sampled area, at the fitted variances. Empty for
-            a model that is not linear.
+            `multilevel`.
         vif: The variance inflation factor of each coefficient but the intercept.
         title: The model and its response.
         notes: The warnings that were given.
@@ -154,10 +154,10 @@ def diagnose(fit: Result, graph: object = None, *, progress: bool = True) -> Dia
     influence = pd.Series(distances, dtype=float, name="cook")
     vif = _inflation(model) if isinstance(model, Refitting) else pd.Series(dtype=float, name="vif")
     if not linear:
-        said.append("This model is not linear, so influence, curvature and the area effects are not tested.")
+        said.append("For this model, influence, curvature and the need for area effects are not tested.")
     if model.approximate:
-        subject = "The influence of areas, and the checks" if linear else "The checks"
-        said.append(f"{subject} that need the model's covariance{',' * bool(linear)} {model.approximate}.")
+        subject = "The influence of areas, and the checks that need the model's covariance,"
+        said.append(f"{subject if linear else 'In these checks,'} {model.approximate}.")
     return Diagnostics(
         pd.Series(statistics, dtype=float, name="diagnostic"),
         tuple(findings(Evidence(model, statistics, residuals, influence, vif))),
@@ -279,7 +279,8 @@ def _rank_trend(values: Floats, level: Floats, codes: Ints) -> float:
 def _autocorrelation(model: Examined, by_area: pd.Series, graph: object) -> dict[str, float]:
     """Of several periods or categories, the tests with the least p, which is multiplied by their number."""
     values = by_area.swaplevel(0, 1) if model.joint and by_area.index.nlevels > 1 else by_area
-    tests, found = tests_by_group(values, as_graph(graph), report_gaps=False), {}
+    tests = tests_by_group(values, as_graph(graph), report_gaps=False)
+    found: dict[str, float] = {}
     for test, rows in tests.groupby(level="test", sort=False):
         worst = rows.sort_values("p").iloc[0]
         found |= {f"{test}_statistic": worst["statistic"], f"{test}_p": np.minimum(len(rows) * worst["p"], 1)}

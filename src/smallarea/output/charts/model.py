@@ -108,8 +108,12 @@ def posteriors(table: pd.DataFrame) -> list[Chart]:
     """The prior and the posterior density of each parameter in a fit's table `prior_posterior`."""
     charts = []
     for name, rows in table.groupby("parameter", sort=False):
+        # A density may be unbounded at an end, which would flatten all the rest.
+        inner = (rows["value"] - rows["value"].min()).between(
+            *np.ptp(rows["value"]) * np.array([0.005, 0.995])
+        )
+        rows = rows[~(rows["posterior"] > 1.5 * rows["posterior"][inner].max())]
         value, posterior = rows["value"].to_numpy(), rows["posterior"].to_numpy()
-        # A prior may be unbounded at an end, which would flatten the posterior.
         prior = rows["prior"].where(
             rows["prior"] <= max(1.5 * np.nanmax(posterior), 2 * rows["prior"].median())
         )

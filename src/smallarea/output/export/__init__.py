@@ -4,11 +4,11 @@ import os
 from pathlib import Path
 
 import smallarea as sa
-from smallarea.base import extras, sources
-from smallarea.base.errors import InputError, did_you_mean, listing, require_flag
+from smallarea.base import sources
+from smallarea.base.errors import InputError, require_flag
 from smallarea.base.progress import progress_bar, progress_shown
 from smallarea.base.types import Label, PathLike, Shapes
-from smallarea.base.writing import check_output, whole_file
+from smallarea.base.writing import whole_file
 from smallarea.inputs.codebook import value_labels_known
 from smallarea.output.columns import Words, flat_table, meanings, subject, with_label
 from smallarea.output.export.ods import write_ods

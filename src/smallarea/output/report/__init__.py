@@ -11,7 +11,7 @@ from smallarea.base.errors import InputError, counted
 from smallarea.base.progress import progress_bar
 from smallarea.base.types import ByArea, Label, PathLike, Shapes
 from smallarea.base.work import working
-from smallarea.base.writing import check_output, whole_file
+from smallarea.base.writing import whole_file
 from smallarea.inputs.codebook import value_labels_known
 from smallarea.output.columns import Words, subject, with_label
 from smallarea.output.formats import check_report as check_report
@@ -93,7 +93,7 @@ def report(
         shown = [result] if direct is None else [contents(direct), result]
         files = [*(name for one in shown for name in one.sources), *read]
         calls = result.call if shown[0].call in result.call else f"{shown[0].call}\n{result.call}"
-        chapters = _chapters(result, found, cv_limit, label, text, drawn is not None)
+        chapters = _chapters(result, found, cv_limit, text, drawn is not None)
         chapters.append(reproduction(calls, files, recipe))
         advance(1)
         page = render(
@@ -124,7 +124,6 @@ def _chapters(
     result: Contents,
     found: Sequence[Topic],
     cv_limit: float,
-    label: Words,
     text: Mapping[str, str] | None,
     has_map: bool,
 ) -> list[Chapter]:
@@ -142,7 +141,7 @@ def _chapters(
         Chapter("truth", "Against the truth", [findings.accuracy(t) for t in found if "truth" in t.table]),
         Chapter("precision", "Precision", [passage for passage in pictures if passage.charts]),
         Chapter("table", "Table", [Passage()]),
-        Chapter("levels", "Other levels", levels(result, label)),
+        Chapter("levels", "Other levels", levels(result, found)),
         Chapter("decisions", "Decisions", decisions(result)),
         Chapter("checks", "Checks of the model", examined.passages),
         Chapter("notes", "Notes", [Passage(points=result.notes)] * bool(result.notes)),

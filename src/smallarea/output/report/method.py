@@ -1,17 +1,17 @@
 """How the estimates were made, in plain words and then in full."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-from smallarea.output.columns import Words, further_tables, percent, subject
+from smallarea.output.columns import further_tables, percent, subject
 from smallarea.output.report.page import PRINTED_ROWS, Passage
+from smallarea.output.report.topic import Topic
 from smallarea.output.views import CV_NOTATION, name_of, notation_of, parts
 from smallarea.results.contents import Contents
 from smallarea.results.summary import Section, frame_section, summarize
 
 _SHOWN_ELSEWHERE = ("decisions", "covariate_comparison")
-_BENCHMARKED = (
-    "The estimates were then adjusted to agree with published figures for larger regions (benchmarking)."
-)
+_BENCHMARKED = "The estimates were then adjusted to agree with figures for larger regions (benchmarking)."
 _CHANGE = (
     "Each figure is the difference between two periods, and its interval allows for the errors they share."
 )
@@ -42,13 +42,16 @@ def decisions(result: Contents) -> list[Passage]:
     return [Passage(tables=[Section("", table.astype(str).to_numpy().tolist(), header)])]
 
 
-def levels(result: Contents, label: Words) -> list[Passage]:
+def levels(result: Contents, topics: Sequence[Topic]) -> list[Passage]:
     """The same fit's estimates for other geographies."""
-    passages = []
+    passages, names = [], {topic.result.indicator: topic.name for topic in topics}
     for name, level in result.levels.items():
         rows = []
-        for part in parts(replace(level, label=result.label)):
-            text, what = notation_of(part).text, [subject(part, label)] * bool(level.part_names)
+        for part in parts(level):
+            text, what = (
+                notation_of(part).text,
+                [names.get(part.indicator) or subject(part)] * bool(level.part_names),
+            )
             table = part.estimates[["estimate", "lower", "upper", "cv"]].head(PRINTED_ROWS)
             rows += [
                 [name_of(area), *what, *map(text, values), CV_NOTATION.text(cv)]
