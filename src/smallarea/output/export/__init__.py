@@ -16,8 +16,7 @@ from smallarea.output.export.sheets import result_sheets
 from smallarea.output.export.spatial import with_shapes, write_spatial
 from smallarea.output.export.tables import write_csv, write_parquet, write_stata
 from smallarea.output.export.xlsx import write_xlsx
-from smallarea.output.formats import SPATIAL_FORMATS as SPATIAL_FORMATS
-from smallarea.output.formats import check_export as check_export
+from smallarea.output.formats import SPATIAL_FORMATS, check_export
 from smallarea.results.result import Result, contents
 from smallarea.tools.reliability import check_cv_limit
 

@@ -14,7 +14,7 @@ from smallarea.base.work import working
 from smallarea.base.writing import whole_file
 from smallarea.inputs.codebook import value_labels_known
 from smallarea.output.columns import Words, subject, with_label
-from smallarea.output.formats import check_report as check_report
+from smallarea.output.formats import check_report
 from smallarea.output.geography import outlines
 from smallarea.output.report import findings
 from smallarea.output.report.checks import checks
