@@ -1,0 +1,1 @@
+"""`sa.estimate`: it chooses and combines the models."""
