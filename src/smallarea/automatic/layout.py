@@ -8,7 +8,7 @@ import numpy as np
 
 from smallarea.base.arrays import Bools, Floats, Ints
 
-LEAST_MEAN_WEIGHT = 5  # Smaller weights may be relative ones, and would pass a survey for a census.
+_LEAST_MEAN_WEIGHT = 2  # Smaller weights are taken for relative ones, scaled to a mean near 1.
 _NEGLIGIBLE = 1e9  # units for each row, where nothing says how large the areas are
 
 
@@ -99,7 +99,7 @@ class Layout:
 
     @property
     def weights_count_units(self) -> bool:
-        return bool(self.weights.min() > 0.5 and self.weights.mean() >= LEAST_MEAN_WEIGHT)
+        return bool(self.weights.mean() >= _LEAST_MEAN_WEIGHT)
 
     @cached_property
     def _cell_totals(self) -> Floats:

@@ -6,7 +6,9 @@
 fall with the area's size and follow the variance function. Only means and variances are assumed.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -22,7 +24,8 @@ SPATIAL_ODDS = 3  # the Bayes factor from which a spatial effect is kept
 _SIZE_POWERS = (0, 0.25, 0.5)
 _TYPICAL = 0.3  # the median of σ's half-Cauchy prior, in residual standard deviations
 _NODES = 16
-_SLIGHT = 1e-5  # a posterior probability that is left out
+_BATCH = 1 << 20  # numbers
+_SLIGHT = 1e-4  # a posterior probability that is left out
 
 
 @kind("area-link")
@@ -94,16 +97,22 @@ class _Linear:
         noise = link.noise.times(scale.variance(at) / scale.variance(link.start))
         return cls(link, at, base, columns, slope[:, None] * columns, noise)
 
-    def given(self, spread: Floats, priors: Floats) -> tuple[Floats, Floats, Floats]:
-        """For u's variance (M,) and each of β's prior precisions (T, p): the log evidence, β, its covariance."""
+    def given(self, spreads: Floats, priors: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """For each of u's variances (G, M): the log evidence, β and its covariance under the `priors`.
+
+        Those are T precisions (T, p). The work is done in batches that stay small in memory.
+        """
         rows = self.link.sampled
-        total, z = (spread + self.noise.sample)[rows], self.z[rows]
-        rest = (self.link.direct - self.base)[rows]
-        information = (z.T / total) @ z + priors[:, :, None] * np.eye(z.shape[1])
-        score, covariance = z.T @ (rest / total), np.linalg.inv(information)
-        beta = covariance @ score
-        fit = beta @ score - np.linalg.slogdet(information)[1] + np.log(priors).sum(axis=1)
-        return (fit - np.sum(np.log(2 * np.pi * total) + rest**2 / total)) / 2, beta, covariance
+        z, rest, p = self.z[rows], (self.link.direct - self.base)[rows], self.z.shape[1]
+        step = max(_BATCH // (p * max(len(z), priors.size)), 1)
+        for start in range(0, len(spreads), step):
+            total = (spreads[start : start + step] + self.noise.sample)[:, rows]
+            information = ((z.T / total[:, None]) @ z)[:, None] + priors[:, :, None] * np.eye(p)
+            score, covariance = (rest / total) @ z, np.linalg.inv(information)
+            beta = np.einsum("gtij,gj->gti", covariance, score)
+            fit = np.einsum("gti,gi->gt", beta, score) - np.linalg.slogdet(information)[1]
+            misfit = np.sum(np.log(2 * np.pi * total) + rest**2 / total, axis=1, keepdims=True)
+            yield from zip((fit + np.log(priors).sum(axis=1) - misfit) / 2, beta, covariance, strict=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,15 +124,21 @@ class _Grid:
     sigmas: Floats
     priors: Floats
     score: Floats
+    betas: Floats
 
     @classmethod
     def of(cls, model: _Linear, shapes: Floats, sigmas: Floats, priors: Floats, odds: Floats) -> "_Grid":
         """`odds` are the log prior probabilities of the shapes and priors, (shapes, 1, priors)."""
-        unit = model.link.unit
-        evidence = [[model.given((unit * s) ** 2 * shape, priors)[0] for s in sigmas] for shape in shapes]
-        return cls(model, shapes, sigmas, priors, np.array(evidence) + _half_cauchy(sigmas)[:, None] + odds)
+        spreads = np.concatenate([np.outer((model.link.unit * sigmas) ** 2, shape) for shape in shapes])
+        evidence, betas = zip(*(fit[:2] for fit in model.given(spreads, priors)), strict=True)
+        score = np.reshape(evidence, (len(shapes), len(sigmas), -1)) + _half_cauchy(sigmas)[:, None] + odds
+        return cls(model, shapes, sigmas, priors, score, np.concatenate(betas))
 
     @property
+    def beta(self) -> Floats:
+        return self.chance.ravel() @ self.betas
+
+    @cached_property
     def evidence(self) -> float:
         return float(logsumexp(self.score))
 
@@ -140,7 +155,7 @@ class _Grid:
 def shrink(link: Link) -> Shrunk:
     """Fit twice: the first fit gives the means at which the variances are taken, and the range of σ."""
     coarse = _independent(_Linear.of(link, link.start), np.geomspace(0.002, 5, _NODES))
-    model = _Linear.of(link, _posterior(coarse).synthetic)
+    model = _Linear.of(link, link.scale.inverse(link.offset + coarse.model.columns @ coarse.beta))
     grid = _independent(model, np.geomspace(*coarse.likely_sigmas(), _NODES))
     if link.basis is None:
         return _posterior(grid)
@@ -188,17 +203,17 @@ def _coefficients(grid: _Grid) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     marginal = chance.sum(axis=2)
     nodes = np.argwhere(marginal > _SLIGHT)
     weights = marginal[tuple(nodes.T)] / marginal[tuple(nodes.T)].sum()
-    spreads, betas, variances, within = [], [], [], np.zeros((model.z.shape[1],) * 2)
-    for (i, j), weight in zip(nodes, weights, strict=True):
-        spreads.append((model.link.unit * grid.sigmas[j]) ** 2 * grid.shapes[i])
-        _, beta, covariances = model.given(spreads[-1], grid.priors)
+    spreads = (model.link.unit * grid.sigmas[nodes[:, 1], None]) ** 2 * grid.shapes[nodes[:, 0]]
+    betas, variances, within = [], [], np.zeros((model.z.shape[1],) * 2)
+    fits = model.given(spreads, grid.priors)
+    for (i, j), weight, (_, beta, covariances) in zip(nodes, weights, fits, strict=True):
         of_prior = chance[i, j] / marginal[i, j]
         betas.append(of_prior @ beta)
-        covariance = np.tensordot(of_prior, covariances, 1) + _scatter(beta, of_prior)
+        covariance = covariances.T @ of_prior + _scatter(beta, of_prior)
         variances.append(np.sum(model.z @ covariance * model.z, axis=1))
         within += weight * covariance
     every = np.array(betas)
-    return weights, np.array(spreads), every, np.array(variances), within + _scatter(every, weights)
+    return weights, spreads, every, np.array(variances), within + _scatter(every, weights)
 
 
 def _scatter(values: Floats, weights: Floats) -> Floats:

@@ -26,13 +26,15 @@ CensusMeans = Callable[[Callable[[Floats, Ints], list[Floats]]], Floats]
 class Problem:
     """The sample's design `x` (n, p), whose first column is 1, and its population `means` (M, p).
 
-    Without a `census` the covariates are the areas' own. `basis` is that of a spatial effect.
+    Without a `census` the covariates are the areas' own. With one, the areas may have `further` covariates
+    (M, q). `basis` is that of a spatial effect.
     """
 
     layout: Layout
     x: Floats
     means: Floats
     census: CensusMeans | None = None
+    further: Floats | None = None
     basis: Floats | None = None
 
 
@@ -63,7 +65,7 @@ def area_means(problem: Problem, y: Floats, scale: Scale) -> Solution:
     """Estimate each area's mean of `y`."""
     regression = regress(problem.layout, y, problem.x, scale)
     working = _working(problem, regression)
-    found = solve(problem, y, regression, working, scale.mean * (1 - scale.mean) if scale.is_share else None)
+    found = solve(problem, y, regression, working, _bernoulli(y, scale))
     if problem.census is None:
         return found
     # The coefficients' error counts as far as the area's covariates differ from those that its estimate saw.
@@ -85,7 +87,8 @@ def solve(
     covariates, offset = problem.means[:, 1:], np.full(layout.count, scale.link(np.array(scale.mean)))
     if problem.census is not None:
         offset = scale.link(working.synthetic)
-        covariates = np.column_stack([covariates, offset, np.log(layout.sizes)])
+        further = [] if problem.further is None else [problem.further]
+        covariates = np.column_stack([covariates, *further, offset, np.log(layout.sizes)])
     link = Link(
         scale=scale,
         direct=working.synthetic + layout.means(e) - pooled.bias,
@@ -101,6 +104,17 @@ def solve(
     )
     shrunk = shrink(link)
     return Solution(shrunk.estimate, shrunk.mse, shrunk.factor, regression, pooled, link, shrunk)
+
+
+def direct_variances(layout: Layout, y: Floats, scale: Scale, means: Floats) -> Floats:
+    """The pooled variances of the areas' plain weighted means, where the true ones are about `means`."""
+    v = scale.variance(means)
+    pooled = pool(layout, y - means[layout.area], v[layout.area], v, _bernoulli(y, scale), not scale.is_share)
+    return np.where(layout.sampled, pooled.noise.of_direct, np.nan)
+
+
+def _bernoulli(y: Floats, scale: Scale) -> float | None:
+    return scale.mean * (1 - scale.mean) if scale.is_share and ((y == 0) | (y == 1)).all() else None
 
 
 def standardised(columns: Floats, layout: Layout) -> tuple[Floats, Floats, Floats]:

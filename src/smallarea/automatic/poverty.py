@@ -45,12 +45,7 @@ class Transformed:
 
 def choose_scale(problem: Problem, y: Floats, line: float) -> tuple[Transformed, dict[str, float]]:
     """The scale on which the regression best tells who is poor, and each scale's Brier score."""
-    weights = problem.layout.weights
-    codes = np.unique(y, return_inverse=True)[1]
-    mass = np.bincount(codes, weights) / weights.sum()
-    scales = {"rank": ndtri(np.cumsum(mass) - mass / 2)[codes], "none": y}
-    if y.min() > 0:
-        scales["log"] = np.log(y)
+    weights, scales = problem.layout.weights, _scales(y, problem.layout.weights)
     scores = {}
     for name, t in scales.items():
         fitted = regress(problem.layout, t, problem.x, Scale("any", 0.0)).predict(problem.x)
@@ -58,6 +53,26 @@ def choose_scale(problem: Problem, y: Floats, line: float) -> tuple[Transformed,
         scores[name] = float(np.average(((y < line) - chance) ** 2, weights=weights))
     best = min(scores, key=lambda name: scores[name] * (_BETTER if name == "rank" else 1))
     return Transformed(best, y, scales[best]), scores
+
+
+def normality(problem: Problem, y: Floats) -> dict[str, float]:
+    """For each scale, 1 − R² of the weighted normal quantile plot of the regression's residuals."""
+    weights, distances = problem.layout.weights, {}
+    for name, t in _scales(y, weights).items():
+        e = t - regress(problem.layout, t, problem.x, Scale("any", 0.0)).predict(problem.x)
+        moments = np.cov(e, _normal_scores(e, weights), aweights=weights)
+        distances[name] = float(1 - moments[0, 1] ** 2 / max(moments[0, 0] * moments[1, 1], 1e-300))
+    return distances
+
+
+def _scales(y: Floats, weights: Floats) -> dict[str, Floats]:
+    return {"rank": _normal_scores(y, weights), "none": y, **({"log": np.log(y)} if y.min() > 0 else {})}
+
+
+def _normal_scores(y: Floats, weights: Floats) -> Floats:
+    codes = np.unique(y, return_inverse=True)[1]
+    mass = np.bincount(codes, weights) / weights.sum()
+    return np.asarray(ndtri(np.cumsum(mass) - mass / 2)[codes])
 
 
 def transformed_means(problem: Problem, incomes: Transformed) -> Solution:

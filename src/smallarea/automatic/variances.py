@@ -11,6 +11,7 @@ from scipy.special import gammaln
 
 from smallarea.automatic.layout import Layout
 from smallarea.base.arrays import Floats
+from smallarea.base.errors import InputError
 from smallarea.base.kinds import kind
 
 _CLEAR = 4  # A squared z-score below this is no evidence.
@@ -76,10 +77,10 @@ def pool(layout: Layout, e: Floats, v: Floats, mean_v: Floats, expected: float |
     population, shared = population / sizes**2, shared / sizes
 
     bias, trust, z = _ratio_bias(layout, e, mean_v)
-    sample = shared + (sample - shared) * _even_weights(layout) ** trust
+    sample += np.maximum(sample - shared, 0) * (_even_weights(layout) ** trust - 1)
     whole = layout.n >= sizes if layout.known_sizes is not None else np.zeros(layout.count, dtype=bool)
     population = np.where(whole, sample, population)
-    shared = np.where(whole, sample, np.minimum(shared, np.sqrt(sample * population)))
+    shared = np.where(whole, sample, np.minimum(shared, np.minimum(sample, np.sqrt(sample * population))))
     own = np.where(df > 0, seen / np.where(df > 0, unit * parts[0] + cluster * parts[1], 1), 1)
     noise, power = Noise(sample, population, shared, own, df), 0.0
     if trend:
@@ -144,7 +145,11 @@ def _components(
         weight = df / (of_units + 0.2 * of_clusters)
         return unit, max(float(weight @ (seen - unit * of_units) / (weight @ of_clusters)), 0.0)
     if not told.any():
-        assert expected is not None
+        if expected is None:
+            raise InputError(
+                "No area has more than one row, so sampling error cannot be told from the differences between "
+                "areas. Give the survey's records; for a table of direct estimates, use sa.fay_herriot."
+            )
         return expected, 0.0
     ratios = seen / of_units
     unit = float(np.average(ratios, weights=df))

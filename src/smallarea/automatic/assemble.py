@@ -1,0 +1,137 @@
+"""The contents of a result of `estimate`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from smallarea.automatic.decisions import DESCRIPTION, Decision, decision_table
+from smallarea.automatic.means import Solution, direct_variances, standardised
+from smallarea.automatic.prepare import Data
+from smallarea.automatic.scales import Matched, Scale
+from smallarea.base.arrays import Floats
+from smallarea.base.errors import counted
+from smallarea.base.indicator import Indicator
+from smallarea.inputs.codebook import variable_label
+from smallarea.inputs.formula import plain_column
+from smallarea.results.contents import Contents
+from smallarea.results.tables import coefficient_tables, effects_table, estimates_table, normal_quantile
+from smallarea.results.uncertainty import FactoredErrors
+
+TITLE = "Small area estimates"
+_OWN_FIELDS = (
+    "errors", "predictive", "model", "bounds", "parameters", "statistics", "coefficients", "facts",
+    "coefficient_covariance", "random_effects", "tables", "description", "mse_method", "bayesian",
+)  # fmt: skip
+
+
+def assemble(
+    data: Data, indicator: Indicator, values: Floats, found: Solution, decisions: list[Decision], level: float
+) -> Contents:
+    """For an `indicator` that is the mean, or the total, of the rows' `values`."""
+    layout, shrunk, scale, formula = data.problem.layout, found.shrunk, found.link.scale, data.sample.formula
+    estimate, times = scale.possible(found.estimate, found.mse), np.ones(layout.count)
+    direct = np.where(layout.sampled, layout.means(values), np.nan)
+    direct_variance = direct_variances(layout, values, scale, shrunk.synthetic)
+    synthetic, sizes = np.clip(shrunk.synthetic, *scale.bounds), layout.known_sizes
+    if indicator.kind == "total":
+        times, scale = layout.sizes, Scale("any" if scale.family == "any" else "amount", scale.mean)
+    errors = FactoredErrors(found.mse * times**2, found.factor * times[:, None])
+    predictive, z = Matched(estimate * times, errors, scale, layout.sizes), normal_quantile(level)
+    lower, upper = predictive.quantile(-z), predictive.quantile(z)
+    table = estimates_table(
+        data.index,
+        predictive.mean,
+        errors.mse,
+        level,
+        interval=(np.minimum(lower, predictive.mean), np.maximum(upper, predictive.mean)),
+        in_sample=layout.sampled,
+        direct=direct * times,
+        direct_variance=direct_variance * times**2,
+        synthetic=synthetic * times,
+        gamma=shrunk.gamma,
+        n=layout.n,
+        size=sizes,
+    )
+    if sizes is not None and indicator.kind == "mean":
+        table = table.assign(total=estimate * sizes, total_se=table["se"] * sizes)
+    coefficients = _coefficients(data, found, level)
+    effects = shrunk.gamma * (found.link.direct - shrunk.synthetic) + shrunk.spatial
+    return Contents(
+        estimates=table,
+        title=TITLE,
+        response=formula.response_name,
+        label=variable_label(data.sample.table, plain_column(formula.response or "")),
+        level=level,
+        mse_method="posterior variance",
+        indicator=indicator.name,
+        kinds={indicator.name: indicator.kind},
+        facts={
+            "Formula": str(formula),
+            "Survey": data.sample.records.design,
+            "Areas": f"{counted(layout.count, 'area')}, {layout.sampled.sum():,} with a sample",
+        },
+        description=DESCRIPTION,
+        parameters={
+            "sigma2_u": float(np.median(shrunk.spread)),
+            "sigma2_e": found.pooled.unit_variance,
+            **({"sigma2_cluster": found.pooled.cluster_variance} if layout.clustered else {}),
+        },
+        statistics={"log_marginal_likelihood": shrunk.evidence},
+        tables={"decisions": decision_table(decisions)},
+        coefficients=coefficients["coefficients"],
+        coefficient_covariance=coefficients["coefficient_covariance"],
+        random_effects=effects_table(data.index, effects, (1 - shrunk.gamma) * shrunk.spread),
+        bounds=scale.bounds,
+        area_table=data.areas.table,
+        errors=errors,
+        predictive=predictive,
+        bayesian=True,
+    )
+
+
+def _coefficients(data: Data, found: Solution, level: float) -> dict[str, pd.DataFrame]:
+    """Those of the units' regression; without a census, those of the areas'."""
+    names = data.areas.equation.encoding.columns
+    if data.problem.census is not None:
+        return coefficient_tables(names, found.regression.beta, found.regression.covariance, level)
+    _, centre, spread = standardised(data.problem.means[:, 1:], data.problem.layout)
+    back = np.diag(np.append(1, 1 / spread))
+    back[0, 1:] = -centre / spread
+    beta = back @ found.shrunk.beta
+    beta[0] += found.link.offset[0]
+    return coefficient_tables(names, beta, back @ found.shrunk.covariance @ back.T, level)
+
+
+def stacked(parts: Mapping[str, Contents]) -> Contents:
+    """Several indicators for the same areas. Each keeps its own errors and model."""
+    first = next(iter(parts.values()))
+    table = pd.concat({name: part.estimates for name, part in parts.items()}, names=["indicator"])
+    decisions = pd.concat({name: part.tables["decisions"] for name, part in parts.items()}, names=["indicator"])
+    assert first.area_table is not None
+    return replace(
+        first,
+        estimates=table,
+        layout="stacked",
+        indicator=None,
+        kinds={name: kind for part in parts.values() for name, kind in part.kinds.items()},
+        area_table=pd.concat([first.area_table] * len(parts)).set_axis(table.index),
+        tables={"decisions": _merged(decisions.reset_index(level=0), len(parts))},
+        parameters={},
+        statistics={name: value for name, value in first.statistics.items() if name == "threshold"},
+        bounds=(-np.inf, np.inf),
+        coefficients=None,
+        coefficient_covariance=None,
+        random_effects=None,
+        errors=None,
+        predictive=None,
+        model=None,
+        part_fields={name: {own: getattr(part, own) for own in _OWN_FIELDS} for name, part in parts.items()},
+    )
+
+
+def _merged(decisions: pd.DataFrame, parts: int) -> pd.DataFrame:
+    """A decision that holds for several indicators stands once."""
+    names = decisions.groupby(["step", "choice", "reason"], sort=False)["indicator"]
+    return names.agg(lambda own: "all" if len(own) == parts else ", ".join(own)).reset_index()

@@ -1,0 +1,297 @@
+"""From the arguments of `estimate` to arrays: the sample, the areas and what is known of them."""
+
+import os
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from smallarea.automatic.layout import Layout
+from smallarea.automatic.means import CensusMeans, Problem
+from smallarea.automatic.spatial import spatial_basis
+from smallarea.base.arrays import Bools, Floats, Ints
+from smallarea.base.errors import InputError, counted, listing
+from smallarea.base.notes import silenced, warn
+from smallarea.base.types import ByArea, Census, Shapes, Table
+from smallarea.inputs.columns import KeptRows, Rows, numbers, require_positive
+from smallarea.inputs.design import Encoding, build_design, response_values
+from smallarea.inputs.formula import ModelFormula, parse_formula
+from smallarea.inputs.graph import Graph, align_graph
+from smallarea.inputs.incomplete import complete_rows, drops
+from smallarea.inputs.labels import (
+    by_area,
+    label_codes,
+    label_column,
+    match_all,
+    note_without_area,
+    require_unique,
+)
+from smallarea.inputs.names import as_named, spellings
+from smallarea.inputs.population import (
+    PopulationSource,
+    population_source,
+    require_room_for_sample,
+    spelled_as_sample,
+)
+from smallarea.inputs.second_table import load_second
+from smallarea.models.direct.api import direct
+from smallarea.models.direct.design import Survey
+from smallarea.models.direct.domains import area_table
+from smallarea.models.direct.sample import Records, records_of, with_columns
+from smallarea.results.fitted import Equation
+from smallarea.results.result import contents
+
+_SURVEY, _COVARIATES = "the survey", "the covariates"
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """The arguments of `estimate` that say where the data are."""
+
+    survey: Survey
+    area: Hashable
+    covariates: Table = None
+    census: Census = None
+    size: ByArea = None
+    shapes: Shapes = None
+    graph: object = None
+    on_missing: str = "error"
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows that count, which `used` marks among the `records`. `codes` index their sorted `labels`."""
+
+    formula: ModelFormula
+    records: Records
+    used: Bools
+    table: pd.DataFrame
+    rows: Rows
+    y: Floats
+    codes: Ints
+    labels: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class Areas:
+    """The areas to estimate: the user's `table` by area, and each sampled label's place in it."""
+
+    table: pd.DataFrame
+    places: Ints
+    sizes: Floats | None
+    x: Floats
+    means: Floats
+    equation: Equation
+    census: CensusMeans | None = None
+    further: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    sample: Sample
+    areas: Areas
+    problem: Problem
+
+    @property
+    def index(self) -> pd.Index:
+        return self.areas.table.index
+
+
+def prepare(formula: str | ModelFormula, given: Given) -> Data:
+    """Read, check and match everything."""
+    if isinstance(given.area, list | tuple) or given.area is None:
+        raise InputError("area= takes one column, or several that name an area together as sa.Key(...).")
+    if drops(given.on_missing) and given.census is None:
+        raise InputError("on_missing='drop' is for the units' covariates, and so needs census=.")
+    records = records_of(given.survey, [given.area])
+    model = _formula(formula, records)
+    second = None if given.covariates is None else _covariates(given, records, model)
+    sample, graph = _sample(model, records, second, given), _graph(given)
+    if given.census is None:
+        areas = _from_table(sample, second, given, graph)
+    else:
+        areas = _from_census(sample, second, given)
+    basis = None if graph is None else spatial_basis(align_graph(graph, areas.table.index, extend=False)[1])
+    layout = _layout(sample, areas, given)
+    return Data(sample, areas, Problem(layout, areas.x, areas.means, areas.census, areas.further, basis))
+
+
+def _formula(formula: str | ModelFormula, records: Records) -> ModelFormula:
+    if isinstance(formula, str) and "~" not in formula:
+        is_column = bool(spellings(formula, records.table.columns)) and "`" not in formula
+        formula = f"`{formula}` ~ 1" if is_column else f"{formula} ~ 1"
+    model = parse_formula(formula)
+    if not model.intercept:
+        raise InputError(f"sa.estimate needs the intercept, which {str(model)!r} leaves out. Keep it.")
+    return model
+
+
+def _covariates(given: Given, records: Records, model: ModelFormula) -> pd.DataFrame:
+    own = model.covariate_columns if given.census is None else ()
+    size = [given.size] if given.census is None else []
+    table = load_second(given.covariates, "covariates", given.area, records.table, columns=[*own, *size])
+    labels = label_column(table, given.area, _COVARIATES)
+    require_unique(labels, _COVARIATES, "Keep one row for each area; a table of units goes in census=.")
+    return table.set_axis(labels)
+
+
+def _sample(model: ModelFormula, records: Records, second: pd.DataFrame | None, given: Given) -> Sample:
+    table, rows = as_named(records.table, model.response_columns, _SURVEY), Rows(_SURVEY)
+    if not records.kept.all():
+        rows = KeptRows(_SURVEY, kept=records.kept)
+    others = [given.area, *records.design_columns, *([given.size] if isinstance(given.size, str) else [])]
+    by_areas = second is not None and given.census is None
+    model = model.over(second.columns if second is not None and by_areas else table.columns, without=others)
+    y = response_values(model, table, rows, missing=True)
+    codes = label_codes(table, given.area, _SURVEY, missing=True)[0]
+    note_without_area(codes, given.area, rows, "Such rows do not count in the estimates.")
+    if (missing := np.isnan(y)).any():
+        warn(
+            f"{model.response_name!r} is missing in {counted(int(missing.sum()), 'row')} of {len(y):,} "
+            f"({rows.name(missing)}). Such rows do not count in the estimates."
+        )
+    used = ~missing & (codes >= 0)
+    if given.census is not None:
+        theirs = () if second is None else second.columns
+        own = [name for name in model.covariate_columns if name not in theirs]
+        table = as_named(table, own, _SURVEY)
+        used &= complete_rows(table, model.covariate_columns, given.area, rows, given.on_missing)
+    if not used.any():
+        raise InputError(f"No row of the survey has an area and a value of {model.response_name!r}.")
+    if not used.all():
+        table, rows = table[used], KeptRows(_SURVEY, kept=_among_all(records, used))
+    return Sample(model, records, used, table, rows, y[used], *label_codes(table, given.area, _SURVEY))
+
+
+def _among_all(records: Records, used: Bools) -> Bools:
+    kept = records.kept.copy()
+    kept[kept] = used
+    return kept
+
+
+def _graph(given: Given) -> object:
+    if given.shapes is not None and given.graph is not None:
+        raise InputError("Give the neighbours in one way only: as shapes= or as graph=.")
+    is_gal = isinstance(given.shapes, str | os.PathLike) and os.fspath(given.shapes).lower().endswith(".gal")
+    if given.shapes is None or isinstance(given.shapes, Graph) or is_gal:
+        return given.graph if given.shapes is None else given.shapes
+    return Graph.from_shapes(given.shapes, area=given.area)
+
+
+def _from_table(sample: Sample, table: pd.DataFrame | None, given: Given, graph: object) -> Areas:
+    """Covariates of the areas: from their table, or else the survey's columns that are constant in each."""
+    model, source = sample.formula, _COVARIATES
+    if table is None:
+        table, source = area_table(sample.table, sample.codes, sample.labels, []), _SURVEY
+        columns = sample.table.columns
+        if lacking := [name for name in model.covariate_columns if not spellings(name, table.columns)]:
+            raise InputError(
+                f"The formula has {listing(lacking)}, which the survey "
+                f"{'does not give by area' if spellings(lacking[0], columns) else 'lacks'}. Give covariates= "
+                "(one row for each area) or census= (one row for each unit), or the response alone."
+            )
+        table = as_named(table, model.covariate_columns, source)
+        if graph is not None and not model.terms:
+            with silenced():
+                table = table.reindex(align_graph(graph, sample.labels, extend=True)[0])
+    places = match_all(sample.labels, table.index, _SURVEY, source)
+    table = table.set_axis(spelled_as_sample(table.index, sample.labels, places))
+    rows, sampled = Rows(source, table.index), np.bincount(places, minlength=len(table)) > 0
+    means, encoding = _area_design(model, table, rows, sampled)
+    sizes = None
+    if given.size is not None:
+        sizes = numbers(by_area(given.size, table.index, table, "size"), "size=", rows)
+        require_positive(sizes, "size=", rows)
+        remedy = "Check the sizes: they count units, not thousands."
+        require_room_for_sample(np.bincount(sample.codes), sizes[places], sample.labels, "size= gives", remedy)
+    equation = Equation(encoding, table, rows, np.arange(len(table)), sampled)
+    return Areas(table, places, sizes, means[places[sample.codes]], means, equation)
+
+
+def _area_design(model: ModelFormula, table: pd.DataFrame, rows: Rows, sampled: Bools) -> tuple[Floats, Encoding]:
+    x, encoding = build_design(model, table, rows, sampled)
+    if sampled.sum() <= x.shape[1]:
+        raise InputError(
+            f"The survey covers {counted(int(sampled.sum()), 'area')}: too few for {str(model)!r}. "
+            + ("Use fewer covariates." if model.terms else "Check area=, or use sa.direct.")
+        )
+    return x, encoding
+
+
+def _from_census(sample: Sample, second: pd.DataFrame | None, given: Given) -> Areas:
+    """Terms whose columns are in the table of covariates, and not in the survey, are the areas' own."""
+    model, table = sample.formula, sample.table
+    theirs = set() if second is None else set(second.columns) - set(table.columns)
+    area_terms = [term for term in model.terms if theirs >= set(model.with_terms([term]).covariate_columns)]
+    if second is not None and not area_terms:
+        raise InputError(
+            "With census=, covariates= serves the terms whose columns the survey lacks, and the formula has "
+            "none. Add them to it, or leave covariates= out."
+        )
+    units = model.with_terms(term for term in model.terms if term not in area_terms)
+    columns = units.covariate_columns
+    source = population_source(
+        given.area, census=given.census, size=given.size, sample=table, covariates=columns,
+        on_missing=given.on_missing,
+    )  # fmt: skip
+    table = source.complete(table, columns, sample.codes, sample.labels)
+    x, encoding = build_design(units, table, sample.rows)
+    if len(x) <= x.shape[1] or len(sample.labels) < 2:
+        raise InputError(
+            f"The survey has {counted(len(x), 'row')} in {counted(len(sample.labels), 'area')}: too few for "
+            f"{str(model)!r}. Use fewer covariates, or check area=."
+        )
+    population = source.summarize(encoding, table, sample.codes, sample.labels)
+    assert population.sizes is not None
+    known, further = population.table, None
+    if second is not None:
+        second = second.iloc[match_all(known.index, second.index, "the census", _COVARIATES)]
+        second = second.set_axis(known.index)[[name for name in second if name in theirs]]
+        sampled = np.bincount(population.sampled, minlength=len(known)) > 0
+        rows = Rows(_COVARIATES, known.index)
+        further = _area_design(model.with_terms(area_terms), second, rows, sampled)[0][:, 1:]
+        known = known.assign(**{name: values for name, values in second.items() if name not in known})
+        table = table.assign(**{name: second[name].array.take(population.sampled[sample.codes]) for name in second})
+    whole = replace(encoding, formula=model)
+    equation = Equation(whole, table, sample.rows, np.arange(len(x)), np.ones(len(x), dtype=bool))
+    census = partial(_census_means, source, encoding, population.sizes)
+    return Areas(known, population.sampled, population.sizes, x, population.means, equation, census, further)
+
+
+def _census_means(
+    source: PopulationSource, encoding: Encoding, sizes: Floats, values: Callable[[Floats, Ints], list[Floats]]
+) -> Floats:
+    with silenced():  # The first reading has said all there is to say.
+        sums = sum(
+            np.array([np.bincount(rows.codes, rows.counts * v, len(sizes)) for v in values(rows.x, rows.codes)])
+            for rows in source.cells(encoding)
+        )
+    return sums / sizes
+
+
+def _layout(sample: Sample, areas: Areas, given: Given) -> Layout:
+    records, used = sample.records, sample.used
+    count = int(used.sum())
+    return Layout(
+        count=len(areas.table),
+        area=areas.places[sample.codes],
+        weights=records.weights[used],
+        cluster=np.arange(count) if records.cluster is None else records.cluster[used],
+        stratum=np.zeros(count, dtype=np.intp) if records.stratum is None else records.stratum[used],
+        known_sizes=areas.sizes,
+        replicated=partial(_replicated, sample, areas, given) if records.replicated else None,
+    )
+
+
+def _replicated(sample: Sample, areas: Areas, given: Given, values: Floats) -> Floats:
+    """The variances of the areas' means of `values`, by the survey's replicate weights."""
+    kept = _among_all(sample.records, sample.used)
+    columns = {name: np.full(len(kept), np.nan) for name in ("residual value", "residual place")}
+    columns["residual value"][kept] = values
+    columns["residual place"][:] = len(areas.table)
+    columns["residual place"][kept] = areas.places[sample.codes]
+    with silenced():
+        found = direct("residual value", with_columns(given.survey, columns), area="residual place")
+    return contents(found).estimates["mse"].reindex(np.arange(len(areas.table))).to_numpy(dtype=float)
