@@ -31,7 +31,8 @@ def assemble(
 ) -> Contents:
     """For an `indicator` that is the mean, or the total, of the rows' `values`."""
     layout, shrunk, scale, formula = data.problem.layout, found.shrunk, found.link.scale, data.sample.formula
-    estimate, times = scale.possible(found.estimate, found.mse), np.ones(layout.count)
+    estimate = scale.possible(found.estimate, found.mse)
+    times: Floats = np.ones(layout.count)
     direct = np.where(layout.sampled, layout.means(values), np.nan)
     direct_variance = direct_variances(layout, values, scale, shrunk.synthetic)
     synthetic, sizes = np.clip(shrunk.synthetic, *scale.bounds), layout.known_sizes
@@ -108,7 +109,9 @@ def stacked(parts: Mapping[str, Contents]) -> Contents:
     """Several indicators for the same areas. Each keeps its own errors and model."""
     first = next(iter(parts.values()))
     table = pd.concat({name: part.estimates for name, part in parts.items()}, names=["indicator"])
-    decisions = pd.concat({name: part.tables["decisions"] for name, part in parts.items()}, names=["indicator"])
+    decisions = pd.concat(
+        {name: part.tables["decisions"] for name, part in parts.items()}, names=["indicator"]
+    )
     assert first.area_table is not None
     return replace(
         first,

@@ -15,6 +15,7 @@ from smallarea.flags.declare import (
     require_unused,
     shared_arguments,
 )
+from smallarea.inputs.formula_guard import guard_formula
 from smallarea.models.direct.command import SURVEY, survey_of
 from smallarea.results.result import Result
 
@@ -32,13 +33,15 @@ from smallarea.results.result import Result
         metavar="FILE",
         help="A file, a folder or a 'pattern*.csv' with a row for each unit or cell. May be repeated.",
     ),
-    option("--size", metavar="COLUMN", help="The units that a row of the covariates or the census stands for."),
+    option(
+        "--size", metavar="COLUMN", help="The units that a row of the covariates or the census stands for."
+    ),
     option(
         "--indicators",
         multiple=True,
         metavar="NAMES",
-        help="mean (the default), total, head_count, poverty_gap or poverty_severity; with a census also gini, "
-        "quintile_share, median or quantile_NN. Separate several with commas.",
+        help="mean (the default), total, head_count, poverty_gap or poverty_severity; with a census also "
+        "gini, quintile_share, median or quantile_NN. Separate several with commas.",
     ),
     option("--threshold", metavar="N|COLUMN", help="The poverty line (60% of the weighted median)."),
     option(
@@ -66,11 +69,13 @@ def estimate(options: Options) -> Result:
     """
     area, names, graph = area_of(options["area"]), shared.names_in(options["indicators"]), None
     if given(options, "neighbors") or given(options, "shapes"):
-        graph = shared.graph_of(options, area)
+        effects = shared.effects_of({**options, "effects": "sar", "mixing_prior": None}, area)
+        graph = effects and effects.graph
     else:
         require_unused(options, ["contiguity", "link_islands"], "shapes=")
+    formula = options["formula"] if "~" in options["formula"] else f"`{options['formula']}` ~ 1"
     return api.estimate(
-        shared.formula_of(options),
+        guard_formula(formula),
         survey_of(options),
         area=area,
         covariates=options["covariates"],

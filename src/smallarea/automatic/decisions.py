@@ -36,20 +36,20 @@ def review_design(data: Data) -> None:
     total, rows = layout.weights.sum(), len(layout.weights)
     if layout.clustered and layout.cells.max() == 1:
         warn(
-            "No area has more than one cluster, so a cluster's own effect cannot be told from its area's, and "
-            "counts as the area's. If an area holds more than its sampled cluster, the intervals are too narrow."
+            "No area has more than one cluster, so a cluster's own effect cannot be told from its area's. "
+            "If an area holds more than its sampled cluster, the intervals are too narrow."
         )
     if layout.known_sizes is None:
         if layout.weights_count_units and rows > _LARGE_FRACTION * total:
             warn(
-                f"By its weights the survey covers {rows / total:.0%} of the population, and the intervals rely "
-                "on that. If the weights are only relative, give the areas' sizes with size=."
+                f"By its weights the survey covers {rows / total:.0%} of the population, and the intervals "
+                "rely on that. If the weights are only relative, give the areas' sizes with size=."
             )
     elif layout.weights_count_units and 0.05 * layout.sizes.sum() < rows and total > 2 * layout.sizes.sum():
         warn(
-            f"The weights sum to {total:,.0f}, but the areas hold {layout.sizes.sum():,.0f} units, of which the "
-            f"survey is then {rows / layout.sizes.sum():.0%}. The intervals rely on that. If the census is "
-            "itself a sample, give the units that each of its rows stands for with size=."
+            f"The weights sum to {total:,.0f}, but the areas hold {layout.sizes.sum():,.0f} units, of "
+            f"which the survey is then {rows / layout.sizes.sum():.0%}. The intervals rely on that. If the "
+            "census is itself a sample, give the units that each of its rows stands for with size=."
         )
 
 
@@ -80,7 +80,9 @@ def scale_of_distribution(distances: dict[str, float]) -> tuple[str, Decision]:
 
 def transformation(name: str, scores: dict[str, float]) -> Decision:
     listed = ", ".join(f"{scale} {score:.4f}" for scale, score in scores.items())
-    reason = f"Errors in telling who is poor (Brier score): {listed}. Ranks resist outliers, and win a near tie."
+    reason = (
+        f"Errors in telling who is poor (Brier score): {listed}. Ranks resist outliers, and win a near tie."
+    )
     return "transformation", name, reason
 
 
@@ -90,7 +92,7 @@ def _range(found: Solution) -> Decision:
         return "response", "a share", "It lies between 0 and 1, so intervals come from a beta distribution."
     if scale.family == "any":
         return "response", "any number", "It has negative values, so intervals are symmetric."
-    reason = f"No value is negative, so no interval is. Its variance grows as the mean to the power {scale.power:g}."
+    reason = f"It is never negative. Its variance grows as its mean to the power {scale.power:.2g}."
     return "response", "an amount", reason
 
 
@@ -130,7 +132,7 @@ def _clusters(data: Data, found: Solution) -> Decision:
 
 def _variances(data: Data, found: Solution) -> Decision:
     df, power = found.pooled.noise.df[data.problem.layout.sampled], found.pooled.size_power
-    reason = f"The median area has {np.median(df):.0f} degrees of freedom of its own, and all have {df.sum():,.0f}."
+    reason = f"The median area has {np.median(df):.0f} degrees of freedom, and all have {df.sum():,.0f}."
     if power:
         reason += f" The spread within an area follows its size to the power {power:.2f}."
     return "sampling variances", "pooled over areas", reason
@@ -138,7 +140,9 @@ def _variances(data: Data, found: Solution) -> Decision:
 
 def _sizes(data: Data) -> Decision:
     layout = data.problem.layout
-    covered = f"The survey covers {len(layout.area) / layout.sizes.sum():.2%} of the units; the rest are predicted."
+    covered = (
+        f"The survey covers {len(layout.area) / layout.sizes.sum():.2%} of the units; the rest are predicted."
+    )
     if layout.known_sizes is not None:
         return "area sizes", "as given" if data.problem.census is None else "from the census", covered
     if layout.weights_count_units:
@@ -151,7 +155,9 @@ def _shrinkage(found: Solution) -> Decision:
     low, middle, high = np.quantile(found.shrunk.gamma[sampled], [0, 0.5, 1])
     reason = f"An area's own data have a weight of {low:.0%} to {high:.0%}, and {middle:.0%} at the median."
     if not sampled.all():
-        reason += f" The covariates alone speak for {counted(int((~sampled).sum()), 'area')} without a sample."
+        reason += (
+            f" The covariates alone speak for {counted(int((~sampled).sum()), 'area')} without a sample."
+        )
     return "shrinkage", "Bayesian, over all likely area variances", reason
 
 

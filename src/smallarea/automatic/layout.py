@@ -90,8 +90,12 @@ class Layout:
         stratum = self._of_each_cell(self.stratum)
         some_area = np.zeros(stratum.max() + 1, dtype=np.intp)
         some_area[stratum] = self.cell_area
-        within = (np.bincount(stratum, some_area[stratum] != self.cell_area) == 0) & (np.bincount(stratum) > 1)
-        return np.unique(np.where(within[stratum], self.count + stratum, self.cell_area), return_inverse=True)[1]
+        within = (np.bincount(stratum, some_area[stratum] != self.cell_area) == 0) & (
+            np.bincount(stratum) > 1
+        )
+        return np.unique(
+            np.where(within[stratum], self.count + stratum, self.cell_area), return_inverse=True
+        )[1]
 
     def over_group(self, values: Floats) -> Floats:
         """For each cell, the sum over its group."""

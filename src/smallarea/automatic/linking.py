@@ -54,8 +54,8 @@ class Link:
 class Shrunk:
     """The posterior. `factor` F gives the errors' covariance FF′ between areas.
 
-    `synthetic` is μ, of which `spatial` comes from the map, and `spread` is the variance of u. `beta` holds the
-    intercept and the covariates' coefficients. `spatial_odds` is the log Bayes factor, if there was a map.
+    `synthetic` is μ, of which `spatial` comes from the map, and `spread` is the variance of u. `beta` holds
+    the intercept and the covariates' coefficients. `spatial_odds` is the log Bayes factor of a map.
     """
 
     estimate: Floats
@@ -91,7 +91,11 @@ class _Linear:
     @classmethod
     def of(cls, link: Link, at: Floats, spatial: bool = False) -> "_Linear":
         scale, slope = link.scale, link.scale.slope(at)
-        parts = [np.ones(len(at)), link.covariates, *([link.basis] if spatial else [])]
+        parts = [
+            np.ones(len(at)),
+            link.covariates,
+            *([link.basis] if spatial and link.basis is not None else []),
+        ]
         columns = np.column_stack(parts) * link.unit / scale.slope(np.array(scale.mean))
         base = at + slope * (link.offset - scale.link(at))
         noise = link.noise.times(scale.variance(at) / scale.variance(link.start))
@@ -179,7 +183,9 @@ def _independent(model: _Linear, sigmas: Floats) -> _Grid:
     ridges = link.ridges if link.covariates.size else link.ridges[:1]
     priors = np.ones((len(ridges), model.z.shape[1])) / ridges[:, None] ** 2
     priors[:, 0] = 1e-6
-    return _Grid.of(model, shapes, sigmas, priors, (odds - logsumexp(odds) - np.log(len(ridges)))[:, None, None])
+    return _Grid.of(
+        model, shapes, sigmas, priors, (odds - logsumexp(odds) - np.log(len(ridges)))[:, None, None]
+    )
 
 
 def _spatial(plain: _Grid) -> tuple[_Grid, float]:
@@ -198,7 +204,7 @@ def _spatial(plain: _Grid) -> tuple[_Grid, float]:
 
 
 def _coefficients(grid: _Grid) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """For each likely shape and σ: its probability, u's variance, β and the variance of zβ. And β's covariance."""
+    """By likely shape and σ: the probability, u's variance, β, and zβ's variance. Then β's covariance."""
     chance, model = grid.chance, grid.model
     marginal = chance.sum(axis=2)
     nodes = np.argwhere(marginal > _SLIGHT)

@@ -26,8 +26,8 @@ CensusMeans = Callable[[Callable[[Floats, Ints], list[Floats]]], Floats]
 class Problem:
     """The sample's design `x` (n, p), whose first column is 1, and its population `means` (M, p).
 
-    Without a `census` the covariates are the areas' own. With one, the areas may have `further` covariates
-    (M, q). `basis` is that of a spatial effect.
+    Without a `census` the covariates are the areas' own. With one, the areas may have `further`
+    covariates (M, q). `basis` is that of a spatial effect.
     """
 
     layout: Layout
@@ -40,7 +40,7 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Working:
-    """Predictions on a `scale`: `fitted` for the rows, and the areas' means of them and of their variances."""
+    """Predictions: `fitted` for the rows, and the areas' means of them and of their variances."""
 
     scale: Scale
     fitted: Floats
@@ -71,7 +71,9 @@ def area_means(problem: Problem, y: Floats, scale: Scale) -> Solution:
     # The coefficients' error counts as far as the area's covariates differ from those that its estimate saw.
     layout, gamma = problem.layout, found.shrunk.gamma[:, None]
     seen = np.column_stack([layout.means(column) for column in problem.x.T])
-    overall = np.average(seen, axis=0, weights=layout.sampled / (found.shrunk.spread + found.shrunk.noise.sample))
+    overall = np.average(
+        seen, axis=0, weights=layout.sampled / (found.shrunk.spread + found.shrunk.noise.sample)
+    )
     apart = scale.slope(working.synthetic)[:, None] * (problem.means - gamma * seen - (1 - gamma) * overall)
     factor = coefficient_factor(apart, regression.covariance)
     return replace(found, mse=found.mse + (factor**2).sum(axis=1), factor=np.hstack([found.factor, factor]))

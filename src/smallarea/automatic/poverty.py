@@ -31,7 +31,7 @@ class Transformed:
     t: Floats
 
     def expectation(self, e: Floats, weights: Floats, line: float, power: int) -> Callable[[Floats], Floats]:
-        """A unit's expected poverty as a function of its prediction, for errors like `e` (Duan's smearing)."""
+        """A unit's expected poverty by its prediction, for errors like `e` (Duan's smearing)."""
         order = np.argsort(e)
         ranks = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
         errors = np.interp((np.arange(_POINTS) + 0.5) / _POINTS, ranks, e[order])
@@ -76,10 +76,14 @@ def _normal_scores(y: Floats, weights: Floats) -> Floats:
 
 
 def transformed_means(problem: Problem, incomes: Transformed) -> Solution:
-    return area_means(problem, incomes.t, Scale("any", np.average(incomes.t, weights=problem.layout.weights)))
+    return area_means(
+        problem, incomes.t, Scale("any", float(np.average(incomes.t, weights=problem.layout.weights)))
+    )
 
 
-def area_poverty(problem: Problem, incomes: Transformed, first: Solution, line: float, power: int) -> Solution:
+def area_poverty(
+    problem: Problem, incomes: Transformed, first: Solution, line: float, power: int
+) -> Solution:
     """A measure of Foster, Greer and Thorbecke, from the `first` solution for the transformed incomes."""
     assert problem.census is not None
     layout, beta = problem.layout, first.regression.beta

@@ -205,12 +205,16 @@ def _from_table(sample: Sample, table: pd.DataFrame | None, given: Given, graph:
         sizes = numbers(by_area(given.size, table.index, table, "size"), "size=", rows)
         require_positive(sizes, "size=", rows)
         remedy = "Check the sizes: they count units, not thousands."
-        require_room_for_sample(np.bincount(sample.codes), sizes[places], sample.labels, "size= gives", remedy)
+        require_room_for_sample(
+            np.bincount(sample.codes), sizes[places], sample.labels, "size= gives", remedy
+        )
     equation = Equation(encoding, table, rows, np.arange(len(table)), sampled)
     return Areas(table, places, sizes, means[places[sample.codes]], means, equation)
 
 
-def _area_design(model: ModelFormula, table: pd.DataFrame, rows: Rows, sampled: Bools) -> tuple[Floats, Encoding]:
+def _area_design(
+    model: ModelFormula, table: pd.DataFrame, rows: Rows, sampled: Bools
+) -> tuple[Floats, Encoding]:
     x, encoding = build_design(model, table, rows, sampled)
     if sampled.sum() <= x.shape[1]:
         raise InputError(
@@ -253,7 +257,9 @@ def _from_census(sample: Sample, second: pd.DataFrame | None, given: Given) -> A
         rows = Rows(_COVARIATES, known.index)
         further = _area_design(model.with_terms(area_terms), second, rows, sampled)[0][:, 1:]
         known = known.assign(**{name: values for name, values in second.items() if name not in known})
-        table = table.assign(**{name: second[name].array.take(population.sampled[sample.codes]) for name in second})
+        table = table.assign(
+            **{name: second[name].array.take(population.sampled[sample.codes]) for name in second}
+        )
     whole = replace(encoding, formula=model)
     equation = Equation(whole, table, sample.rows, np.arange(len(x)), np.ones(len(x), dtype=bool))
     census = partial(_census_means, source, encoding, population.sizes)
@@ -261,11 +267,16 @@ def _from_census(sample: Sample, second: pd.DataFrame | None, given: Given) -> A
 
 
 def _census_means(
-    source: PopulationSource, encoding: Encoding, sizes: Floats, values: Callable[[Floats, Ints], list[Floats]]
+    source: PopulationSource,
+    encoding: Encoding,
+    sizes: Floats,
+    values: Callable[[Floats, Ints], list[Floats]],
 ) -> Floats:
     with silenced():  # The first reading has said all there is to say.
         sums = sum(
-            np.array([np.bincount(rows.codes, rows.counts * v, len(sizes)) for v in values(rows.x, rows.codes)])
+            np.array(
+                [np.bincount(rows.codes, rows.counts * v, len(sizes)) for v in values(rows.x, rows.codes)]
+            )
             for rows in source.cells(encoding)
         )
     return sums / sizes

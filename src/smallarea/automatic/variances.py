@@ -73,7 +73,9 @@ def pool(layout: Layout, e: Floats, v: Floats, mean_v: Floats, expected: float |
     sample = layout.of_cells(unit * of_units + cluster * of_clusters)
     population = unit * np.maximum(mean_v * sizes, layout.sums(v))
     population += cluster * mean_v * (layout.of_cells(cell_sizes**2) + np.maximum(rest, 0))
-    shared = unit * layout.means(v) + cluster * layout.of_cells(np.sqrt(of_clusters) * cell_sizes) * mean_v**0.5
+    shared = (
+        unit * layout.means(v) + cluster * layout.of_cells(np.sqrt(of_clusters) * cell_sizes) * mean_v**0.5
+    )
     population, shared = population / sizes**2, shared / sizes
 
     bias, trust, z = _ratio_bias(layout, e, mean_v)
@@ -147,8 +149,8 @@ def _components(
     if not told.any():
         if expected is None:
             raise InputError(
-                "No area has more than one row, so sampling error cannot be told from the differences between "
-                "areas. Give the survey's records; for a table of direct estimates, use sa.fay_herriot."
+                "No area has more than one row, so sampling error cannot be told from the differences "
+                "between areas. Give the survey's records; for a table of direct estimates, use sa.fay_herriot."
             )
         return expected, 0.0
     ratios = seen / of_units
