@@ -21,7 +21,8 @@ def run(tmp_path, monkeypatch):
 
     def invoke(flags, census="census.parquet", formula="y ~ x + kind"):
         start = ["ebp", "sample.csv", "--census", census, "--formula", formula, "--area", "area"]
-        return CliRunner().invoke(cli, [*start, "-o", "out.csv", "--threshold", "15", *flags.split()])
+        line = [] if "--threshold" in flags else ["--threshold", "15"]
+        return CliRunner().invoke(cli, [*start, "-o", "out.csv", *line, *flags.split()])
 
     return invoke
 
@@ -47,6 +48,14 @@ def run(tmp_path, monkeypatch):
             },
         ),
         ("--transform log --census-counts members --mse none", {"census_counts": "members"}),
+        (
+            "--transform rank --method henderson --error-model members --benchmark region --levels region,kind "
+            "--benchmark-weights w --threshold low=10 --threshold 20 --checkpoint work --replicates 3",
+            {"transform": "rank", "method": "henderson", "error_model": "members", "benchmark": "region"}
+            | {"levels": ["region", "kind"], "benchmark_weights": "w", "mse": sa.Bootstrap(3)}
+            | {"threshold": {"low": 10, "20": 20}},
+        ),
+        ("--transform log --benchmark-all --on-missing drop --mse none", {"benchmark": True}),
     ],
 )
 def test_flags(run, flags, options):

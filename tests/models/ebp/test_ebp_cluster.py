@@ -84,11 +84,11 @@ def test_the_command_uses_a_scheduler(client, folder, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_worker_may_be_stopped_midway(client, folder, tmp_path):
-    place = str(tmp_path)
+    place, here = str(tmp_path), os.getpid()
 
     def held(y, weights):
         """Shows which processes are predicting, and holds them there until one has been stopped."""
-        if not Path(place, "go").exists():
+        if os.getpid() != here and not Path(place, "go").exists():
             Path(place, f"{os.getpid()}.pid").touch()
             while not Path(place, "go").exists():
                 time.sleep(0.02)
@@ -97,7 +97,7 @@ def test_a_worker_may_be_stopped_midway(client, folder, tmp_path):
     options = {**OPTIONS, "indicators": ["mean", "gini", {"richest": held}]}
     ours = set(client.run(os.getpid).values())
     with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(ebp, census=folder, executor=client, **options)
+        running = pool.submit(ebp, census=folder, executor=client, checkpoint=tmp_path / "kept", **options)
         try:
             deadline = time.monotonic() + 120
             while not (busy := list(tmp_path.glob("*.pid"))) and not running.done():
@@ -110,3 +110,24 @@ def test_a_worker_may_be_stopped_midway(client, folder, tmp_path):
             (tmp_path / "go").touch()
         same(running.result(timeout=120), ebp(**options), rtol=1e-12)
     assert stopped not in client.run(os.getpid).values()
+    # What the cluster finished serves a local run.
+    kept = {path: path.stat().st_mtime_ns for path in (tmp_path / "kept").iterdir()}
+    same(ebp(census=folder, checkpoint=tmp_path / "kept", **options), running.result(), rtol=1e-15)
+    assert kept == {path: path.stat().st_mtime_ns for path in (tmp_path / "kept").iterdir()}
+
+
+def test_a_task_that_kills_every_worker_is_explained_and_the_run_can_go_on(client, folder, tmp_path):
+    place, here = str(tmp_path), os.getpid()
+
+    def fatal(y, weights):
+        """Ends the worker that takes the area without its last row, as a lack of memory would."""
+        if len(y) == 59 and os.getpid() != here and not Path(place, "mended").exists():
+            os._exit(1)
+        return y.max()
+
+    options = {"census": CENSUS[:-1], "indicators": {"richest": fatal}, "threshold": None, "draws": 3}
+    client.run_on_scheduler(lambda dask_scheduler: setattr(dask_scheduler, "allowed_failures", 0))
+    with pytest.raises(sa.InputError, match="died, most likely for lack of memory"):
+        ebp(executor=client, checkpoint=tmp_path / "kept", **options)
+    (tmp_path / "mended").touch()
+    same(ebp(executor=client, checkpoint=tmp_path / "kept", **options), ebp(**options), rtol=1e-12)

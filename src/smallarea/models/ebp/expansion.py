@@ -84,8 +84,10 @@ class Expansion:
         nodes, chances = normal_rule(3)
         spread = self._below * (1 - self._below)
         variance, third = self._second @ spread, self._third @ (spread * (1 - 2 * self._below))
-        terms = third / variance / 6 * (nodes**2 - 1)[:, None, None]
-        scores = ndtri(self._cdf + np.sqrt(variance) * nodes[:, None, None] + terms)
+        z, score = nodes[:, None, None], ndtri(self._cdf)
+        # On the scale of normal scores, where F is nearly a line, to second order in the deviation from F.
+        moves = (np.sqrt(variance) * z + third / variance / 6 * (z**2 - 1)) * np.exp(score**2 / 2)
+        scores = score + np.sqrt(2 * np.pi) * moves + np.pi * score * moves**2
         # Equal weights make the share a count, which must pass Np by a whole unit; at a tie, by half of one.
         rank = p * self._units
         passed = (np.floor(rank + 1e-6) + np.ceil(rank - 1e-6)) / 2 / self._units

@@ -45,6 +45,10 @@ def parse_lines(threshold: object, indicators: list[Indicator]) -> Lines:
         raise InputError(
             'threshold= must name each of its lines in text, as in {"low": 8000, "high": 12000}.'
         )
+    if lacking := [name for name, one in threshold.items() if name and one is None]:
+        raise InputError(
+            f"In threshold=, {listing(lacking)} has no value. Give a number, a column or a function."
+        )
     rules = {name: parse_threshold(one, indicators) for name, one in threshold.items()}
     return {name: rule for name, rule in rules.items() if rule is not None}
 
