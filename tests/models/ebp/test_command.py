@@ -49,8 +49,9 @@ def run(tmp_path, monkeypatch):
         ),
         ("--transform log --census-counts members --mse none", {"census_counts": "members"}),
         (
-            "--transform rank --method henderson --error-model members --benchmark region --levels region,kind "
-            "--benchmark-weights w --threshold low=10 --threshold 20 --checkpoint work --replicates 3",
+            "--transform rank --method henderson --error-model members --benchmark region "
+            "--levels region,kind --benchmark-weights w --threshold low=10 --threshold 20 "
+            "--checkpoint work --replicates 3",
             {"transform": "rank", "method": "henderson", "error_model": "members", "benchmark": "region"}
             | {"levels": ["region", "kind"], "benchmark_weights": "w", "mse": sa.Bootstrap(3)}
             | {"threshold": {"low": 10, "20": 20}},

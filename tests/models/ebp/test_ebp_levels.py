@@ -190,7 +190,7 @@ def test_keys_name_areas_subareas_and_levels():
     plain = ebp(subarea="village", levels=["village", "region"], mse=FEW)
     assert keyed.estimates.index.names == ["indicator", "region", "name"]
     assert_allclose(keyed.estimates["se"], plain.estimates["se"])
-    assert_allclose(keyed.at(str(village)).estimates[["se", "n"]], plain.at("village").estimates[["se", "n"]])
+    assert_allclose(keyed.at(village).estimates[["se", "n"]], plain.at("village").estimates[["se", "n"]])
     assert len(sa.aggregate(keyed["mean"], by="region").estimates) == 4
 
 

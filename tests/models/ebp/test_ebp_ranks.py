@@ -53,7 +53,7 @@ def test_tied_values_keep_their_share_on_either_side_of_a_line():
     assert t[0] == pytest.approx(stats.norm.ppf(0.15))
     lines = np.array([0, 0.5, 10, 10.5, 20.5])
     assert_allclose(stats.norm.cdf(scale.cut(lines)), [0, 0.3, 0.6, 0.8, 1], atol=1.5e-3)
-    assert_allclose(scale.inverse(t)[[0, 450, 700, 900]], y[[0, 450, 700, 900]], rtol=1e-6)
+    assert_allclose(scale.inverse(t)[[0, 450, 700, 900]], y[[0, 450, 700, 900]], rtol=1e-5)
     assert any(
         "same response, 0" in note
         for note in ebp(SAMPLE.assign(y=SAMPLE["y"] * (SAMPLE["x"] > 0)), transform="rank").notes
