@@ -76,3 +76,8 @@ def test_a_change_has_the_interval_of_its_posterior():
 def test_the_categories_of_a_region_add_up_in_every_draw():
     whole = sa.aggregate(tool_fits.fit("multinomial"), tool_fits.regions())
     assert_allclose(sa.draws(whole, 20).T.groupby(level="region").sum(), 1)
+
+
+def test_a_normal_posterior_gets_intervals_without_noise():
+    found = sa.aggregate(tool_fits.fit("nested_bayes"), tool_fits.regions()).estimates
+    assert_allclose(found["upper"] - found["estimate"], 1.959964 * found["se"], rtol=1e-6)

@@ -11,7 +11,7 @@ from smallarea.base.notes import warn
 from smallarea.inputs.options import number
 from smallarea.results.contents import Contents
 from smallarea.results.derived import Benchmarked
-from smallarea.results.tables import estimates_table, normal_quantile
+from smallarea.results.tables import estimates_table, normal_interval, normal_quantile
 from smallarea.tools.deriving import with_entries, with_p, with_totals, within_bounds
 from smallarea.tools.kinds import indicator_names, kind_of, total_rows
 from smallarea.tools.targets import Targets
@@ -21,6 +21,8 @@ MSE_CHOICES = {
     "exact": "given the targets",
     "keep": "before benchmarking",
 }
+# The last three hold for the estimates as they were, and no longer.
+_REMADE = ("estimate", "mse", "se", "cv", "lower", "upper", "model_variance", "start", "end")
 
 
 def unadjusted(source: Contents) -> Contents:
@@ -54,26 +56,23 @@ def with_bounds(source: Contents, targets: Targets, bounds: object) -> Contents:
 def adjusted_table(source: Contents, estimate: Floats, mse: Floats, level: float) -> pd.DataFrame:
     """The new estimates. An interval keeps its shape: it moves with the estimate and scales with the se."""
     old = source.estimates
-    adjustment = np.nan_to_num(estimate - old["estimate"].to_numpy())
-    table = estimates_table(old.index, estimate, mse, level, in_sample=old["in_sample"].to_numpy())
-    stretch = (
-        table["se"]
-        / old["se"].where(old["se"] > 0)
-        * (normal_quantile(level) / normal_quantile(source.level))
+    before, old_mse, lower, upper = (old[name].to_numpy() for name in ("estimate", "mse", "lower", "upper"))
+    adjustment = np.nan_to_num(estimate - before)
+    with np.errstate(invalid="ignore"):
+        stretch = np.sqrt(mse / np.where(old_mse > 0, old_mse, np.nan))
+        stretch *= normal_quantile(level) / normal_quantile(source.level)
+        stretch[(mse == old_mse) & (level == source.level)] = 1.0
+        ends = estimate + (np.array([lower, upper]) - before) * stretch
+    lower, upper = np.where(np.isnan(ends), normal_interval(estimate, mse, level), ends)
+    more = {name: old[name] for name in old.columns if name not in _REMADE}
+    table = within_bounds(
+        estimates_table(old.index, estimate, mse, level, interval=(lower, upper), **more), source
     )
-    stretch = stretch.mask((table["mse"] == old["mse"]) & (level == source.level), 1.0)
-    for end in ("lower", "upper"):
-        table[end] = (estimate + (old[end] - old["estimate"]) * stretch).fillna(table[end])
-    table = within_bounds(table, source)
-    for name in old.columns.difference(table.columns, sort=False):
-        table[name] = old[name]
     if "median" in old:
         table["median"] = np.clip(table["median"] + adjustment, *source.row_bounds())
     if "total" in old and "size" in old:
         table = with_totals(table, total_rows(source))
     table["adjustment"] = adjustment + old.get("adjustment", 0)
-    # These hold for the estimates as they were, and no longer.
-    table = table.drop(columns=["model_variance", "start", "end"], errors="ignore")
     return with_p(table) if source.is_change else table
 
 

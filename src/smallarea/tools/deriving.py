@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import chdtri, ndtr, ndtri
 
-from smallarea.base.arrays import Bools
+from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import listing
 from smallarea.base.notes import warn
 from smallarea.results.carried import Carried, Deviations
@@ -85,20 +85,35 @@ def with_intervals(made: Contents) -> Contents:
     if made.bayesian and isinstance(made.predictive, Carried):
         drawn, tail = np.concatenate(list(made.predictive.batches())), (1 - made.level) / 2
         with np.errstate(invalid="ignore"):
-            lower, upper = np.quantile(drawn, [tail, 1 - tail], axis=0)
-        table = table.assign(lower=lower, upper=upper)
-        if made.is_change:
-            rarer = np.minimum((drawn >= 0).sum(axis=0), (drawn <= 0).sum(axis=0))
-            table["p"] = np.where(np.isnan(lower), np.nan, np.minimum(2 * (rarer + 1) / (len(drawn) + 1), 1))
+            ends = np.quantile(drawn, [tail, 1 - tail], axis=0)
+        if not _looks_normal(table, ends, tail, len(drawn)):
+            table = table.assign(lower=ends[0], upper=ends[1])
+            if made.is_change:
+                rarer = np.minimum((drawn >= 0).sum(axis=0), (drawn <= 0).sum(axis=0))
+                table["p"] = np.where(
+                    np.isnan(ends[0]), np.nan, np.minimum(2 * (rarer + 1) / (len(drawn) + 1), 1)
+                )
     return replace(made, estimates=within_bounds(table, made))
+
+
+def _looks_normal(table: pd.DataFrame, ends: Floats, tail: float, count: int) -> bool:
+    """Whether the quantiles of `count` draws differ from the normal intervals by their own noise alone.
+
+    The normal intervals, which have none, are then the better ones. Both tests are at the 1% level.
+    """
+    noise = np.sqrt(2 * np.pi * tail * (1 - tail) / count) * np.exp(ndtri(tail) ** 2 / 2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = (ends - table[["lower", "upper"]].to_numpy().T) / (noise * table["se"].to_numpy())
+    return bool((z**2).sum() < chdtri(z.size, 0.01) and np.abs(z).max() < -ndtri(0.005 / z.size))
 
 
 def within_bounds(table: pd.DataFrame, fit: Contents) -> pd.DataFrame:
     """Estimates made from `fit`, with their intervals cut at its bounds unless the estimate lies beyond."""
     lowest, highest = fit.row_bounds(table.index)
-    inside = table["estimate"].between(lowest, highest)
-    ends = {end: table[end].mask(inside, np.clip(table[end], lowest, highest)) for end in ("lower", "upper")}
-    return table.assign(**ends)
+    estimate, lower, upper = (table[name].to_numpy() for name in ("estimate", "lower", "upper"))
+    inside = (lowest <= estimate) & (estimate <= highest)
+    lower, upper = (np.where(inside, np.clip(end, lowest, highest), end) for end in (lower, upper))
+    return table.assign(lower=lower, upper=upper)
 
 
 def with_totals(table: pd.DataFrame, summed: Bools) -> pd.DataFrame:

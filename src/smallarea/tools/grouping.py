@@ -83,17 +83,18 @@ def row_sizes(fit: Contents, sizes: ByArea, needed: Bools) -> Floats | None:
 def row_values(fit: Contents, values: ByArea, argument: str) -> pd.Series:
     """One value for each row, from a column of the fit, or from a Series by area or by row."""
     index = fit.estimates.index
-    codes, labels = area_codes(fit)
     if isinstance(values, str | Key):
+        tables = [table for table in (fit.area_table, fit.estimates) if table is not None]
+        if held := [table[values] for table in tables if values in table.columns]:
+            return held[0].set_axis(index)
         levels = expanded_index(index).to_frame(index=False)
-        tables = [table for table in (fit.area_table, fit.estimates, levels) if table is not None]
-        whole = pd.concat([table.reset_index(drop=True) for table in tables], axis=1)
+        whole = pd.concat([*(table.reset_index(drop=True) for table in tables), levels], axis=1)
         try:
             own = column(whole.loc[:, ~whole.columns.duplicated()], values, "the fit's area table", argument)
         except InputError as error:
             raise InputError(f"{error} Or give a Series indexed by area.") from error
         return own.set_axis(index)
-    given = labelled_series(values, argument)
+    given, (codes, labels) = labelled_series(values, argument), area_codes(fit)
     if given.index.nlevels == expanded_index(index).nlevels:
         codes, labels = np.arange(len(index)), index
     elif index.nlevels > 2 and given.index.nlevels > expanded_index(labels).nlevels:  # by area and period
