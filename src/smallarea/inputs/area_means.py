@@ -78,8 +78,8 @@ def design_means(
             columns[name] = sample[name].array.take(np.zeros(len(table), dtype=int))
     frame = pd.DataFrame(columns, index=range(len(table)), copy=False)
     means = np.array(encoding.encode(frame, rows))
-    for j, name in given.items():
-        means[:, j] = mean(name)
+    for j, header in given.items():
+        means[:, j] = mean(header)
     return means
 
 

@@ -65,10 +65,12 @@ def entry(table: pd.DataFrame | pd.Series, name: Hashable) -> Entry:
     return found
 
 
-def annotate(table: pd.DataFrame, entries: Mapping[Hashable, Entry]) -> None:
-    """Add to the codebook of a frame of our own."""
+def annotated(table: pd.DataFrame, entries: Mapping[Hashable, Entry]) -> pd.DataFrame:
+    """The table with more in its codebook."""
     if changed := {name: entry(table, name) | new for name, new in entries.items() if new}:
+        table = table.copy(deep=False)  # pandas 2 also keeps the columns that were taken, with the old book
         table.attrs = {**table.attrs, _ATTRIBUTE: _Book({**table.attrs.get(_ATTRIBUTE, {}), **changed})}
+    return table
 
 
 def variable_label(table: pd.DataFrame, name: Hashable) -> str | None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.codebook import annotate, entry
+from smallarea.inputs.codebook import annotated, entry
 from smallarea.inputs.key import Key, parts
 
 
@@ -52,9 +52,7 @@ def renamed(table: pd.DataFrame, names: dict[Hashable, Hashable]) -> pd.DataFram
     """The table with other names for some columns, which keep their entries in the codebook."""
     if not names:
         return table
-    result = table.rename(columns=names)
-    annotate(result, {new: entry(table, old) for old, new in names.items()})
-    return result
+    return annotated(table.rename(columns=names), {new: entry(table, old) for old, new in names.items()})
 
 
 def no_such_column(

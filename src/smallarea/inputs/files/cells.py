@@ -52,14 +52,17 @@ def typed_columns(
 
     Those `among_numbers` are the text cells of columns that hold numbers otherwise.
     """
-    surveys = {name: numbers.survey(text) for name, text in columns.items() if name not in labels}
-    remarks, percentages = published.Remarks(), set()
-    for name, survey in surveys.items():
-        if survey.plain is not None or name in kept:
-            continue
-        if found := published.undressed(name, columns[name], remarks, name in among_numbers):
-            surveys[name] = numbers.survey(found[0])
+    surveys, remarks, percentages = {}, published.Remarks(), set()
+    for name in (name for name in columns if name not in labels):
+        survey = numbers.survey_plain(text := columns[name])
+        if (
+            survey is None
+            and name not in kept
+            and (found := published.undressed(name, text, remarks, name in among_numbers))
+        ):
+            text = found[0]
             percentages |= {name} if found[1] else set()
+        surveys[name] = survey or (numbers.survey_mixed if text is columns[name] else numbers.survey)(text)
     remarks.report(context.where)
     usual = usual_decimal(surveys.values())
     typed = {}

@@ -8,7 +8,7 @@ import pandas as pd
 from smallarea.base.errors import listing
 from smallarea.base.notes import warn
 from smallarea.inputs import codebook
-from smallarea.inputs.codebook import Entry, Missing, annotate, entry
+from smallarea.inputs.codebook import Entry, Missing, annotated, entry
 from smallarea.inputs.names import no_such_column, spellings, stored_name
 
 
@@ -16,13 +16,14 @@ def with_codebook(
     frame: pd.DataFrame, described: Mapping[str, str | None], named: Mapping[str, Mapping[float, str]]
 ) -> pd.DataFrame:
     """The frame, with its columns' descriptions and the labels of their codes."""
-    annotate(frame, {name: {"label": label} for name, label in described.items() if label and label != name})
+    frame = annotated(
+        frame, {name: {"label": label} for name, label in described.items() if label and label != name}
+    )
     entries: dict[Hashable, Entry] = {
         name: {"names": [(code, label) for code, label in labels.items() if not isinstance(code, str)]}
         for name, labels in named.items()
     }
-    annotate(frame, entries)
-    return frame
+    return annotated(frame, entries)
 
 
 def missing_by_column(
@@ -60,7 +61,7 @@ def with_missing(
                 changed if name in labels else _retyped(changed, entry(frame, name).get("codes", {}))
             )
     if isinstance(missing, Mapping):
-        annotate(frame, {name: {"settled": codes} for name, codes in by_column.items()})
+        frame = annotated(frame, {name: {"settled": codes} for name, codes in by_column.items()})
     elif struck:
         cells = ", ".join(f"{name!r} ({count:,})" for name, count in list(struck.items())[:12])
         warn(f"In {where}, missing= emptied cells of {cells}{', ...' if len(struck) > 12 else '.'}")
@@ -110,13 +111,12 @@ def decoded(
             doubtful += [
                 f"{name}: {code:.15g} = {label}" for code, label in flagged or _extreme(present, names)
             ]
-    annotate(frame, entries)
     if doubtful and value_labels:
         warn(
             f"In {where}, labelled codes stand among plain numbers and were read as numbers: "
             f"{listing(doubtful, most=5)}. If they mean that there is no answer, give them as missing=."
         )
-    return frame
+    return annotated(frame, entries)
 
 
 def _clear_sentinels(frame: pd.DataFrame, name: Hashable, where: str) -> None:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from smallarea.base.arrays import Bools, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import silenced, warn
-from smallarea.inputs.codebook import annotate, code_list
+from smallarea.inputs.codebook import annotated, code_list
 from smallarea.inputs.files import cells, numbers, published
 from smallarea.inputs.files.numbers import Column
 from smallarea.inputs.files.source import Reading
@@ -189,10 +189,9 @@ def to_frame(grid: Grid, reading: Reading, context: cells.Context, unit: str) ->
                 f"In {context.where}, {unit} {grid.lines[end]} holds the sums of the other rows. "
                 "It was kept: remove it if it is a total and not an area."
             )
-    annotate(
+    return annotated(
         frame, {name: {"label": text} for name, text in zip(named, grid.described, strict=False) if text}
     )
-    return frame
 
 
 def _typed(

@@ -52,14 +52,23 @@ class Survey:
 
 def survey(text: Column) -> Survey:
     """Look at a column of trimmed text. It is numeric if at least half of its values are numbers."""
+    return survey_plain(text) or survey_mixed(text)
+
+
+def _unmarked(text: Column) -> Column:
+    return blank(text, pc.is_in(text, pa.array(MISSING_MARKS)))
+
+
+def survey_plain(text: Column) -> Survey | None:
+    """As `survey`, for a column with nothing but digits, one decimal mark and missing values."""
     if (numbers := cast(text, pa.float64())) is not None and not pc.any(pc.is_nan(numbers)).as_py():
-        return _survey_plain(text, numbers, ".")
-    values = blank(text, pc.is_in(text, pa.array(MISSING_MARKS)))
+        return _with_one_mark(text, numbers, ".")
+    values = _unmarked(text)
     if (numbers := cast(values, pa.float64())) is not None:
-        return _survey_plain(values, numbers, ".")
+        return _with_one_mark(values, numbers, ".")
     if _comma_numbers(values[:_HEAD]) is not None and (numbers := _comma_numbers(values)) is not None:
-        return _survey_plain(values, numbers, ",")
-    return _survey_mixed(values)
+        return _with_one_mark(values, numbers, ",")
+    return None
 
 
 def parse(values: Column, decimal: str) -> Column:
@@ -99,7 +108,7 @@ def _comma_numbers(values: Column) -> Column:
     return cast(pc.replace_substring(values, ",", "."), pa.float64())
 
 
-def _survey_plain(values: Column, numbers: Column, mark: str) -> Survey:
+def _with_one_mark(values: Column, numbers: Column, mark: str) -> Survey:
     for part in (values[:_HEAD], values):
         marked = pc.match_substring(part, mark)
         if not pc.all(matches(part.filter(marked), _AMBIGUOUS), min_count=0).as_py():
@@ -107,7 +116,9 @@ def _survey_plain(values: Column, numbers: Column, mark: str) -> Survey:
     return Survey(values, True, None, first(marked), numbers, mark)
 
 
-def _survey_mixed(values: Column) -> Survey:
+def survey_mixed(text: Column) -> Survey:
+    """As `survey`, for any other column."""
+    values = _unmarked(text)
     if not pc.all(pc.string_is_ascii(values), min_count=0).as_py():
         distinct = pc.unique(values.drop_null())
         if pc.any(matches(distinct, "[０-９−]")).as_py():

@@ -16,15 +16,15 @@ from smallarea.inputs.files.numbers import Column, matches
 # No value, as written by the US Census Bureau; by the ONS and Nomis; by Statistics Canada and Destatis.
 _CENSUS_MARKS = r"\(X\)|\*\*\*?"
 _NO_VALUE = rf"^(?:{_CENSUS_MARKS}|[-–—N*]|\[(?:[a-z]|low|high)\]|[!#~]|[xXF/]|: ?@?[a-zA-Z]{{1,3}})$"
-_CONTROLLED = r"^(?:±|\+/-)? ?\*{5}$"
+_BARE = r"^-?\d[\d.,]*$"
 _NUMBER = r"[-+−]?\d[\d.,\x{a0}\x{202f} ]*"
-# A bound has three digits or decimals: 4+ and 85+ are the names of groups.
-_LONG_NUMBER = r"\d[\d.,]+\d"
-# For each way to dress a number: the pattern whose group is the number itself.
-_DRESSED = {
-    "bound": rf"^({_LONG_NUMBER})[-+]$",
-    "margin": rf"^(?:±|\+/-) ?({_NUMBER}%?)$",
-    "flag": rf"^({_NUMBER}%?)\[[a-z]\]$|^(-?\d+[.,]\d+) ?[Epr]$",
+# For each kind of mark: its pattern, and what is left. A bound is long, as 4+ and 85+ name groups.
+_MARKS = {
+    "no value": (_NO_VALUE, ""),
+    "controlled": (r"^(?:±|\+/-)? ?\*{5}$", "0"),
+    "bound": (r"^(\d[\d.,]+\d)[-+]$", r"\1"),
+    "margin": (rf"^(?:±|\+/-) ?({_NUMBER}%?)$", r"\1"),
+    "flag": (rf"^({_NUMBER}%?)\[[a-z]\]$|^(-?\d+[.,]\d+) ?[Epr]$", r"\1\2"),
 }
 _PERCENT = rf"^({_NUMBER}|[.,]\d+)%$"
 _SAID = {
@@ -58,41 +58,41 @@ def undressed(name: str, text: Column, remarks: Remarks, among_numbers: bool) ->
 
     None if it has no marks, or if something that is neither a mark nor a number is left.
     """
-    distinct = pc.unique(text[:200]).drop_null()
-    if not _is_all_known(distinct) or not _is_all_known(distinct := pc.unique(text).drop_null()):
+    if not _is_all_known(pc.unique(text[:200]).drop_null()):
         return None
+    is_bare = matches(text, _BARE)
+    distinct = pc.unique(text.filter(pc.invert(is_bare))).drop_null()
+    if not len(distinct) or not _is_all_known(distinct):
+        return None
+    plain, found = _without_marks(distinct)
+    among_numbers = among_numbers or plain.null_count < len(plain) or pc.any(is_bare).as_py()
+    if not among_numbers and not pc.any(matches(distinct, f"^(?:{_CENSUS_MARKS})$")).as_py():
+        return None
+    is_percent = bool(pc.any(matches(plain, _PERCENT)).as_py())
+    values = pc.if_else(is_bare, text, plain.take(pc.index_in(text, distinct)))
+    if is_percent:
+        if pc.any(matches(values, "^[^%]*[1-9][^%]*$")).as_py():  # Beside 12.5%, 7 could be 7% or 700%.
+            return None
+        values = pc.utf8_rtrim(values, "% \u00a0\u202f")
+    for kind, cells in found.items():
+        remarks.found[kind][name] = cells
+    return (values, is_percent) if found or is_percent else None
+
+
+def _without_marks(distinct: Column) -> tuple[Column, dict[str, list[str]]]:
+    """The numbers in some cells, and a few of the cells for each kind of mark."""
     # The Census Bureau's 250,000+ has thousands, though the file may show no other number with a comma.
     is_grouped = matches(distinct, r"^\d{1,3}(,\d{3})+[-+]$")
     plain, found = pc.if_else(is_grouped, pc.replace_substring(distinct, ",", ""), distinct), {}
-    for kind, pattern, written in (
-        ("no value", _NO_VALUE, ""),
-        ("controlled", _CONTROLLED, "0"),
-        *((kind, pattern, r"\1\2" if kind == "flag" else r"\1") for kind, pattern in _DRESSED.items()),
-    ):
+    for kind, (pattern, written) in _MARKS.items():
         if pc.any(hit := matches(plain, pattern)).as_py():
             found[kind] = distinct.filter(hit)[:4].to_pylist()
             plain = pc.utf8_trim_whitespace(pc.replace_substring_regex(plain, pattern, written))
-    plain = numbers.blank(
-        plain, pc.or_(pc.equal(plain, ""), pc.is_in(plain, pa.array(numbers.MISSING_MARKS)))
-    )
-    among_numbers = among_numbers or plain.null_count < len(plain)
-    if not among_numbers and not pc.any(matches(distinct, f"^(?:{_CENSUS_MARKS})$")).as_py():
-        return None
-    is_percent = pc.any(percent := matches(plain, _PERCENT)).as_py() or False
-    # Beside 12.5%, a bare 7 could be 7% or 700%.
-    if is_percent and pc.any(matches(plain.filter(pc.invert(percent)), "[1-9]")).as_py():
-        return None
-    if is_percent:
-        plain = pc.utf8_trim_whitespace(pc.replace_substring_regex(plain, _PERCENT, r"\1"))
-    if not (found or is_percent):
-        return None
-    for kind, cells in found.items():
-        remarks.found[kind][name] = cells
-    return plain.take(pc.index_in(text, distinct)), is_percent
+    return numbers.blank(plain, pc.is_in(plain, pa.array(["", *numbers.MISSING_MARKS]))), found
 
 
 def _is_all_known(distinct: Column) -> bool:
-    patterns = (_NO_VALUE, _CONTROLLED, _PERCENT, *_DRESSED.values(), *map(numbers.pattern, ".,"))
+    patterns = (_PERCENT, *(pattern for pattern, _ in _MARKS.values()), *map(numbers.pattern, ".,"))
     known = pc.or_(matches(distinct, "|".join(patterns)), pc.is_in(distinct, pa.array(numbers.MISSING_MARKS)))
     return bool(pc.all(known, min_count=0).as_py())
 

@@ -106,13 +106,15 @@ class _Reader:
         if "labels" in attributes and (
             words := self.strings(self.attributes(attributes["labels"]).get("names"))
         ):
-            self.named[name] = dict(zip(_numbers(attributes["labels"]).tolist(), words, strict=True))
+            self.named[name] = dict(
+                zip(_numbers(attributes["labels"]).tolist(), map(str, words), strict=True)
+            )
         return values
 
     def pairs(self, item: RObject) -> Iterator[tuple[str, RObject]]:
         while item is not None and item.info.type.name == "LIST":
             symbol = item.tag.referenced_object or item.tag
-            yield self.decode([symbol.value])[0], item.value[0]
+            yield str(self.decode([symbol.value])[0]), item.value[0]
             item = item.value[1]
 
     def attributes(self, item: RObject) -> dict[str, RObject]:
