@@ -65,11 +65,16 @@ def entry(table: pd.DataFrame | pd.Series, name: Hashable) -> Entry:
     return found
 
 
-def annotated(table: pd.DataFrame, entries: Mapping[Hashable, Entry]) -> pd.DataFrame:
-    """The table with more in its codebook."""
+def annotate(table: pd.DataFrame, entries: Mapping[Hashable, Entry]) -> None:
+    """Add to the codebook of a frame that has just been made."""
     if changed := {name: entry(table, name) | new for name, new in entries.items() if new}:
-        table = table.copy(deep=False)  # pandas 2 also keeps the columns that were taken, with the old book
         table.attrs = {**table.attrs, _ATTRIBUTE: _Book({**table.attrs.get(_ATTRIBUTE, {}), **changed})}
+
+
+def annotated(table: pd.DataFrame, entries: Mapping[Hashable, Entry]) -> pd.DataFrame:
+    """A copy with more in its codebook. pandas 2 keeps the columns that were taken, with the old one."""
+    table = table.copy(deep=False)
+    annotate(table, entries)
     return table
 
 
