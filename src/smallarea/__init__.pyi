@@ -1,6 +1,7 @@
 """The public interface. `__init__.py` reads this list, and imports each name when it is first used."""
 
 from smallarea.automatic.api import estimate as estimate
+from smallarea.automatic.api import pooled_variances as pooled_variances
 from smallarea.base.errors import ConvergenceError as ConvergenceError
 from smallarea.base.errors import InputError as InputError
 from smallarea.base.errors import SmallAreaWarning as SmallAreaWarning

@@ -116,10 +116,16 @@ def _shared(analysis: Analysis) -> dict[str, Any]:
 def _check_targets(analysis: Analysis) -> None:
     for key in ("target", "target_variance"):
         value = analysis.sections.get("benchmark", {}).get(key)
-        if value == _SURVEY and "direct" not in analysis.sections:
+        if value == _SURVEY and "direct" not in analysis.sections and not _is_plain_mean(analysis):
             raise InputError(f'{key} = "survey" needs a [direct] section.')
         if value not in (None, _SURVEY):
             _require_numbers(value, f'{key}, if it is not "survey",')
+
+
+def _is_plain_mean(analysis: Analysis) -> bool:
+    """Whether the model itself says what the survey's own estimate is: the mean of its response."""
+    model = analysis.sections["model"]
+    return takes_design(model["kind"]) and not model.get("indicators")
 
 
 def _require_numbers(value: Any, subject: str) -> None:
@@ -224,7 +230,11 @@ def _benchmark(analysis: Analysis, fit: Result, survey: sa.Survey | None) -> Res
         result = contents(fit)
         period = result.estimates.index.names[1:] if result.layout == "panel" else []
         groups = (*filter(None, [given.get("by")]), *period)
-        target = _direct(analysis, survey, area=groups, **without_population(analysis.sections["direct"]))
+        if "direct" in analysis.sections:
+            target = _direct(analysis, survey, area=groups, **without_population(analysis.sections["direct"]))
+        else:
+            assert survey is not None
+            target = sa.direct(result.response, survey, area=given.get("by"), level=result.level)
         if analysis.sections["model"].get("data") is None and survey and result.response in survey.data:
             _require_same_response(fit, target)
         if contents(target).layout == "stacked" and result.layout != "stacked":

@@ -10,7 +10,7 @@ from smallarea.flags.declare import FILE, choice, option
 from smallarea.models.direct.command import SURVEY
 
 FORMAT = 1
-MODELS = ("fay_herriot", "nested_error", "ebp", "multilevel")
+MODELS = ("fay_herriot", "nested_error", "ebp", "multilevel", "estimate")
 ANY = click.UNPROCESSED  # a key whose value keeps its TOML type
 
 TOP = [

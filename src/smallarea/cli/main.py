@@ -41,7 +41,7 @@ def cli() -> None:
     \b
     Examples:
       smallarea demo
-      smallarea fay-herriot areas.csv --formula "poor ~ lights" --area district --variance var -o out.csv
+      smallarea estimate survey.dta --formula poor --area district --weights weight -o estimates.xlsx
       smallarea init analysis.toml && smallarea run analysis.toml
 
     `smallarea COMMAND --help` describes a command.

@@ -233,7 +233,7 @@ def predict(fit: Result, census: Census, **changes: object) -> Result:
     model = offered(held, Predicting, "predict()")
     if model is None:
         raise InputError(
-            f"predict() takes a result of sa.ebp. This one ({held.title}) is not, or is from an earlier release."
+            f"predict() takes a result of sa.ebp. This one ({held.title}) is not, or is too old."
         )
     return Result(model.predict(held, census, changes))
 
