@@ -132,6 +132,9 @@ BUILDERS = {
         indicators="head_count",
         threshold={"low": 700, "high": 1000},
     ),
+    "automatic": lambda: sa.estimate(
+        "poor ~ education + members", survey(), area="district", census=country().census
+    ),
     "counts": counts,
     "logistic": lambda: multilevel(
         "poor ~ education + members + (1|district)", family="binomial", method="ml"

@@ -10,7 +10,7 @@ from tool_fits import BUILDERS, fit, graph, regions, sizes
 import smallarea as sa
 
 WITHOUT_MODEL = {"direct", "direct_several", "greg", "categories"}
-WITHOUT_COVARIANCE = {"counts", "logistic", "multinomial"}
+WITHOUT_COVARIANCE = {"automatic", "counts", "logistic", "multinomial"}
 WITHOUT_LIKELIHOOD = {"robust", "robust_panel", "measurement_error"}
 BY_LASSO = {"space_time", "multivariate", "robust_panel", "bym2", "nested_bym2", "twofold", "weighted"}
 every = pytest.mark.parametrize("name", BUILDERS)
@@ -77,7 +77,7 @@ def test_criteria(name):
             sa.criteria(fit(name))
         return
     found = sa.criteria(fit(name))
-    assert len(found) >= 2 and np.isfinite(found).all()
+    assert len(found) >= (1 if name == "automatic" else 2) and np.isfinite(found).all()
     for key, value in fit(name).statistics.items():
         assert key not in found or found[key] == pytest.approx(value, rel=1e-9)
 
@@ -104,7 +104,7 @@ def test_cross_validation(name):
 @models
 def test_selection_keeps_the_model_and_its_real_covariate(name):
     result, direction = fit(name), "lasso" if name in BY_LASSO else "backward"
-    options = {"folds": 2} if direction == "lasso" or name in WITHOUT_LIKELIHOOD else {}
+    options = {"folds": 2} if direction == "lasso" or name in {*WITHOUT_LIKELIHOOD, "automatic"} else {}
     if name == "benchmarked":
         with pytest.raises(sa.InputError, match="Select first"):
             sa.select(result, direction=direction)

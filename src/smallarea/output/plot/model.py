@@ -34,8 +34,8 @@ def posterior(fit: Result) -> "Figure":
     tables = contents(fit).tables
     if "prior_posterior" not in tables:
         raise InputError(
-            'sa.plot.posterior needs a fit that integrates over the variance. Fit with method="bayes", '
-            "and without ratio=."
+            "sa.plot.posterior needs the posterior of a variance, and this result keeps none. Fit a model "
+            'with method="bayes", and without ratio=.'
         )
     return figure_of(charts.posteriors(tables["prior_posterior"]))
 
