@@ -56,12 +56,32 @@ def test_many_exact_cells_show_effects_far_below_the_other_cells_errors():
     assert found[0] > 0.1 and found[1] == pytest.approx(found[0], rel=0.01)
 
 
-@pytest.mark.parametrize(("structure", "seed"), [("diagonal", 0), ("diagonal", 9), ("unstructured", 4)])
-def test_the_variance_of_one_of_several_responses_vanishes_too(structure, seed):
+def responses(seed, **options):
     other = area_table(seed=seed + 100)
     table = noisy_table(seed).assign(b=other.y - other.x + other.z / 2, w=other.v * (30 if seed % 3 else 1))
-    result = sa.multivariate_fay_herriot(
-        ["y ~ x + z", "b ~ x"], table, area="area", variance={"y": "v", "b": "w"}, structure=structure
-    )
+    formulas, variance = ["y ~ x + z", "b ~ x"], {"y": "v", "b": "w"}
+    return sa.multivariate_fay_herriot(formulas, table, area="area", variance=variance, **options)
+
+
+@pytest.mark.parametrize(
+    ("structure", "method", "seed"),
+    [("diagonal", "reml", 0), ("diagonal", "reml", 9), ("unstructured", "reml", 4)]
+    + [("unstructured", "ml", seed) for seed in (9, 30, 45, 75)],
+)
+def test_the_variance_of_one_of_several_responses_vanishes_too(structure, method, seed):
+    result = responses(seed, structure=structure, method=method)
     assert result.parameters["sigma2_u[y]"] == 0
     assert any("sigma2_u[y] is estimated at its bound" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+def test_an_exact_cell_without_effects_leaves_the_analytic_mse_in_proportion(method):
+    fits = [
+        fit(noisy_table(3), effects=SAR, method=method),
+        fit(noisy_table(2, 3), time=sa.AR1("year"), method=method),
+        responses(3, structure="unstructured", method=method)["y"],
+    ]
+    for result in fits:
+        estimates = result.estimates
+        assert 0.05 < estimates.mse.max() / estimates.direct_variance.median() < 0.7
+        assert not estimates.mse[estimates.direct_variance == 0].any()

@@ -22,7 +22,7 @@ from smallarea.numerics.kernel import Conditional, Normals
 # Spatial effects that give the data less weight than this say nothing about their correlation.
 _FAINT = 1e-4
 # Sampling variances as shares of the typical one: as good as zero, and the least that keeps slopes accurate.
-_EXACT, _BLURRED = 1e-12, 1e-5
+_EXACT, BLURRED = 1e-12, 1e-5
 
 
 class LeastSquares:
@@ -117,7 +117,7 @@ class CorrelatedKernel:
 
     def almost_exact(self) -> Bools:
         """The sampled cells with almost no sampling error, shape (A, T)."""
-        return self.cells.observed & (self.cells.variances < _BLURRED * self.cells.typical)
+        return self.cells.observed & (self.cells.variances < BLURRED * self.cells.typical)
 
     def slot_variances(self, theta: Floats) -> Floats:
         """The variance of the effects in each slot, before any spatial spread, shape (T,)."""
@@ -126,7 +126,7 @@ class CorrelatedKernel:
     def blurred(self) -> "CorrelatedKernel":
         """The same model with a small sampling error in the cells that have almost none."""
         other = copy(self)
-        other._floor = _BLURRED
+        other._floor = BLURRED
         return other
 
     def solve(self, theta: Floats, columns: Floats) -> Floats:
@@ -162,7 +162,8 @@ class CorrelatedKernel:
         """
         fit = self.at(theta)
         steady = self._steady(theta)
-        if np.any(self.cells.observed & (self.cells.variances < steady) & (steady > self._least(theta))):
+        raised = self.cells.observed & (self.cells.variances < steady) & (steady > self._least(theta))
+        if raised.any():
             fit = LeastSquares(self._covariance(theta, steady), self._x)
         directions, shift = self._errors_of_theta(fit, self._estimated(theta))
         own = slice(self.offset, None)
@@ -171,7 +172,12 @@ class CorrelatedKernel:
         sampled = np.nonzero(self.cells.variances > 0)
         if _out_of_order(fit.v.g1(targets)[sampled], g3[sampled], g4[sampled]):
             g4 = np.zeros_like(g4)
-        return g3, g4 if restricted else g4 + fit.v.g1_slope(shift, targets)
+        bias = g4 if restricted else g4 + fit.v.g1_slope(shift, targets)
+        for term in (g3, bias):  # A precise cell stays near its direct estimate, whatever the error of θ.
+            term[:, : len(steady)] *= np.divide(
+                self.cells.variances, steady, out=np.ones(raised.shape), where=raised
+            )
+        return g3, bias
 
     def conditional_covariance(self, theta: Floats) -> ConditionalCovariance:
         return ConditionalCovariance.of(self.at(theta).v)
@@ -244,14 +250,22 @@ class CorrelatedKernel:
         return directions, directions.T @ directions[:, free] @ np.einsum("app->a", seen) / -2
 
     def _steady(self, theta: Floats) -> Floats:
-        """Sampling variances that keep the blocks clear of singularity, where the effects do not.
+        """For each slot, the least sampling variance with which the second-order terms are found.
 
-        At a variance of zero, an almost exact cell has an almost infinite information, which would leave no
-        digits in the REML information.
+        They expand in a variance's error over V, which fails for an exact cell that has next to no effects.
+        Such a cell counts as varying by that error, about √(2/m) of a typical sampling variance. Any other
+        block that is almost singular would leave no digits in the REML information.
         """
-        sigma = self.structure.matrix(theta[self.offset :])
+        cells, sigma = self.cells, self.structure.matrix(theta[self.offset :])
         own = np.diag(sigma) * _least_eigenvalue(sigma) if self.structure.names else theta[0]
-        return np.maximum(1e-4 * self.cells.typical - own, self._least(theta))
+        steady = np.maximum(_FAINT * cells.typical - own, self._least(theta))
+        if not (exact := cells.observed & (cells.variances < _FAINT * cells.typical)).any():
+            return steady
+        blurred = self._covariance(theta, _FAINT * cells.typical + self._least(theta))
+        precision = np.where(exact, np.einsum("itt->it", blurred.inverse_blocks()), 1e-300).max(axis=0)
+        return np.maximum(
+            steady, np.sqrt(2 / cells.observed.any(axis=1).sum()) * cells.typical - 1 / precision
+        )
 
     def _least(self, theta: Floats) -> Floats:
         """For each slot, a sampling variance that is as good as zero, with which V can be inverted."""

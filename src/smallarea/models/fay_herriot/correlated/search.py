@@ -9,7 +9,7 @@ import numpy as np
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
 from smallarea.base.progress import progress_bar
-from smallarea.models.fay_herriot.correlated.kernel import CorrelatedKernel, LeastSquares, inner
+from smallarea.models.fay_herriot.correlated.kernel import BLURRED, CorrelatedKernel, LeastSquares, inner
 from smallarea.models.fay_herriot.correlated.profile import other_summits
 from smallarea.numerics.ascent import Summit, climb
 
@@ -180,6 +180,9 @@ def _highest_point(likelihood: Likelihood, start: Floats | None, tick: Callable[
         stand_in.kernel = kernel.blurred()
         rough = _searched(stand_in, start, tolerance, tick)
         likelihood.evaluations = stand_in.evaluations
+        if kernel.structure.has_covariances:  # A variance within the blur is on its way to ML's pole at zero.
+            lost = exact.any(axis=0) & (kernel.slot_variances(rough) < BLURRED * kernel.cells.typical)
+            rough[kernel.structure.masks[:, lost].any(axis=(1, 2))] = 0
         if kernel.slot_variances(rough)[exact.any(axis=0)].all():
             start = rough
         elif exact.sum() <= kernel.x.shape[1]:  # more of them could show a variance that the blur hides
