@@ -28,6 +28,7 @@ _APPROACH = (
     "direct estimate with a prediction from all areas together. The noisier the direct estimate, the more "
     "weight the prediction gets. An area without a sample gets the prediction alone."
 )
+BAYESIAN = "The fit is Bayesian: each estimate sums up the posterior distribution of the true value."
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ def assemble(problem: AreaProblem, estimator: Estimator, fit: Fit, record: objec
         gamma=fit.gamma,
         **estimator.columns(fit),
     )
-    basis, mse = data.design.to_basis, problem.mse
+    mse = problem.mse
     remarks = (
         estimator.review_mse(fit, errors.fit_mse, problem.level) if errors and isinstance(mse, str) else {}
     )
@@ -75,11 +76,10 @@ def assemble(problem: AreaProblem, estimator: Estimator, fit: Fit, record: objec
         parameters=parameters,
         statistics=estimator.statistics(fit),
         tables=estimator.tables(fit),
-        random_effects=effects_table(data.index, fit.at.effects, _effect_variances(data.x, fit)),
+        random_effects=lambda: effects_table(data.index, fit.at.effects, _effect_variances(data.x, fit)),
         model=record,
-        **coefficient_tables(
-            data.design.terms, basis @ fit.at.beta, basis @ fit.at.beta_covariance @ basis.T, problem.level
-        ),
+        coefficients=lambda: _coefficients(problem, fit)["coefficients"],
+        coefficient_covariance=lambda: _coefficients(problem, fit)["coefficient_covariance"],
         **({} if errors is None else _joint(problem, estimator, fit, errors)),
         **shared_contents(problem, estimates, fit.prediction, facts, estimator.sentences),
     )
@@ -120,10 +120,16 @@ def shared_contents(
         "layout": data.layout,
         "bounds": data.bounds,
         "facts": {**described, **facts},
-        "area_table": data.table.set_axis(data.index),
-        "fitted": pd.Series(fitted, index=sampled, name="fitted"),
-        "residuals": pd.Series(data.y - fitted, index=sampled, name="residual"),
+        "area_table": lambda: data.table.set_axis(data.index),
+        "fitted": lambda: pd.Series(fitted, index=sampled, name="fitted"),
+        "residuals": lambda: pd.Series(data.y - fitted, index=sampled, name="residual"),
     }
+
+
+def _coefficients(problem: AreaProblem, fit: Fit) -> dict[str, pd.DataFrame]:
+    design, at = problem.data.design, fit.at
+    covariance = design.to_basis @ at.beta_covariance @ design.to_basis.T
+    return coefficient_tables(design.terms, design.to_basis @ at.beta, covariance, problem.level)
 
 
 def _review_range(data: AreaData, estimate: Floats, transformed: bool) -> None:

@@ -30,7 +30,7 @@ MSES: dict[str, dict[str, tuple[str, ...]]] = {
     "robust": dict.fromkeys(EFFECTS[:4], ("pseudolinear", "bootstrap")),
     "robust with correction": dict.fromkeys(EFFECTS[:4], ("bootstrap", "pseudolinear")),
     "measurement error": {"independent": ("jackknife", "bootstrap")},
-    "bayes": dict.fromkeys(("independent", "BYM2"), ("posterior",)),
+    "bayes": dict.fromkeys(EFFECTS, ("posterior",)),
 }
 
 

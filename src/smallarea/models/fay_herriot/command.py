@@ -104,7 +104,7 @@ def fay_herriot(options: Options) -> Result:
         covariates=options["covariates"],
         variance_df=shared.number_or_text(options["variance_df"]),
         method=method,
-        effects=shared.effects_of(options, area),
+        effects=shared.effects_of(options if time is None else {**options, "method": None}, area),
         time=time,
         transform=transform,
         mse=mse,

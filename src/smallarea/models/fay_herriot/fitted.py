@@ -39,7 +39,7 @@ _MOST_PROBES = 3000  # solves for the influence of areas in a space-time model
 
 
 class FittedAreas(Fitted):
-    """The observations are the sampled cells. A Bayesian fit has no `estimator` and no `fit`."""
+    """The observations are the sampled cells. A Bayesian fit may lack the `estimator` and the `fit`."""
 
     def __init__(
         self,
@@ -59,8 +59,8 @@ class FittedAreas(Fitted):
         self.bayesian = isinstance(problem.method, Bayes)
         self.spatial = any(structure.links_areas for structure in structures_of(problem.effects))
         self.cells = data.index if data.sampled.all() else data.index[data.sampled]
-        self._diagonal = self.bayesian or (problem.effects is None and problem.time is None)
-        if self.bayesian and self.spatial:
+        self._diagonal = fit is None or (problem.effects is None and problem.time is None)
+        if fit is None and self.spatial:
             self.approximate = "treat the spatial effects as independent ones of the same variance"
 
     @property
@@ -79,7 +79,7 @@ class FittedAreas(Fitted):
         outliers = "method=sa.Robust() limits the pull of outlying areas."
         if robust:
             outliers = "The robust fit limits their pull; sa.Robust(correction=1) also limits their bias."
-        effects = "sa.BYM2(graph)" if self.bayesian else "sa.SAR(graph)"
+        effects = "sa.BYM2(graph)" if self.bayesian and self.problem.time is None else "sa.SAR(graph)"
         can_be_spatial = self.problem.effects is None and not isinstance(
             self.problem.method, MeasurementError
         )
@@ -157,7 +157,7 @@ class FittedAreas(Fitted):
             self.y - self.fit.prediction[self.data.sampled] if self.fit else self.result.residuals.to_numpy()
         )
         raw = conditional / np.sqrt(np.where(psi > 0, psi, np.nan))
-        if self.bayesian and self.spatial:  # the conditional residuals are ΨV⁻¹r
+        if self.fit is None and self.spatial:  # the conditional residuals are ΨV⁻¹r
             left = np.nan_to_num(raw / np.sqrt(np.where(psi > 0, psi, np.nan))) * deviation
         else:
             left = self.solver()(marginal[:, None])[:, 0] * deviation
@@ -247,7 +247,7 @@ class FittedAreas(Fitted):
 
     def _plain_mse(self) -> str | Bootstrap:
         """The model's own MSE that needs no bootstrap."""
-        return "posterior" if self.estimator is None else self.estimator.default_mse
+        return "posterior" if self.bayesian or self.estimator is None else self.estimator.default_mse
 
     def _without(self, areas: Bools) -> AreaData:
         gone = np.zeros(len(self._present), dtype=bool)
@@ -283,7 +283,7 @@ class FittedAreas(Fitted):
 
     def _bootstrap(self, replicates: int, seed: int) -> dict[str, float]:
         estimator, fit, residuals = self.estimator, self.fit, self.y - self.regression
-        if estimator is None or fit is None:
+        if self.bayesian or estimator is None or fit is None:
             raise InputError(
                 "The bootstrap criteria are not for a Bayesian fit. Leave out replicates=, and use dic or "
                 "waic."

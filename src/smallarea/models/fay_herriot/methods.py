@@ -12,8 +12,9 @@ from smallarea.models.fay_herriot.structures import structured_kernel, title_of
 
 
 def estimator_for(problem: AreaProblem) -> Estimator:
-    """The estimator of a problem that is not Bayesian."""
-    data, method, title = problem.data, problem.method, title_of(problem.effects, problem.time)
+    """The estimator of a problem. For a Bayesian one, only its kernel is of use."""
+    data, method = problem.data, problem.method
+    title = title_of(problem.effects, problem.time, "Robust" * isinstance(method, Robust))
     if isinstance(method, MeasurementError):
         return MeasurementErrorEstimator(data, method)
     if problem.effects is None and problem.time is None:

@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.kinds import Old, kind
 from smallarea.base.notes import silenced
-from smallarea.inputs.options import Bayes
+from smallarea.inputs.options import BYM2, Bayes
 from smallarea.models.fay_herriot.assemble import assemble
 from smallarea.models.fay_herriot.bayes import fit_bayes
 from smallarea.models.fay_herriot.estimator import Estimator, Fit
 from smallarea.models.fay_herriot.fitted import FittedAreas
+from smallarea.models.fay_herriot.latent import fit_latent
 from smallarea.models.fay_herriot.methods import estimator_for
 from smallarea.models.fay_herriot.problem import AreaProblem
 from smallarea.results.contents import Contents
@@ -20,8 +23,13 @@ def fit_problem(problem: AreaProblem) -> Contents:
     """Fit a problem by its method. Tools call this again with other covariates or fewer areas."""
     record = AreaRecord(problem)
     if isinstance(problem.method, Bayes):
-        return fit_bayes(problem, record)
+        return (fit_latent if _has_kernel(problem) else fit_bayes)(problem, record)
     return assemble(problem, record.estimator, record.fit, record)
+
+
+def _has_kernel(problem: AreaProblem) -> bool:
+    """Whether a Bayesian model has effects that REML could fit too. The checks take them at their means."""
+    return problem.time is not None or not isinstance(problem.effects, BYM2 | None)
 
 
 @kind("area-model")
@@ -45,8 +53,15 @@ class AreaRecord:
 
     def fitted(self, result: Contents) -> FittedAreas:
         with silenced():  # the result has these notes
-            solved = () if isinstance(self.problem.method, Bayes) else (self.estimator, self.fit)
-            return FittedAreas(result, self.problem, fit_problem, *solved)
+            if not isinstance(self.problem.method, Bayes):
+                return FittedAreas(result, self.problem, fit_problem, self.estimator, self.fit)
+            if not _has_kernel(self.problem):
+                return FittedAreas(result, self.problem, fit_problem)
+            kernel = self.estimator.kernel
+            theta = np.array([result.parameters[name] for name in kernel.names])
+            at = kernel.condition(theta, self.problem.data.y)
+        fit = Fit(theta, at, kernel.x @ at.beta + at.effects, 0)
+        return FittedAreas(result, self.problem, fit_problem, self.estimator, fit)
 
     def change_terms(self, first: Ints, second: Ints) -> tuple[Floats, Floats] | None:
         if isinstance(self.problem.method, Bayes):

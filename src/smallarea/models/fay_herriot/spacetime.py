@@ -10,7 +10,7 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.options import AR1, SAR, Independent
-from smallarea.inputs.periods import period_times
+from smallarea.inputs.periods import note_far_periods, period_times
 from smallarea.models.fay_herriot.correlated.spatial import Autoregression
 from smallarea.models.fay_herriot.correlated.structure import Grid, Structure
 from smallarea.models.fay_herriot.correlated.terms import over_time
@@ -57,6 +57,7 @@ def period_slots(data: AreaData, time: AR1 | Independent) -> tuple[Ints, Floats]
     """Each cell's period, numbered in order of time, and the times of those periods."""
     codes, periods = pd.factorize(data.index.get_level_values(1))
     if isinstance(time, Independent):
+        note_far_periods(periods)
         return label_ranks(periods)[codes], np.arange(len(periods), dtype=float)
     kind = data.table[time.column].dtype
     ordered = kind.categories if isinstance(kind, pd.CategoricalDtype) and kind.ordered else None

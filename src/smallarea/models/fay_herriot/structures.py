@@ -28,10 +28,13 @@ def structures_of(*options: object) -> list[Structure]:
     return [STRUCTURES[type(option)] for option in options if option is not None]
 
 
-def title_of(effects: object, time: object) -> str:
+def title_of(effects: object, time: object, adjective: str = "") -> str:
     """The name of the model with these effects."""
     titles = [structure.title for structure in structures_of(effects, time)]
-    return ["Fay-Herriot model", *titles[:1], "Space-time Fay-Herriot model"][len(titles)]
+    title = ["Fay-Herriot model", *titles[:1], "Space-time Fay-Herriot model"][len(titles)]
+    if adjective and not title.startswith(("Fay", "Rao")):
+        title = title[0].lower() + title[1:]
+    return f"{adjective} {title}".strip()
 
 
 def graph_of(effects: object) -> object:

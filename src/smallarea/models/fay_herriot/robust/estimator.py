@@ -55,7 +55,7 @@ class RobustEstimator(Estimator):
     def __init__(self, kernel: Kernel, option: Robust, data: AreaData, title: str) -> None:
         super().__init__(kernel)
         self.k, self.correction, self._index = float(option.k), option.correction, data.index
-        self.title = f"Robust {title if title.startswith(('Fay', 'Rao')) else title[0].lower() + title[1:]}"
+        self.title = title
         self.method = f"robust, Huber's k = {option.k:g}"
         if option.correction is not None:
             self.method += f", within {option.correction:g} se of the direct estimate"
