@@ -51,7 +51,8 @@ def spatial(areas, target=None):
     table, graph, precision = country(areas)
     took = seconds(lambda: fit(table, effects=sa.SAR(graph)))
     report(f"SAR, {areas:,} areas", took, target)
-    report("  in sparse factorisations", took / seconds(lambda: qdldl.Solver(precision)), 200, "times")
+    if areas >= 3_000:
+        report("  in sparse factorisations", took / seconds(lambda: qdldl.Solver(precision)), 25, "times")
 
 
 def panels():
@@ -82,8 +83,8 @@ def bootstrap():
 
 
 if __name__ == "__main__":
-    for areas in (50, 200, 1_000):
-        spatial(areas)
+    spatial(50, 0.01)
+    spatial(314, 0.025)
     spatial(COUNTIES, 3)
     spatial(10_000)
     panels()
@@ -91,4 +92,4 @@ if __name__ == "__main__":
     bootstrap()
     if "--full" in sys.argv:
         spatial(85_000, 600)
-        report("  peak memory", peak_megabytes(), 4_000, "MB")
+        report("  peak memory", peak_megabytes(), 2_000, "MB")
