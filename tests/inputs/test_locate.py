@@ -68,13 +68,15 @@ def test_mistakes_in_the_coordinates():
         located([(30.5, 60.5)], strip(["a"]).to_crs(3857).set_crs(None, allow_override=True))
 
 
-def test_one_name_in_two_places():
+def test_one_name_in_two_places(tmp_path):
     shapes = strip(["Central", "Hill", "Hill", "Central"], province=list("AAAB"))
     with pytest.warns(sa.SmallAreaWarning, match=r"have 'Central' in rows .*sa\.Key"):
         assert len(sa.Graph.from_shapes(shapes, area="district")) == 2
     graph = sa.Graph.from_shapes(shapes, area=sa.Key("province", "district"))
     assert graph.areas.names == ["province", "district"] and len(graph.edges) == 4
+    graph.edges.to_csv(tmp_path / "edges.csv")
     for again in (
+        sa.Graph.from_edges(tmp_path / "edges.csv", graph.areas),
         sa.Graph.from_edges(graph.edges, graph.areas),
         sa.Graph.from_matrix(graph.matrix, graph.areas),
     ):

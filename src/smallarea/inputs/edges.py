@@ -1,5 +1,6 @@
 """Lists and matrices of neighbours, checked and turned into labels with a sparse matrix of weights."""
 
+import ast
 import os
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
@@ -13,10 +14,11 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import Sparse, Table
-from smallarea.inputs.key import Key, regrouped
+from smallarea.inputs.key import Key, flat_index, regrouped
 from smallarea.inputs.labels import appended, match, match_all, mismatch, spelling, unmatched
 from smallarea.inputs.tables import ROW_NAMES, is_from, load_table
 
+_PART = r"""(?:0|-?[1-9][0-9]{0,17}|'[^'\\\n\0]*'|"[^"\\\n\0]*")"""
 _ROLES = (("area", "focal", "from"), ("neighbor", "neighbour", "to"), ("weight", "weights", "w"))
 
 
@@ -34,6 +36,7 @@ def from_table(table: Table, areas: object) -> tuple[pd.Index, Sparse]:
     own_codes, own = pd.factorize(pd.Index(np.asarray(frame[columns[0]])))
     other_codes, others = pd.factorize(pd.Index(np.asarray(paired[columns[1]])))
     labels, at = _joined(own, others)
+    labels = _as_tuples(labels)
     if isinstance(table, str | os.PathLike) and _any_shared(labels, pd.Index(columns[:2])):
         raise InputError(
             f"The list of neighbours starts with {listing(columns[:2])}, which look like areas. Add a first "
@@ -133,6 +136,13 @@ def _joined(own: pd.Index, others: pd.Index) -> tuple[pd.Index, Ints]:
     new = np.flatnonzero(at < 0)
     at[new] = len(own) + np.arange(len(new))
     return own.append(others[new]) if len(new) else own, at
+
+
+def _as_tuples(labels: pd.Index) -> pd.Index:
+    """The labels of a `Key`, where a file has them as `Graph.edges` wrote them: (1, 'Central')."""
+    if labels.inferred_type != "string" or not labels.str.fullmatch(rf"\({_PART}(?:, {_PART})+\)").all():
+        return labels
+    return flat_index(map(ast.literal_eval, labels))
 
 
 def _roles(names: Sequence[Hashable]) -> tuple[list[Hashable], list[Hashable]]:

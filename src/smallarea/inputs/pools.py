@@ -5,6 +5,7 @@ import sys
 import threading
 import uuid
 import warnings
+import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -145,10 +146,11 @@ class Threads:
 
 
 class Remote:
-    """A Dask client, and the tasks that are to be cancelled when the work ends."""
+    """A Dask client, and the tasks that are released when the work ends."""
 
     def __init__(self, client: Executor) -> None:
         self._client, self._futures = client, list[Promise]()
+        self._alive: weakref.WeakSet[Promise] = weakref.WeakSet()
         self.count = max(sum(client.nthreads().values()), 1)
         if not client.nthreads():
             warn("The cluster has no worker yet. The work waits until one joins.")
@@ -169,13 +171,15 @@ class Remote:
             warnings.filterwarnings("ignore", "Sending large graph")
             key = f"smallarea{function.__name__}-{uuid.uuid4().hex}"
             future = self._client.submit(function, *arguments, key=key)
+        self._alive.add(future)
         if keep:
             self._futures.append(future)
         return future
 
     def close(self) -> None:
-        if self._client.status == "running":
-            self._client.cancel(self._futures)
+        # Cancelling a task whose dependents nobody holds makes the scheduler drop the client.
+        for future in list(self._alive):
+            future.release()
 
     def _sent(self, piece: Piece) -> tuple[object, ...]:
         """A partition of a Dask frame is computed on the cluster, and handed to the task that reads it."""
