@@ -21,7 +21,7 @@ DESIGNS = {
     "logit, 7 totals": (30, ["age", "x"], {"method": "logit", "bounds": (0.4, 2.5)}, False),
     "raking, nonresponse": (30, ["age", "x"], {"method": "raking"}, True),
     "raking, 47 totals": (30, ["age", "x", "job"], {"method": "raking"}, False),
-    "raking, 47 totals, 40 clusters": (10, ["age", "x", "job"], {"method": "raking"}, False),
+    "raking, 47 totals, 60 clusters": (15, ["age", "x", "job"], {"method": "raking"}, False),
 }
 
 

@@ -1,7 +1,9 @@
 """Calibration (Deville and Särndal 1992): weights d F(x′λ) whose totals of x meet their targets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -41,11 +43,27 @@ class Distance:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """Σ d F(x′λ) x = `targets` (p,). Rows with the same x share a `cell` (n,), a row of the sparse `x`."""
+    """Σ d F(x′λ) x = `targets` (p,). Rows with the same x share a `cell` (n,).
 
-    x: Sparse
+    A cell's x marks its category of each margin, `codes` (m, cells) among so many `sizes`, and ends with its
+    `values` (cells, q).
+    """
+
+    codes: Ints
+    sizes: Sequence[int]
+    values: Floats
     cell: Ints
     targets: Floats
+
+    @cached_property
+    def x(self) -> Sparse:
+        """Shape (cells, p)."""
+        (cells, numbers), starts = self.values.shape, np.cumsum([0, *self.sizes])
+        data, columns = np.ones((cells, len(self.sizes) + numbers)), np.empty((cells, len(self.sizes) + numbers), np.int32)
+        data[:, len(self.sizes) :], columns[:, len(self.sizes) :] = self.values, starts[-1] + np.arange(numbers)
+        columns[:, : len(self.sizes)] = self.codes.T + starts[:-1]
+        rows = np.arange(cells + 1) * data.shape[1]
+        return sparse.csr_array((data.ravel(), columns.ravel(), rows), shape=(cells, len(self.targets)))
 
     def solve(self, weights: Floats, distance: Distance) -> Floats:
         """Each cell's ratio, by Newton's method on the dual problem. `misses` says whether it succeeded.
@@ -57,7 +75,7 @@ class Equations:
         scale = self._scale(d)[free]
         u, step = np.zeros(len(d)), np.zeros(len(self.targets))
         ratio, slope = distance.ratios(u)
-        gap = self.targets - self._transposed @ d
+        gap = self.targets - self.x.T @ d
         for _ in range(_STEPS):
             if (np.abs(gap[free]) <= _CONVERGED * scale).all():
                 break
@@ -69,7 +87,7 @@ class Equations:
             # The dual is convex, so its slope along the step says whether the step has gone too far.
             for length in 0.5 ** np.arange(60):
                 ratio, slope = distance.ratios(u + length * change)
-                gap = self.targets - self._transposed @ (d * ratio)
+                gap = self.targets - self.x.T @ (d * ratio)
                 if step @ gap >= -0.5 * abs(descent) or worst < MET / 100:
                     break
             u += length * change
@@ -80,7 +98,7 @@ class Equations:
     def misses(self, weights: Floats, ratio: Floats) -> Floats:
         """By how much the cells' ratios miss each target, relative to the size of its sum."""
         w = self.cell_sums(weights) * ratio
-        return np.nan_to_num(np.abs(self.targets - self._transposed @ w) / self._scale(w), nan=np.inf)
+        return np.nan_to_num(np.abs(self.targets - self.x.T @ w) / self._scale(w), nan=np.inf)
 
     def coefficients(self, weights: Floats, products: Floats) -> Floats:
         """A solution B of X′DX B = `products` (p, M)."""
@@ -97,21 +115,25 @@ class Equations:
         return (self.x @ np.sqrt(np.arange(2, len(self.targets) + 2)))[self.cell]
 
     def gram(self, d: Floats) -> Floats:
-        """X′DX, for weights by cell."""
-        x = self.x
-        scaled = sparse.csr_array((x.data * np.repeat(d, np.diff(x.indptr)), x.indices, x.indptr), x.shape)
-        return (self._transposed @ scaled).toarray()
+        """X′DX for weights by cell, from the cross-tabulations of the margins."""
+        gram, starts = np.zeros((len(self.targets),) * 2), np.cumsum([0, *self.sizes])
+        for a, b in combinations(range(len(self.sizes)), 2):
+            shape = self.sizes[a], self.sizes[b]
+            table = sums(self.codes[a] * shape[1] + self.codes[b], d, shape[0] * shape[1])
+            gram[starts[a] : starts[a + 1], starts[b] : starts[b + 1]] = table.reshape(shape)
+        weighted = self.values * d[:, None]
+        for codes, size, start in zip(self.codes, self.sizes, starts, strict=False):
+            gram[np.arange(start, start + size), np.arange(start, start + size)] = sums(codes, d, size) / 2
+            for place, column in enumerate(weighted.T):
+                gram[start : start + size, starts[-1] + place] = sums(codes, column, size)
+        gram[starts[-1] :, starts[-1] :] = weighted.T @ self.values / 2
+        return gram + gram.T
 
     def _scale(self, weights: Floats) -> Floats:
-        return np.maximum(self._magnitudes @ np.abs(weights) + np.abs(self.targets), np.finfo(float).tiny)
-
-    @cached_property
-    def _transposed(self) -> Sparse:
-        return self.x.T.tocsr()
-
-    @cached_property
-    def _magnitudes(self) -> Sparse:
-        return abs(self._transposed) if (self.x.data < 0).any() else self._transposed
+        """Σ|wx|, and the target's own size."""
+        sizes = self.x.T @ np.abs(weights)
+        sizes[sum(self.sizes) :] = np.abs(weights) @ np.abs(self.values)
+        return np.maximum(sizes + np.abs(self.targets), np.finfo(float).tiny)
 
 
 def _independent(gram: Floats) -> Ints:

@@ -14,18 +14,12 @@ from smallarea.base import limits
 from smallarea.base.arrays import Floats
 from smallarea.base.kinds import Old, kind
 from smallarea.base.types import Sparse
-from smallarea.models.direct.sampling import Strata
+from smallarea.models.direct.sampling import Strata, inner
 from smallarea.numerics.kernel import Normals
 from smallarea.numerics.random import generator
 
 _ROUNDING = 1e-12  # of a sum of squares, from which another as large was subtracted
 _WIDE = 200  # a stratum that reaches more estimates is not multiplied out
-
-
-def inner(first: Sparse, second: Sparse) -> Floats:
-    """A′B as a dense array, for matrices that may be sparse."""
-    product = first.T @ second
-    return product.toarray() if sparse.issparse(product) else product
 
 
 @kind("design-covariance")

@@ -9,6 +9,8 @@ from scipy import sparse
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.types import Sparse
 
+_CACHED_ROWS = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class Strata:
@@ -51,8 +53,7 @@ class Strata:
 
     def roots(self, totals: Sparse) -> tuple[Sparse, Sparse]:
         """A (K, k) and B (H, k) such that the covariance of sparse cluster totals is A′A − B′B."""
-        root = np.sqrt(self.factor)
-        scaled = sparse.diags_array(root[self.of_cluster]) @ totals
+        scaled = scaled_rows(totals, np.sqrt(self.factor)[self.of_cluster])
         centring = membership(self.of_cluster, len(self.count), np.sqrt(self.averaging)[self.of_cluster])
         return scaled, centring.T.tocsr() @ scaled
 
@@ -101,6 +102,30 @@ def membership(group: Ints, count: int, values: Floats | None = None) -> Sparse:
     """The sparse n × count matrix that has each row's value (default 1) in the column of its group."""
     data = np.ones(len(group)) if values is None else values
     return sparse.csr_array((data, group, np.arange(len(group) + 1)), shape=(len(group), count))
+
+
+def scaled_rows(matrix: Sparse, factors: Floats) -> Sparse:
+    """A matrix, dense or in compressed rows, with each row multiplied by its factor."""
+    if not sparse.issparse(matrix):
+        return matrix * factors[:, None]
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+
+
+def inner(first: Sparse, second: Sparse) -> Floats:
+    """A′B as a dense array. Two sparse matrices are taken by runs of rows that stay in the cache."""
+    if not (sparse.issparse(first) and sparse.issparse(second)):
+        return first.T @ second
+    product = np.zeros((first.shape[1], second.shape[1]))
+    step = max(_CACHED_ROWS, product.size // 30)
+    for start in range(0, first.shape[0], step):
+        a, b = (m if m.shape[0] <= step else m[start : start + step] for m in (first, second))
+        if b.nnz * 16 < b.shape[0] * b.shape[1]:
+            product += (a.T.tocsr() @ b).toarray()
+        else:
+            dense = b.toarray()
+            product += (dense if first is second else a).T @ dense
+    return product
 
 
 def distinct(keys: Ints, bound: int) -> Ints:

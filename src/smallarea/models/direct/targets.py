@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from smallarea.base import limits
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
+from smallarea.inputs.area_means import first_rows
 from smallarea.inputs.columns import KeptRows, Rows, column, numbers
 from smallarea.inputs.labels import match, mismatch, require_unique, unmatched
 from smallarea.inputs.options import number, one_of
@@ -23,17 +23,22 @@ Targets = Mapping[Hashable, float | Mapping[Hashable, float] | pd.Series]
 
 
 @dataclass(frozen=True, eq=False)
-class _Variable:
-    """A margin, with each row's `codes` into its `labels`; or a total, with each row's `values`."""
+class _Margin:
+    """The `counts` of the categories `labels`, and each row's category."""
 
     name: Hashable
-    totals: Floats
-    labels: pd.Index | None = None
-    codes: Ints | None = None
-    values: Floats | None = None
+    counts: Floats
+    labels: pd.Index
+    codes: Ints
 
-    def target(self, place: int) -> str:
-        return quoted(self.name) + ("" if self.labels is None else f" = {quoted(self.labels[place])}")
+
+@dataclass(frozen=True, eq=False)
+class _Total:
+    """The `total` of a column, and each row's value."""
+
+    name: Hashable
+    total: float
+    values: Floats
 
 
 def check_distance(method: object, bounds: object) -> Distance:
@@ -72,19 +77,14 @@ def margin_columns(targets: object) -> list[Hashable]:
 def calibrated(table: pd.DataFrame, weights: Floats, targets: Targets, distance: Distance) -> Calibration:
     """Calibrate the rows that have a weight."""
     kept = weights != 0
-    variables = [
-        _margin(table, kept, key, value)
-        if isinstance(value, Mapping | pd.Series)
-        else _total(table, kept, key, value)
-        for key, value in targets.items()
-    ]
-    count = sum(len(variable.totals) for variable in variables)
+    margins = [_margin(table, kept, key, v) for key, v in targets.items() if isinstance(v, Mapping | pd.Series)]
+    totals = [_total(table, kept, key, v) for key, v in targets.items() if not isinstance(v, Mapping | pd.Series)]
+    count = sum(len(margin.counts) for margin in margins) + len(totals)
     limits.require_within(count, limits.DESIGN_COLUMNS, "targets", "Calibrate each region on its own.")
-    size = _population([variable for variable in variables if variable.values is None], int(kept.sum()))
-    equations = _equations(variables, weights, size)
+    equations = _equations(margins, totals, kept)
     ratio = equations.solve(weights, distance)
     if not (equations.misses(weights, ratio) < MET).all():
-        raise _unmet(variables, equations, weights, distance, ratio)
+        raise _unmet(margins, totals, equations, weights, distance, ratio)
     ratio = np.where(kept, ratio[equations.cell], 1)
     if (negative := weights * ratio < 0).any():
         warn(
@@ -96,17 +96,17 @@ def calibrated(table: pd.DataFrame, weights: Floats, targets: Targets, distance:
     return Calibration(equations, distance, weights, ratio, description)
 
 
-def _total(table: pd.DataFrame, kept: Bools, name: Hashable, total: object) -> _Variable:
+def _total(table: pd.DataFrame, kept: Bools, name: Hashable, total: object) -> _Total:
     given = number(total, f"The target of {quoted(name)} (unless it maps categories to their counts)")
     values = np.zeros(len(kept))
     own = column(table, name, ROWS.source, "a target")
     values[kept] = numbers(own[kept], f"Column {name!r}", KeptRows(ROWS.source, kept=kept))
-    return _Variable(name, np.array([given]), values=values)
+    return _Total(name, given, values)
 
 
 def _margin(
     table: pd.DataFrame, kept: Bools, key: Hashable, counts: Mapping[Hashable, float] | pd.Series
-) -> _Variable:
+) -> _Margin:
     names, source = as_names(key), f"the targets of {quoted(key)}"
     given = counts if isinstance(counts, pd.Series) else pd.Series(dict(counts))
     if not len(given) or given.index.nlevels != len(names):
@@ -132,7 +132,7 @@ def _margin(
         )
     remedy = "The survey has rows there: correct the count, or merge the category with a like one."
     _Categories(source, labels).refuse(totals[found] <= 0, "The count", "is not positive", remedy)
-    return _Variable(key, totals[found], labels, codes)
+    return _Margin(key, totals[found], labels, codes)
 
 
 class _Categories(Rows):
@@ -141,11 +141,9 @@ class _Categories(Rows):
         return listing(self.labels[mask])
 
 
-def _population(margins: Sequence[_Variable], rows: int) -> float | None:
+def _population(margins: Sequence[_Margin], rows: int) -> float:
     """The size of the population, on which the margins must agree."""
-    if not margins:
-        return None
-    sizes = [float(margin.totals.sum()) for margin in margins]
+    sizes = [float(margin.counts.sum()) for margin in margins]
     if np.ptp(sizes) > MET / 1e4 * sizes[0]:
         shown = ", ".join(f"{quoted(m.name)} to {size:,.14g}" for m, size in zip(margins, sizes, strict=True))
         raise InputError(
@@ -160,38 +158,30 @@ def _population(margins: Sequence[_Variable], rows: int) -> float | None:
     return sizes[0]
 
 
-def _equations(variables: Sequence[_Variable], weights: Floats, size: float | None) -> Equations:
-    """Where margins fix the population's `size`, the other variables are centred, which keeps accuracy."""
-    cell: Ints = np.arange(len(weights))
-    cells = len(weights)
-    if all(variable.values is None for variable in variables):
-        cell, cells = np.zeros(len(weights), dtype=np.intp), 1
-        for variable in variables:
-            assert variable.codes is not None
-            cell, keys = compact(cell * len(variable.totals) + variable.codes, cells * len(variable.totals))
+def _equations(margins: Sequence[_Margin], totals: Sequence[_Total], kept: Bools) -> Equations:
+    """Where margins fix the size of the population, the other variables are centred, which keeps accuracy."""
+    sizes, figures = [len(margin.counts) for margin in margins], np.array([one.total for one in totals])
+    codes = np.array([margin.codes for margin in margins], dtype=np.intp).reshape(-1, len(kept))
+    values = np.array([one.values for one in totals]).reshape(-1, len(kept)).T
+    if margins:
+        centres = np.median(values[kept], axis=0) if totals else figures
+        rest = figures - centres * _population(margins, int(kept.sum()))
+        values, figures = values - centres, np.where(np.abs(rest) < 1e-12 * np.abs(figures), 0, rest)
+    cell: Ints = np.arange(len(kept))
+    if not totals:
+        cell, cells = np.zeros(len(kept), dtype=np.intp), 1
+        for own, size in zip(codes, sizes, strict=True):
+            cell, keys = compact(cell * size + own, cells * size)
             cells = len(keys)
-    row = np.empty(cells, dtype=np.intp)
-    row[cell] = np.arange(len(cell))
-    shape, start, targets = (cells, len(variables)), 0, []
-    data, columns = np.ones(shape), np.empty(shape, dtype=np.int32)
-    for place, variable in enumerate(variables):
-        columns[:, place] = start if variable.codes is None else start + variable.codes[row]
-        targets.append(variable.totals)
-        if variable.values is not None:
-            centre = 0.0 if size is None else float(np.median(variable.values[weights != 0]))
-            data[:, place] = variable.values - centre
-            rest = variable.totals - centre * (size or 0)
-            targets[-1] = np.where(np.abs(rest) < 1e-12 * np.abs(variable.totals), 0, rest)
-        start += len(variable.totals)
-    starts = np.arange(cells + 1) * len(variables)
-    x = sparse.csr_array((data.ravel(), columns.ravel(), starts), shape=(cells, start))
-    return Equations(x, cell, np.concatenate(targets))
+        codes, values = codes[:, first_rows(cell, cells)], np.zeros((cells, 0))
+    return Equations(codes, sizes, values, cell, np.concatenate([*(margin.counts for margin in margins), figures]))
 
 
 def _unmet(
-    variables: Sequence[_Variable], equations: Equations, weights: Floats, distance: Distance, ratio: Floats
+    margins: Sequence[_Margin], totals: Sequence[_Total], equations: Equations, weights: Floats, distance: Distance, ratio: Floats
 ) -> InputError:
-    names = np.array([v.target(place) for v in variables for place in range(len(v.totals))])
+    categories = [f"{quoted(margin.name)} = {quoted(label)}" for margin in margins for label in margin.labels]
+    names = np.array([*categories, *(quoted(one.name) for one in totals)])
 
     def worst(misses: Floats) -> str:
         order = np.argsort(-misses, kind="stable")[: int((misses >= MET).sum())]
@@ -204,7 +194,7 @@ def _unmet(
             "at another value. Correct those figures, or leave out one of the variables."
         )
     lower = max(distance.lower, 0 if distance.method == "raking" else -np.inf)
-    beyond = np.concatenate([_beyond(variable, weights, lower, distance.upper) for variable in variables])
+    beyond = _beyond(margins, totals, weights, max(lower, -1e100), min(distance.upper, 1e100))
     misses = beyond if beyond.any() else equations.misses(weights, ratio)
     remedy = "Widen bounds=" if distance != Distance(distance.method) else "Try method='linear'"
     return InputError(
@@ -214,14 +204,11 @@ def _unmet(
     )
 
 
-def _beyond(variable: _Variable, weights: Floats, lower: float, upper: float) -> Floats:
-    """Whether each target is out of reach on its own."""
-    if variable.values is None:
-        gains, losses = np.bincount(np.asarray(variable.codes), weights), 0.0
-    else:
-        gains, losses = (np.maximum(sign * weights * variable.values, 0).sum() for sign in (1, -1))
-    lower, upper = max(lower, -1e100), min(upper, 1e100)
-    return 1.0 - (
-        (lower * gains - upper * losses <= variable.totals)
-        & (variable.totals <= upper * gains - lower * losses)
-    )
+def _beyond(margins: Sequence[_Margin], totals: Sequence[_Total], weights: Floats, lower: float, upper: float) -> Floats:
+    """1 for each target that is out of reach even on its own, and 0 for the others."""
+    sides = [(np.bincount(margin.codes, weights), 0.0, margin.counts) for margin in margins]
+    for one in totals:
+        parts = weights * one.values
+        sides.append((parts[parts > 0].sum(), parts[parts < 0].sum(), np.array([one.total])))
+    outside = [(goal < lower * up + upper * down) | (goal > upper * up + lower * down) for up, down, goal in sides]
+    return np.concatenate(outside).astype(float)

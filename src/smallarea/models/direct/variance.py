@@ -11,10 +11,10 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import Sparse
 from smallarea.inputs.options import Bootstrap, resolve
-from smallarea.models.direct.covariance import Linearized, Replicated, inner
+from smallarea.models.direct.covariance import Linearized, Replicated
 from smallarea.models.direct.design import Design
 from smallarea.models.direct.domains import Domains
-from smallarea.models.direct.sampling import RaoWu, Strata, membership
+from smallarea.models.direct.sampling import RaoWu, Strata, inner, membership, scaled_rows
 from smallarea.models.direct.stages import ROWS, Drawn, require_variance
 from smallarea.numerics.random import generator
 from smallarea.numerics.resampling import Batch, batches, resample
@@ -138,14 +138,14 @@ class Variance:
             shared, loading = among_all(parts[0][0].used, common[0]), common[1]
         for step in reversed(self.design.calibrations):
             x = step.equations.x[step.equations.cell]
-            undone = sparse.diags_array(1 / np.where(step.ratio == 0, np.inf, step.ratio)) @ x
+            undone = scaled_rows(x, 1 / np.where(step.ratio == 0, np.inf, step.ratio))
             by_row = (
                 _totals([np.flatnonzero(rows.used)], x.shape[0], rows, scores) for rows, scores in parts
             )
             products = inner(undone, shared) @ loading.T
             products[:, : own.shape[1]] += np.hstack([inner(undone, part) for part in by_row])
-            weighted = sparse.diags_array(step.before * step.ratio) @ x
-            shared = sparse.hstack([sparse.csr_array(shared), weighted], format="csr")
+            weighted = scaled_rows(x, step.before * step.ratio)
+            shared = sparse.hstack([sparse.csr_array(shared), weighted], "csr") if loading.size else weighted
             loading = np.hstack([loading, -step.equations.coefficients(step.before, products).T])
         first, *rest = (membership(cluster, count).T for cluster in drawn.clusters)
         members = sum(rest, first)
