@@ -96,6 +96,9 @@ JOBS = {
         "EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN, differences=OVERLAP
     ),
     "direct": Job("Direct means, strata and clusters", "survey svy samplics", "sample"),
+    "direct_stages": Job("Direct means, two stages", "survey", "sample"),
+    "direct_ratio": Job("Direct ratios in a subpopulation", "survey", "sample"),
+    "direct_raked": Job("Direct means, raked to strata and a total", "survey", MEANS),
     "direct_poisson": Job("Direct means, Poisson variance", "sae", MEANS),
     "direct_bootstrap": Job("Direct, 10 indicators, bootstrap", "emdi", "sample", replicates=50),
 }

@@ -116,6 +116,24 @@ def direct(sample):
     return sa.direct("income", survey, area="area")
 
 
+def direct_stages(sample):
+    table = sample.assign(unit=np.arange(len(sample)), clusters=150, units=20)
+    stages = {"clusters": ["cluster", "unit"], "population_size": ["clusters", "units"]}
+    return sa.direct("income", sa.Survey(table, strata="stratum", **stages), area="area")
+
+
+def direct_ratio(sample):
+    survey = sa.Survey(sample, weights="weight", strata="stratum", clusters="cluster")
+    return sa.direct("income", survey, area="area", denominator="y", where="x1 > -2")
+
+
+def direct_raked(sample, means):
+    survey = sa.Survey(sample, weights="weight", strata="stratum", clusters="cluster")
+    counts = means["size"].groupby((means["area"] - 1) // 10 + 1).sum()
+    raked = survey.calibrate({"stratum": counts, "x1": means["size"] @ means["x1"]}, method="raking")
+    return sa.direct("income", raked, area="area")
+
+
 def direct_poisson(sample, means):
     sizes = means.set_index("area")["size"]
     return sa.direct(

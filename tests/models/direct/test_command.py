@@ -15,6 +15,7 @@ from smallarea.inputs import tables
 CODES = dict(zip("ABCDE", ["01", "02", "03", "04", "NA"], strict=True))
 TABLE, NAMES, _ = with_jackknife(records().replace({"area": CODES}))
 TABLE["poor"] = TABLE.poor.mask(TABLE.area == "01", 0)
+TABLE["rows"] = 15
 FIGURES = area_figures().replace({"area": CODES})
 SIZES = FIGURES.set_index("area").N
 DESIGN = "direct survey.csv --weights w --strata stratum --clusters psu --area area -o out.csv"
@@ -31,7 +32,7 @@ def run(tmp_path, monkeypatch):
 def check(outcome, fit, path="out.csv"):
     assert outcome.exit_code == 0, outcome.output
     written, expected = sa.read_table(path, labels=["area"]), fit.estimates.reset_index()
-    keys = [name for name in ("area", "year", "indicator") if name in expected]
+    keys = [name for name in ("area", "year", "indicator", "response") if name in expected]
     written, expected = (table.set_index(keys).sort_index() for table in (written, expected))
     assert list(written.index) == list(expected.index)
     assert_allclose(written[["estimate", "mse"]], expected[["estimate", "mse"]], rtol=1e-9)
@@ -52,11 +53,69 @@ def check(outcome, fit, path="out.csv"):
         ("--replicates r_* --replicate-scale 0.875", {"replicates": NAMES, "replicate_scale": 0.875}, {}),
         ("--sizes areas.csv --size N --variance poisson", {}, {"sizes": SIZES, "variance": "poisson"}),
         ("--size N", {}, {"sizes": SIZES}),
+        ("--denominator x --where kind!='farm'", {}, {"denominator": "x", "where": "kind != 'farm'"}),
+        ("-y x>4 -y kind", {}, {"y": ["income", "x>4", "kind"]}),
+        (
+            "--replicates r_* --replicate-method fay --fay 0.3",
+            {"replicates": NAMES, "replicate_scale": 1 / 32 / 0.49},
+            {},
+        ),
+        (
+            "--clusters x --population-size psus --population-size rows",
+            {"clusters": ["psu", "x"], "population_size": ["psus", "rows"]},
+            {},
+        ),
     ],
 )
 def test_options(run, flags, design, options):
-    expected = sa.direct("income", survey(TABLE, **design), **{"area": "area", **options})
+    expected = sa.direct(survey=survey(TABLE, **design), **{"y": "income", "area": "area", **options})
     check(run(f"{DESIGN} -y income {flags}"), expected)
+
+
+def test_targets_from_flags_a_table_and_an_analysis_file(run):
+    counts = {("city", 2020): 1400, ("city", 2021): 1500, ("farm", 2020): 1450, ("farm", 2021): 1350}
+    counts |= {("town", 2020): 1600, ("town", 2021): 1400}
+    design = survey(TABLE).calibrate({("kind", "year"): counts, "x": 35000}, method="logit", bounds=(0.5, 2))
+    expected, named = (
+        sa.direct("income", design, area="area"),
+        {f"{a}+{b}": n for (a, b), n in counts.items()},
+    )
+    flags = f"{DESIGN} -y income --calibration-method logit --calibration-bounds 0.5,2"
+    written = ",".join(f"{name}:{n}" for name, n in named.items())
+    check(run(f"{flags} --calibrate kind+year={written} --calibrate x=3.5e4"), expected)
+    rows = [*(("kind+year", name, n) for name, n in named.items()), ("x", None, 35000)]
+    pd.DataFrame(rows, columns=["variable", "category", "total"]).to_csv("targets.csv", index=False)
+    check(run(f"{flags} --targets targets.csv"), expected)
+    Path("a.toml").write_text(
+        f"""format = 1
+        [survey]
+        data = "survey.csv"
+        weights = "w"
+        strata = "stratum"
+        clusters = ["psu"]
+        calibration_method = "logit"
+        calibration_bounds = [0.5, 2]
+        [survey.calibrate]
+        x = 35000
+        "kind+year" = {{{", ".join(f'"{name}" = {n}' for name, n in named.items())}}}
+        [direct]
+        response = "income"
+        area = "area"
+        [output]
+        estimates = "run.csv"
+        """
+    )
+    check(run("run a.toml"), expected, "run.csv")
+
+
+def test_a_key_and_codes_for_no_value(run):
+    table = TABLE.assign(poor=TABLE.poor.mask(TABLE.index < 5, 99))
+    table.to_csv("survey.csv", index=False)
+    outcome = run(f"{DESIGN.replace('--area area', '--area area+kind')} -y poor --missing poor=99")
+    assert outcome.exit_code == 0, outcome.output
+    expected = sa.direct("poor", survey(table, missing={"poor": [99]}), area=sa.Key("area", "kind"))
+    assert_allclose(pd.read_csv("out.csv").mse, expected.estimates.mse)
+    assert expected.estimates.estimate.max() <= 1
 
 
 def test_greg(run):
@@ -95,6 +154,11 @@ def test_a_panel_and_one_of_several_indicators_feed_a_model(run):
         ("-y income --replicates 500", "give --bootstrap"),
         ("-y income --bootstrap 50 --variance poisson", "--bootstrap has no effect"),
         ("-y income --sizes areas.csv", "'N' and 'x'"),
+        ("-y income --calibrate kind=farm:many", "Write counts as"),
+        ("-y income --calibrate x=1 --calibrate x=2", "given twice"),
+        ("-y income --calibration-method raking", "--calibration-method has no effect"),
+        ("--formula income~x --where x>1", "--where has no effect"),
+        ("-y income --on-missing drop", "--on-missing has no effect"),
         ("-y income --strata x", "--single-cluster adjust"),
     ],
 )

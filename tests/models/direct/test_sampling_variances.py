@@ -113,3 +113,21 @@ def test_greg_by_area(population, weights, size):
     residuals = (weights * (y - intercept - slope * x)) @ member
     divisor = means.N.to_numpy() if size else weights @ member
     check(tables, intercept + slope * means.x.to_numpy() + residuals / divisor)
+
+
+def test_calibrated_variances_are_honest_and_fixed_weights_are_not(population, weights):
+    x, y, member = population.x.to_numpy(), population.y.to_numpy(), np.eye(AREAS)[population.area]
+    design = np.c_[member, x]
+    targets = {"area": population.area.value_counts(), "x": x.sum()}
+    gram = (weights @ (design[:, :, None] * design[:, None]).reshape(len(x), -1)).reshape(
+        -1, AREAS + 1, AREAS + 1
+    )
+    steps = np.linalg.solve(gram, (design.sum(axis=0) - weights @ design)[..., None])[..., 0]
+    totals = (weights * (1 + steps @ design.T)) @ (member * y[:, None])
+    calibrated = [s.calibrate(targets) for s in surveys(population, weights)]
+    check([sa.direct("y", s, area="area", indicators="total").estimates for s in calibrated], totals)
+    first = calibrated[0]
+    fixed = sa.Survey(first.data.assign(w=first.weights), weights="w", strata="stratum", clusters="psu")
+    assert (
+        sa.direct("y", fixed, area="area", indicators="total").estimates.mse > 5 * totals.var(axis=0)
+    ).all()

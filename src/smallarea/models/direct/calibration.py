@@ -59,8 +59,14 @@ class Equations:
     def x(self) -> Sparse:
         """Shape (cells, p)."""
         (cells, numbers), starts = self.values.shape, np.cumsum([0, *self.sizes])
-        data, columns = np.ones((cells, len(self.sizes) + numbers)), np.empty((cells, len(self.sizes) + numbers), np.int32)
-        data[:, len(self.sizes) :], columns[:, len(self.sizes) :] = self.values, starts[-1] + np.arange(numbers)
+        data, columns = (
+            np.ones((cells, len(self.sizes) + numbers)),
+            np.empty((cells, len(self.sizes) + numbers), np.int32),
+        )
+        data[:, len(self.sizes) :], columns[:, len(self.sizes) :] = (
+            self.values,
+            starts[-1] + np.arange(numbers),
+        )
         columns[:, : len(self.sizes)] = self.codes.T + starts[:-1]
         rows = np.arange(cells + 1) * data.shape[1]
         return sparse.csr_array((data.ravel(), columns.ravel(), rows), shape=(cells, len(self.targets)))

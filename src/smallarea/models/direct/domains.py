@@ -15,6 +15,7 @@ from smallarea.inputs.area_means import constant_within, first_rows
 from smallarea.inputs.columns import Rows
 from smallarea.inputs.conditions import row_condition
 from smallarea.inputs.labels import note_without_area
+from smallarea.inputs.periods import note_far_periods
 from smallarea.models.direct.design import Design
 from smallarea.models.direct.sampling import sums
 from smallarea.models.direct.stages import ROWS, as_names, crossed_codes
@@ -89,6 +90,8 @@ def area_codes(table: pd.DataFrame, names: Sequence[Hashable]) -> tuple[Ints, pd
         return np.zeros(len(table), dtype=np.intp), pd.Index(["all"], name="area")
     codes, labels = crossed_codes(table, names, "area", missing=True)
     note_without_area(codes, " or ".join(map(str, names)), ROWS, "Such rows stay in the design, in no area.")
+    if len(names) > 1:
+        note_far_periods(labels.unique(level=1))
     return codes, labels
 
 

@@ -131,8 +131,9 @@ def inner(first: Sparse, second: Sparse) -> Floats:
 def distinct(keys: Ints, bound: int) -> Ints:
     """The ascending values of whole numbers below `bound`."""
     if bound > 8 * len(keys):
-        ascending = np.sort(keys)
-        return ascending[np.diff(ascending, prepend=-1) > 0]
+        ascending = keys.astype(np.int32 if bound < 2**31 else np.int64)
+        ascending.sort()
+        return ascending[np.append(True, ascending[1:] != ascending[:-1])[: len(keys)]].astype(np.intp)
     present = np.zeros(bound, dtype=bool)
     present[keys] = True
     return np.flatnonzero(present)

@@ -77,8 +77,12 @@ def margin_columns(targets: object) -> list[Hashable]:
 def calibrated(table: pd.DataFrame, weights: Floats, targets: Targets, distance: Distance) -> Calibration:
     """Calibrate the rows that have a weight."""
     kept = weights != 0
-    margins = [_margin(table, kept, key, v) for key, v in targets.items() if isinstance(v, Mapping | pd.Series)]
-    totals = [_total(table, kept, key, v) for key, v in targets.items() if not isinstance(v, Mapping | pd.Series)]
+    margins = [
+        _margin(table, kept, key, v) for key, v in targets.items() if isinstance(v, Mapping | pd.Series)
+    ]
+    totals = [
+        _total(table, kept, key, v) for key, v in targets.items() if not isinstance(v, Mapping | pd.Series)
+    ]
     count = sum(len(margin.counts) for margin in margins) + len(totals)
     limits.require_within(count, limits.DESIGN_COLUMNS, "targets", "Calibrate each region on its own.")
     equations = _equations(margins, totals, kept)
@@ -174,11 +178,18 @@ def _equations(margins: Sequence[_Margin], totals: Sequence[_Total], kept: Bools
             cell, keys = compact(cell * size + own, cells * size)
             cells = len(keys)
         codes, values = codes[:, first_rows(cell, cells)], np.zeros((cells, 0))
-    return Equations(codes, sizes, values, cell, np.concatenate([*(margin.counts for margin in margins), figures]))
+    return Equations(
+        codes, sizes, values, cell, np.concatenate([*(margin.counts for margin in margins), figures])
+    )
 
 
 def _unmet(
-    margins: Sequence[_Margin], totals: Sequence[_Total], equations: Equations, weights: Floats, distance: Distance, ratio: Floats
+    margins: Sequence[_Margin],
+    totals: Sequence[_Total],
+    equations: Equations,
+    weights: Floats,
+    distance: Distance,
+    ratio: Floats,
 ) -> InputError:
     categories = [f"{quoted(margin.name)} = {quoted(label)}" for margin in margins for label in margin.labels]
     names = np.array([*categories, *(quoted(one.name) for one in totals)])
@@ -204,11 +215,15 @@ def _unmet(
     )
 
 
-def _beyond(margins: Sequence[_Margin], totals: Sequence[_Total], weights: Floats, lower: float, upper: float) -> Floats:
+def _beyond(
+    margins: Sequence[_Margin], totals: Sequence[_Total], weights: Floats, lower: float, upper: float
+) -> Floats:
     """1 for each target that is out of reach even on its own, and 0 for the others."""
     sides = [(np.bincount(margin.codes, weights), 0.0, margin.counts) for margin in margins]
     for one in totals:
         parts = weights * one.values
         sides.append((parts[parts > 0].sum(), parts[parts < 0].sum(), np.array([one.total])))
-    outside = [(goal < lower * up + upper * down) | (goal > upper * up + lower * down) for up, down, goal in sides]
+    outside = [
+        (goal < lower * up + upper * down) | (goal > upper * up + lower * down) for up, down, goal in sides
+    ]
     return np.concatenate(outside).astype(float)
