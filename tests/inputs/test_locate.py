@@ -9,6 +9,7 @@ import pytest
 import shapely
 
 import smallarea as sa
+from smallarea.inputs.files.overrides import overridden
 from smallarea.inputs.shapes import load_shapes
 
 KM = 1 / 111.195
@@ -91,6 +92,17 @@ def test_signs_in_a_path_are_part_of_the_name(tmp_path, name, suffix):
         path.rename(path.with_stem(name))
     strip(["other"]).to_file(tmp_path / f"v2.{suffix}")
     assert load_shapes(tmp_path / f"{name}.{suffix}").district.tolist() == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("word", "encoding"), [("서울", "euc_kr"), ("Évora", "mac_roman"), ("Łódź", "cp1250")]
+)
+def test_pythons_names_of_encodings_for_a_shapefile(tmp_path, word, encoding):
+    raw, table = word.encode(encoding), tmp_path / "map.dbf"
+    strip(["x" * len(raw)]).to_file(tmp_path / "map.shp")
+    table.write_bytes(table.read_bytes().replace(b"x" * len(raw), raw))
+    with overridden({str(tmp_path): {"encoding": encoding}}):
+        assert load_shapes(tmp_path / "map.shp").district[0] == word
 
 
 def test_geojson_keeps_its_codes_and_does_not_invent_a_projection():

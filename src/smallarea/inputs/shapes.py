@@ -21,7 +21,7 @@ from smallarea.base.notes import warn
 from smallarea.base.types import PathLike, Shapes
 from smallarea.inputs.columns import column
 from smallarea.inputs.contiguity import SLIVER, Geometries
-from smallarea.inputs.files.encodings import check_encoding
+from smallarea.inputs.files.encodings import check_encoding, iconv_name
 from smallarea.inputs.files.expansion import require_small_parquet
 from smallarea.inputs.files.overrides import override, report_unused
 from smallarea.inputs.files.source import Source, existing_file, explained, require_small_archive
@@ -154,7 +154,9 @@ def _read_file(path: Path, layer: str | None) -> Shapes:
         with _plainly_named(path.resolve()) as plain:
             layers = [name for name, kind in pyogrio.list_layers(plain) if kind is not None]
             chosen = _layer(path, layers, None if suffix == ".shp" and layer == path.stem else layer)
-            return pyogrio.read_dataframe(plain, layer=chosen, encoding=encoding and check_encoding(encoding))
+            return pyogrio.read_dataframe(
+                plain, layer=chosen, encoding=encoding and iconv_name(check_encoding(encoding))
+            )
 
 
 @contextmanager

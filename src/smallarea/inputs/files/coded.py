@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.base.errors import listing
-from smallarea.base.notes import warn
+from smallarea.base.notes import collected, silenced, warn
 from smallarea.inputs import codebook
 from smallarea.inputs.codebook import Entry, Missing, annotated, entry
 from smallarea.inputs.names import no_such_column, spellings, stored_name
@@ -86,12 +86,24 @@ def decoded(
     """A file's table with its missing values, and with its value labels where every code has one."""
     if missing is not None:
         frame = with_missing(frame, missing, labels, where)
+    with silenced(), collected() as said:
+        for name, dtype in frame.dtypes.items():
+            if dtype.kind in "if" and name not in labels and "settled" not in entry(frame, name):
+                _clear_sentinels(frame, name, where)
+    for note in said[:3] + [f"Other columns of {where} have such codes too, and were read alike."] * (
+        len(said) > 3
+    ):
+        warn(note)
+    return _with_value_labels(frame, labels, where, value_labels)
+
+
+def _with_value_labels(
+    frame: pd.DataFrame, labels: Collection[Hashable], where: str, value_labels: bool
+) -> pd.DataFrame:
     entries: dict[Hashable, Entry] = {}
     doubtful = []
-    for name, dtype in frame.dtypes.items():
+    for name in frame.columns:
         known = entry(frame, name)
-        if dtype.kind in "if" and name not in labels and "settled" not in known:
-            _clear_sentinels(frame, name, where)
         if not (names := dict(known.get("names", ()))):
             continue
         values, present = frame[name], sorted(frame[name].dropna().unique())
