@@ -108,9 +108,7 @@ class FittedLevels(Scored, Predicting, Refitting, Examined):
         self.cells = sampled.index if categories is None else by_category(categories, sampled.index)
         self.codes = self._area if categories is None else np.tile(self._area_of_cell, len(categories))
         if categories is not None:
-            self.approximate = (
-                "hold each count against its own fitted share, which makes the residuals small"
-            )
+            self.approximate = "hold each count against its own fitted share, which makes the residuals small"
         self.spatial = any(bar.space for bar in problem.settings.bars)
 
     @property

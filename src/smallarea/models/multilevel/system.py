@@ -138,7 +138,7 @@ class System:
         entries = np.ones(len(self.prior_rows)), (self.prior_rows, self.prior_columns)
         z, present = self.z, abs(self.z.sign())
         wanted = [sparse.coo_array(entries, shape=(self.size,) * 2), present.T @ present]
-        self.pattern = SparsePattern(*wanted, *([] if extra is None else [extra]), inverted=True)
+        self.pattern = SparsePattern(*wanted, *([] if extra is None else [extra]))
         self._keys = self._key(self.pattern.rows, self.pattern.columns)
         self.prior_places = self.places(self.prior_rows, self.prior_columns)
         z.eliminate_zeros()
