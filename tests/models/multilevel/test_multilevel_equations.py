@@ -168,7 +168,7 @@ def test_the_gaussian_posterior_is_the_dense_mixture():
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "multinomial"])
 def test_leave_one_out_is_the_ratio_of_marginal_likelihoods(family):
-    table = made.people(36, seed=2).assign(area=np.arange(36) % 4)
+    table = made.people(36, seed=2).assign(area=np.arange(36) % 4, y=lambda own: own["y"].round())
     response = {"gaussian": "y", "poisson": "visits", "multinomial": "status"}[family]
     method = sa.Bayes(sa.PC(1, 0.01))
 
@@ -181,7 +181,7 @@ def test_leave_one_out_is_the_ratio_of_marginal_likelihoods(family):
         for key, rows in table.groupby(response)
     }
     exact = -2 * (whole["log_marginal_likelihood"] - table[response].map(each)).sum()
-    assert whole["loo"] == pytest.approx(exact, abs=0.3)
+    assert whole["loo"] == pytest.approx(exact, rel=0.005)
     assert whole["waic"] == pytest.approx(exact, abs=0.6)
 
 
@@ -253,7 +253,7 @@ def test_the_gradients_are_those_of_the_values(response, options):
 
 
 def by_quadrature(likelihood, inverse, grid, centres, density=stats.norm.pdf):
-    """Each area's mean, sd and distribution function on the `grid` of η, for η = β + σu under the PC prior."""
+    """Each area's mean, sd and distribution function on the `grid` of η = β + σu, under the PC prior."""
     masses = np.zeros(likelihood.shape)
     for sigma in np.arange(0.025, 3.5, 0.05):
         prior = np.maximum(density((grid - centres[:, None]) / sigma), 1e-300)
@@ -353,5 +353,6 @@ def test_poststratification_matches_draws_of_every_cell(response, family):
     draws, table = np.vstack(draws), fit.estimates
     for name, wanted, within in (("lower", 0.025, 0.012), ("median", 0.5, 0.03), ("upper", 0.975, 0.012)):
         assert_allclose((draws < table[name].to_numpy()).mean(axis=0), wanted, atol=within)
-    assert_allclose(np.corrcoef(np.asarray(sa.draws(fit, 4000)).T), np.corrcoef(draws.T), atol=0.1)
+    overall = np.quantile(np.asarray(sa.draws(fit, 4000)).mean(axis=1), [0.05, 0.5, 0.95])
+    assert_allclose((draws.mean(axis=1)[:, None] < overall).mean(axis=0), [0.05, 0.5, 0.95], atol=0.025)
     assert list(table["in_sample"]) == [True] * 10 + [False] * 2

@@ -199,7 +199,7 @@ def test_a_slope_is_tested():
     varying = table.assign(y=table["y"] + table["x"] * (table["cluster"] // 6 % 2))
     for method, column, sign, limit in (("ml", "p", -1, -0.01), ("bayes", "log_bayes_factor", 1, 2)):
         found = [
-            sa.multilevel("y ~ x + (x||area)", own, area="area", method=method).slope_tests
+            sa.multilevel("y ~ x + (x||area)", own, area="area", method=method).tables["slope_tests"]
             for own in (table, varying)
         ]
         assert sign * found[0].loc["x|area", column] < limit < sign * found[1].loc["x|area", column]

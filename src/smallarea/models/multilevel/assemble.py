@@ -16,7 +16,7 @@ from smallarea.inputs.responses import note_outside_range
 from smallarea.models.multilevel.engine import Fit
 from smallarea.models.multilevel.families import Gaussian, sums_by
 from smallarea.models.multilevel.fitted import Record
-from smallarea.models.multilevel.groups import by_category
+from smallarea.models.multilevel.groups import Levels, by_category, distinct_rows
 from smallarea.models.multilevel.hyper import STRONGEST_CORRELATION
 from smallarea.models.multilevel.links import LINKS
 from smallarea.models.multilevel.model import Builder, Cells
@@ -108,6 +108,8 @@ def _table(problem: Problem, estimates: Estimates, index: pd.Index, population: 
     }
     if known is not None:
         del more["n"]
+    elif settings.family == "beta":
+        more["direct_variance"] = direct * (1 - direct) / np.where(n > 0, n, np.nan)
     exposed = settings.sizing == "exposure" and np.isfinite(problem.response.weights).all()
     if problem.groups.census is not None or settings.given["size"] is not None or exposed:
         size = np.tile(np.bincount(problem.targets.of(population.codes), population.sizes), copies)
@@ -218,10 +220,22 @@ def _effects(builder: Builder, fit: Fit, found: Prediction) -> pd.DataFrame | No
         for bar, own in zip(problem.settings.bars, problem.levels, strict=True)
     ]
     for (name, own), start in zip(terms, fit.system.starts, strict=False):
+        if _holds_clusters(problem, own):
+            continue
         names, levels = names + [name] * len(own), levels + own.names
         places += range(start, start + len(own))
     index = pd.MultiIndex.from_arrays([names, pd.Index(levels, dtype=object)], names=["term", "level"])
     return effects_table(index, found.effects[places], found.effect_variances[places]) if names else None
+
+
+def _holds_clusters(problem: Problem, levels: Levels) -> bool:
+    """Whether a term's levels are groups of sampled units within areas, whose effects would reveal them."""
+    if problem.groups.census is not None:
+        return not set(levels.labels) <= set(problem.groups.found)
+    if set(levels.labels) <= set(problem.settings.keys) or len(levels) <= len(problem.targets):
+        return False
+    own = levels.of(problem.groups.codes)
+    return len(distinct_rows([own, problem.members])[1]) == len(np.unique(own))
 
 
 def _facts(builder: Builder, fit: Fit, hidden: list[str]) -> dict[str, str]:

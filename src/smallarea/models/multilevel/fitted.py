@@ -108,7 +108,9 @@ class FittedLevels(Scored, Predicting, Refitting, Examined):
         self.cells = sampled.index if categories is None else by_category(categories, sampled.index)
         self.codes = self._area if categories is None else np.tile(self._area_of_cell, len(categories))
         if categories is not None:
-            self.approximate = "hold each count against its own fitted share, which makes the residuals small"
+            self.approximate = (
+                "each count is held against its own fitted share, which makes the residuals small"
+            )
         self.spatial = any(bar.space for bar in problem.settings.bars)
 
     @property
@@ -155,7 +157,12 @@ class FittedLevels(Scored, Predicting, Refitting, Examined):
         mean = LINKS[self._problem.settings.link].inverse((fixed + random)[0])
         q = scores.row_marginals(state.marginals, family, record.cells.codes, state.at)
         standardized = self._randomised(*scores.predictive_range(family, q, state.at))
-        raw = (given.observed - mean) / np.sqrt(given.variance(mean, state.at))
+        # Pearson's residuals of counts are not normal even where the model is right.
+        raw = (
+            (given.y - mean) / np.sqrt(given.variance(mean, state.at))
+            if isinstance(given, Gaussian)
+            else standardized
+        )
         by_area = pd.Series(self._sums(standardized[None])[0] / np.sqrt(np.bincount(self._cell)), self.cells)
         return Residuals(
             pd.Series(raw, index), pd.Series(standardized, index), self._effects(), by_area, fixed[0]
@@ -169,8 +176,7 @@ class FittedLevels(Scored, Predicting, Refitting, Examined):
         )
         each = Binomial(counts.ravel(), np.resize(totals, counts.size))
         standardized = pd.Series(self._randomised(*each.below(LINKS["logit"].forward(mean), {})), self.cells)
-        raw = pd.Series((each.observed - mean) / np.sqrt(each.variance(mean, {})), self.cells)
-        return Residuals(raw, standardized, None, standardized, regression)
+        return Residuals(standardized, standardized, None, standardized, regression)
 
     def _randomised(self, low: Floats, high: Floats) -> Floats:
         """Normal scores of uniform draws between the ends, which do not depend on the order of the rows."""

@@ -43,8 +43,8 @@ class SparseNormal:
 class Joint:
     """Component k of the `marginals` has the correlations of `normals[nearest[k]]`.
 
-    Of each target's variance, the share `own` is independent of the others, and the share `heavy` (K, M) is
-    the squared scale of Student's t on `df`. It serves as a covariance operator, without those tails.
+    The share `heavy` (K, M) of a variance is the squared scale of Student's t on `df`. It serves as a
+    covariance operator, without those tails.
     """
 
     marginals: Mixture
@@ -52,7 +52,6 @@ class Joint:
     constraints: Sparse
     normals: tuple[SparseNormal, ...]
     nearest: Ints
-    own: Floats
     heavy: Floats | None = None
     df: float = 0.0
 
@@ -78,14 +77,17 @@ class Joint:
         mixture = self.marginals
         apart = mixture.means - mixture.mean
         total = apart.T @ (mixture.weights[:, None] * (apart @ columns))
-        total += (self.own * (mixture.weights @ mixture.variances))[:, None] * columns
+        starts = np.flatnonzero(
+            np.append(True, np.diff(mixture.variances, axis=0).any(axis=1) | (np.diff(self.nearest) != 0))
+        )
+        weights = np.add.reduceat(mixture.weights, starts)  # of the runs of components that are one node
         for r, normal in enumerate(self.normals):
-            given = self._given(r)
-            for k in np.flatnonzero(self.nearest == r):
-                scale = (np.sqrt(mixture.variances[k] * (1 - self.own)) / normal.sd)[:, None]
+            given, own = self._given(r), self.nearest[starts] == r
+            for k, weight in zip(starts[own], weights[own], strict=True):
+                scale = (np.sqrt(mixture.variances[k]) / normal.sd)[:, None]
                 scaled = scale * columns
                 shared = self.loadings @ given.solve(self.loadings.T @ scaled)
-                total += mixture.weights[k] * scale * (shared + normal.factor @ (normal.factor.T @ scaled))
+                total += weight * scale * (shared + normal.factor @ (normal.factor.T @ scaled))
         return total
 
     def sample(self, normals: Normals) -> Floats:
@@ -101,11 +103,9 @@ class Joint:
             own, k = draws.subset(rows), chosen[rows]
             z = (self.loadings @ self._given(r).sample(own.plain(size))).T
             z = (z + own.plain(normal.factor.shape[1]) @ normal.factor.T) / normal.sd
-            if self.own.any():
-                z = np.sqrt(1 - self.own) * z + np.sqrt(self.own) * own.plain(len(self.own))
             variances = mixture.variances[k]
             if self.heavy is not None:
-                variances = variances * self._widening(own.plain(len(self.own)), self.heavy[k])
+                variances = variances * self._widening(own.plain(len(normal.sd)), self.heavy[k])
             z = z if mixture.bends is None else bend(z, mixture.bends[k])
             values[rows] = mixture.means[k] + np.sqrt(variances) * z
         return values

@@ -85,7 +85,7 @@ class Builder:
             family = summed = Gaussian(mixing @ family.y, np.ones(len(chosen)))
             constant = float(np.log(mixing.diagonal()).sum())
         elif family.sums:
-            codes, first = distinct_rows([*rows.values.T[::-1], *rows.codes.values()])
+            codes, first = distinct_rows([problem.patterns[chosen], *rows.codes.values()])
             rows, summed, chosen = problem.rows(chosen[first]), family.summed(codes), chosen[first]
         x, designs = rows.values[:, : problem.p], problem.designs(rows)
         if mixing is not None:

@@ -176,73 +176,55 @@ class ShareErrors:
 
 def share_posterior(pairs: Joint, categories: int) -> tuple[Floats, Floats, Shares, ShareErrors]:
     """The means and variances of the shares and their distribution, from that of all pairs' log odds."""
-    depth, areas = categories - 1, len(pairs.own) // len(pairs_of(categories)[0])
-    joint, count = _first(pairs, depth * areas), 2 * int(np.clip(1e7 / areas, 512, 8192))
-    within = _within(pairs, joint, categories)
-    weights, points = joint.marginals.weights, balanced_normals(count, categories)
-    nodes = np.searchsorted(np.cumsum(weights)[:-1], ndtr(points[:, 0]))
-    means, variances = (
-        values.reshape(-1, depth, areas) for values in (joint.marginals.means, joint.marginals.variances)
-    )
-    bends = (
-        np.full(means.shape, 1e-8)
-        if joint.marginals.bends is None
-        else joint.marginals.bends.reshape(means.shape)
-    )
+    depth, areas = categories - 1, pairs.loadings.shape[0] // len(pairs_of(categories)[0])
+    joint, count = _first(pairs, depth * areas), 2 * int(np.clip(5e6 / areas, 512, 8192))
+    within = np.array([_correlations(covariances_from(one.sd**2, categories)) for one in pairs.normals])
     found, slopes = np.empty((2 + len(_SCORES), categories, areas)), np.empty((areas, categories, depth))
+    places = np.clip(np.round(ndtr(_SCORES) * count - 0.5).astype(int), 0, count - 1)
     for own in np.array_split(np.arange(areas), 1 + areas * count * depth // 1_000_000):
-        odds = np.empty((depth, len(own), count))
-        for k in np.unique(nodes):
-            z = (np.linalg.cholesky(within[joint.nearest[k], own]) @ points[nodes == k, 1:].T).transpose(
-                1, 0, 2
-            )
-            mean, variance, skew = (values[k][:, own, None] for values in (means, variances, bends))
-            odds[:, :, nodes == k] = mean + np.sqrt(variance) * bend(z, skew)
+        odds = _points(joint, within[:, own], np.arange(depth)[:, None] * areas + own, count)
         shares = LINKS["logit"].parts(odds.reshape(depth, -1), None).reshape(categories, len(own), count)
         found[0][:, own], found[1][:, own] = shares.mean(axis=2), shares.var(axis=2)
-        centred = (odds - odds.mean(axis=2, keepdims=True)).transpose(1, 0, 2)
-        slopes[own] = np.linalg.solve(
-            centred @ centred.transpose(0, 2, 1), centred @ shares.transpose(1, 2, 0)
-        ).transpose(0, 2, 1)
-        places = np.clip(np.round(ndtr(_SCORES) * count - 0.5).astype(int), 0, count - 1)
         found[2:, :, own] = np.sort(shares, axis=2)[:, :, places].transpose(2, 0, 1)
-    spreads, apart = np.sqrt(variances), means - joint.marginals.mean.reshape(depth, areas)
-    covariance = np.einsum("k,kia,kja->aij", weights, apart, apart)
-    for k, weight in enumerate(weights):
-        covariance += weight * within[joint.nearest[k]] * spreads[k].T[:, :, None] * spreads[k].T[:, None, :]
-    matrix = sparse.block_array(
-        [[sparse.diags_array(each) for each in row] for row in slopes.transpose(1, 2, 0)]
-    )
+        centred = (odds - odds.mean(axis=2, keepdims=True)).transpose(1, 0, 2)
+        gram, cross = centred @ centred.transpose(0, 2, 1), centred @ shares.transpose(1, 2, 0)
+        slopes[own] = np.linalg.solve(gram, cross).transpose(0, 2, 1)
+    mixture, shape = joint.marginals, (-1, depth, areas)
+    spreads, apart = np.sqrt(mixture.variances).reshape(shape), (mixture.means - mixture.mean).reshape(shape)
+    covariance = np.einsum("k,kia,kja->aij", mixture.weights, apart, apart)
+    for r, correlations in enumerate(within):
+        k = joint.nearest == r
+        covariance += correlations * np.einsum("k,kia,kja->aij", mixture.weights[k], spreads[k], spreads[k])
+    blocks = [[sparse.diags_array(each) for each in row] for row in slopes.transpose(1, 2, 0)]
     linear = np.einsum("aci,aij,acj->ca", slopes, covariance, slopes).ravel()
-    table = found.reshape(len(found), -1)
-    return (
-        table[0],
-        table[1],
-        Shares(joint, categories, table[2:]),
-        ShareErrors(joint, sparse.csr_array(matrix), linear),
+    table, errors = (
+        found.reshape(len(found), -1),
+        ShareErrors(joint, sparse.block_array(blocks).tocsr(), linear),
     )
+    return table[0], table[1], Shares(joint, categories, table[2:]), errors
+
+
+def _points(joint: Joint, within: Floats, targets: Ints, count: int) -> Floats:
+    """Evenly spread points (K, areas, count) of the `targets` (K, areas), with the correlations `within`."""
+    mixture, points = joint.marginals, balanced_normals(count, len(targets) + 1)
+    nodes = np.searchsorted(np.cumsum(mixture.weights)[:-1], ndtr(points[:, 0]) - 0.1 / count)
+    z: Floats = np.empty((*targets.shape, count))
+    for r, correlations in enumerate(within):
+        own = joint.nearest[nodes] == r
+        z[:, :, own] = (np.linalg.cholesky(correlations) @ points[own, 1:].T).transpose(1, 0, 2)
+    if mixture.bends is not None:
+        z = bend(z, mixture.bends.T[targets][:, :, nodes])
+    return mixture.means.T[targets][:, :, nodes] + np.sqrt(mixture.variances.T[targets])[:, :, nodes] * z
 
 
 def _first(joint: Joint, count: int) -> Joint:
     whole = joint.marginals
     bends = None if whole.bends is None else whole.bends[:, :count]
-    return replace(
-        joint,
-        marginals=Mixture(whole.weights, whole.means[:, :count], whole.variances[:, :count], None, bends),
-        loadings=joint.loadings[:count],
-        normals=tuple(
-            SparseNormal(one.precision, one.factor[:count], one.sd[:count]) for one in joint.normals
-        ),
-        own=joint.own[:count],
-    )
+    normals = tuple(SparseNormal(one.precision, one.factor[:count], one.sd[:count]) for one in joint.normals)
+    marginals = Mixture(whole.weights, whole.means[:, :count], whole.variances[:, :count], None, bends)
+    return replace(joint, marginals=marginals, loadings=joint.loadings[:count], normals=normals)
 
 
-def _within(pairs: Joint, joint: Joint, categories: int) -> Floats:
-    """The correlations (normals, areas, K, K) between an area's log odds."""
-    depth, found = categories - 1, []
-    for whole, normal in zip(pairs.normals, joint.normals, strict=True):
-        scale = (np.sqrt(1 - joint.own) / normal.sd).reshape(depth, -1).T
-        correlations = covariances_from(whole.sd**2, categories) * scale[:, :, None] * scale[:, None, :]
-        correlations[:, range(depth), range(depth)] = 1 + 1e-10
-        found.append(correlations)
-    return np.array(found)
+def _correlations(covariances: Floats) -> Floats:
+    spreads = np.sqrt(np.einsum("aii->ai", covariances))
+    return covariances / spreads[:, :, None] / spreads[:, None, :] + 1e-10 * np.eye(spreads.shape[1])

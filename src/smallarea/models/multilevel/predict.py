@@ -8,6 +8,7 @@ remainder, where an area has several cells.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -94,7 +95,7 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
     covariance = np.tensordot(weights, covariances, 1) + ((betas - beta.mean).T * weights) @ (
         betas - beta.mean
     )
-    joint = _joint(linear, weights, np.array(nodes), tuple(normals), nearest)
+    joint = _joint(linear, weights, nodes, tuple(normals), nearest)
     return Prediction(joint, linear.unseen, beta, covariance, u.mean, u.variance)
 
 
@@ -105,9 +106,10 @@ def _pairs_needed(linear: "_Linear", fit: Fit, seed: int) -> float:
     k = int(fit.weights.argmax())
     state = fit.central if linear.system is fit.system else state_at(linear.system, fit.z[k], fit.sites[k])
     node = _Node(linear, state, None)
-    shares = node.moments(generator(seed), 8)[6] / node.variance
+    shares = node.moments(generator(seed), 8).even.var(axis=0) / node.variance
     wanted = 2 ** np.ceil(np.log2(max(1e4 * np.quantile(shares, 0.9), 16)))
-    return float(min(wanted, 2048, max(_EVALUATED / len(linear.targets.x), 16)))
+    afforded = min(_EVALUATED / len(linear.targets.x), _STORED / 3 / len(linear.x), 1024)
+    return float(min(wanted, max(afforded, 16)))
 
 
 class _Linear:
@@ -239,38 +241,28 @@ class _Node:
         self._linear, self._state = linear, state
         normal, size = state.normal, linear.system.size
         self._shared = self.factor = linear.x @ normal.beta_root + linear.loadings @ normal.factor
-        if (
-            drift is not None
-        ):  # Twice, as in Prasad and Rao (1990): the variance at the estimate falls short too.
+        if drift is not None:
+            # Twice, as in Prasad and Rao (1990): the variance at the estimate falls short by as much.
             moved = linear.loadings @ drift[:size] + linear.x @ drift[size:]
             self.factor = np.hstack([self.factor, np.sqrt(2) * moved])
         given, self._with_rows = linear.covariances(state)
         self.variance = np.maximum(given + (self.factor**2).sum(axis=1), 1e-100)
 
-    def moments(self, random: np.random.Generator, pairs: int) -> list[Floats]:
-        """The mean, the variance and the skewness of t; the share of t effects without data; and sums over
-        opposite draws of t², of the odd part squared, and of the even part's variance and product with t².
-        """
+    def moments(self, random: np.random.Generator, pairs: int) -> "_Moments":
         linear, state = self._linear, self._state
         eta = linear.z @ state.u + linear.targets.x @ state.beta
-        mean, sums = linear.exact(eta, state.at), np.zeros((4, len(self.variance)))
+        mean = linear.exact(eta, state.at)
+        t, up, down = np.zeros((3, max(pairs, 1), len(mean)))
         if linear.curved:
             e = random.standard_normal((pairs, len(state.beta))).T
-            u = (
-                state.normal.given.sample(random.standard_normal((pairs, len(state.u))))
-                + state.normal.factor @ e
-            )
-            beta = state.normal.beta_root @ e
-            t, sides = (linear.loadings @ u + linear.x @ beta).T, np.empty((2, pairs, len(mean)))
+            u = state.normal.given.sample(random.standard_normal((pairs, len(state.u))))
+            u, beta = u + state.normal.factor @ e, state.normal.beta_root @ e
+            t = (linear.loadings @ u + linear.x @ beta).T
             for draw in range(pairs):
                 apart = linear.z @ u[:, draw] + linear.targets.x @ beta[:, draw]
-                sides[:, draw] = [linear.exact(eta + sign * apart, state.at) - mean for sign in (1, -1)]
-            even, odd = sides.mean(axis=0), (sides[0] - sides[1]) / 2
-            mean = mean + even.mean(axis=0)
-            sums = np.array(
-                [t**2, odd**2, (even - even.mean(axis=0)) ** 2, even * (t**2 - self.variance)]
-            ).mean(axis=1)
-        return [mean, self.variance, self._third() / self.variance**1.5, self._heavy() / self.variance, *sums]
+                up[draw], down[draw] = (linear.exact(eta + sign * apart, state.at) - mean for sign in (1, -1))
+        third, heavy = self._third(), self._heavy() / self.variance
+        return _Moments(mean, self.variance, third, heavy, t, (up - down) / 2, (up + down) / 2)
 
     def _third(self) -> Floats:
         """Σ over rows of their third cumulant times the cube of t's regression on them.
@@ -299,25 +291,44 @@ class _Node:
         return self._linear.loadings.power(2) @ (scales * self._linear.unseen_levels)
 
 
+class _Moments(NamedTuple):
+    """Of each target at a node: its value at the mean, two cumulants of t, and the share of its variance
+    that is `heavy`. For pairs of opposite draws: `t`, and the `odd` and `even` parts of the change.
+    """
+
+    mean: Floats
+    variance: Floats
+    third: Floats
+    heavy: Floats
+    t: Floats
+    odd: Floats
+    even: Floats
+
+
 def _joint(
-    linear: _Linear, weights: Floats, nodes: Floats, normals: tuple[SparseNormal, ...], nearest: Ints
+    linear: _Linear, weights: Floats, nodes: list[_Moments], normals: tuple[SparseNormal, ...], nearest: Ints
 ) -> Joint:
-    """Put the nodes together. What the draws say of the remainder is pooled over them."""
-    means, variances, skewness, heavy = nodes[:, :4].transpose(1, 0, 2)
-    own = np.zeros(means.shape[1])
+    """Put the nodes together. The part of the remainder that goes with t² bends the marginals. Each draw of
+    the rest is a component of its own, which keeps its shape and what the areas share of it.
+    """
+    counts = np.array([len(node.t) for node in nodes])
+    of = np.repeat(np.arange(len(nodes)), counts)
+    means, variances, thirds, heavy = (np.array([node[j] for node in nodes])[of] for j in range(4))
+    weights, skewness = (weights / counts)[of], thirds / variances**1.5
     if linear.curved:
-        squares, odd, even, cross = np.tensordot(weights, nodes[:, 4:], 1)
-        pooled, ratio = weights @ variances, odd / np.maximum(squares, 1e-100)
-        own = even / (ratio * pooled + even + 1e-100)
-        variances = variances * (ratio + even / pooled)
-        skewness = skewness + 3 * ratio * cross / (ratio * pooled + even + 1e-100) ** 1.5
-    marginals = Mixture(
-        weights, means, variances, None, bends_for(np.clip(skewness, -3, 3)) if skewness.any() else None
-    )
+        t, odd, even = (np.vstack([node[j] for node in nodes]) for j in range(4, 7))
+        squares = t**2 - variances
+        centred = squares - weights @ squares
+        curve = weights @ (even * centred) / np.maximum(weights @ centred**2, 1e-300)
+        ratio = weights @ odd**2 / np.maximum(weights @ t**2, 1e-300)
+        straight, bent = ratio * variances, curve * variances
+        means, variances = means + even - curve * squares, np.maximum(straight + 2 * bent**2, 1e-100)
+        skewness = skewness + (6 * straight * bent + 8 * bent**3) / variances**1.5
+    bends = bends_for(np.clip(skewness, -3, 3)) if skewness.any() else None
     df = min((term.df for term in linear.system.terms if term.df is not None), default=0.0)
     loadings, constraints = linear.loadings[:, linear.kept], linear.system.constraints[:, linear.kept]
-    tails = np.minimum(heavy, 1) if heavy.any() else None
-    return Joint(marginals, loadings, constraints, normals, nearest, own, tails, df)
+    marginals, tails = Mixture(weights, means, variances, None, bends), np.minimum(heavy, 1)
+    return Joint(marginals, loadings, constraints, normals, nearest[of], tails if tails.any() else None, df)
 
 
 def _representatives(fit: Fit, numbers: int) -> tuple[Ints, Ints]:

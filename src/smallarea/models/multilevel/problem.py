@@ -20,7 +20,7 @@ from smallarea.inputs.formula import ModelFormula
 from smallarea.inputs.labels import label_codes, match_all
 from smallarea.models.multilevel.bars import Bar
 from smallarea.models.multilevel.families import Gaussian
-from smallarea.models.multilevel.groups import Levels, levels_of, times_of
+from smallarea.models.multilevel.groups import Levels, distinct_rows, levels_of, times_of
 from smallarea.models.multilevel.options import RandomWalk
 from smallarea.models.multilevel.population import Groups, Piece, merged, read_groups
 from smallarea.models.multilevel.predict import Targets
@@ -34,8 +34,9 @@ from smallarea.models.multilevel.terms import indicators
 class Problem:
     """The rows of a `sample`, with or without a response, and the `targets` to estimate.
 
-    `values` has the orthonormal design of the `encoding`, and then a column for each slope. `trends` gives
-    the period and its times for each column of the design that is the linear part of a walk.
+    `values` has the orthonormal design of the `encoding`, and then a column for each slope. Rows with the
+    same code in `patterns` have the same values. `trends` gives the period and its times for each column of
+    the design that is the linear part of a walk.
     """
 
     sample: Sample
@@ -46,6 +47,7 @@ class Problem:
     encoding: Encoding
     slope_encodings: list[Encoding]
     values: Floats
+    patterns: Ints
     trends: Mapping[str, tuple[Hashable, Floats]]
 
     @property
@@ -208,8 +210,18 @@ def pose(sample: Sample) -> Problem:
                 "each column a term."
             )
     values = np.hstack([x @ encoding.to_basis, *(own for own, _ in slopes)])
+    patterns = distinct_rows([*values.T[x.shape[1] :], *x.T[::-1]])[0]
     problem = Problem(
-        sample, response, groups, targets, levels, encoding, [own for _, own in slopes], values, trends
+        sample,
+        response,
+        groups,
+        targets,
+        levels,
+        encoding,
+        [own for _, own in slopes],
+        values,
+        patterns,
+        trends,
     )
     _require_identified(problem)
     return problem

@@ -55,9 +55,13 @@ def read_response(sample: Sample, areas: Rows) -> Response:
         size = numbers(
             values, f"Column {values.name!r}", rows, missing=True, margin=settings.family == "gaussian"
         )
-        rows.refuse(
-            size < 0, f"Column {values.name!r} ({settings.sizing})", "is negative", "Correct those values."
-        )
+        if settings.family != "beta":
+            rows.refuse(
+                size < 0,
+                f"Column {values.name!r} ({settings.sizing})",
+                "is negative",
+                "Correct those values.",
+            )
     if settings.family == "multinomial":
         return _categories(sample, size)
     if settings.family in _COUNTS and (name := plain_column(settings.formula.response or "")) is not None:
@@ -78,8 +82,8 @@ def read_response(sample: Sample, areas: Rows) -> Response:
         areas.refuse(
             (y < 0) | (y > 1), subject, "is not a share between 0 and 1", "Divide percentages by 100."
         )
-        areas.refuse(seen & (size == 0), sized, "is not positive", "Correct it, or empty the response there.")
-        return Response(families.Beta((y * size)[seen], size[seen]), seen, size)
+        areas.refuse(seen & (size <= 0), sized, "is not positive", "Correct it, or empty the response there.")
+        return Response(families.Beta((y * size)[seen], size[seen]), seen, np.where(size > 0, size, np.nan))
     rows.refuse(y < 0, subject, "is negative", "Counts start at 0; a missing one must be left empty.")
     if settings.link == "log":
         rows.refuse(seen & (size == 0), sized, "is zero", "Correct it, or empty the response there.")

@@ -102,9 +102,15 @@ def _densities(hyper: Hyper, z: Floats, values: Floats, below: Floats) -> pd.Dat
         name, values = name.replace("sigma2", "sigma", 1), np.sqrt(values)
     middles, widths = (z[1:] + z[:-1]) / 2, np.diff(values)
     prior, shown = np.exp([hyper.log_prior(each) for each in middles]) * np.diff(z), widths > 0
-    if not hyper.proper:
+    posterior, ends = np.diff(below), np.searchsorted(below, [0.1, 0.9])
+    if hyper.proper:  # The skewed normal may have a longer tail than the prior, which no posterior has.
+        ratio = posterior / prior
+        ratio[: ends[0]] = np.minimum(ratio[: ends[0]], ratio[ends[0]])
+        ratio[ends[1] :] = np.minimum(ratio[ends[1] :], ratio[ends[1]])
+        posterior = prior * ratio / (prior @ ratio)
+    else:
         prior = prior / prior.sum()
-    columns = {"value": values[:-1] + widths / 2, "prior": prior, "posterior": np.diff(below)}
+    columns = {"value": values[:-1] + widths / 2, "prior": prior, "posterior": posterior}
     table = pd.DataFrame({"parameter": name, **columns, "proper": hyper.proper})[shown]
     return table.assign(prior=table["prior"] / widths[shown], posterior=table["posterior"] / widths[shown])
 

@@ -15,9 +15,9 @@ from smallarea.models.multilevel.hyper import Hyper, Values
 from smallarea.numerics import bym2
 from smallarea.numerics.sparse import SparsePattern
 
-# A direction that is constrained away has this variance in each effect, which makes K definite. One that is
-# held at zero by K itself has the reciprocal.
-_VAST = 1e5
+# The variance in each effect of a direction that is constrained away, which makes K definite; and of one that
+# K itself holds at zero.
+_VAST, _TINY = 1e5, 3e-7
 
 
 class Structure:
@@ -136,8 +136,8 @@ class Walk(Structure):
         paths -= null @ (null.T @ paths)
         paths /= np.exp(np.log((paths**2).sum(axis=1)).mean() / 2)
         axes, spreads, _ = np.linalg.svd(paths, full_matrices=False)
-        self._entries = ((axes / spreads**2) @ axes.T + _VAST / count * null @ null.T).ravel()
-        self._logdet = float(order * np.log(_VAST / count) - 2 * np.log(spreads).sum())
+        self._entries = ((axes / spreads**2) @ axes.T + null @ null.T / (_TINY * count)).ravel()
+        self._logdet = float(-order * np.log(_TINY * count) - 2 * np.log(spreads).sum())
         self.rows, self.columns = np.divmod(np.arange(count**2), count)
 
     def entries(self, at: Values) -> Floats:
