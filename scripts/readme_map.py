@@ -7,12 +7,9 @@ import smallarea as sa
 country = sa.simulate()
 survey = sa.Survey(country.sample, weights="weight", strata="stratum", clusters="cluster")
 direct = sa.direct("poor", survey, area="district")
-fit = sa.fay_herriot(
-    "poor ~ log(night_lights) + benefits + urban",
-    direct,
-    covariates=country.covariates,
-    transform="arcsin",
-    effects=sa.SAR(sa.Graph.from_edges(country.neighbors)),
+fit = sa.estimate(
+    "poor ~ benefits + urban", survey, area="district", covariates=country.covariates, shapes=country.shapes
 )
-figure = sa.plot.map({"The survey alone": direct, "With the model": fit}, country.shapes)
+fits = {"The survey alone": direct, "With sa.estimate": fit}
+figure = sa.plot.map(fits, country.shapes, label="household poverty")
 figure.savefig(Path(__file__).resolve().parent.parent / "docs" / "map.png", dpi=100)

@@ -16,7 +16,7 @@ from smallarea.cli.main import cli
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 MARKUP = "<img src=x onerror=document.title='broken'>"
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
-expect.set_options(timeout=120_000)
+expect.set_options(timeout=60_000)
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +78,7 @@ def test_the_example_goes_to_a_map_by_keyboard_alone(page):
     page.keyboard.press("Enter")
     expect(page.locator("#results-heading")).to_be_focused()
     report = page.frame_locator("#report")
-    expect(report.locator("h1")).to_contain_text("share of poor households")
+    expect(report.locator("h1")).to_contain_text("household poverty")
     expect(report.locator("#map-figure path[data-area]")).to_have_count(150)
     expect(report.locator("#map-controls")).to_be_visible()  # so its own script runs
     expect(report.locator("body")).to_contain_text("Decisions")

@@ -31,7 +31,7 @@ covariates = "districts.csv"
 OUTPUT = '[output]\nestimates = "out.csv"\n'
 WITHOUT_EXTRAS = """
 import sys
-sys.modules.update(dict.fromkeys(["matplotlib", "geopandas", "shapely", "pyogrio", "dask", "distributed"]))
+sys.modules.update(dict.fromkeys(["matplotlib", "geopandas", "shapely", "pyogrio", "dask", "distributed", "flask"]))
 from smallarea.cli.main import main
 main()
 """
@@ -102,6 +102,23 @@ def test_the_file_gives_what_the_library_gives(folder):
     assert_allclose(found[["estimate", "mse"]], fit.estimates[["estimate", "mse"]])
 
 
+def test_the_front_door_takes_the_design_and_its_own_target(folder):
+    design = SURVEY.partition("[direct]")[0]
+    steps = 'kind = "estimate"\narea = "district"\nsize = "population"\n[benchmark]\ntarget = "survey"\nby = "region"\n'
+    found = analysed(folder, design + MODEL + steps)
+    survey, options = survey_in(folder), {"covariates": folder / "districts.csv", "size": "population"}
+    fit = sa.estimate("income ~ education + benefits + members", survey, area="district", **options)
+    fit = sa.benchmark(fit, sa.direct("income", survey, area="region"), by="region")
+    assert_allclose(found[["estimate", "mse"]], fit.estimates[["estimate", "mse"]])
+
+
+def test_a_calibrated_survey_reaches_a_unit_level_model(folder):
+    design = SURVEY.partition("[direct]")[0] + "calibrate = { education = 2e5 }\n"
+    found = analysed(folder, design + '[model]\nkind = "nested_error"\nformula = "income ~ 1"\narea = "district"\n')
+    fit = sa.nested_error("income ~ 1", survey_in(folder).calibrate({"education": 2e5}), area="district")
+    assert_allclose(found["estimate"], fit.estimates["estimate"])
+
+
 def test_unit_level_models_take_the_surveys_records(folder):
     model = '[model]\nformula = "income ~ education"\ncensus = "census.csv"\n'
     arguments = ("income ~ education", folder / "survey.csv")
@@ -170,9 +187,9 @@ def test_init_writes_a_file_whose_comments_are_valid_keys(folder):
     assert run("init", path).exit_code == 0
     assert run("run", "--check", path).exit_code == 0
     assert "exists already" in run("init", path).stderr
-    path.write_text(re.sub(r"(?m)^# (?=\w+ = |\[read)", "", template()), encoding="utf-8")
+    path.write_text(re.sub(r"(?m)^# (?=\w+ = |\[read|\[bench)", "", template()), encoding="utf-8")
     analysis = read_analysis(str(path))
-    assert analysis.sections["model"]["replicates"] == 500
+    assert analysis.sections["benchmark"]["by"] == "region"
     assert len(analysis.reading) == 1
 
 

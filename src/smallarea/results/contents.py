@@ -153,6 +153,7 @@ class Contents:
             "layout": "area" if index.nlevels > 1 else "none",
             "indicator": name,
             "part_fields": {},
+            "levels": {key: own.part(name) for key, own in self.levels.items()},
             **{key: whole and Part(whole, rows, *self.ranks()) for key, whole in joint.items()},
         }
         return replace(self, **{**changes, **self.part_fields.get(name, {})})

@@ -146,16 +146,20 @@ const ticks = () => [...byId("ticks").querySelectorAll(":checked")].map((box) =>
 const term = (name) => /^[A-Za-z_][A-Za-z0-9_]*$/.test(name) ? name : `\`${name}\``;
 const values = () => Object.fromEntries(fields.map((field) => [field.id, field.closest("[hidden]") ? "" : field.value]));
 
+function remember(name, value) {
+  chosen[name] = value;
+  sessionStorage.setItem(location.pathname, JSON.stringify(chosen));
+}
+
 function changed(event) {
   const field = event?.target;
   if (field?.type === "checkbox") {
-    chosen.covariates = ticks();
-    if (chosen.formula !== undefined) chosen.formula = retick(chosen.formula, term(field.value), field.checked);
+    remember("covariates", ticks());
+    if ("formula" in chosen) remember("formula", retick(chosen.formula, term(field.value), field.checked));
   } else if (field) {
-    chosen[field.id] = field.value;
-    if (field.id === "response" && chosen.formula !== undefined) chosen.formula = chosen.formula.replace(/^[^~]*/, () => `${term(field.value)} `);
+    remember(field.id, field.value);
+    if (field.id === "response" && "formula" in chosen) remember("formula", chosen.formula.replace(/^[^~]*/, () => `${term(field.value)} `));
   }
-  sessionStorage.setItem(location.pathname, JSON.stringify(chosen));
   const response = byId("response").value, terms = ticks().filter((name) => ![response, byId("area").value].includes(name));
   if (field?.id !== "formula") byId("formula").value = chosen.formula ?? (response && `${term(response)} ~ ${terms.map(term).join(" + ") || 1}`);
   const has = {...tables, population: tables.census ?? tables.covariates, indicators: tables.census && byId("indicators").value};
@@ -189,7 +193,7 @@ function labelsOf({role, column, matched, lost, spare, pairs}) {
   const other = NAMES[role].toLowerCase();
   if (column === null) return [Object.assign(make("p", `No column of the ${other} holds the survey's areas.`), {className: "warning"})];
   if (!lost) {
-    const rest = spare ? ` It has ${counted(spare, "more area")}, without a sample.` : "";
+    const rest = spare ? ` ${counted(spare, "more area")} there ${spare > 1 ? "have" : "has"} no sample.` : "";
     return [make("p", `✓ All ${counted(matched, "area")} of the survey are in column “${column}” of the ${other}.${rest}`)];
   }
   const advice = `${counted(lost, "area")} of the survey ${lost > 1 ? "are" : "is"} not in column “${column}” of the ${other}. ` +
@@ -239,6 +243,7 @@ byId("report").onload = ({target}) => {
   const body = target.contentDocument?.body;
   if (body) new ResizeObserver(() => { target.style.height = `${body.offsetHeight + 4}px`; }).observe(body);
 };
+byId("form").oninput = ({target}) => { if (target.type === "text") remember(target.id, target.value); };
 byId("form").onchange = changed;
 byId("form").onsubmit = (event) => {
   event.preventDefault();
@@ -252,7 +257,8 @@ byId("form").onsubmit = (event) => {
 byId("cancel").onclick = () => ask("DELETE", "job").catch((error) => showMistake("run", error.message));
 byId("example").onclick = () => changeTables("example", async () => {
   const answer = await ask("POST", "example");
-  chosen = {label: "share of poor households"};
+  chosen = {};
+  remember("label", "household poverty");
   return answer;
 });
 byId("by-path").onsubmit = (event) => {
