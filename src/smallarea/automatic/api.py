@@ -152,6 +152,7 @@ class _Job:
         elif rule is not None and rule.value is not None:
             self._line = rule.value
         check_line(self._line, request.wanted)
+        self._predicted: tuple[Contents, decisions.Decision] | None = None
 
     def average(self, indicator: Indicator) -> Contents:
         """An indicator that is the mean or the total of a value of each unit."""
@@ -172,7 +173,7 @@ class _Job:
 
     def modelled(self, indicator: Indicator) -> Contents:
         """An indicator of an area's whole distribution."""
-        whole, chosen = self._predicted
+        whole, chosen = self._predicted = self._predicted or self._predict()
         part = whole.part(indicator.name)
         reason = (
             "It is no mean over units, so the survey cannot correct it area by area. Its interval takes the "
@@ -212,8 +213,7 @@ class _Job:
         found = poverty.area_poverty(self._problem, incomes, first, self._line, indicator.power)
         return found, decisions.of_poverty(self._data, first, found, chosen)
 
-    @cached_property
-    def _predicted(self) -> tuple[Contents, decisions.Decision]:
+    def _predict(self) -> tuple[Contents, decisions.Decision]:
         request, given, y = self._request, self._request.given, self._data.sample.y
         name, chosen = decisions.scale_of_distribution(poverty.normality(self._problem, y))
         fit = ebp(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.automatic.decisions import DESCRIPTION, Decision, decision_table
+from smallarea.automatic.linking import log_prior
 from smallarea.automatic.means import Solution, direct_variances, standardised
 from smallarea.automatic.prepare import Data
 from smallarea.automatic.scales import Matched, Scale
@@ -16,6 +17,7 @@ from smallarea.base.indicator import Indicator
 from smallarea.inputs.codebook import variable_label
 from smallarea.inputs.formula import plain_column
 from smallarea.results.contents import Contents
+from smallarea.results.protocols import Withheld
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table, normal_quantile
 from smallarea.results.uncertainty import FactoredErrors
 
@@ -35,7 +37,7 @@ def assemble(
     times: Floats = np.ones(layout.count)
     direct = np.where(layout.sampled, layout.means(values), np.nan)
     direct_variance = direct_variances(layout, values, scale, shrunk.synthetic)
-    synthetic, sizes = np.clip(shrunk.synthetic, *scale.bounds), layout.known_sizes
+    synthetic, sizes = np.clip(shrunk.synthetic - shrunk.spatial, *scale.bounds), layout.known_sizes
     if indicator.kind == "total":
         times, scale = layout.sizes, Scale("any" if scale.family == "any" else "amount", scale.mean)
     errors = FactoredErrors(found.mse * times**2, found.factor * times[:, None])
@@ -75,12 +77,12 @@ def assemble(
         },
         description=DESCRIPTION,
         parameters={
-            "sigma2_u": float(np.median(shrunk.spread)),
+            "sigma2_u": float(shrunk.chances @ shrunk.variances),
             "sigma2_e": found.pooled.unit_variance,
             **({"sigma2_cluster": found.pooled.cluster_variance} if layout.clustered else {}),
         },
         statistics={"log_marginal_likelihood": shrunk.evidence},
-        tables={"decisions": decision_table(decisions)},
+        tables={"decisions": decision_table(decisions), "prior_posterior": _densities(found)},
         coefficients=coefficients["coefficients"],
         coefficient_covariance=coefficients["coefficient_covariance"],
         random_effects=effects_table(data.index, effects, (1 - shrunk.gamma) * shrunk.spread),
@@ -100,14 +102,25 @@ def _coefficients(data: Data, found: Solution, level: float) -> dict[str, pd.Dat
     _, centre, spread = standardised(data.problem.means[:, 1:], data.problem.layout)
     back = np.diag(np.append(1, 1 / spread))
     back[0, 1:] = -centre / spread
-    beta = back @ found.shrunk.beta
+    beta = back @ found.shrunk.beta[: len(names)]
     beta[0] += found.link.offset[0]
-    return coefficient_tables(names, beta, back @ found.shrunk.covariance @ back.T, level)
+    return coefficient_tables(
+        names, beta, back @ found.shrunk.covariance[: len(names), : len(names)] @ back.T, level
+    )
+
+
+def _densities(found: Solution) -> pd.DataFrame:
+    """The prior and the posterior density of the area variance, at the nodes of its grid."""
+    values = found.shrunk.variances
+    width = values * np.log(values[1] / values[0])
+    prior = np.exp(log_prior(np.sqrt(values) / found.link.unit))
+    columns = {"value": values, "prior": prior / width, "posterior": found.shrunk.chances / width}
+    return pd.DataFrame({"parameter": "sigma2_u", **columns, "proper": True})
 
 
 def stacked(parts: Mapping[str, Contents]) -> Contents:
     """Several indicators for the same areas. Each keeps its own errors and model."""
-    first = next(iter(parts.values()))
+    name, first = next(iter(parts.items()))
     table = pd.concat({name: part.estimates for name, part in parts.items()}, names=["indicator"])
     decisions = pd.concat(
         {name: part.tables["decisions"] for name, part in parts.items()}, names=["indicator"]
@@ -129,12 +142,13 @@ def stacked(parts: Mapping[str, Contents]) -> Contents:
         random_effects=None,
         errors=None,
         predictive=None,
-        model=None,
+        model=Withheld(f"takes these indicators one at a time. Give it a part, such as fit[{name!r}]."),
         part_fields={name: {own: getattr(part, own) for own in _OWN_FIELDS} for name, part in parts.items()},
     )
 
 
 def _merged(decisions: pd.DataFrame, parts: int) -> pd.DataFrame:
-    """A decision that holds for several indicators stands once."""
+    """A decision that holds for several indicators stands once. One that is not for all names its own."""
     names = decisions.groupby(["step", "choice", "reason"], sort=False)["indicator"]
-    return names.agg(lambda own: "all" if len(own) == parts else ", ".join(own)).reset_index()
+    table = names.agg(lambda own: "" if len(own) == parts else f" ({', '.join(own)})").reset_index()
+    return table.assign(step=table["step"] + table["indicator"]).drop(columns="indicator")

@@ -92,8 +92,10 @@ def _range(found: Solution) -> Decision:
         return "response", "a share", "It lies between 0 and 1, so intervals come from a beta distribution."
     if scale.family == "any":
         return "response", "any number", "It has negative values, so intervals are symmetric."
-    reason = f"It is never negative. Its variance grows as its mean to the power {scale.power:.2g}."
-    return "response", "an amount", reason
+    growth = (
+        f"grows as its mean to the power {scale.power:.2g}" if scale.power else "does not grow with its mean"
+    )
+    return "response", "an amount", f"It is never negative. Its variance {growth}."
 
 
 def _covariates(data: Data, found: Solution) -> Decision:
@@ -111,9 +113,12 @@ def _covariates(data: Data, found: Solution) -> Decision:
 def _weights(data: Data, found: Solution) -> Decision:
     if not np.ptp(data.problem.layout.weights):
         return "weights", "equal", "All rows have the same weight."
+    if not found.pooled.weights_z:
+        return "weights", "used", "They differ between areas or strata, and not within."
     z = f"(z = {found.pooled.weights_z:.1f})"
     if found.pooled.bias.any():
-        reason = f"Within areas they go with the response {z}, which biases a weighted mean of few rows."
+        reason = f"Within areas they go with the response {z}, which biases a weighted mean of few rows. "
+        reason += "The size of an area's sample then says something too, and is a covariate."
         return "weights", "used, and small samples corrected", reason
     return "weights", "used", f"Within areas they do not clearly go with the response {z}."
 

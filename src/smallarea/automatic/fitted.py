@@ -77,9 +77,7 @@ class FittedLink(Scored, Predicting, Examined):
         variance = np.maximum(total - fit.synthetic_variance[rows], 0.05 * total)
         standardized = pd.Series(rest / np.sqrt(variance), index=self.areas)
         raw = pd.Series((1 - fit.gamma[rows]) * rest / np.sqrt(fit.noise.sample[rows]), index=self.areas)
-        return Residuals(
-            raw, standardized, standardized, standardized, fit.synthetic[rows], fit.noise.sample[rows]
-        )
+        return Residuals(raw, standardized, None, standardized, fit.synthetic[rows], fit.noise.sample[rows])
 
     def unexplained(self) -> pd.Series:
         fit, rows = self._fit, self._link.sampled

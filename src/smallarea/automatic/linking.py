@@ -55,7 +55,8 @@ class Shrunk:
     """The posterior. `factor` F gives the errors' covariance FF′ between areas.
 
     `synthetic` is μ, of which `spatial` comes from the map, and `spread` is the variance of u. `beta` holds
-    the intercept and the covariates' coefficients. `spatial_odds` is the log Bayes factor of a map.
+    the intercept and the covariates' coefficients. `variances` are the nodes of σ², with their posterior
+    `chances`. `spatial_odds` is the log Bayes factor of a map.
     """
 
     estimate: Floats
@@ -70,6 +71,8 @@ class Shrunk:
     covariance: Floats
     spatial: Floats
     evidence: float
+    variances: Floats
+    chances: Floats
     spatial_odds: float | None = None
 
     @property
@@ -135,7 +138,7 @@ class _Grid:
         """`odds` are the log prior probabilities of the shapes and priors, (shapes, 1, priors)."""
         spreads = np.concatenate([np.outer((model.link.unit * sigmas) ** 2, shape) for shape in shapes])
         evidence, betas = zip(*(fit[:2] for fit in model.given(spreads, priors)), strict=True)
-        score = np.reshape(evidence, (len(shapes), len(sigmas), -1)) + _half_cauchy(sigmas)[:, None] + odds
+        score = np.reshape(evidence, (len(shapes), len(sigmas), -1)) + log_prior(sigmas)[:, None] + odds
         return cls(model, shapes, sigmas, priors, score, np.concatenate(betas))
 
     @property
@@ -167,8 +170,8 @@ def shrink(link: Link) -> Shrunk:
     return replace(_posterior(spatial if odds > np.log(SPATIAL_ODDS) else grid), spatial_odds=odds)
 
 
-def _half_cauchy(sigmas: Floats) -> Floats:
-    """The log prior probabilities of nodes that are evenly spaced on the log scale."""
+def log_prior(sigmas: Floats) -> Floats:
+    """The half-Cauchy prior's log probabilities of nodes that are evenly spaced on the log scale."""
     ratio = sigmas / _TYPICAL
     return np.asarray(np.log(2 / np.pi * ratio / (1 + ratio**2) * np.log(sigmas[1] / sigmas[0])))
 
@@ -197,7 +200,7 @@ def _spatial(plain: _Grid) -> tuple[_Grid, float]:
     sigmas, spreads = sigma * np.geomspace(0.08, 2, _NODES), sigma * np.geomspace(0.2, 3, 8)
     priors = np.array([[*plain.priors[ridge], *np.full(link.basis.shape[1], s**-2)] for s in spreads])
     model = _Linear.of(link, plain.model.at, spatial=True)
-    odds = _half_cauchy(spreads)
+    odds = log_prior(spreads)
     grid = _Grid.of(model, plain.shapes[[shape]], sigmas, priors, odds - logsumexp(odds))
     without = _Grid.of(plain.model, plain.shapes[[shape]], plain.sigmas, plain.priors[[ridge]], np.zeros(1))
     return grid, grid.evidence - without.evidence
@@ -261,6 +264,8 @@ def _posterior(grid: _Grid) -> Shrunk:
         noise=noise,
         beta=to_link * beta[:fixed],
         covariance=to_link**2 * covariance[:fixed, :fixed],
-        spatial=model.z[:, fixed:] @ beta[fixed:],
+        spatial=synthetic - scale.inverse(link.offset + model.columns[:, :fixed] @ beta[:fixed]),
         evidence=grid.evidence,
+        variances=(link.unit * grid.sigmas) ** 2,
+        chances=grid.chance.sum(axis=(0, 2)),
     )

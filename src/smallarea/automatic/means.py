@@ -17,6 +17,7 @@ from smallarea.results.uncertainty import coefficient_factor
 # census the covariates have had their say in the regression, and only what it missed is left.
 _RIDGES = np.array([0.1, 0.3, 1, 3, 10, 30])
 _RIDGES_AFTER_REGRESSION = np.array([0.03, 0.1, 0.3, 1])
+_FEW = 3  # rows, added to both sides of a rate so that chance in tiny samples counts for little
 
 # The areas' means (k, M) of the k values that a function gives for the census's rows: their design and area.
 CensusMeans = Callable[[Callable[[Floats, Ints], list[Floats]]], Floats]
@@ -91,6 +92,8 @@ def solve(
         offset = scale.link(working.synthetic)
         further = [] if problem.further is None else [problem.further]
         covariates = np.column_stack([covariates, *further, offset, np.log(layout.sizes)])
+    if pooled.bias.any():
+        covariates = np.column_stack([covariates, _sampling_rate(layout)])
     link = Link(
         scale=scale,
         direct=working.synthetic + layout.means(e) - pooled.bias,
@@ -106,6 +109,16 @@ def solve(
     )
     shrunk = shrink(link)
     return Solution(shrunk.estimate, shrunk.mse, shrunk.factor, regression, pooled, link, shrunk)
+
+
+def _sampling_rate(layout: Layout) -> Floats:
+    """Where the chance of selection goes with the response, so does the size of an area's sample.
+
+    Without this covariate the areas with much data, which lead the fit, would be unlike the others.
+    """
+    known = layout.known_sizes
+    expected = 0 if known is None else known * layout.n.sum() / known.sum()
+    return np.log((layout.n + _FEW) / (expected + _FEW))
 
 
 def direct_variances(layout: Layout, y: Floats, scale: Scale, means: Floats) -> Floats:

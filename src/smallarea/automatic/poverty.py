@@ -92,24 +92,29 @@ def area_poverty(
     values = poverty(incomes.y, line, power)
     scale = Scale("share", float(np.average(values, weights=layout.weights)))
     expected = incomes.expectation(e, layout.weights, line, power)
-    step = _STEP * first.link.unit
+    step, before = _STEP * first.link.unit, first.shrunk.synthetic - problem.means @ beta
 
     def of_rows(x: Floats, area: Ints) -> list[Floats]:
-        centre = x @ beta + effect[area]
+        predicted = x @ beta
+        centre = predicted + effect[area]
         fitted = (expected(centre - doubt[area]) + expected(centre + doubt[area])) / 2
-        slope = (expected(centre + step) - expected(centre - step)) / (2 * step)
-        return [fitted, scale.variance(fitted), slope]
+        slopes = [
+            (expected(at + step) - expected(at - step)) / (2 * step)
+            for at in (centre, predicted + before[area])
+        ]
+        return [fitted, scale.variance(fitted), *slopes]
 
-    synthetic, variance, slope = problem.census(of_rows)
+    synthetic, variance, slope, slope_before = problem.census(of_rows)
     fitted = of_rows(problem.x, layout.area)[0]
     # Take out of the residuals what the incomes' own have told already. The two errors are then uncorrelated.
-    told = slope[layout.area] * e
+    # The slope is that from before the area's own data, as one that depended on them would cause a bias.
+    told = slope_before[layout.area] * e
     within, weights = told - layout.means(told)[layout.area], layout.weights**2
     factor = (weights * within) @ (values - fitted) / max((weights * within) @ told, 1e-300)
     factor = float(np.clip(factor, 0, 2)) if within.any() else 1.0
     working = Working(scale, fitted, synthetic, variance)
     rest = solve(problem, values - factor * told, first.regression, working, None)
-    slope = factor * slope
+    slope = max(factor, 1) * slope  # An area's effect moves all its units, whatever the sample's factor is.
     return replace(
         rest,
         mse=rest.mse + slope**2 * first.mse,

@@ -1,6 +1,5 @@
 """From the arguments of `estimate` to arrays: the sample, the areas and what is known of them."""
 
-import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -35,7 +34,8 @@ from smallarea.inputs.population import (
     require_room_for_sample,
     spelled_as_sample,
 )
-from smallarea.inputs.second_table import load_second
+from smallarea.inputs.second_table import area_columns_among, lacking_parts, load_second, spelled
+from smallarea.inputs.shapes import load_shapes
 from smallarea.models.direct.api import direct
 from smallarea.models.direct.design import Survey
 from smallarea.models.direct.domains import area_table
@@ -108,7 +108,7 @@ def prepare(formula: str | ModelFormula, given: Given) -> Data:
     records = records_of(given.survey, [given.area])
     model = _formula(formula, records)
     second = None if given.covariates is None else _covariates(given, records, model)
-    sample, graph = _sample(model, records, second, given), _graph(given)
+    sample, graph = _sample(model, records, second, given), _graph(given, records.table)
     if given.census is None:
         areas = _from_table(sample, second, given, graph)
     else:
@@ -171,13 +171,21 @@ def _among_all(records: Records, used: Bools) -> Bools:
     return kept
 
 
-def _graph(given: Given) -> object:
+def _graph(given: Given, survey: pd.DataFrame) -> object:
+    """The neighbours, if any. The shapes' column of areas may have another name."""
     if given.shapes is not None and given.graph is not None:
         raise InputError("Give the neighbours in one way only: as shapes= or as graph=.")
-    is_gal = isinstance(given.shapes, str | os.PathLike) and os.fspath(given.shapes).lower().endswith(".gal")
-    if given.shapes is None or isinstance(given.shapes, Graph) or is_gal:
+    if given.shapes is None or isinstance(given.shapes, Graph):
         return given.graph if given.shapes is None else given.shapes
-    return Graph.from_shapes(given.shapes, area=given.area)
+    shapes = load_shapes(given.shapes)
+    if lacking_parts(given.area, shapes.columns):
+        found = {
+            name: spelled(shapes[name]) for name in shapes.columns if name != shapes.active_geometry_name
+        }
+        shapes = shapes.rename(
+            columns=area_columns_among(found, given.area, shapes.columns, survey, "the shapes")
+        )
+    return Graph.from_shapes(shapes, area=given.area)
 
 
 def _from_table(sample: Sample, table: pd.DataFrame | None, given: Given, graph: object) -> Areas:

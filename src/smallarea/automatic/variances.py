@@ -150,7 +150,7 @@ def _components(
         if expected is None:
             raise InputError(
                 "No area has more than one row, so sampling error cannot be told from the differences "
-                "between areas. Give the survey's records; for a table of direct estimates, use sa.fay_herriot."
+                "between areas. Give the survey's records, or use sa.fay_herriot for direct estimates."
             )
         return expected, 0.0
     ratios = seen / of_units
@@ -182,7 +182,7 @@ def _ratio_bias(layout: Layout, e: Floats, mean_v: Floats) -> tuple[Floats, floa
     if np.abs(relative - 1).max() < 1e-9 or not scores.any():
         return np.zeros(layout.count), 0.0, 0.0
     z = float(scores.sum() / np.linalg.norm(scores))
-    trust, k = _believed(z**2, _CLEAR), np.maximum(layout.cells, 1)
+    trust, k = _believed(z**4, _CLEAR**2), np.maximum(layout.cells, 1)
     first, second = deviation.sum() / df, -(relative**2 @ deviation) / df
     unsampled = np.maximum(1 - layout.n / layout.sizes, 0) * layout.sampled
     return trust * np.sqrt(mean_v) * (second / k + (first - second) / k**2) * unsampled, trust, z
