@@ -287,12 +287,16 @@ def _without_total(
 
 
 def _sums(frame: pd.DataFrame, row: int) -> int:
-    """In how many columns this row holds the sum of the others, up to rounding."""
+    """In how many columns the first (0) or the last (-1) `row` holds the sum of the others, up to rounding."""
     count = 0
-    for _, column in frame.select_dtypes("number").items():
-        values = column.to_numpy(float, na_value=np.nan)
-        own, others = values[row], np.delete(values, row)
-        others = others[np.isfinite(others) & (others != 0)]
+    for name, dtype in frame.dtypes.items():
+        if dtype.kind not in "iuf":
+            continue
+        values = frame[name].to_numpy(float, na_value=np.nan)
+        own, others = values[row], values[:-1] if row else values[1:]
         with np.errstate(over="ignore", invalid="ignore"):
-            count += len(others) > 1 and own != 0 and math.isclose(own, others.sum(), rel_tol=2e-3)
+            total = others.sum()
+            total = total if math.isfinite(total) else others[np.isfinite(others)].sum()
+        if own != 0 and math.isclose(own, total, rel_tol=2e-3):
+            count += np.count_nonzero(others[np.isfinite(others)]) > 1
     return count

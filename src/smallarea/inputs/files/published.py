@@ -58,7 +58,9 @@ def undressed(name: str, text: Column, remarks: Remarks, among_numbers: bool) ->
 
     None if it has no marks, or if something that is neither a mark nor a number is left.
     """
-    if not _is_all_known(pc.unique(text[:200]).drop_null()):
+    first = text[0].as_py() if len(text) else None
+    is_word = first and first[0].isalpha() and len(first) > 1 and first not in numbers.MISSING_MARKS
+    if is_word or not _is_all_known(pc.unique(text[:200]).drop_null()):
         return None
     is_bare = matches(text, _BARE)
     distinct = pc.unique(text.filter(pc.invert(is_bare))).drop_null()

@@ -56,8 +56,8 @@ def read_workbook(source: Source, reading: Reading) -> pd.DataFrame:
 
     data, sheet = source.read(), reading.sheet
     if data.startswith(b"PK"):
-        _inspect(data, source)
-        data = _without_placeholders(data, source)
+        has_formulas = _inspect(data, source)
+        data = _without_placeholders(data, source) if has_formulas else data
     elif found := re.search(_XLS_ERROR, data):
         row, column = struct.unpack("<HH", found[1] or found[2])
         warn(
@@ -138,16 +138,18 @@ def _grid(names: list[str], rows: list[list[Cell]], first_row: int) -> layout.Gr
     return layout.Grid(names, text, first_row + np.arange(len(rows)), stored)
 
 
-def _inspect(data: bytes, source: Source) -> None:
-    """Refuse a workbook that would fill the memory, and report cells that would pass as empty."""
+def _inspect(data: bytes, source: Source) -> bool:
+    """Refuse a workbook that would fill the memory, report cells that pass as empty, and find formulas."""
+    has_formulas = False
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         require_expandable(sum(part.file_size for part in archive.infolist()), source)
         # Reading each part to its end also proves that its declared size is true.
         for part in archive.infolist():
             with archive.open(part) as stream:
-                _inspect_part(stream, source)
+                has_formulas |= _inspect_part(stream, source)
         if "content.xml" in archive.namelist():
             _inspect_open_document(archive.read("content.xml"), source)
+    return has_formulas
 
 
 def _without_placeholders(data: bytes, source: Source) -> bytes:
@@ -205,11 +207,12 @@ def _require_room(count: int, source: Source) -> None:
     limits.require_within(count, limits.EXPANDED_BYTES // _CELL_BYTES, "cells", remedy)
 
 
-def _inspect_part(stream: IO[bytes], source: Source) -> None:
+def _inspect_part(stream: IO[bytes], source: Source) -> bool:
     height, width, faults = 1, 26, dict(_FAULTY_CELLS)
-    block = b""
+    block, has_formulas = b"", False
     while more := stream.read(_BLOCK):
         block = block[-1000:] + more
+        has_formulas |= b"</f>" in block
         height = max([height, *map(int, re.findall(_ROW, block))])
         for letters in set(re.findall(_FAR_CELL, block)):
             width = max(width, sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters))))
@@ -218,3 +221,4 @@ def _inspect_part(stream: IO[bytes], source: Source) -> None:
             if hint in block and (found := re.search(expression, block)):
                 warn(f"Cell {found[1].decode()} of a sheet in {source} holds {fault}. It counts as missing.")
                 del faults[fault]
+    return has_formulas
