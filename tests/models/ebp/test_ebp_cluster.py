@@ -68,6 +68,16 @@ def test_a_workers_refusal_reaches_the_user(client):
         sa.ebp("y ~ x", SAMPLE, CENSUS, area="area", executor=client, workers=2)
 
 
+def test_a_failure_midway_leaves_the_client_open_and_the_cluster_empty(client, folder):
+    with pytest.raises(ZeroDivisionError):
+        ebp(census=folder, executor=client, indicators={"own": lambda y, w: time.sleep(0.05) or 1 / 0})
+    deadline = time.monotonic() + 60
+    while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    assert client.submit(abs, -1).result() == 1
+
+
 def test_the_command_uses_a_scheduler(client, folder, tmp_path):
     SAMPLE.to_parquet(tmp_path / "s.parquet")
     flags = ["--area", "area", "--formula", "y ~ x", "--replicates", "5", "--census", str(folder), "-o"]
