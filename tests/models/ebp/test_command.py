@@ -1,11 +1,12 @@
 """`smallarea ebp` gives what the library gives."""
 
 import socket
+from pathlib import Path
 
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from ebp_data import CENSUS, SAMPLE, ebp
+from ebp_data import CENSUS, SAMPLE, ebp, same
 from numpy.testing import assert_allclose
 
 import smallarea as sa
@@ -98,3 +99,39 @@ def test_a_scheduler_that_does_not_answer(run, monkeypatch):
         silent.bind(("127.0.0.1", 0))
         done = run(f"--scheduler tcp://127.0.0.1:{silent.getsockname()[1]}")
     assert done.exit_code == 2 and "Cannot reach a Dask scheduler" in done.output
+
+
+def test_the_analysis_file_takes_the_same_options(run):
+    Path("job").mkdir()
+    Path("job/analysis.toml").write_text(
+        """format = 1
+        [model]
+        kind = "ebp"
+        data = "../sample.csv"
+        census = "../census.parquet"
+        formula = "y ~ x + kind"
+        area = "area"
+        transform = "rank"
+        method = "henderson"
+        error_model = "members"
+        threshold = { low = 10, high = 20 }
+        levels = ["region"]
+        benchmark_all = true
+        replicates = 3
+        checkpoint = "work"
+        [output]
+        result = "fit.sae"
+        """
+    )
+    for _ in range(2):
+        done = CliRunner().invoke(cli, ["run", "job/analysis.toml"])
+        assert done.exit_code == 0, done.output
+    options = {"transform": "rank", "method": "henderson", "error_model": "members", "benchmark": True}
+    expected = ebp(threshold={"low": 10, "high": 20}, levels=["region"], mse=sa.Bootstrap(3), **options)
+    same(sa.load("job/fit.sae").at("region"), expected.at("region"), rtol=1e-6)
+    assert list(Path("job/work").glob("round0-*"))
+
+
+def test_the_error_model_runs_no_code(run):
+    done = run("--error-model open('x','w')")
+    assert done.exit_code and "open" in done.output and not Path("x").exists()
