@@ -39,10 +39,12 @@ def population(seed=0):
 
 
 def sample(people, drawn, nonresponse, rng):
-    """With nonresponse, the young answer least, and the weights do not know."""
+    """With nonresponse, the young answer least, and the weights do not know. Every job has a row."""
     psus = np.argsort(rng.random((STRATA, CLUSTERS)))[:, :drawn] + CLUSTERS * np.arange(STRATA)[:, None]
     rows = psus.reshape(-1, 1) * UNITS + np.argsort(rng.random((psus.size, UNITS)))[:, :TAKEN]
     table = people.iloc[rows.ravel()].assign(w=CLUSTERS / drawn * UNITS / TAKEN)
+    if table.job.nunique() < people.job.nunique():
+        return sample(people, drawn, nonresponse, rng)
     return table[rng.random(len(table)) < 0.55 + 0.08 * table.age] if nonresponse else table
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from survey_samples import MARGINS, STAGES, TARGETS, staged_records
+from survey_samples import MARGINS, STAGES, TARGETS, staged_records, with_jackknife
 
 import smallarea as sa
 
@@ -71,6 +71,26 @@ def test_what_was_calibrated_to_has_no_error(variance):
     fit = sa.direct(["sex", "hours", "score"], design, variance=variance)
     assert (fit.estimates.mse == 0).tolist() == [True, True, True, False]
     assert said(fit, "calibration fixes 'hours'")
+
+
+def test_the_size_of_a_post_stratum_is_exact():
+    design = sa.Survey(TABLE.assign(one=1), **STAGES).calibrate(MARGINS)
+    found = sa.direct("one", design, area="sex", indicators="total").estimates
+    assert_allclose(found[["lower", "upper"]], [[490, 490], [560, 560]])
+
+
+def test_an_area_that_no_replicate_splits_is_not_taken_for_exact():
+    table, names, scales = with_jackknife(TABLE.rename(columns={"school": "psu"}))
+    table["area"] = table.area.mask((table.stratum == 2) & (table.psu == 0), "hamlet")
+    design = sa.Survey(table, weights="w", replicates=names, replicate_scale=scales)
+    fit = sa.direct("score", design.calibrate({"stratum": {0: 300, 1: 400, 2: 600}}), area="area")
+    assert fit.estimates.mse.isna().tolist() == [False] * 4 + [True] and not said(fit, "fixes")
+
+
+def test_targets_by_the_codes_of_a_labelled_column(tmp_path):
+    TABLE.astype({"home": "category"}).to_stata(tmp_path / "a.dta", write_index=False)
+    design = sa.Survey(tmp_path / "a.dta", **STAGES).calibrate({"home": {0: 360, 1: 290, 2: 400}})
+    assert_allclose(design.weights, SURVEY.calibrate({"home": MARGINS["home"]}).weights)
 
 
 def test_the_bootstrap_of_a_calibrated_sample_does_not_follow_the_rows():

@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.special import expit
 
-from smallarea.base.arrays import Floats, Ints
+from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.types import Sparse
-from smallarea.models.direct.sampling import sums
+from smallarea.models.direct.sampling import inner, sums
 
 MET = 1e-8  # a target is met when it is missed by less than this, relative to Σ|wx|
 _CONVERGED = 1e-13
@@ -158,6 +158,17 @@ class Calibration:
     before: Floats
     ratio: Floats
     description: str
+
+    def fixes(self, rows: Ints, area: Ints, areas: int, scores: Floats) -> Bools:
+        """The areas whose estimates, with these `scores` in these `rows`, follow from the targets."""
+        equations, ratio = self.equations, np.where(self.ratio[rows] == 0, np.inf, self.ratio[rows])
+        by_cell = sparse.csr_array(
+            (scores / ratio, (equations.cell[rows], area)), (len(equations.values), areas)
+        )
+        products = inner(equations.x, by_cell)
+        explained = (products * equations.coefficients(self.before, products)).sum(axis=0)
+        squares = sums(area, (scores / ratio) ** 2 / self.before[rows], areas)
+        return (squares != 0) & (np.abs(squares - explained) <= 1e-10 * np.abs(squares))
 
     def again(self, weights: Floats) -> tuple[Floats, bool]:
         """A replicate's weights calibrated anew, and whether they meet the targets in the same way.

@@ -13,7 +13,7 @@ from smallarea.base.arrays import Bools, Floats
 from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError, counted
 from smallarea.base.types import ByArea, Table
-from smallarea.inputs.codebook import Missing
+from smallarea.inputs.codebook import Missing, value_labels_known
 from smallarea.inputs.columns import numeric_column
 from smallarea.inputs.key import parts
 from smallarea.inputs.names import spellings
@@ -219,7 +219,7 @@ class Survey:
             bounds: The least and the greatest ratio of a new weight to the old one.
         """
         design, distance = self._design, check_distance(method, bounds)
-        with notes.collected() as said:
+        with notes.collected() as said, value_labels_known():
             step = calibrated(design.with_labels(margin_columns(targets)), design.weights, targets, distance)
         arguments = {"targets": targets, "method": method} | ({} if bounds is None else {"bounds": bounds})
         return survey_with(

@@ -78,10 +78,10 @@ def precision_table(
     found: Estimates, domains: Domains, support: Support, level: float, **more: Floats | None
 ) -> pd.DataFrame:
     """The `estimates` frame with `n, deff, n_eff, model_variance, df`, and `more` columns after them."""
-    mse, repaired, exact = _usable_variance(found, domains, support)
+    mse, repaired = _usable_variance(found, domains, support)
     of_mean = mse / found.multiple**2 if found.mean_variance is None else found.mean_variance
     n_eff = np.where(repaired, domains.kish_size, ratio(found.spread.variance, of_mean))
-    n_eff = np.where(exact, np.inf, np.where(np.isnan(mse), np.nan, n_eff))
+    n_eff = np.where(support.exact, np.inf, np.where(np.isnan(mse), np.nan, n_eff))
     # With known sizes, equal responses still have the variance of the estimated size: keep the larger.
     own = np.where(mse > 0, mse, np.nan)
     pooled = np.fmax(found.spread.pooled / domains.kish_size * found.multiple**2, own)
@@ -113,8 +113,8 @@ def precision_table(
     return table.assign(cv=table["cv"].mask(repaired & (mse == 0)))
 
 
-def _usable_variance(found: Estimates, domains: Domains, support: Support) -> tuple[Floats, Bools, Bools]:
-    """The variance, NaN where the sample gives none; the areas of equal responses; and the exact ones."""
+def _usable_variance(found: Estimates, domains: Domains, support: Support) -> tuple[Floats, Bools]:
+    """The variance, NaN where the sample cannot give one; and the areas whose equal responses need repair."""
     if support.one_cluster.any():
         unit = "row" if (domains.n[support.one_cluster] == 1).all() else "cluster"
         warn(
@@ -138,12 +138,6 @@ def _usable_variance(found: Estimates, domains: Domains, support: Support) -> tu
     plain = found.spread.variance / np.maximum(domains.n, 1) * found.multiple**2
     floor = _NO_VARIANCE * plain if is_average else (_NO_VARIANCE * found.estimate) ** 2
     vanished = sampled & ~repaired & ~support.exact & (found.variance <= floor)
-    exact = support.exact
-    if domains.design.calibrations and is_average and vanished.any():
-        warn(
-            f"The calibration fixes {found.name!r} in {domains.name(vanished)}, so it has no sampling error."
-        )
-        exact, vanished = vanished, np.zeros_like(vanished)
     if vanished.any():
         warn(
             f"There is no variance estimate for {found.name!r} in {domains.name(vanished)}: it does not vary "
@@ -151,8 +145,8 @@ def _usable_variance(found: Estimates, domains: Domains, support: Support) -> tu
         )
     # What rounding leaves of a variance of zero would wreck a fit to the logarithms of the variances.
     rounded = repaired & (found.variance <= (_NO_VARIANCE * found.estimate) ** 2)
-    variance = np.where(rounded | (exact & is_average), 0, found.variance)
-    return np.where(sampled & ~vanished, variance, np.nan), repaired, exact
+    variance = np.where(rounded | (support.exact & is_average), 0, found.variance)
+    return np.where(sampled & ~vanished, variance, np.nan), repaired
 
 
 def _share_interval(

@@ -96,10 +96,25 @@ def _table(quantity: Quantity, found: Estimates, support: Support, level: float)
     domains, sizes, indicator = quantity.statistics.domains, quantity.statistics.sizes, quantity.indicator
     if indicator.kind == "total":
         found = replace(found, multiple=np.where(domains.weight_sum != 0, domains.weight_sum, np.nan))
+    if domains.design.calibrations and indicator.is_average:
+        support = _with_fixed(quantity, found.variance, support)
     table = precision_table(found, domains, support, level, size=sizes)
     if sizes is None or not indicator.is_average or indicator.kind == "total":
         return table
     return table.assign(total=found.estimate * sizes, total_se=table["se"] * sizes)
+
+
+def _with_fixed(quantity: Quantity, variance: Floats, support: Support) -> Support:
+    """An estimate that the targets of the calibration determine is exact."""
+    domains, scores = quantity.statistics.domains, quantity.scores
+    if not (fixed := variance < 1e-10 * domains.sums(scores**2)).any():
+        return support
+    fixed &= domains.design.calibrations[-1].fixes(
+        np.flatnonzero(domains.used), domains.area, domains.count, scores
+    )
+    if fixed.any():
+        warn(f"The calibration fixes {quantity.subject!r} in {domains.name(fixed)}: it has no error.")
+    return replace(support, exact=support.exact | fixed, one_cluster=support.one_cluster & ~fixed)
 
 
 def _covariance(quantities: Sequence[Quantity], variance: Variance) -> tuple[CovarianceOperator, Bools]:

@@ -119,7 +119,7 @@ def _margin(
         )
     require_unique(given.index, source, "Give each category once.")
     totals = numbers(given, "The count", _Categories(source, given.index))
-    own = pd.DataFrame({name: column(table, name, ROWS.source, "a target") for name in names})
+    own = table[[column(table, name, ROWS.source, "a target").name for name in names]]
     # A row without a weight may lack its category. It takes another row's, which changes no total.
     own = own if kept.all() else own.iloc[np.where(kept, np.arange(len(kept)), kept.argmax())]
     codes, labels = crossed_codes(own, names, "a target")
@@ -148,7 +148,7 @@ class _Categories(Rows):
 def _population(margins: Sequence[_Margin], rows: int) -> float:
     """The size of the population, on which the margins must agree."""
     sizes = [float(margin.counts.sum()) for margin in margins]
-    if np.ptp(sizes) > MET / 1e4 * sizes[0]:
+    if np.ptp(sizes) > MET / 10 * sizes[0]:
         shown = ", ".join(f"{quoted(m.name)} to {size:,.14g}" for m, size in zip(margins, sizes, strict=True))
         raise InputError(
             f"The margins disagree on the total of the population: they sum {shown}. Correct them, or scale "
@@ -167,9 +167,12 @@ def _equations(margins: Sequence[_Margin], totals: Sequence[_Total], kept: Bools
     sizes, figures = [len(margin.counts) for margin in margins], np.array([one.total for one in totals])
     codes = np.array([margin.codes for margin in margins], dtype=np.intp).reshape(-1, len(kept))
     values = np.array([one.values for one in totals]).reshape(-1, len(kept)).T
+    counts = [margin.counts for margin in margins]
     if margins:
+        population = _population(margins, int(kept.sum()))
+        counts = [own * (population / own.sum()) for own in counts]
         centres = np.median(values[kept], axis=0) if totals else figures
-        rest = figures - centres * _population(margins, int(kept.sum()))
+        rest = figures - centres * population
         values, figures = values - centres, np.where(np.abs(rest) < 1e-12 * np.abs(figures), 0, rest)
     cell: Ints = np.arange(len(kept))
     if not totals:
@@ -178,9 +181,7 @@ def _equations(margins: Sequence[_Margin], totals: Sequence[_Total], kept: Bools
             cell, keys = compact(cell * size + own, cells * size)
             cells = len(keys)
         codes, values = codes[:, first_rows(cell, cells)], np.zeros((cells, 0))
-    return Equations(
-        codes, sizes, values, cell, np.concatenate([*(margin.counts for margin in margins), figures])
-    )
+    return Equations(codes, sizes, values, cell, np.concatenate([*counts, figures]))
 
 
 def _unmet(
