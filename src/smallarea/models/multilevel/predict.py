@@ -274,7 +274,8 @@ class _Node:
             return np.zeros(len(self.variance))
         own = [block.third_cumulants(q.take(rows), self._state.at) for block, rows in linear.system.blocks]
         weights = np.where(q.variance > 1e-50, np.concatenate(own) / q.variance**3, 0)
-        common = abs(q.sites.precision) @ normal.row_factor
+        data = linear.system.blocks[0][1]
+        common = abs(q.sites.precision[data]) @ normal.row_factor[data]
         common /= np.linalg.norm(common) + 1e-300
         on_rows, on_targets = normal.row_factor @ common, self._shared @ common
         rows, members = linear.inside, linear.members
@@ -339,4 +340,5 @@ def _representatives(fit: Fit, numbers: int) -> tuple[Ints, Ints]:
         chosen.append(int((fit.weights * gaps).argmax()))
         gaps = np.minimum(gaps, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
     kept = np.unique(chosen)
-    return kept, ((points[:, None] - points[kept]) ** 2).sum(axis=2).argmin(axis=1)
+    # Rounded, so that the ties of a lattice are not broken by the last digits.
+    return kept, ((points[:, None] - points[kept]) ** 2).sum(axis=2).round(5).argmin(axis=1)

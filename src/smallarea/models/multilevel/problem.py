@@ -18,6 +18,7 @@ from smallarea.inputs.columns import Rows, positive_column
 from smallarea.inputs.design import Encoding, build_design
 from smallarea.inputs.formula import ModelFormula
 from smallarea.inputs.labels import label_codes, match_all
+from smallarea.inputs.periods import note_far_periods
 from smallarea.models.multilevel.bars import Bar
 from smallarea.models.multilevel.families import Gaussian
 from smallarea.models.multilevel.groups import Levels, distinct_rows, levels_of, times_of
@@ -180,6 +181,9 @@ def stacked(weights: Floats, design: Sparse) -> Sparse:
 def pose(sample: Sample) -> Problem:
     settings, groups = sample.settings, read_groups(sample)
     area = settings.keys[0]
+    for period in settings.keys[1:]:
+        if not any(bar.time and bar.time.column == period for bar in settings.bars):
+            note_far_periods(groups.labels[period])
     response = read_response(sample, Rows(DATA, groups.labels[area][groups.codes[area]]))
     targets = Levels.among({key: groups.labels[key] for key in settings.keys}, [groups.found])
     levels = []
