@@ -69,6 +69,23 @@ def test_mistakes_in_the_coordinates():
         located([(30.5, 60.5)], strip(["a"]).to_crs(3857).set_crs(None, allow_override=True))
 
 
+@pytest.mark.parametrize(
+    "argument", ["points", "shapes", "area", "longitude", "latitude", "within_km", "layer"]
+)
+def test_a_wrong_type_is_an_input_error(argument):
+    points = pd.DataFrame({"lon": [30.5], "lat": [60.5]})
+    call = {
+        "points": points,
+        "shapes": strip(["a"]),
+        "area": "district",
+        "longitude": "lon",
+        "latitude": "lat",
+    }
+    for value in (-1, "other", ["lon"], points[[]], object()):
+        with pytest.raises(sa.InputError):
+            sa.locate(**{**call, argument: value})
+
+
 def test_one_name_in_two_places(tmp_path):
     shapes = strip(["Central", "Hill", "Hill", "Central"], province=list("AAAB"))
     with pytest.warns(sa.SmallAreaWarning, match=r"have 'Central' in rows .*sa\.Key"):

@@ -43,9 +43,10 @@ class Key:
         return label_text(self.columns)
 
 
-def parts(*names: Hashable) -> list[Hashable]:
-    """The plain columns behind some names: those of a `Key` in its place, and none for None."""
-    groups = (name.columns if isinstance(name, Key) else (name,) for name in names if name is not None)
+def parts(*names: object) -> list[Hashable]:
+    """The plain columns behind some names: those of a `Key` in its place, and none for what is no name."""
+    given = (name for name in names if name is not None and isinstance(name, Hashable))
+    groups = (name.columns if isinstance(name, Key) else (name,) for name in given)
     return [part for group in groups for part in group]
 
 

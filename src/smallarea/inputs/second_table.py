@@ -29,7 +29,7 @@ def load_second(
     """
     used = [name for name in columns if isinstance(name, str | Key)]
     frame = load_table(table, argument, labels=[area], columns=used)
-    if first is None or area in frame.columns or not lacking_parts(area, frame.columns):
+    if first is None or not lacking_parts(area, frame.columns) or area in frame.columns:
         return frame
     found = {name: spelled(values) for name, values in frame.items() if name not in parts(*used)}
     return renamed(frame, area_columns_among(found, area, frame.columns, first, f"the {argument}"))

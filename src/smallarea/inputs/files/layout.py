@@ -287,7 +287,7 @@ def _without_total(
 
 
 def _sums(frame: pd.DataFrame, row: int) -> int:
-    """In how many columns the first (0) or the last (-1) `row` holds the sum of the others, up to rounding."""
+    """In how many columns the first (0) or last (-1) `row` holds the sum of the others, up to rounding."""
     count = 0
     for name, dtype in frame.dtypes.items():
         if dtype.kind not in "iuf":
@@ -298,5 +298,5 @@ def _sums(frame: pd.DataFrame, row: int) -> int:
             total = others.sum()
             total = total if math.isfinite(total) else others[np.isfinite(others)].sum()
         if own != 0 and math.isclose(own, total, rel_tol=2e-3):
-            count += np.count_nonzero(others[np.isfinite(others)]) > 1
+            count += int(np.count_nonzero(others[np.isfinite(others)]) > 1)
     return count
