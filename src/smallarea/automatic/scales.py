@@ -110,7 +110,7 @@ class Matched:
 
     def _of_share(self, t: Floats) -> Floats:
         spread = self.mean * (1 - self.mean)
-        exact = self.errors.mse <= 1e-9 * spread
+        exact = self.errors.mse <= 1e-14
         mean = np.where(exact, 0.5, self.mean)
         count = np.maximum(np.where(exact, 2, spread / np.where(exact, 1, self.errors.mse)) - 1, 0.5)
         value = betaincinv(count * mean, count * (1 - mean), ndtr(t))

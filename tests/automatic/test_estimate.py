@@ -1,0 +1,248 @@
+"""`sa.estimate` as a user meets it."""
+
+import pickle
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import smallarea as sa
+
+MADE = runpy.run_path(str(Path(__file__).parents[2] / "validation" / "populations.py"))
+FIGURES = ["estimate", "se", "lower", "upper"]
+
+_rng = np.random.default_rng(0)
+PEOPLE = MADE["country"](_rng, areas=36, size=200)
+PEOPLE["income"] = MADE["income"](PEOPLE, _rng)
+PEOPLE = PEOPLE.assign(poor=(PEOPLE.income < 800) * 1, north=PEOPLE.area // 18)
+SAMPLE = MADE["in_clusters"](PEOPLE, _rng, fraction=0.3).query("area != 7")
+CENSUS = PEOPLE[["area", "x", "z", "north"]]
+AREAS = CENSUS.groupby("area").mean().assign(people=CENSUS.groupby("area").size()).reset_index()
+CHAIN = sa.Graph.from_edges(pd.DataFrame({"area": range(35), "neighbor": range(1, 36)}))
+WAYS = {
+    "alone": ("{} ~ 1", {}),
+    "covariates": ("{} ~ x + z", {"covariates": AREAS}),
+    "census": ("{} ~ x + z", {"census": CENSUS}),
+}
+
+
+def design(table=SAMPLE):
+    return sa.Survey(table, weights="weight", clusters="psu")
+
+
+def fit(formula, table=SAMPLE, **more):
+    return sa.estimate(formula, design(table), area="area", **more)
+
+
+def choice(result, step):
+    return result.decisions.set_index("step").choice[step]
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("response", ["income", "poor"])
+def test_it_beats_the_survey_and_stays_in_range(response, way):
+    formula, given = WAYS[way]
+    table = fit(formula.format(response), **given).estimates
+    truth = PEOPLE.groupby("area")[response].mean()[table.index]
+    assert (7 in table.index) == (way != "alone")
+    assert ((table.lower >= 0) & (table.lower < table.estimate) & (table.estimate < table.upper)).all()
+    assert response == "income" or (table.upper <= 1).all()
+    assert truth.between(table.lower, table.upper).mean() > 0.85
+    errors = (table[["estimate", "direct"]].sub(truth, axis=0) ** 2).dropna().mean()
+    assert errors.estimate < errors.direct
+    assert_allclose(table.direct.dropna(), sa.direct(response, design(), area="area").estimates.estimate)
+
+
+@pytest.mark.parametrize("more", [{}, {"indicators": "poverty_gap"}])
+def test_order_and_units_do_not_matter(more):
+    first = fit("income ~ x + z", census=CENSUS, graph=CHAIN, **more).estimates[FIGURES]
+    table = SAMPLE.eval("income = income * 1e6\nx = x / 1e9\nweight = weight * 1e6").iloc[::-1]
+    census = CENSUS.eval("x = x / 1e9").sample(frac=1, random_state=0)
+    second = fit("income ~ x + z", table, census=census, graph=CHAIN, **more).estimates[FIGURES]
+    assert_allclose(second / (1 if more else 1e6), first, rtol=1e-5)
+
+
+def test_cells_give_what_their_units_give():
+    cells = CENSUS.groupby(["area", "z"]).size().rename("units").reset_index()
+    assert_allclose(
+        fit("poor ~ z", census=cells, size="units").estimates[FIGURES],
+        fit("poor ~ z", census=CENSUS).estimates[FIGURES],
+    )
+
+
+@pytest.mark.parametrize("response", ["income", "poor"])
+def test_an_area_that_was_sampled_whole_is_known(response):
+    table = pd.concat([SAMPLE, PEOPLE.query("area == 7").assign(weight=1.0, psu=lambda t: t.cluster)])
+    found = fit(f"{response} ~ x", table, census=CENSUS).estimates.loc[7, ["estimate", "lower", "upper"]]
+    assert_allclose(found.astype(float), PEOPLE.query("area == 7")[response].mean(), rtol=1e-6)
+
+
+def test_an_area_of_zeros_uses_its_data():
+    area = SAMPLE.area.value_counts().index[0]
+    row = fit("poor", SAMPLE.assign(poor=SAMPLE.poor * (SAMPLE.area != area))).estimates.loc[area]
+    assert 0 < row.estimate < row.synthetic / 2
+    assert row.se > 0
+
+
+def test_clusters_count_also_through_replicate_weights():
+    rng = np.random.default_rng(1)
+    table = SAMPLE.assign(y=SAMPLE.c + SAMPLE.e / 2)
+    counts = rng.poisson(1, (table.psu.max() + 1, 60))[table.psu]
+    table = table.assign(**{f"r{k}": table.weight * (1 + (counts[:, k] - 1) / 4) for k in range(60)})
+    surveys = {
+        "clusters": design(table),
+        "rows": sa.Survey(table, weights="weight"),
+        "replicates": sa.Survey(table, weights="weight", replicates="r*", replicate_scale=16 / 60),
+    }
+    found = {name: sa.pooled_variances("y", survey, area="area").median() for name, survey in surveys.items()}
+    assert min(found["clusters"], found["replicates"]) > 2.5 * found["rows"]
+
+
+def test_pooled_variances_serve_fay_herriot():
+    variances = sa.pooled_variances("poor ~ x", design(), area="area", covariates=AREAS)
+    direct = sa.direct("poor", design(), area="area")
+    table = sa.fay_herriot("poor ~ x", direct, covariates=AREAS, variance=variances).estimates
+    assert (variances.dropna() > 0).all()
+    assert table.in_sample.sum() == SAMPLE.area.nunique()
+
+
+def test_a_spatial_effect_is_added_only_where_there_is_one():
+    smooth = fit("y", SAMPLE.assign(y=np.sin(SAMPLE.area / 4) + SAMPLE.e), graph=CHAIN)
+    assert choice(smooth, "spatial effect") == "added"
+    assert smooth.estimates.estimate[7] == pytest.approx(np.sin(7 / 4), abs=0.35)
+    rough = fit("y", SAMPLE.assign(y=SAMPLE.area % 2 + SAMPLE.e), graph=CHAIN)
+    assert choice(rough, "spatial effect") == "left out"
+
+
+def test_a_census_and_covariates_go_together():
+    secret = pd.DataFrame({"area": range(36), "lights": PEOPLE.groupby("area").u.first()})
+    table = SAMPLE.assign(y=SAMPLE.u + SAMPLE.x + SAMPLE.e)
+    both = fit("y ~ x + lights", table, census=CENSUS, covariates=secret).estimates
+    assert both.se[7] < fit("y ~ x", table, census=CENSUS).estimates.se[7] / 2
+
+
+@pytest.mark.parametrize("name", ["poverty, outliers", "poverty, the poor oversampled"])
+def test_poverty_rates_hold_where_the_model_is_wrong(name):
+    found = MADE["scores"](MADE["STUDIES"][name], 6).loc["census"]
+    assert found.cover > 90
+    assert abs(found.bias) < 10
+    assert found.rmse < 50
+
+
+def test_several_indicators_are_those_of_single_calls():
+    names = ["mean", "total", "head_count", "median"]
+    with pytest.warns(sa.SmallAreaWarning):  # of ebp, for the median
+        whole = fit("income ~ x + z", census=CENSUS, indicators=names, threshold=800)
+    alone = fit("income ~ x + z", census=CENSUS, indicators="head_count", threshold=800)
+    assert_frame_equal(whole["head_count"].estimates[FIGURES], alone.estimates[FIGURES])
+    assert_allclose(whole["total"].estimates.upper, whole["mean"].estimates.upper * AREAS.people)
+    assert whole["median"].estimates.estimate.corr(PEOPLE.groupby("area").income.median()) > 0.8
+    assert "transformation (head_count)" in list(whole.decisions.step)
+    assert len(sa.aggregate(whole["head_count"], by="north").estimates) == 2
+    with pytest.raises(sa.InputError, match="one at a time"):
+        sa.diagnose(whole)
+
+
+def test_a_poverty_line_may_be_a_column():
+    by_column = fit("income", SAMPLE.assign(line=800), indicators="head_count", threshold="line")
+    assert_allclose(by_column.estimates[FIGURES], fit("poor").estimates[FIGURES])
+
+
+def test_areas_may_have_a_key():
+    def keyed(table):
+        return table.assign(district=table.area % 18).drop(columns="area")
+
+    key = sa.Key("north", "district")
+    for given in ("covariates", "census"):
+        table = {"covariates": AREAS.astype({"north": int}), "census": CENSUS}[given]
+        found = sa.estimate("poor ~ x", design(keyed(SAMPLE)), area=key, **{given: keyed(table)}).estimates
+        assert found.index.names == ["north", "district"]
+        assert_allclose(found[FIGURES], fit("poor ~ x", **{given: table}).estimates[FIGURES])
+
+
+def test_incomplete_rows_are_refused_or_dropped():
+    gaps = SAMPLE.assign(x=SAMPLE.x.mask(SAMPLE.e > 2))
+    with pytest.raises(sa.InputError, match="'x'"):
+        fit("poor ~ x", gaps, census=CENSUS)
+    with pytest.warns(sa.SmallAreaWarning, match="Dropped"):
+        found = fit("poor ~ x", gaps, census=CENSUS, on_missing="drop")
+    assert_allclose(found.estimates[FIGURES], fit("poor ~ x", gaps.dropna(), census=CENSUS).estimates[FIGURES])
+
+
+@pytest.mark.parametrize("column", ["poor", "area"])
+def test_rows_without_a_response_or_an_area_are_reported(column):
+    with pytest.warns(sa.SmallAreaWarning, match="do not count"):
+        found = fit("poor", SAMPLE.assign(**{column: SAMPLE[column].mask(SAMPLE.e > 2)}))
+    assert_allclose(found.estimates[FIGURES], fit("poor", SAMPLE[SAMPLE.e <= 2]).estimates[FIGURES])
+
+
+def test_sizes_and_the_level_change_the_intervals():
+    def width(**more):
+        table = fit("poor ~ x", covariates=AREAS, **more).estimates
+        return (table.upper - table.lower).mean()
+
+    assert width(level=0.8) < width() != width(size="people")
+
+
+def test_the_tools_take_a_stored_result(tmp_path):
+    made = fit("poor ~ x + z", census=CENSUS)
+    for copy in (sa.load(sa.save(made, tmp_path / "fit.sae")), pickle.loads(pickle.dumps(made))):
+        assert_frame_equal(copy.decisions, made.decisions)
+        assert_frame_equal(sa.draws(copy, 5), sa.draws(made, 5))
+        assert sa.cross_validate(copy, 3).score == sa.cross_validate(made, 3).score
+        assert str(sa.diagnose(copy)) == str(sa.diagnose(made))
+    assert_allclose(np.diag(made.covariance()), made.estimates.mse)
+    assert_allclose(sa.exceedance(made, made.estimates.upper), 0.025, atol=1e-6)
+
+
+def test_selection_keeps_the_covariate_that_matters():
+    chosen = sa.select(fit("income ~ x + north", covariates=AREAS), folds=3)
+    assert "x" in chosen.coefficients.index
+
+
+def test_one_cluster_in_each_area_is_reported():
+    with pytest.warns(sa.SmallAreaWarning, match="more than one cluster"):
+        sa.estimate("poor", design(), area="psu")
+
+
+@pytest.mark.parametrize(
+    ("formula", "more", "message"),
+    [
+        ("poor ~ x", {}, "does not give by area"),
+        ("poor ~ x - 1", {"census": CENSUS}, "intercept"),
+        ("I(0 * poor) ~ 1", {}, "in every row"),
+        ("poor ~ x", {"covariates": CENSUS}, "goes in census="),
+        ("poor ~ x", {"covariates": AREAS[1:]}, "0"),
+        ("poor ~ x", {"census": CENSUS, "covariates": AREAS}, "serves the terms"),
+        ("poor ~ C(people)", {"covariates": AREAS[AREAS.area.isin(SAMPLE.area)].assign(people=lambda t: t.area)}, "too few"),
+        ("poor", {"on_missing": "drop"}, "needs census="),
+        ("poor", {"graph": CHAIN, "shapes": "map.shp"}, "one way only"),
+        ("poor", {"covariates": AREAS.assign(people=2), "size": "people"}, "more sampled units"),
+        ("income", {"indicators": "total"}, "sizes"),
+        ("income", {"indicators": "gini"}, "census="),
+        ("income", {"indicators": "head_count", "threshold": 1}, "same units"),
+    ],
+)
+def test_bad_input_is_refused_with_a_remedy(formula, more, message):
+    with pytest.raises(sa.InputError, match=message):
+        fit(formula, **more)
+
+
+def test_one_row_for_each_area_is_refused():
+    with pytest.raises(sa.InputError, match="fay_herriot"):
+        fit("income", SAMPLE.drop_duplicates("area"))
+
+
+def test_the_command_gives_what_the_function_gives(tmp_path):
+    SAMPLE.to_csv(tmp_path / "survey.csv", index=False)
+    CHAIN.edges.to_csv(tmp_path / "links.csv", index=False)
+    flags = "estimate survey.csv --weights weight --clusters psu --area area --formula poor --neighbors links.csv -o out.csv"
+    subprocess.run([sys.executable, "-m", "smallarea", *flags.split()], cwd=tmp_path, check=True)
+    found = pd.read_csv(tmp_path / "out.csv").set_index("area")
+    assert_allclose(found[FIGURES], fit("poor", graph=CHAIN).estimates[FIGURES].loc[found.index])
