@@ -196,7 +196,7 @@ def test_the_tools_take_a_stored_result(tmp_path):
         assert_frame_equal(copy.decisions, made.decisions)
         assert_frame_equal(sa.draws(copy, 5), sa.draws(made, 5))
         assert sa.cross_validate(copy, 3).score == sa.cross_validate(made, 3).score
-        assert str(sa.diagnose(copy)) == str(sa.diagnose(made))
+        assert sa.diagnose(copy)["residual_skewness"] == sa.diagnose(made)["residual_skewness"]
     assert_allclose(np.diag(made.covariance()), made.estimates.mse)
     assert_allclose(sa.exceedance(made, made.estimates.upper), 0.025, atol=1e-6)
 

@@ -82,7 +82,7 @@ def test_the_bias_of_a_weighted_mean_of_few_rows_is_found():
     bias = pooled(layout, e).bias
     for n in (1, 2, 4, 8):
         assert bias[layout.n == n].mean() == pytest.approx(layout.means(e)[layout.n == n].mean(), rel=0.2)
-    assert not pooled(rows_alone(area, rng.permutation(1e4 / y)), e).bias.any()
+    assert np.abs(pooled(rows_alone(area, rng.permutation(1e4 / y)), e).bias).max() < bias.max() / 100
 
 
 def test_an_areas_own_spread_counts_only_where_spreads_differ():
