@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from smallarea.models.bayes.parameters import _gamma_above
+from smallarea.models.bayes.exact.variances import _gamma_above
 from smallarea.numerics.mixture import Mixture
 
 

@@ -13,6 +13,7 @@ from smallarea.numerics.hermite import normal_rule
 
 _NEGLIGIBLE = 1e-10
 _MANY_DF = 1000
+_SMALL = 10_000
 _ROOT_2PI = float(np.sqrt(2 * np.pi))
 
 
@@ -40,11 +41,6 @@ class Mixture:
     def variance(self) -> Floats:
         return self.weights @ (self.variances + (self.means - self.mean) ** 2)
 
-    def take(self, nodes: Ints, weights: Floats) -> "Mixture":
-        """Some of the components, with new weights."""
-        df, bends = (None if values is None else values[nodes] for values in (self.df, self.bends))
-        return Mixture(weights, self.means[nodes], self.variances[nodes], df, bends)
-
     def carried(self, function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
         """The mean and variance of a function of the logistic kind, for normal or bent components.
 
@@ -71,19 +67,33 @@ class Mixture:
         return np.clip(self.weights @ self._standard(standard, slice(None), upper=True)[0], 0, 1)
 
     def quantile(self, probability: float) -> Floats:
+        return np.asarray(self.quantiles([probability])[0])
+
+    def quantiles(self, probabilities: list[float]) -> Floats:
+        """One row for each probability. A small mixture is repeated, so that one search finds them all."""
+        nodes, count = np.flatnonzero(self.weights >= _NEGLIGIBLE), len(probabilities)
+        if count > 1 and self.means.size > _SMALL:
+            return np.array([self.quantile(probability) for probability in probabilities])
+        means, variances = np.tile(self.means[nodes], count), np.tile(self.variances[nodes], count)
+        bends = None if self.bends is None else np.tile(self.bends[nodes], count)
+        weights, df = (
+            self.weights[nodes] / self.weights[nodes].sum(),
+            None if self.df is None else self.df[nodes],
+        )
+        scores = np.repeat(ndtri(probabilities), self.means.shape[1])
+        return Mixture(weights, means, variances, df, bends)._at_scores(scores).reshape(count, -1)
+
+    def _at_scores(self, scores: Floats) -> Floats:
         """Newton's method on the normal scores of the distribution function, which are nearly linear."""
-        if (self.weights < _NEGLIGIBLE).any():
-            nodes = np.flatnonzero(self.weights >= _NEGLIGIBLE)
-            return self.take(nodes, self.weights[nodes] / self.weights[nodes].sum()).quantile(probability)
-        score, width = float(ndtri(probability)), self.weights @ self._sd
-        values = self._near_quantile(score, width)
+        width = self.weights @ self._sd
+        values = self._near_quantile(scores, width)
         low, high = np.full(len(values), -np.inf), np.full(len(values), np.inf)
         rows = np.flatnonzero((self.variances > 0).all(axis=0))
         for attempt in range(200):
             if not len(rows):
                 break
             which = slice(None) if len(rows) == len(values) else rows
-            now, sd = values[rows], self._sd[:, which]
+            now, sd, score = values[rows], self._sd[:, which], scores[rows]
             below, density = self._standard((now - self.means[:, which]) / sd, which, upper=False)
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 reached = ndtri(np.minimum(self.weights @ below, 1))
@@ -103,7 +113,7 @@ class Mixture:
             rows = rows[abs(values[rows] - now) > np.where(inside, 1e-4, 1e-8) * width[rows]]
         return values
 
-    def _near_quantile(self, z: float, width: Floats) -> Floats:
+    def _near_quantile(self, z: Floats, width: Floats) -> Floats:
         """A start: Cornish and Fisher's expansion where a mixture is nearly normal, so one step is enough."""
         plain = self.means[self.weights.argmax()] + z * width
         if self.bends is not None:

@@ -32,21 +32,24 @@ class Quadratic:
         """|`target` − `root` β|²."""
         return float(((self.target - self.root @ beta) ** 2).sum())
 
-    def combined(self, gram: Floats, moments: Floats) -> tuple[Floats, Floats, float]:
+    def combined(self, gram: Floats, moments: Floats) -> tuple[Floats, Floats, Floats]:
         """With the factor exp(β′`moments` − ½β′`gram`β) too: Eβ, R with R′R = Var β, and −log det Var β.
 
+        `gram` and `moments` may be stacks.
         Added to `gram`, a precision that all but fixes one coefficient would wipe out what the data say of
         the others. On the axes of that precision it touches only the diagonal.
         """
         root, target, axes = self.root, self.target, None
-        if np.vdot(root, root) > _STIFF * np.trace(gram):
+        if np.vdot(root, root) > _STIFF * np.einsum("...ii", gram).min():
             left, values, axes = np.linalg.svd(root)
             root, target = values[:, None] * np.eye(len(values), len(axes)), (target @ left)[: len(values)]
-            gram, moments = axes @ gram @ axes.T, axes @ moments
+            gram, moments = axes @ gram @ axes.T, moments @ axes.T
         factor = np.linalg.cholesky(gram + root.T @ root)
         half = np.linalg.inv(factor)
-        mean = half @ (moments + root.T @ target) @ half
-        logdet = 2 * float(np.log(np.diag(factor)).sum())
+        mean = np.einsum(
+            "...ij,...i->...j", half, np.einsum("...ij,...j->...i", half, moments + target @ root)
+        )
+        logdet = 2 * np.log(np.einsum("...ii->...i", factor)).sum(axis=-1)
         return (mean, half, logdet) if axes is None else (mean @ axes, half @ axes, logdet)
 
     @property

@@ -30,11 +30,11 @@ def dense(log_prior, y=TABLE["y"], psi=TABLE["psi"], precision=FLAT, mean=None):
     return ref.DensePosterior(X[SEEN], np.eye(19)[SEEN], np.asarray(y)[SEEN], X, cases, mean)
 
 
-def assert_matches(result, exact, tolerance):
+def assert_matches(result, exact, tolerance, shared=2):
     table, sd = result.estimates, np.sqrt(np.diag(exact.covariance))
     assert_allclose(table["estimate"] / sd, exact.mean / sd, atol=tolerance, rtol=0)
     assert_allclose(
-        result.covariance() / np.outer(sd, sd), exact.covariance / np.outer(sd, sd), atol=2 * tolerance
+        result.covariance() / np.outer(sd, sd), exact.covariance / np.outer(sd, sd), atol=shared * tolerance
     )
     for name, share in (("lower", 0.025), ("median", 0.5), ("upper", 0.975)):
         assert_allclose(exact.below(table[name].to_numpy()), share, atol=tolerance)
@@ -102,7 +102,7 @@ def test_bym2_with_an_island_and_several_components():
     )
     exact = ref.DensePosterior(X[SEEN], np.eye(19)[SEEN], TABLE["y"].to_numpy()[SEEN], X, cases)
     result = fit(effects=sa.BYM2(ref.graph(), sa.PC(0.6, 0.5)), prior=sa.PC(3))
-    assert_matches(result, exact, 2e-3)
+    assert_matches(result, exact, 2e-3, shared=4)  # the engine keeps the correlations of 24 nodes
     assert result.parameters["phi"] == pytest.approx(exact.weights @ np.array(grid)[:, 1], abs=2e-3)
     drawn, sd = sa.draws(result, 6000), result.estimates["se"].to_numpy()
     assert_allclose(drawn.mean() / sd, exact.mean / sd, atol=0.05)
@@ -262,12 +262,17 @@ def test_a_prior_with_steps():
     assert_allclose(result.estimates["estimate"], exact.mean, atol=2e-3)
 
 
-def test_a_thinned_rule_keeps_the_covariance(monkeypatch):
-    effects = sa.BYM2(ref.graph())
-    monkeypatch.setattr("smallarea.models.bayes.nodes._AFFORDABLE", np.inf)
-    whole = fit(effects=effects).covariance()
-    monkeypatch.setattr("smallarea.models.bayes.nodes._AFFORDABLE", 0)
-    pd.testing.assert_frame_equal(fit(effects=effects).covariance(), whole, atol=2e-3)
+def test_a_short_gauss_rule_keeps_the_posterior(monkeypatch):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"area": range(200), "x": rng.normal(size=200), "psi": rng.uniform(0.2, 2, 200)})
+    table["y"] = (rng.normal(size=200) * np.sqrt(0.5 + table["psi"])).mask(table.index < 5)
+    short = fit(table)
+    monkeypatch.setattr("smallarea.models.bayes.exact.solve._COUNTS", ())
+    whole = fit(table)
+    assert len(pickle.dumps(short)) < len(pickle.dumps(whole))
+    assert_allclose(short.estimates.astype(float), whole.estimates.astype(float), atol=1e-6, rtol=1e-5)
+    assert_allclose(short.covariance(), whole.covariance(), atol=1e-7)
+    assert_allclose(short.statistics, whole.statistics)
 
 
 @pytest.mark.parametrize("precision", [1e10, 1e16, 1e22])

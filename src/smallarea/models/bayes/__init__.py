@@ -1,1 +1,1 @@
-"""Priors, and the posterior over the variance parameters, for both levels."""
+"""The Bayesian fits of `fay_herriot` and `nested_error`: priors, two solvers and results."""

@@ -1,26 +1,23 @@
 """Hierarchical Bayes for the Fay-Herriot and the nested error model, with independent or BYM2 effects."""
 
 import numpy as np
-from scipy.special import gammaln
 
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.options import PC, Bayes, ScaledInvChi2
-from smallarea.models.bayes import information
-from smallarea.models.bayes.hierarchy import Hierarchy, UnitRows, integrate_noise
-from smallarea.models.bayes.inference import Inference, Request, report, variance_of
-from smallarea.models.bayes.nodes import Grid, Node, Visit, explore, review_coefficient_prior
-from smallarea.models.bayes.posterior import Conditionals, Joint, Posterior
-from smallarea.models.bayes.quadrature import Rule
+from smallarea.inputs.options import PC, Bayes
+from smallarea.models.bayes.exact import solve as exact
+from smallarea.models.bayes.hierarchy import Hierarchy, UnitRows
+from smallarea.models.bayes.inference import Inference, Priors, Request, Solution, report, variance_of
+from smallarea.models.bayes.latent import spatial
+from smallarea.models.bayes.review import review_error_prior
 from smallarea.models.multilevel.priors import (
     VariancePrior,
     coefficient_prior,
     require_computable,
     variance_prior,
 )
-from smallarea.numerics.mixture import Mixture
-from smallarea.numerics.quadratic import LOG_2PI, Quadratic
+from smallarea.numerics.quadratic import Quadratic
 from smallarea.numerics.scales import IdentityScale, LogitScale, LogScale, Scale
 
 
@@ -40,71 +37,25 @@ def infer(
     if given is None and model.structure is not None:
         given = PC(1.0 if isinstance(scale, LogitScale) else spread, 0.01)
     prior = variance_prior(given, "ratio" if model.units else "sigma2_u", start, spread)
-    density = _Density(model, coefficients, prior, method.error)
-    tail = np.inf
+    if model.units:
+        _require_noise(model, method, coefficients)
     if method.ratio in (None, "mean"):
-        tail = prior.tail(model.between_df(coefficients))
-        grid = _integrated(density, request, start, tail)
-    if method.ratio is not None:
-        value = _posterior_mean(grid, tail) if method.ratio == "mean" else _plugged_in(density, method, start)
-        grid, tail = _single(density, value), np.inf
-    review_coefficient_prior(model, coefficients, grid)
-    _review_error_prior(model, method.error)
-    marginals = grid.mixture(lambda node: (node.mean, node.variance))
-    factors = np.array([1.0 if node.noise is None else node.noise.mean for node in grid.nodes])
-    kept = Conditionals((model,), coefficients, grid.variances, grid.phis, factors)
-    posterior = Posterior(Joint(marginals, kept, np.arange(len(factors))), scale)
-    signal = grid.variances[:, None] * model.effect_scale
-    with np.errstate(invalid="ignore"):
-        gamma = grid.rule.weights @ np.where(model.psi == 0, 1.0, signal / (signal + model.psi))
-    return report(
-        request,
-        grid,
-        posterior,
-        _carried_back(marginals, scale, model, request, tail),
-        slope=None if isinstance(scale, IdentityScale) else scale.slope(marginals.mean),
-        statistics=_area_criteria(model, marginals) if rows is None else _unit_criteria(kept, grid, rows),
-        tail=tail,
-        gamma=gamma if model.structure is None else None,
-    )
+        prior.require_proper_posterior(model.between_df(coefficients), int(np.isfinite(model.psi).sum()))
+        _require_room_at_zero(model, prior, request)
+    priors = Priors(prior, coefficients, request.mixing_on(model.structure))
+    found = (exact if model.structure is None else spatial).solve(model, request, priors, start, rows)
+    review_error_prior(model, method.error)
+    return report(request, priors, found, scale, _carried_back(found, scale, model, request))
 
 
-class _Density:
-    """The posterior of the variance parameters, with β, the effects and σ²ₑ integrated out."""
-
-    def __init__(
-        self, model: Hierarchy, coefficients: Quadratic, prior: VariancePrior, error: ScaledInvChi2 | None
-    ) -> None:
-        self.model, self.coefficients, self.prior = model, coefficients, prior
-        self._df: float = model.units - model.x.shape[1] + len(coefficients.root)
-        self._squares, self._constant = model.rss, 0.0
-        if error is not None:
-            self._df, self._squares = self._df + error.df, model.rss + error.df * error.scale
-            self._constant = error.df / 2 * np.log(error.df * error.scale / 2) - gammaln(error.df / 2)
-        if model.units and (self._df <= 2 or self._squares <= 1e-26 * (model.y**2 / model.psi).sum()):
-            raise InputError(
-                f"The {counted(model.units, 'sampled unit')} leave too little variation within areas, after "
-                "the covariates, for the posterior of the unit variance to be proper with a finite mean. "
-                "Use fewer covariates, or give it a prior: sa.Bayes(error=sa.ScaledInvChi2(df, scale))."
-            )
-
-    def __call__(self, variance: float, phi: float = 0.0, *, fixed: bool = False) -> Visit:
-        """The model at a variance or ratio. One that is `fixed` has no prior."""
-        model, prior = self.model, self.prior
-        latent = model.latent(variance, phi, self.coefficients)
-        log_prior = 0.0 if fixed else prior.log_density(variance)
-        noise = None
-        if model.units:
-            squares = self._squares + max(latent.rss, 0.0)
-            noise = plain = integrate_noise(self._df, squares)
-            likelihood = latent.log_constant + self._constant + plain.log_integral
-            if prior.rate is not None and not fixed:
-                noise = integrate_noise(self._df, squares, prior.rate * np.sqrt(variance))
-                log_prior = noise.log_integral - plain.log_integral
-        else:
-            likelihood = latent.log_constant - latent.rss / 2
-        return Visit(
-            likelihood + log_prior, likelihood, lambda: Node.of(latent, model.goal.given(latent), noise)
+def _require_noise(model: Hierarchy, method: Bayes, coefficients: Quadratic) -> None:
+    df, scale = (method.error.df, method.error.scale) if method.error else (0.0, 0.0)
+    left = model.units - model.x.shape[1] + len(coefficients.root) + df
+    if left <= 2 or model.rss + df * scale <= 1e-26 * (model.y**2 / model.psi).sum():
+        raise InputError(
+            f"The {counted(model.units, 'sampled unit')} leave too little variation within areas, after the "
+            "covariates, for the posterior of the unit variance to be proper with a finite mean. Use fewer "
+            "covariates, or give it a prior: sa.Bayes(error=sa.ScaledInvChi2(df, scale))."
         )
 
 
@@ -145,15 +96,6 @@ def _orders_of_size(model: Hierarchy, rows: UnitRows | None) -> tuple[float, flo
     return start, float(np.std(y, ddof=1) if varies else np.sqrt(start))
 
 
-def _integrated(density: _Density, request: Request, start: float, tail: float) -> Grid:
-    model, prior = density.model, density.prior
-    seen = np.isfinite(model.psi)
-    prior.require_proper_posterior(model.between_df(density.coefficients), int(seen.sum()))
-    _require_room_at_zero(model, prior, request)
-    mixing = request.mixing_on(model.structure)
-    return explore(density, prior, mixing, start, watched=None if tail > 1.01 else seen)
-
-
 def _require_room_at_zero(model: Hierarchy, prior: VariancePrior, request: Request) -> None:
     """Each exact observation that the covariates fit with one to spare makes the likelihood grow as 1/σᵤ."""
     exact = model.psi == 0
@@ -169,66 +111,13 @@ def _require_room_at_zero(model: Hierarchy, prior: VariancePrior, request: Reque
         )
 
 
-def _posterior_mean(grid: Grid, tail: float) -> float:
-    if tail <= 1.01:
-        raise InputError(
-            f"With so few areas the prior ({grid.prior.description}) leaves the posterior mean infinite, so "
-            'ratio="mean" has nothing to plug in. Use ratio="reml" or None, or a proper prior such as sa.PC.'
-        )
-    return float(grid.rule.weights @ grid.variances)
-
-
-def _plugged_in(density: _Density, method: Bayes, start: float) -> float:
-    """The given value, or the one that maximises the likelihood with β and σ²ₑ integrated out."""
-    from scipy.optimize import minimize_scalar
-
-    if not isinstance(method.ratio, str):
-        return float(method.ratio or 0.0)
-    if density.model.between_df(density.coefficients) < 1:
-        raise InputError(
-            "REML needs more sampled areas than coefficients. Drop covariates, or give ratio= a number."
-        )
-
-    def deviance(log_value: float) -> float:
-        return -density(start * float(np.exp(log_value)), fixed=True).log_likelihood
-
-    scan = np.arange(-20.0, 21.0)
-    best = scan[np.argmin([deviance(point) for point in scan])]
-    found = minimize_scalar(deviance, bounds=(best - 1, best + 1), method="bounded", options={"xatol": 1e-9})
-    if (best == scan[0] or deviance(scan[0]) <= found.fun + 1e-8) and density.model.psi.all():
-        warn(
-            "The REML estimate of the area variance is 0, so the fit has no area effects. ratio=None "
-            "integrates instead."
-        )
-        return 0.0
-    return start * float(np.exp(found.x))
-
-
-def _single(density: _Density, value: float) -> Grid:
-    if value == 0 and not density.model.psi.all():
-        raise InputError(
-            "Bayes: ratio=0 cannot be used where a sampling variance is 0. Give a positive value."
-        )
-    rule = Rule.single(np.array([np.log(value) if value else -np.inf]))
-    return Grid(rule, [density(value, fixed=True).finish()], density.prior)
-
-
-def _review_error_prior(model: Hierarchy, error: ScaledInvChi2 | None) -> None:
-    df = model.units - int(np.isfinite(model.psi).sum()) - len(model.within.root)
-    if error is not None and df >= 3 and error.df >= 1 and not 0.01 < model.rss / df / error.scale < 100:
-        warn(
-            f"The scale of the prior on the unit variance, {error.scale:.3g}, is far from the variance "
-            f"within areas, about {model.rss / df:.3g}. It is a variance in the units of the response: "
-            "change sa.ScaledInvChi2's scale."
-        )
-
-
 def _carried_back(
-    marginals: Mixture, scale: Scale, model: Hierarchy, request: Request, tail: float
-) -> tuple[Floats, Floats]:
-    """The posterior mean and variance on the original scale."""
+    found: Solution, scale: Scale, model: Hierarchy, request: Request
+) -> tuple[Floats, Floats, Floats | None]:
+    """The posterior mean and variance on the original scale, and the slope of the way there."""
+    marginals, tail = found.joint.marginals, found.tail
     if isinstance(scale, IdentityScale):
-        return marginals.mean, variance_of(marginals, tail)
+        return marginals.mean, variance_of(marginals, tail), None
     weights, means, variances = marginals.weights, marginals.means, marginals.variances
     # The cost of a scale's quadrature is set by the widest normal, so nodes of like width go together.
     width = np.searchsorted([1, 9, 64], variances.max(axis=1))
@@ -247,43 +136,8 @@ def _carried_back(
             f"{listing(request.index[unsampled])} the estimate is the median, and the MSE is its square "
             "times the posterior variance of the logarithm."
         )
+        unsampled = unsampled if found.rows is None else unsampled[np.argsort(found.rows)]
         median = scale.inverse(marginals.quantile(0.5))
         estimate = np.where(unsampled, median, estimate)
         mse = np.where(unsampled, median**2 * variance_of(marginals, tail), mse)
-    return estimate, mse
-
-
-def _area_criteria(model: Hierarchy, marginals: Mixture) -> dict[str, float]:
-    """Over the sampled areas, except those without sampling error, which have no density."""
-    seen = np.isfinite(model.psi) & (model.psi > 0)
-    y, psi = model.y[seen], model.psi[seen]
-    points = (
-        information.normal_points((y - mean[seen]) ** 2 / psi, variance[seen] / psi)
-        for mean, variance in zip(marginals.means, marginals.variances, strict=True)
-    )
-    found = information.criteria(marginals.weights, points, log_factor=-float(np.log(psi).sum()) / 2)
-    at_mean = (LOG_2PI + np.log(psi) + (y - marginals.mean[seen]) ** 2 / psi).sum()
-    return information.summarized(*found, at_mean=float(at_mean))
-
-
-def _unit_criteria(kept: Conditionals, grid: Grid, rows: UnitRows) -> dict[str, float]:
-    """Over the sampled units, given the effects."""
-    weights = grid.rule.weights
-    unit = float(weights @ kept.factors)
-    scale = np.ones(len(rows.y)) if rows.error_scale is None else rows.error_scale
-
-    def points(k: int) -> information.Pointwise:
-        noise = grid.nodes[k].noise
-        assert noise is not None
-        mean, variance = kept.latent(k).rows(rows.x, rows.codes)
-        return information.student_points(
-            (rows.y - mean) ** 2 / (unit * scale), variance / scale, noise.shape, noise.rate / unit
-        )
-
-    nodes, shares, _ = grid.thinned(len(rows.y))
-    logdet = float(np.log(unit * scale).sum())
-    found = information.criteria(shares, map(points, nodes), log_factor=-logdet / 2)
-    beta = grid.coefficients()[0]
-    effects = weights @ np.array([node.effect_mean for node in grid.nodes])
-    squares = ((rows.y - rows.x @ beta - effects[rows.codes]) ** 2 / (unit * scale)).sum()
-    return information.summarized(*found, at_mean=float(len(rows.y) * LOG_2PI + logdet + squares))
+    return estimate, mse, scale.slope(marginals.mean)

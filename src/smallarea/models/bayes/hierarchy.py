@@ -7,11 +7,9 @@ ratio σ²ᵤ/σ²ₑ serves all values of σ²ₑ, and the integral over σ²�
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.kinds import kind
-from smallarea.models.bayes.latent import Effects, Latent, Target
 from smallarea.numerics.bym2 import Structure
 from smallarea.numerics.quadratic import LOG_2PI, Quadratic
 from smallarea.numerics.within import SplitDesign
@@ -26,11 +24,6 @@ class Goal:
     share: Floats | float = 1.0
     offset: Floats | float = 0.0
     extra: Floats | float = 0.0
-
-    def given(self, latent: Latent) -> Target:
-        target = latent.target(self.x, self.share, self.extra)
-        target.mean = target.mean + self.offset
-        return target
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,52 +89,11 @@ class Hierarchy:
             rss=float(summary.rss[0]),
         )
 
-    def latent(self, variance: float, phi: float, prior: Quadratic) -> Latent:
-        """The posterior of β and b at a `variance` σ²ᵤ, or at unit level a ratio, under β's `prior`."""
-        effects = Effects(self.psi, variance * self.effect_scale, phi, self.structure)
-        return Latent(effects, self.x, self.y, self.within + prior)
+    @property
+    def within_df(self) -> int:
+        """The degrees of freedom of `rss`."""
+        return self.units - int(np.isfinite(self.psi).sum()) - len(self.within.root)
 
     def between_df(self, prior: Quadratic) -> int:
         """The sampled areas, less the directions of β that only their means hold in place."""
         return int(np.isfinite(self.psi).sum()) - self.x.shape[1] + (self.within + prior).rank
-
-
-@dataclass(frozen=True)
-class Noise:
-    """The posterior of σ²ₑ at one node: its `mean`, and the gamma distribution of 1/σ²ₑ."""
-
-    mean: float
-    shape: float
-    rate: float
-    log_integral: float
-
-    @property
-    def df(self) -> float:
-        """The degrees of freedom of a normal whose variance is proportional to σ²ₑ."""
-        return max(2 * self.shape, 2.1)
-
-
-def integrate_noise(df: float, squares: float, pull: float | None = None) -> Noise:
-    """Integrate (σ²ₑ)^(−df/2) exp(−squares/2σ²ₑ) over log σ²ₑ, which is closed form.
-
-    With `pull` = rate × √ratio, the integrand has the exponential prior of σᵤ = √ratio × σₑ as a further
-    factor. The integral is then numerical, and the gamma distribution has the right first two moments.
-    """
-    from scipy.optimize import brentq
-
-    if pull is None:
-        shape, rate = df / 2, squares / 2
-        return Noise(rate / (shape - 1), shape, rate, float(gammaln(shape) - shape * np.log(rate)))
-    unit = squares / df  # s = log(σ²ₑ/unit)
-    c = pull * np.sqrt(unit)
-    mode = brentq(lambda s: df * np.exp(-s) - (df - 1) - c * np.exp(s / 2), -np.log(2 + 2 * c / df), 1.0)
-    width = (df * np.exp(-mode) / 2 + c * np.exp(mode / 2) / 4) ** -0.5
-    steps = np.arange(-24, 41) / 12
-    s = mode + 4 * width * np.sinh(steps)
-    logs = -(df - 1) * s / 2 - df * np.exp(-s) / 2 - c * np.exp(s / 2)
-    weights = np.exp(logs - logs.max()) * np.cosh(steps) * width / 3
-    total = weights.sum()
-    precision = weights @ np.exp(-s) / total
-    shape = precision**2 * total / (weights @ (np.exp(-s) - precision) ** 2)
-    log_integral = logs.max() + np.log(total * c / 2) - df * np.log(unit) / 2
-    return Noise(unit * (weights @ np.exp(s)) / total, shape, unit * shape / precision, float(log_integral))

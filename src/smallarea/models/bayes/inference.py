@@ -1,25 +1,23 @@
-"""What every Bayesian fit reports, from its nodes and the joint posterior of its areas."""
+"""What is asked of a Bayesian fit, what either solver gives back, and the fields of the result."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
-from smallarea.base.arrays import Floats
+from smallarea.base.arrays import Floats, Ints
 from smallarea.base.notes import warn
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.options import PC, Bayes
-from smallarea.models.bayes.nodes import Grid
-from smallarea.models.bayes.parameters import summarize_parameters
-from smallarea.models.bayes.posterior import Posterior
-from smallarea.models.multilevel.priors import coefficient_prior
+from smallarea.models.bayes.parameters import Marginal, density_table, summary_table
+from smallarea.models.bayes.posterior import JointMixture, Posterior
+from smallarea.models.multilevel.priors import VariancePrior
 from smallarea.numerics.bym2 import Mixing, Structure
 from smallarea.numerics.mixture import Mixture
+from smallarea.numerics.quadratic import Quadratic
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table
-from smallarea.results.uncertainty import FactoredErrors
-
-MSE_METHOD = "posterior variance"
+from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors, Inverse, Part, Predictive
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +39,54 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Inference:
-    """A Bayesian fit by area. `beta` is in the orthonormal basis; it and `effects` are posterior means.
+class Priors:
+    """Those of the variance, of the coefficients in the orthonormal basis, and of BYM2's φ."""
 
-    `facts` are lines for the summary, and `fields` are ready to be passed to `Contents`: the coefficients,
-    effects, parameters, statistics, tables, errors, predictive, mse_method and bayesian.
+    variance: VariancePrior
+    coefficients: Quadratic
+    mixing: Mixing | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """The posterior on the scale of the fit. `beta` is in the design's own columns.
+
+    If `joint` has the areas in an order of its own, `rows` gives each one's place there. The posterior of the
+    log variance falls as variance^−`tail`. `ratios` are the variances at the nodes of an exact solution.
     """
+
+    joint: JointMixture
+    beta: Mixture
+    beta_covariance: Floats
+    effects: Floats
+    effect_variances: Floats
+    parameters: dict[str, Marginal]
+    statistics: dict[str, float]
+    facts: dict[str, str]
+    tail: float = np.inf
+    rows: Ints | None = None
+    gamma: Floats | None = None
+    ratios: Floats | None = None
+
+
+class Fields(TypedDict):
+    """The fields of `Contents` that a Bayesian fit fills."""
+
+    coefficients: pd.DataFrame
+    coefficient_covariance: pd.DataFrame
+    random_effects: pd.DataFrame
+    parameters: dict[str, float]
+    statistics: dict[str, float]
+    tables: dict[str, pd.DataFrame]
+    errors: ErrorCovariance | None
+    predictive: Predictive | None
+    mse_method: str | None
+    bayesian: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """A Bayesian fit by area. `beta` is in the orthonormal basis; it and `effects` are posterior means."""
 
     estimate: Floats
     mse: Floats | None
@@ -54,14 +94,13 @@ class Inference:
     median: Floats
     beta: Floats
     effects: Floats
-    gamma: Floats | None
-    grid: Grid
+    solution: Solution
     facts: dict[str, str]
-    fields: dict[str, Any]
+    fields: Fields
 
-    def table(self, request: Request, **more: Any) -> pd.DataFrame:
+    def table(self, request: Request, **more: object) -> pd.DataFrame:
         """The `estimates` frame, with further columns as `estimates_table` takes them."""
-        more = {**more, "gamma": self.gamma, "median": self.median}
+        more = {**more, "gamma": self.solution.gamma, "median": self.median}
         return estimates_table(
             request.index, self.estimate, self.mse, request.level, interval=self.interval, **more
         )
@@ -69,127 +108,93 @@ class Inference:
 
 def report(
     request: Request,
-    grid: Grid,
-    posterior: Posterior,
-    moments: tuple[Floats, Floats],
-    *,
-    slope: Floats | None,
-    statistics: dict[str, float],
-    tail: float,
-    gamma: Floats | None = None,
+    priors: Priors,
+    found: Solution,
+    scale: Inverse,
+    moments: tuple[Floats, Floats, Floats | None],
 ) -> Inference:
-    """Assemble a fit from the estimates and MSEs in `moments`.
-
-    `slope` is the derivative of the back-transformation, and `tail` is as in `summarize_parameters`.
-    """
-    estimate, mse = moments
-    effects = grid.mixture(lambda node: (node.effect_mean, node.effect_variance))
-    parameters, tables = summarize_parameters(grid, request.level, tail)
-    beta, coefficients = _coefficients(request, grid, tail)
-    if tail <= 1.01:
+    """`moments` are the estimates, their MSEs and the slope of the scale's inverse, in the joint's order."""
+    estimate, mse, slope = moments
+    if found.tail <= 1.01:
         warn(
-            f"With so few areas the prior ({grid.prior.description}) leaves the posterior mean of the "
+            f"With so few areas the prior ({priors.variance.description}) leaves the posterior mean of the "
             "variance infinite, and with it the standard errors of coefficients, effects and unsampled "
             "areas. Medians and intervals hold. A proper prior, such as sa.Bayes(prior=sa.PC(u, 0.01)), "
             "avoids this."
         )
-    joint = posterior.joint
-    if len(joint.nodes) == len(grid.nodes):
-        joint = joint.thinned(*grid.thinned(len(estimate))[:2])
-    known = request.mse and np.isfinite(mse).all()
-    if grid.rule.marginals:
-        statistics = {
-            "log_marginal_likelihood": grid.rule.log_integral,
-            "integration_error": grid.rule.error,
-            **statistics,
-        }
-    fields = {
-        **coefficients,
-        "random_effects": effects_table(request.index, effects.mean, variance_of(effects, tail)),
-        "parameters": parameters,
-        "statistics": statistics,
-        "tables": tables,
-        "errors": FactoredErrors(mse, correlated=joint, slope=slope, costly=True) if known else None,
-        "predictive": posterior if request.mse else None,
-        "mse_method": MSE_METHOD if request.mse else None,
-        "bayesian": True,
-    }
+    posterior, rows = Posterior(found.joint, scale), slice(None) if found.rows is None else found.rows
+    errors: ErrorCovariance = FactoredErrors(mse, correlated=found.joint, slope=slope, costly=True)
+    predictive: Predictive = posterior
+    if found.rows is not None:
+        order = np.arange(len(found.rows))
+        errors, predictive = Part(errors, found.rows, order, order), Part(posterior, found.rows, order, order)
+    tables = {"parameter_posterior": summary_table(found.parameters, request.level)}
+    if request.method.ratio is None:
+        tables["prior_posterior"] = density_table(found.parameters, priors.variance, priors.mixing)
+    coefficients, covariance = _coefficients(request, found)
+    fields = Fields(
+        coefficients=coefficients,
+        coefficient_covariance=covariance,
+        random_effects=effects_table(request.index, found.effects, found.effect_variances),
+        parameters={name: one.mean for name, one in found.parameters.items()},
+        statistics=found.statistics,
+        tables=tables,
+        errors=errors if request.mse and np.isfinite(mse).all() else None,
+        predictive=predictive if request.mse else None,
+        mse_method="posterior variance" if request.mse else None,
+        bayesian=True,
+    )
+    shares = [0.5, (1 - request.level) / 2, (1 + request.level) / 2] if request.mse else [0.5]
+    median, *ends = (scale.inverse(values)[rows] for values in found.joint.marginals.quantiles(shares))
     return Inference(
-        estimate=estimate,
-        mse=mse if request.mse else None,
-        interval=posterior.interval(request.level) if request.mse else None,
-        median=posterior.quantile(0.5),
-        beta=beta,
-        effects=effects.mean,
-        gamma=gamma,
-        grid=grid,
-        facts=_facts(request, grid),
+        estimate=estimate[rows],
+        mse=mse[rows] if request.mse else None,
+        interval=(ends[0], ends[1]) if request.mse else None,
+        median=median,
+        beta=np.linalg.solve(request.encoding.to_basis, found.beta.mean),
+        effects=found.effects,
+        solution=found,
+        facts=_facts(request, priors, found),
         fields=fields,
     )
 
 
 def variance_of(mixture: Mixture, tail: float) -> Floats:
-    """The posterior variances. Where σ²ᵤ has no mean, those that grow with it are infinite."""
+    """The posterior variances, for nodes by increasing σ²ᵤ. Those that grow with it may be infinite."""
     if tail > 1.01:
         return mixture.variance
     middle = (len(mixture.weights) - 1 + int(mixture.weights.argmax())) // 2
     return np.where(mixture.variances[-1] > 100 * mixture.variances[middle], np.inf, mixture.variance)
 
 
-def _coefficients(request: Request, grid: Grid, tail: float) -> tuple[Floats, dict[str, pd.DataFrame]]:
-    """β in the basis, and its tables. `p` is twice the posterior probability of the less likely sign."""
-    basis, weights = request.encoding.to_basis, grid.rule.weights
-    mixture = grid.mixture(
-        lambda node: (basis @ node.beta, ((basis @ node.beta_covariance) * basis).sum(axis=1))
-    )
-    beta, covariance = grid.coefficients()
-    covariance = basis @ covariance @ basis.T
-    # That of a coefficient which its prior fixes may be less than the rounding of the others'.
-    np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
-    unbounded = np.isinf(variance_of(mixture, tail))
+def _coefficients(request: Request, found: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """`p` is twice the posterior probability of the less likely sign."""
+    mixture, covariance = found.beta, found.beta_covariance.copy()
+    unbounded = np.isinf(variance_of(mixture, found.tail))
     covariance[np.ix_(unbounded, unbounded)] = np.nan
     covariance[unbounded, unbounded] = np.inf
     tables = coefficient_tables(request.encoding.columns, mixture.mean, covariance, request.level)
-    mirrored = Mixture(weights, -np.sign(mixture.mean) * mixture.means, mixture.variances, mixture.df)
-    beyond = mirrored.above(np.zeros(len(basis)))
-    tables["coefficients"] = tables["coefficients"].assign(
-        p=2 * np.minimum(beyond, 1 - beyond),
-        lower=mixture.quantile((1 - request.level) / 2),
-        upper=mixture.quantile((1 + request.level) / 2),
-    )
-    return beta, tables
+    mirrored = Mixture(mixture.weights, -np.sign(mixture.mean) * mixture.means, mixture.variances, mixture.df)
+    beyond, normal = mirrored.above(np.zeros(len(covariance))), tables["coefficients"]
+    ends = mixture.quantiles([(1 - request.level) / 2, (1 + request.level) / 2])
+    values = np.column_stack([normal.to_numpy()[:, :3], 2 * np.minimum(beyond, 1 - beyond), *ends])
+    return pd.DataFrame(values, normal.index, normal.columns), tables["coefficient_covariance"]
 
 
-def _facts(request: Request, grid: Grid) -> dict[str, str]:
-    method, rule = request.method, grid.rule
-    priors = [grid.prior.description] if method.ratio in (None, "mean") else []
+def _facts(request: Request, priors: Priors, found: Solution) -> dict[str, str]:
+    method, prior = request.method, priors.variance
+    named = [prior.description] if method.ratio in (None, "mean") else []
     if request.mixing is not None:
-        priors.append(f"PC, P(phi < {request.mixing.u:.4g}) = {request.mixing.alpha:.4g}")
-    priors.append(f"{'flat' if method.coefficients is None else 'normal'} on the coefficients")
+        named.append(f"PC, P(phi < {request.mixing.u:.4g}) = {request.mixing.alpha:.4g}")
+    named.append(f"{'flat' if method.coefficients is None else 'normal'} on the coefficients")
     if method.error is not None:
-        priors.append(
-            f"scaled inverse chi-squared({method.error.df:g}, {method.error.scale:.4g}) on sigma2_e"
-        )
-    if not rule.marginals:
-        source = {"mean": "its posterior mean", "reml": "its REML estimate"}.get(
-            str(method.ratio), "the given value"
-        )
-        name = "variance" if grid.nodes[0].noise is None else "ratio"
-        return {"Method": f"Bayes, with the {name} fixed at {source}", "Priors": "; ".join(priors)}
-    return {
-        "Method": "hierarchical Bayes, by quadrature",
-        "Priors": "; ".join(priors),
-        "Convergence": f"reached in {rule.evaluations:,} evaluations, with {len(grid.nodes):,} nodes",
-        **_comparability(request, grid),
-    }
-
-
-def _comparability(request: Request, grid: Grid) -> dict[str, str]:
-    """An improper prior puts an arbitrary factor in the marginal likelihood."""
-    held = len(coefficient_prior(request.method.coefficients, request.encoding).root)
-    shared = ["flat terms"] * (held < len(request.encoding.columns))
-    shared += [f"prior on {grid.prior.on}"] * (not grid.prior.proper)
-    if grid.nodes[0].noise is not None and request.method.error is None:
-        shared.append("prior on sigma2_e")
-    caution = f"comparable only between fits with the same {' and '.join(shared)} (improper priors)"
-    return {"Marginal likelihood": caution} if shared else {}
+        named.append(f"scaled inverse chi-squared({method.error.df:g}, {method.error.scale:.4g}) on sigma2_e")
+    facts = {"Method": "", "Priors": "; ".join(named), **found.facts}
+    # An improper prior puts an arbitrary factor in the marginal likelihood.
+    shared = ["flat terms"] * (len(priors.coefficients.root) < len(request.encoding.columns))
+    shared += [f"prior on {prior.on}"] * (not prior.proper)
+    shared += ["prior on sigma2_e"] * ("sigma2_e" in found.parameters and method.error is None)
+    if shared and method.ratio is None:
+        same = " and ".join(shared)
+        facts["Marginal likelihood"] = f"comparable only between fits with the same {same} (improper priors)"
+    return facts

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaln, digamma, polygamma
+from scipy.special import betaln, digamma, zeta
 
 from smallarea.base.arrays import Floats
+from smallarea.numerics.mixture import Mixture
 from smallarea.numerics.quadratic import LOG_2PI
 
 
@@ -20,11 +21,14 @@ class Pointwise:
 
 
 def criteria(
-    weights: Floats, nodes: Iterable[Pointwise], *, counts: Floats | float = 1.0, log_factor: float = 0.0
-) -> tuple[float, float, float]:
-    """The posterior mean deviance, WAIC and its effective number of parameters.
-
-    An observation stands for `counts` like ones, and `log_factor` is added to the total log density.
+    weights: Floats,
+    nodes: Iterable[Pointwise],
+    at_mean: float,
+    counts: Floats | float = 1.0,
+    log_factor: float = 0.0,
+) -> dict[str, float]:
+    """`at_mean` is the deviance at the posterior mean. An observation stands for `counts` like ones, and
+    `log_factor` is added to the total log density.
     """
     first = second = density = np.zeros(1)
     for weight, node in zip(weights, nodes, strict=True):
@@ -33,21 +37,38 @@ def criteria(
         density = density + weight * node.mean
     effective = float((counts * (second - first**2)).sum())
     pointwise = float((counts * np.log(np.maximum(density, 1e-300))).sum()) + log_factor
-    return -2 * (float((counts * first).sum()) + log_factor), -2 * (pointwise - effective), effective
+    deviance = -2 * (float((counts * first).sum()) + log_factor)
+    waic = -2 * (pointwise - effective)
+    return {"dic": 2 * deviance - at_mean, "p_dic": deviance - at_mean, "waic": waic, "p_waic": effective}
 
 
-def summarized(deviance: float, waic: float, p_waic: float, *, at_mean: float) -> dict[str, float]:
-    """The figures that a result reports, from `criteria` and the deviance at the posterior mean."""
-    return {"dic": 2 * deviance - at_mean, "p_dic": deviance - at_mean, "waic": waic, "p_waic": p_waic}
+def gaussian_criteria(
+    weights: Floats, nodes: Iterable[Pointwise], residuals: Floats, variance: Floats | float
+) -> dict[str, float]:
+    """For `nodes` in units of each observation's `variance`, and the `residuals` from the posterior mean."""
+    logdet = float(np.broadcast_to(np.log(variance), len(residuals)).sum())
+    at_mean = len(residuals) * LOG_2PI + logdet + float((residuals**2 / variance).sum())
+    return criteria(weights, nodes, at_mean, log_factor=-logdet / 2)
 
 
-def normal_points(squares: Floats, variance: Floats) -> Pointwise:
-    """For y ~ N(η, 1), where η has the posterior `variance` and `squares` is (y − Eη)²."""
+def area_criteria(y: Floats, psi: Floats, marginals: Mixture) -> dict[str, float]:
+    """Over the sampled areas, except those without sampling error, which have no density."""
+    seen = np.isfinite(psi) & (psi > 0)
+    y, psi = y[seen], psi[seen]
+    points = (
+        normal_points((y - mean[seen]) ** 2 / psi, variance[seen] / psi)
+        for mean, variance in zip(marginals.means, marginals.variances, strict=True)
+    )
+    return gaussian_criteria(marginals.weights, points, y - marginals.mean[seen], psi)
+
+
+def normal_points(squares: Floats, variance: Floats, noise: float = 1.0) -> Pointwise:
+    """For y ~ N(η, `noise`). In that unit η has the posterior `variance`, and `squares` is (y − Eη)²."""
     total = 1 + variance
     return Pointwise(
-        -(LOG_2PI + squares + variance) / 2,
+        -(LOG_2PI + np.log(noise) + squares + variance) / 2,
         variance * (variance / 2 + squares),
-        np.exp(-squares / (2 * total)) / np.sqrt(2 * np.pi * total),
+        np.exp(-squares / (2 * total)) / np.sqrt(2 * np.pi * noise * total),
     )
 
 
@@ -56,8 +77,7 @@ def student_points(squares: Floats, variance: Floats, shape: float, rate: float)
     scaled, total = squares / rate, 1 + variance
     return Pointwise(
         (digamma(shape) - np.log(rate) - LOG_2PI - shape * scaled - variance) / 2,
-        (polygamma(1, shape) + shape * scaled**2 - 2 * scaled) / 4
-        + variance * (variance / 2 + shape * scaled),
+        (zeta(2, shape) + shape * scaled**2 - 2 * scaled) / 4 + variance * (variance / 2 + shape * scaled),
         np.exp(-betaln(shape, 0.5) - (shape + 0.5) * np.log1p(scaled / (2 * total)))
         / np.sqrt(2 * rate * total),
     )

@@ -1,19 +1,30 @@
 """The posterior of a Bayesian fit's areas: a mixture over the nodes of its quadrature rule."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.special import chdtri, ndtr
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.kinds import Old, kind
+from smallarea.models.bayes.conditional import Conditional
 from smallarea.models.bayes.hierarchy import Hierarchy
-from smallarea.models.bayes.latent import Latent, Target
-from smallarea.numerics.kernel import Normals
+from smallarea.numerics.kernel import CovarianceOperator, Normals
 from smallarea.numerics.mixture import Mixture, bend
 from smallarea.numerics.quadratic import Quadratic
 from smallarea.numerics.random import LabelledDraws
 from smallarea.results.uncertainty import Inverse, exceedance_through
+
+
+class JointMixture(CovarianceOperator, Protocol):
+    """The joint posterior of the areas, from either solver."""
+
+    @property
+    def marginals(self) -> Mixture: ...
+
+    def values(self, draws: LabelledDraws) -> Floats:
+        """Joint draws, shape (replicates, M)."""
 
 
 @kind("conditionals")
@@ -36,14 +47,11 @@ class Conditionals:
         factors = vars(old).get("factors", np.ones(len(old.phis)))
         return cls(tuple(models), old.coefficients, old.variances, old.phis, factors)
 
-    def latent(self, node: int) -> Latent:
-        return self._model(node).latent(self.variances[node], self.phis[node], self.coefficients)
-
-    def target(self, node: int) -> tuple[Target, float]:
-        return self._model(node).goal.given(self.latent(node)), self.factors[node]
-
-    def _model(self, node: int) -> Hierarchy:
-        return self.models[node % len(self.models)]
+    def at(self, node: int) -> tuple[Conditional, float]:
+        model = self.models[node % len(self.models)]
+        return Conditional(model, self.variances[node], self.phis[node], self.coefficients), self.factors[
+            node
+        ]
 
 
 @kind("joint-mixture")
@@ -58,10 +66,6 @@ class Joint:
     model: Conditionals
     nodes: Ints
 
-    def thinned(self, kept: Ints, weights: Floats) -> "Joint":
-        """The mixture of some of the components."""
-        return Joint(self.marginals.take(kept, weights), self.model, self.nodes[kept])
-
     def diagonal(self) -> Floats:
         return self.marginals.variance
 
@@ -70,7 +74,7 @@ class Joint:
         apart = mixture.means - mixture.mean
         total = apart.T @ (mixture.weights[:, None] * (apart @ columns))
         for node, weight in zip(self.nodes, mixture.weights, strict=True):
-            target, factor = self.model.target(node)
+            target, factor = self.model.at(node)
             total += weight * factor * target.times(columns)
         return total
 
@@ -86,7 +90,7 @@ class Joint:
         values = np.empty((len(chosen), len(mixture.mean)))
         for k in np.unique(chosen):
             rows = np.flatnonzero(chosen == k)
-            target, factor = self.model.target(int(self.nodes[k]))
+            target, factor = self.model.at(int(self.nodes[k]))
             drawn = np.sqrt(factor) * target.sample(draws.subset(rows))
             if mixture.df is not None:
                 drawn *= np.sqrt((mixture.df[k] - 2) / chdtri(mixture.df[k], spread[rows]))[:, None]
@@ -102,15 +106,8 @@ class Joint:
 class Posterior:
     """The `joint` posterior, carried to the original scale by the inverse of `scale`."""
 
-    joint: Joint
+    joint: JointMixture
     scale: Inverse
-
-    def quantile(self, probability: float) -> Floats:
-        return self.scale.inverse(self.joint.marginals.quantile(probability))
-
-    def interval(self, level: float) -> tuple[Floats, Floats]:
-        """The equal-tailed interval."""
-        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
     def sample(self, draws: LabelledDraws) -> Floats:
         with np.errstate(over="ignore"):

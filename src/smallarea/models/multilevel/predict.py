@@ -64,6 +64,7 @@ class Prediction:
     beta_covariance: Floats
     effects: Floats
     effect_variances: Floats
+    beta_roots: Floats  # (K, p, p), with RR′ = Var β at each node
 
 
 def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
@@ -83,9 +84,10 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
                 normals.append(SparseNormal(linear.reduced(state), node.factor, np.sqrt(node.variance)))
             root = state.normal.beta_root
             variances = state.normal.covariances(own, own, system.pattern.diagonal)
-            latent.append((state.beta, root @ root.T, state.u, variances))
+            latent.append((state.beta, root, state.u, variances))
             advance(1)
-    betas, covariances, effects, variances = map(np.array, zip(*latent, strict=True))
+    betas, roots, effects, variances = map(np.array, zip(*latent, strict=True))
+    covariances = roots @ roots.transpose(0, 2, 1)
     if fit.beta is not None and fit.drift is not None:
         betas, covariances = (
             fit.beta[None],
@@ -96,7 +98,7 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
         betas - beta.mean
     )
     joint = _joint(linear, weights, nodes, tuple(normals), nearest)
-    return Prediction(joint, linear.unseen, beta, covariance, u.mean, u.variance)
+    return Prediction(joint, linear.unseen, beta, covariance, u.mean, u.variance, roots)
 
 
 def _pairs_needed(linear: "_Linear", fit: Fit, seed: int) -> float:

@@ -39,6 +39,7 @@ class VariancePrior:
     total: float = 1.0
     low: float = 1.0
     high: float = 1.0
+    support: tuple[float, float] = (-np.inf, np.inf)  # of the log variance
 
     @property
     def proper(self) -> bool:
@@ -56,6 +57,14 @@ class VariancePrior:
             return float(np.log(self.rate / 2) + np.log(variance) / 2 - self.rate * np.sqrt(variance))
         with np.errstate(divide="ignore"):
             return float(np.log(self.density(np.array([variance]))[0] * variance))
+
+    def log_densities(self, variances: Floats) -> Floats:
+        """`log_density` of several."""
+        if self.function is not None:
+            return np.array([self.log_density(variance) for variance in variances])
+        if self.rate is None:
+            return np.log(variances)
+        return np.log(self.rate / 2) + np.log(variances) / 2 - self.rate * np.sqrt(variances)
 
     def tail(self, df: int) -> float:
         """The posterior of the log variance falls as variance^−tail, given `df` degrees of freedom."""
@@ -108,9 +117,10 @@ def variance_prior(prior: str | PC | Density | None, on: str, start: float, spre
     if low > 1e-6 and high < -1e-6:
         total = float(values.sum() * step + values[0] / low - values[-1] / high)
     # The sum is rough where a density has steps, so one that is already normalised is left as it is.
-    return VariancePrior(
-        on, f"own density on {on}", None, prior, 1.0 if abs(total - 1) < 0.03 else total, low, high
-    )
+    total = 1.0 if abs(total - 1) < 0.03 else total
+    first, last = np.log(variances[np.flatnonzero(values)[[0, -1]]])
+    support = (first if values[0] == 0 else -np.inf, last if values[-1] == 0 else np.inf)
+    return VariancePrior(on, f"own density on {on}", None, prior, total, low, high, support)
 
 
 def coefficient_prior(prior: Normal | None, encoding: Encoding) -> Quadratic:

@@ -12,8 +12,7 @@ from smallarea.inputs.options import Bayes
 from smallarea.models.bayes.gaussian import infer
 from smallarea.models.bayes.hierarchy import Goal, Hierarchy, UnitRows
 from smallarea.models.bayes.inference import Inference, Request
-from smallarea.models.bayes.logistic import infer_logistic
-from smallarea.models.bayes.logistic_posterior import Counts
+from smallarea.models.bayes.latent.logistic import infer_logistic
 from smallarea.models.nested_error.assemble import Prediction, assemble
 from smallarea.models.nested_error.linear import LinearForm, finite_population
 from smallarea.models.nested_error.problem import UnitProblem
@@ -39,11 +38,11 @@ def _gaussian(problem: UnitProblem, request: Request, structure: Structure | Non
     goal = Goal(population.outside, population.share, population.seen, population.rest)
     found = infer(Hierarchy.of_units(rows, goal, problem.effect_scale, structure), request, rows=rows)
     linear = None
-    if structure is None and request.method.coefficients is None:
+    if found.solution.ratios is not None and request.method.coefficients is None:
         # Given the ratio, the posterior mean is the BLUP.
-        mixed = found.grid.variances, found.grid.rule.weights
+        mixed = found.solution.ratios, found.solution.joint.marginals.weights
         linear = LinearForm(population.outside, population.share, problem.sizes, *mixed)
-    columns = {"synthetic": problem.x_means @ found.beta, "gamma": found.gamma}
+    columns = {"synthetic": problem.x_means @ found.beta, "gamma": found.solution.gamma}
     return _assembled(problem, found, sample.x @ found.beta + found.effects[rows.codes], columns, linear)
 
 
@@ -51,8 +50,9 @@ def _logistic(problem: UnitProblem, request: Request, structure: Structure | Non
     sample, source = problem.sample, problem.source
     averaged = source.kind == "census" and sample.encoding.columns != ("Intercept",)
     census = partial(source.cells, sample.encoding) if averaged else None
-    counts = Counts.of(sample.x, sample.y, problem.codes)
-    found = infer_logistic(counts, request, problem.x_means, census, structure)
+    found = infer_logistic(
+        UnitRows(sample.x, sample.y, problem.codes), request, problem.x_means, census, structure
+    )
     return _assembled(problem, found, expit(sample.x @ found.beta + found.effects[problem.codes]), {}, None)
 
 

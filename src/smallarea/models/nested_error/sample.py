@@ -193,21 +193,6 @@ def read_sample(
     return SampleRows(model, errors, table, rows, y, codes, areas, weights, error_scale, clusters)
 
 
-def prepare_sample(
-    formula: str | ModelFormula,
-    sample: Table,
-    area: Hashable,
-    *,
-    weights: Hashable | None = None,
-    error_model: str | None = None,
-    labels: Iterable[Hashable] = (),
-    population: PopulationSource | None = None,
-) -> UnitSample:
-    """`read_sample`, with the design."""
-    rows = read_sample(formula, sample, area, weights=weights, error_model=error_model, labels=labels)
-    return rows.designed(population)
-
-
 def _covariates(model: ModelFormula, errors: ModelFormula | None) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*model.covariate_columns, *(errors.covariate_columns if errors else ())]))
 

@@ -6,9 +6,8 @@ taken at the posterior mean of β, widened by its posterior variance, and the me
 function F(t) for each area. It is tabulated once, and then serves as a back-transformation does.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -16,23 +15,12 @@ from scipy.special import expit, logit
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.kinds import kind
+from smallarea.inputs.census_means import EncodedRows
+from smallarea.numerics.within import group_sums
 
 _KNOTS = np.arange(-14.0, 14.1, 0.5)
 _BIN = 0.04  # sharing an offset between two bins changes its probability by at most 0.02% of itself
 _FURTHEST = 40.0
-
-
-class DesignRows(Protocol):
-    """Some census rows: their design, their areas, and the units that each stands for."""
-
-    @property
-    def x(self) -> Floats: ...
-
-    @property
-    def codes(self) -> Ints: ...
-
-    @property
-    def counts(self) -> Floats: ...
 
 
 @kind("mean-probability")
@@ -68,22 +56,26 @@ class MeanProbability:
         return b + u * (c - b) - u * (1 - u) * ((2 - u) * (a - 2 * b + c) + (1 + u) * (b - 2 * c + d)) / 6
 
 
-def tabulate(
-    census: Callable[[], Iterable[DesignRows]], beta: Floats, covariance: Floats, effects: Floats
-) -> tuple[Floats, MeanProbability]:
-    """x̃ (M, p) and F, in two passes over a census, at the posterior moments of β and the mean of b."""
+def centres_of(census: Iterable[EncodedRows], beta: Floats, effects: Floats) -> tuple[Floats, Floats]:
+    """x̃ (M, p) and the areas' sizes, at typical values of β and b."""
     areas = len(effects)
     sums, totals, sizes = np.zeros((areas, len(beta))), np.zeros(areas), np.zeros(areas)
-    for piece in census():
+    for piece in census:
         fall = np.exp(-np.minimum(abs(piece.x @ beta + effects[piece.codes]), _FURTHEST))
         weights = piece.counts * fall / (1 + fall) ** 2
-        sums += np.column_stack([np.bincount(piece.codes, weights * column, areas) for column in piece.x.T])
+        sums += group_sums(piece.x * weights[:, None], piece.codes, areas)
         totals += np.bincount(piece.codes, weights, areas)
         sizes += np.bincount(piece.codes, piece.counts, areas)
-    centres = sums / totals[:, None]
+    return sums / totals[:, None], sizes
+
+
+def tabulate(
+    census: Iterable[EncodedRows], centres: Floats, sizes: Floats, beta: Floats, covariance: Floats
+) -> MeanProbability:
+    """F, at the posterior moments of β."""
     offsets = np.arange(-_FURTHEST, _FURTHEST + 1.5 * _BIN, _BIN)
-    histogram = sparse.csr_array((areas, len(offsets)))
-    for piece in census():
+    histogram = sparse.csr_array((len(sizes), len(offsets)))
+    for piece in census:
         for start in range(0, len(piece.codes), 500_000):
             rows = slice(start, start + 500_000)
             codes, apart = piece.codes[rows], piece.x[rows] - centres[piece.codes[rows]]
@@ -93,7 +85,7 @@ def tabulate(
                 histogram += _binned(apart @ beta + side * reach, shares, codes, histogram.shape)
     eta = offsets[:, None] + _KNOTS
     gaps = np.log(histogram @ expit(eta)) - np.log(histogram @ expit(-eta)) - _KNOTS
-    return centres, MeanProbability(np.ascontiguousarray(gaps.T))
+    return MeanProbability(np.ascontiguousarray(gaps.T))
 
 
 def _binned(offsets: Floats, shares: Floats, codes: Ints, shape: tuple[int, int]) -> sparse.csr_array:
