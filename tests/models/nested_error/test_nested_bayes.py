@@ -97,3 +97,12 @@ def test_an_area_that_is_wholly_sampled_is_known():
     row = fit(means=MEANS.assign(N=MEANS["N"].where(MEANS["area"] != "a05", 6))).estimates.loc["a05"]
     assert_allclose(row["mse"], 0, atol=1e-20)
     assert_allclose(row[["estimate", "lower", "upper"]].astype(float), row["direct"])
+
+
+def test_bym2_with_a_tiny_spatial_share_has_the_errors_of_independent_effects():
+    method = sa.Bayes(sa.PC(4))
+    plain, spatial = (fit(method=method, effects=e) for e in (None, sa.BYM2(CHAIN, sa.PC(0.001, 0.99))))
+    sd = plain.estimates["se"].to_numpy()
+    assert_allclose(spatial.estimates["estimate"] / sd, plain.estimates["estimate"] / sd, atol=0.005)
+    assert_allclose((spatial.covariance() - plain.covariance()) / np.outer(sd, sd), 0, atol=0.02)
+    assert_allclose(sa.draws(spatial, 4000).corr(), plain.covariance() / np.outer(sd, sd), atol=0.07)

@@ -14,7 +14,7 @@ from smallarea.models.multilevel import hyper, terms
 from smallarea.models.multilevel.engine import Fit
 from smallarea.models.multilevel.evidence import state_at
 from smallarea.models.multilevel.families import Gaussian
-from smallarea.models.multilevel.joint import Joint
+from smallarea.models.multilevel.joint import Joint, SparseNormal
 from smallarea.models.multilevel.model import inverse_chi2
 from smallarea.models.multilevel.predict import Prediction, Targets, predict
 from smallarea.models.multilevel.system import Model
@@ -110,8 +110,25 @@ def _completed(joint: Joint, model: Hierarchy, order: Ints, fit: Fit, unit: floa
     marginals = Mixture(
         mixture.weights, np.where(exact, model.y[order], unit * mixture.means + offset), variances
     )
-    total = mixture.weights @ variances
-    return replace(joint, marginals=marginals, own=mixture.weights @ noise / np.where(total > 0, total, 1.0))
+    noisy = np.flatnonzero(extra > 0)
+    # The noise joins the latent variables, with the same share of its area's variance at every node.
+    odds = (mixture.weights @ noise)[noisy] / (unit**2 * mixture.weights @ mixture.variances)[noisy]
+    growth = np.sqrt(1 + np.bincount(noisy, odds, len(order)))
+    normals = [
+        SparseNormal(
+            sparse.block_diag([own.precision, sparse.diags_array(1 / (odds * own.sd[noisy] ** 2))], "csr"),
+            own.factor,
+            own.sd * growth,
+        )
+        for own in joint.normals
+    ]
+    loadings = sparse.hstack([joint.loadings, sparse.eye_array(len(order), format="csc")[:, noisy]], "csr")
+    constraints = sparse.hstack(
+        [joint.constraints, sparse.csr_array((joint.constraints.shape[0], len(noisy)))], "csr"
+    )
+    return replace(
+        joint, marginals=marginals, loadings=loadings, constraints=constraints, normals=tuple(normals)
+    )
 
 
 def _unit_criteria(fit: Fit, found: Prediction, rows: UnitRows) -> dict[str, float]:
