@@ -64,6 +64,14 @@ def panels():
     report("  the change between two years", seconds(lambda: sa.change(result, 8, 9)))
 
 
+def bayes():
+    table, graph, _ = country(COUNTIES)
+    job = partial(fit, effects=sa.SAR(graph), method="bayes")
+    report(f"SAR by Bayes, {COUNTIES:,} areas", seconds(lambda: job(table)), 10)
+    panel = country(COUNTIES, years=10)[0]
+    report("  over 10 years", seconds(lambda: job(panel, time=sa.AR1("year"))), 60)
+
+
 def responses():
     table, _, _ = country(COUNTIES, years=3)
     wide = table.pivot(index="area", columns="year")
@@ -88,6 +96,7 @@ if __name__ == "__main__":
     spatial(COUNTIES, 3)
     spatial(10_000)
     panels()
+    bayes()
     responses()
     bootstrap()
     if "--full" in sys.argv:

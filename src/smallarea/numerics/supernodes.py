@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from smallarea.base.arrays import Floats, Ints
+from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.types import Sparse
 
 # For each supernode: L₁₁⁻¹ (w, w), and Y = L₂₁L₁₁⁻¹ (s, w).
@@ -20,12 +20,13 @@ Panels = list[tuple[Floats, Floats]]
 
 @dataclass(frozen=True, eq=False, slots=True)
 class _Node:
-    """Its front is the symmetric block of the rows `own` and `below`, in that order."""
+    """Its front is the symmetric block of the rows `own` and `below`, and its panel the first w columns."""
 
     own: Ints
     below: Ints
     entries: Ints  # those of the matrix that lie in these columns
-    places: tuple[Ints, Ints]  # their rows and columns in the front
+    places: Ints  # where they lie in the flat panel
+    turned: Bools  # which of them lie there transposed
     children: Sequence[tuple[int, Ints]]  # each with the place of its `below` in the front
 
 
@@ -53,8 +54,9 @@ class Supernodes:
             below = indices[starts[own[-1]] : starts[own[-1] + 1]]
             position[own], position[below] = np.arange(len(own)), np.arange(len(own), len(own) + len(below))
             children = [(child, position[place[nodes[child].below]]) for child in waiting.pop(k, [])]
-            places = position[rows[entries]], position[columns[entries]]
-            nodes.append(_Node(order[own], order[below], entries, places, children))
+            i, j = position[rows[entries]], position[columns[entries]]
+            places = np.maximum(i, j) * len(own) + np.minimum(i, j)
+            nodes.append(_Node(order[own], order[below], entries, places, i < j, children))
             if len(below):
                 waiting.setdefault(int(group[below[0]]), []).append(k)
         return cls(nodes, len(rows))
@@ -67,10 +69,11 @@ class Supernodes:
 
         nodes = []
         for node in self.nodes:
-            rows, columns = node.places
-            places = wide(rows).repeat(b), wide(columns.repeat(b))
-            children = [(child, wide(at)) for child, at in node.children]
-            nodes.append(_Node(wide(node.own), wide(node.below), wide(node.entries, b * b), places, children))
+            (row, column), (i, j) = np.divmod(node.places, len(node.own)), np.divmod(np.arange(b * b), b)
+            i, j = (np.where(node.turned[:, None], *pair) for pair in ((j, i), (i, j)))
+            places = ((row[:, None] * b + i) * len(node.own) + column[:, None]) * b + j
+            own = wide(node.own), wide(node.below), wide(node.entries, b * b), places.ravel()
+            nodes.append(_Node(*own, node.turned.repeat(b * b), [(k, wide(at)) for k, at in node.children]))
         return Supernodes(nodes, self.count * b * b)
 
     def factorize(self, values: Floats) -> tuple[Panels, float]:
@@ -79,20 +82,23 @@ class Supernodes:
         updates: dict[int, Floats] = {}
         diagonals = []
         for k, node in enumerate(self.nodes):
-            w = len(node.own)
-            front = np.zeros((w + len(node.below),) * 2)
-            front[node.places] = front[node.places[::-1]] = values[node.entries]
-            for child, at in node.children:
-                np.add.at(front.ravel(), (at[:, None] * len(front) + at).ravel(), updates.pop(child).ravel())
-            lower, failed = dpotrf(front[:w, :w].T, lower=1, overwrite_a=1)
+            w, height = len(node.own), len(node.own) + len(node.below)
+            panel = np.zeros((height, w))
+            panel.put(node.places, values.take(node.entries))
+            if node.children:
+                lost = np.zeros((height, height))  # what eliminating the descendants takes from the front
+                for child, at in node.children:
+                    np.add.at(lost.ravel(), (at[:, None] * height + at).ravel(), updates.pop(child).ravel())
+                panel -= lost[:, :w]
+            lower, failed = dpotrf(panel[:w], lower=1)
             if failed:
                 raise np.linalg.LinAlgError("The sparse matrix is not positive definite.")
             inverse = dtrtri(lower, lower=1, overwrite_c=1)[0]
             diagonals.append(inverse.diagonal())
-            side = front[w:, :w] @ inverse.T
-            if len(side):
-                updates[k] = update = side @ side.T
-                np.subtract(front[w:, w:], update, out=update)
+            side = panel[w:] @ inverse.T
+            updates[k] = side @ side.T
+            if node.children:
+                updates[k] += lost[w:, w:]
             panels.append((inverse, side @ inverse))
         return panels, -2 * float(np.log(np.concatenate(diagonals)).sum())
 
@@ -145,16 +151,19 @@ class Supernodes:
         while stack:
             k, known = stack.pop()
             node, (inverse, y) = self.nodes[k], panels[k]
-            block = inverse.T @ inverse
+            w, panel = len(inverse), inverse.T @ inverse
             if len(y):
-                w, corner, cross = len(block), block, known @ y
-                block = np.empty((w + len(y),) * 2)
-                np.add(corner, y.T @ cross, out=block[:w, :w])
-                block[:w, w:] = np.negative(cross, out=block[w:, :w]).T
-                if node.children:
-                    block[w:, w:] = known
-            found[node.entries] = block[node.places]
-            stack += [(child, block.take(at, 0).take(at, 1)) for child, at in node.children]
+                cross = known @ y
+                panel = np.concatenate([panel + y.T @ cross, -cross])
+            found.put(node.entries, panel.take(node.places))
+            for child, at in node.children:
+                # A child's rows are in order, so they are some of the own ones and then some of those below.
+                own, below = at[: (split := at.searchsorted(w))], at[split:] - w
+                block = np.empty((len(at), len(at)))
+                block[:, :split] = side = panel.take(at, 0).take(own, 1)
+                block[:split, split:] = side[split:].T
+                block[split:, split:] = known.take(below, 0).take(below, 1)
+                stack.append((child, block))
         return found
 
 

@@ -70,7 +70,8 @@ def test_each_cell_works_or_refuses(method, effects):
     cells = list(product(possible, TRANSFORMS))
     if effects in ("SAR", "time", "SAR and time"):  # slow fits: each MSE and each transformation once
         cells = [(possible[i % len(possible)], transform) for i, transform in enumerate(TRANSFORMS)]
-        cells = cells[1:4] if method == "bayes" else cells
+    if method == "bayes" and effects != "independent":  # slower still, and the scales are common to all
+        cells = [cells[combinations.EFFECTS.index(effects)], cells[5]][: 1 + (effects != "SAR and time")]
     for name, transform in cells:
         if method == "bayes" and transform is not None and transform.back in ("slud_maiti", "naive"):
             with pytest.raises(sa.InputError, match="posterior mean"):

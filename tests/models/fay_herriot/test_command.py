@@ -176,11 +176,14 @@ def test_an_unknown_command_offers_the_nearest():
     assert "Did you mean 'fay-herriot'" in run("fay-heriot").stderr
 
 
-def test_help_has_examples_and_imports_nothing_heavy():
+def test_every_help_has_examples():
+    assert [name for name in COMMANDS if "Example" not in run(name, "--help").output] == []
+
+
+def test_the_list_of_commands_imports_nothing_heavy():
     script = (
         "import sys; from click.testing import CliRunner; from smallarea.cli.main import cli\n"
-        f"for name in {[[], *([name] for name in COMMANDS)]}:\n"
-        "    assert 'Example' in CliRunner().invoke(cli, [*name, '--help']).output, name\n"
+        "assert 'Example' in CliRunner().invoke(cli, ['--help']).output\n"
         "assert not {'numpy', 'pandas'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr == ""

@@ -64,7 +64,7 @@ def test_spatial_effects_without_variance_have_the_errors_of_independent_ones(me
 
 def test_a_bias_correction_beyond_the_sampling_variance_is_reported():
     table = area_table().eval("v = 30 * v")
-    table.loc[0, "v"] = 0
+    table.loc[0, "v"] = 0.02
     result = fit(table, effects=sa.SAR(sa.Graph.from_matrix(np.eye(30, k=1), table.area)), method="ml")
     assert (result.estimates.mse.to_numpy() > 2 * table.v).any()
     assert any("breaks down" in note for note in result.notes)

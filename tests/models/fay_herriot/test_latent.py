@@ -49,6 +49,7 @@ def test_sar_effects(prior):
     weights, mean, variance = dense_posterior(table, [root @ root.T for root in roots], log_priors)
     result = fit(table, effects=sa.SAR(graph), method=sa.Bayes(prior=prior))
     agrees(result, mean, variance)
+    assert_allclose(result.random_effects.estimate, result.estimates.eval("estimate - synthetic"), atol=1e-9)
     assert_allclose(
         result.parameters[["sigma2_u", "rho"]], [weights @ sd**2, weights @ rho], rtol=0.02, atol=0.01
     )

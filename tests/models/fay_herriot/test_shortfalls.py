@@ -62,10 +62,11 @@ def test_the_stated_bias_from_estimated_variances_is_the_true_one(method):
     noisy = draw(100_000, 1, np.random.default_rng(0), df=9)[0]
     result = fit(noisy, variance_df=9, method=method)
     known = fit(noisy.assign(v=np.geomspace(1 / 3, 3, len(noisy))), method=method)
-    stated = float(re.search(r"adds about ([\d.]+) to it", result.notes[0])[1])
+    stated = float(re.search(r"adds about ([\d.]+) to it", result.notes[-1])[1])
     assert stated == pytest.approx(result.parameters["sigma2_u"] - known.parameters["sigma2_u"], rel=0.2)
 
 
 @pytest.mark.parametrize("options", [{"variance_df": 100}, {"variance_df": 9, "method": "prasad_rao"}, {}])
 def test_no_bias_is_reported_where_there_is_little(options):
-    assert not fit(draw(500, 1, np.random.default_rng(0), df=9)[0], **options).notes
+    notes = fit(draw(500, 1, np.random.default_rng(0), df=9)[0], **options).notes
+    assert not any("adds about" in note for note in notes)

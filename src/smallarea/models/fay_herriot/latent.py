@@ -36,7 +36,7 @@ def fit_latent(problem: AreaProblem, record: object) -> Contents:
     model, designs, described = _model(problem)
     fit, cells = engine.fit_bayes(model), np.arange(len(data.index))
     targets = Targets("identity", cells, np.ones(len(cells)), data.x, designs, cells[data.sampled])
-    found, effects = predict(fit, targets), predict(fit, replace(targets, x=0 * data.x)).joint.marginals
+    found = predict(fit, targets)
     posterior = summaries.estimates_of(found.joint, scale.name or "identity", data.index, ~data.sampled)
     exact, known = np.isin(cells, cells[data.sampled][data.psi == 0]), problem.mse is not None
     estimate, lower, upper, median = (
@@ -69,7 +69,7 @@ def fit_latent(problem: AreaProblem, record: object) -> Contents:
             **{name: criteria[name] for name in ("dic", "waic")},
         },
         tables=tables,
-        random_effects=effects_table(data.index, effects.mean, effects.variance),
+        random_effects=lambda: _effects(fit, targets, data.index),
         errors=replace(posterior.errors, mse=mse) if known and posterior.errors else None,
         predictive=posterior.predictive if known else None,
         bayesian=True,
@@ -77,8 +77,13 @@ def fit_latent(problem: AreaProblem, record: object) -> Contents:
         **coefficient_tables(
             data.design.terms, basis @ found.beta.mean, basis @ found.beta_covariance @ basis.T, level
         ),
-        **shared_contents(problem, estimates, regression + effects.mean, facts, (BAYESIAN,)),
+        **shared_contents(problem, estimates, found.joint.marginals.mean, facts, (BAYESIAN,)),
     )
+
+
+def _effects(fit: engine.Fit, targets: Targets, index: pd.Index) -> pd.DataFrame:
+    effects = predict(fit, replace(targets, x=0 * targets.x)).joint.marginals
+    return effects_table(index, effects.mean, effects.variance)
 
 
 def _likelihood(data: AreaData) -> Gaussian:

@@ -10,10 +10,12 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import Table
 from smallarea.inputs.codebook import variable_label
+from smallarea.inputs.columns import column
 from smallarea.inputs.design import response_values
 from smallarea.inputs.formula import ModelFormula, plain_column
 from smallarea.inputs.names import as_named
 from smallarea.inputs.second_table import load_second
+from smallarea.inputs.tables import load_table
 from smallarea.models.direct.source import Source, direct_source
 from smallarea.models.fay_herriot.data import AreaData, Design
 from smallarea.models.fay_herriot.table import AreaTable, joined_table
@@ -25,6 +27,7 @@ from smallarea.models.fay_herriot.variances import (
     sampled_cells,
     sampling_variances,
 )
+from smallarea.results.result import Result, contents
 
 
 def prepare_data(
@@ -40,7 +43,17 @@ def prepare_data(
 ) -> AreaData:
     """Join, check and transform the inputs. `others` are the columns that further arguments name."""
     precision.check()
+    for argument, name in (("area", area), ("time", time)):
+        if not isinstance(name, Hashable):
+            raise InputError(f"{argument} is a {type(name).__name__}: give the name of a column of the data.")
     source = direct_source(data, formula, area, time)
+    if (
+        isinstance(data, Result)
+        and covariates is not None
+        and area not in (None, contents(data).area_labels.name)
+    ):
+        covariates = load_table(covariates, "covariates", labels=[area])
+        column(covariates, area, "the covariates", "area")  # then area= can only name their column
     formula, table = _joined(formula, source, covariates, precision.columns, time, graph, others)
     direct = response_values(formula, table.frame, table.rows, missing=True)
     if plain_column(formula.response or "") is None:

@@ -253,8 +253,9 @@ class CorrelatedKernel:
         """For each slot, the least sampling variance with which the second-order terms are found.
 
         They expand in a variance's error over V, which fails for an exact cell that has next to no effects.
-        Such a cell counts as varying by that error, about √(2/m) of a typical sampling variance. Any other
-        block that is almost singular would leave no digits in the REML information.
+        Such a cell counts as varying by that error, about √(2/m) of a typical sampling variance; by less as
+        its effects' variance grows to a quarter of that. A block that is almost singular would leave no
+        digits in the REML information.
         """
         cells, sigma = self.cells, self.structure.matrix(theta[self.offset :])
         own = np.diag(sigma) * _least_eigenvalue(sigma) if self.structure.names else theta[0]
@@ -264,7 +265,7 @@ class CorrelatedKernel:
         blurred = self._covariance(theta, _FAINT * cells.typical + self._least(theta))
         precision = np.where(exact, np.einsum("itt->it", blurred.inverse_blocks()), 1e-300).max(axis=0)
         return np.maximum(
-            steady, np.sqrt(2 / cells.observed.any(axis=1).sum()) * cells.typical - 1 / precision
+            steady, np.sqrt(2 / cells.observed.any(axis=1).sum()) * cells.typical - 4 / precision
         )
 
     def _least(self, theta: Floats) -> Floats:
