@@ -27,6 +27,14 @@ def test_the_jackknives_agree_with_plain_refits(method):
     assert_allclose(fit(table, method=method, mse="weighted_jackknife").estimates["mse"], weighted, rtol=1e-7)
 
 
+@pytest.mark.parametrize("kind", ["jackknife", "weighted_jackknife"])
+def test_a_jackknife_with_an_exact_estimate_and_no_effects_is_the_limit_of_a_precise_one(kind):
+    table = area_table().eval("v = 30 * v")
+    exact, precise = (fit(table.assign(v=table.v.mask(table.index == 0, v)), mse=kind) for v in (0, 1e-9))
+    assert exact.parameters["sigma2_u"] == 0 and exact.estimates.mse.iloc[0] == pytest.approx(0, abs=1e-20)
+    assert_allclose(exact.estimates.mse[1:], precise.estimates.mse[1:], rtol=1e-3)
+
+
 def test_a_jackknife_that_is_not_positive_drops_its_correction():
     results = [fit(area_table(seed=seed, variance=0), mse="jackknife") for seed in range(12)]
     assert all((result.estimates["mse"] > 0).all() for result in results)

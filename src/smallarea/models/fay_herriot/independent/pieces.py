@@ -23,11 +23,12 @@ def variances_at(places: Floats, low: float, high: float, origin: float) -> Floa
 
 
 def weights_at(variances: Floats, origin: float) -> tuple[Floats, Floats]:
-    """The points of the piece that holds the `variances` (n,), and the weights (n, 12) that give each."""
+    """The points of the piece that holds the `variances` (n,), and the weights (n, k) that give each."""
     low, high = float(variances.min()), float(variances.max())
+    if low == high:
+        return np.array([low]), np.ones((len(variances), 1))
     lengths = np.log1p((variances - low) / (low + origin))
-    places = 2 * lengths / (lengths.max() or 1) - 1
-    return variances_at(POINTS, low, high, origin), _basis(places) @ _TO_CHEBYSHEV
+    return variances_at(POINTS, low, high, origin), _basis(2 * lengths / lengths.max() - 1) @ _TO_CHEBYSHEV
 
 
 def falling_places(values: Floats) -> tuple[Floats, Floats]:
