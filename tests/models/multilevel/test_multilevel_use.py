@@ -194,6 +194,16 @@ def test_areas_that_only_the_graph_has_are_predicted_by_their_median():
     assert fit.estimates.loc["a11", "estimate"] == fit.estimates.loc["a11", "median"]
 
 
+def test_terms_that_cross_the_areas_by_mistake_are_reported():
+    table, options = made.people(), {"method": "ml", "area": "area"}
+    with pytest.warns(sa.SmallAreaWarning, match="no column 'age'.*recur across areas"):
+        sa.multilevel("y ~ (1|age)", table, census=made.cells().rename(columns={"age": "years"}), **options)
+    assert not fitted("clusters").notes
+    table = table.assign(province=table["cluster"] // 30, district=table["cluster"] // 6 % 5)
+    with pytest.warns(sa.SmallAreaWarning, match=r"write \(1\|province:district\)"):
+        sa.multilevel("y ~ (1|district)", table, area=sa.Key("province", "district"), method="ml")
+
+
 def test_a_slope_is_tested():
     table = made.people()
     varying = table.assign(y=table["y"] + table["x"] * (table["cluster"] // 6 % 2))

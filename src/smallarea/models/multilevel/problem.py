@@ -17,6 +17,7 @@ from smallarea.base.types import Sparse
 from smallarea.inputs.columns import Rows, positive_column
 from smallarea.inputs.design import Encoding, build_design
 from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.key import Key
 from smallarea.inputs.labels import label_codes, match_all
 from smallarea.inputs.periods import note_far_periods
 from smallarea.models.multilevel.bars import Bar
@@ -228,6 +229,7 @@ def pose(sample: Sample) -> Problem:
         trends,
     )
     _require_identified(problem)
+    _note_groupings(problem)
     return problem
 
 
@@ -247,6 +249,27 @@ def _trends(
 def _spanned(columns: Floats, x: Floats) -> bool:
     basis = np.linalg.qr(x)[0]
     return bool(abs(columns - basis @ (basis.T @ columns)).max() < 1e-7 * abs(columns).max())
+
+
+def _note_groupings(problem: Problem) -> None:
+    """Report terms that cross the areas where the user is likely to have meant otherwise."""
+    settings, groups, area = problem.settings, problem.groups, problem.settings.keys[0]
+    for bar, levels in zip(settings.bars, problem.levels, strict=True):
+        lacking = [name for name in bar.groups if name not in groups.found]
+        partial = isinstance(area, Key) and bar.groups == area.columns[-1:]
+        if not (lacking or partial):
+            continue
+        own = levels.of(groups.codes)
+        # A few clusters may straddle a border.
+        if len(distinct_rows([own, groups.codes[area]])[1]) <= (1.5 if lacking else 1) * len(np.unique(own)):
+            continue
+        if lacking:
+            warn(
+                f"The census has no column {listing(lacking)}, so {bar} is integrated out, as clusters are. "
+                "But its levels recur across areas. To poststratify by it, give the census that column."
+            )
+        else:
+            warn(f"{bar} gives one effect to all areas that share that label. For each area its own, write {Bar((area,))}.")
 
 
 def _require_identified(problem: Problem) -> None:

@@ -1,6 +1,6 @@
 """The data of a multilevel model as one table: from units, a survey or direct estimates."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,6 +48,7 @@ class Sample:
 
 def read_sample(settings: Settings) -> Sample:
     data, area = settings.given["data"], settings.keys[0]
+    design: Sequence[Hashable] = ()
     if isinstance(data, Survey):
         records = records_of(data, settings.groups)
         if np.ptp(records.weights) > 1e-9 * records.weights.max():
@@ -55,8 +56,9 @@ def read_sample(settings: Settings) -> Sample:
                 "sa.multilevel does not use the survey's weights, which differ between rows. Put what they "
                 "depend on in the model, fit it to a result of sa.direct, or use sa.estimate."
             )
-        data = records.table
+        data, design = records.table, records.design_columns
     elif isinstance(data, Result):
+        design = list(contents(data).estimates.columns)
         data, settings = _direct(data, settings)
     named = [settings.given[name] for name in (*SIZES, "size")]
     table = load_table(
@@ -73,7 +75,7 @@ def read_sample(settings: Settings) -> Sample:
     if settings.given["covariates"] is not None:
         table = _with_covariates(table, settings)
     table = as_named(table, settings.covariates, DATA)
-    settings = replace(settings, formula=settings.formula.over(table.columns, [*settings.groups, *named]))
+    settings = replace(settings, formula=settings.formula.over(table.columns, [*settings.groups, *named, *design]))
     needed = [*settings.covariates, *parts(*settings.groups)]
     complete = complete_rows(table, needed, area, Rows(DATA), settings.given["on_missing"])
     table = _with_areas_of_graph(table if complete.all() else table[complete], settings)
