@@ -9,12 +9,12 @@ Hold a formula as a `ModelFormula`, in a field or under a key named "formula", "
 Those are the places that are guarded when a file is opened.
 
 A pickle of format 1 names classes, many of which are gone. Their objects are read as `Old` bags, and
-`results.format_1` says which kind each becomes. A kind whose fields differ from the old attributes has a
-classmethod `from_format_1(old)`. It may return an object of any kind, and must read plain attributes only.
+`results.storage.format_1` says which kind each becomes. A kind whose fields differ from the old attributes is
+`Converting`.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 T = TypeVar("T")
 
@@ -49,3 +49,12 @@ class Old:
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"The stored {self.path} has no {name!r}; it has {list(vars(self))}.")
+
+
+@runtime_checkable
+class Converting(Protocol):
+    """A kind that is made from an old object by more than copying attributes."""
+
+    @classmethod
+    def from_format_1(cls, old: Old) -> object:
+        """Today's object, which may be of another kind."""

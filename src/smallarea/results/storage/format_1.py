@@ -6,19 +6,17 @@ today's kinds, from the inside out. This is the only place that knows the old pa
 
 import io
 import pickle
-from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import cache
 from typing import Any
 
 import smallarea as sa
-from smallarea.base.kinds import Old
+from smallarea.base.kinds import Converting, Old
 from smallarea.inputs.formula import ModelFormula
 from smallarea.inputs.graph import graph_of
 from smallarea.results.contents import Contents, Description, History
 from smallarea.results.derived import Benchmarked
-from smallarea.results.storage.moved import real_class
-from smallarea.results.storage.tree import LaterReleaseError, kind_class
+from smallarea.results.storage.tree import kind_class
 
 # The tag of the kind that each old class becomes. Options keep their public names.
 _KINDS = {
@@ -56,13 +54,13 @@ _KINDS = {
     "results.posterior.Posterior": "transformed-mixture",
     "results.uncertainty.FactoredErrors": "factored",
     "results.uncertainty.Part": "part",
-    "unit.ebp.uncertainty.BlockCovariance": "sparse-root",
     "results.uncertainty.TransformedNormal": "transformed-normal",
     "survey.calibration.Calibration": "greg",
     "survey.errors.DesignErrors": "design-errors",
     "survey.errors.RepairedNormal": "repaired-normal",
     "tools.change.DifferenceErrors": "differences",
     "unit.assemble.UnitModel": "units",
+    "unit.ebp.uncertainty.BlockCovariance": "sparse-root",
     "unit.linear.LinearForm": "linear-form",
 }
 _UNMOVED = {("smallarea.results.result", "restore"), ("smallarea.base.errors", "InputError")}
@@ -88,65 +86,41 @@ def _bag(path: str) -> type[Old]:
 
 def opened(stored: bytes) -> Contents:
     """The contents of a result that was pickled in format 1."""
-    return _result(_Upgrade().of(_Unpickler(io.BytesIO(stored)).load(), True))
+    return _result(_upgraded(_Unpickler(io.BytesIO(stored)).load(), {}))
 
 
-class _Upgrade:
-    def __init__(self) -> None:
-        self._made: dict[tuple[int, bool], tuple[object, object]] = {}
+def _upgraded(value: Any, made: dict[int, object]) -> Any:
+    """`value` with today's objects in it. `made` has those that were met before, by the old one's id."""
+    if type(value) in (list, tuple):
+        return type(value)(_upgraded(item, made) for item in value)
+    if type(value) is dict:
+        return {key: _upgraded(item, made) for key, item in value.items()}
+    if not isinstance(value, Old):
+        return value
+    if id(value) not in made:
+        bag = made[id(value)] = object.__new__(type(value))
+        vars(bag).update(_upgraded(vars(value), made))
+        made[id(value)] = _today(bag)
+    return made[id(value)]
 
-    def of(self, value: Any, real: bool) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(self.of(item, real) for item in value)
-        if type(value) is dict:
-            return {key: self.of(item, real) for key, item in value.items()}
-        if real and isinstance(value, type) and issubclass(value, Old):
-            return real_class(value.path)
-        if not isinstance(value, Old):
-            return value
-        if (id(value), real) not in self._made:
-            self._made[id(value), real] = value, self._today(value, real)
-        return self._made[id(value), real][1]
 
-    def _today(self, old: Old, real: bool) -> object:
-        try:
-            cls = kind_class(_KINDS[old.path]) if old.path in _KINDS else None
-        except LaterReleaseError:
-            cls = None
-        convert: Callable[[Old], object] | None = getattr(cls, "from_format_1", None)
-        real = real and convert is None
-        if (
-            real
-            and cls is None
-            and not old.path.startswith(
-                ("inputs.options", "inputs.graph", "results.contents", "inputs.formula.")
-            )
-        ):
-            try:
-                cls = real_class(old.path)
-            except (ImportError, AttributeError):
-                real = False
-            else:
-                state = self.of(vars(old), real)
-                if "reduced" in state:
-                    return cls(*state["reduced"])
-                made = object.__new__(cls)
-                vars(made).update(state)
-                return made
-        own = self.of(vars(old), real)
-        if old.path == "results.contents.Contents":
-            return _result(own)
-        if old.path == "inputs.graph.Graph":
-            return graph_of(own["_areas"], own["_matrix"])
-        if old.path == "inputs.formula.ModelFormula":
-            cls = ModelFormula
-        elif old.path.startswith("inputs.options."):
-            cls = getattr(sa, type(old).__name__)
-        if cls is not None and convert is None:
-            return cls(**{each.name: own[each.name] for each in fields(cls) if each.name in own})
-        bag = object.__new__(type(old))
-        vars(bag).update(own)
-        return bag if convert is None else convert(bag)
+def _today(old: Old) -> object:
+    own = vars(old)
+    if old.path == "results.contents.Contents":
+        return _result(own)
+    if old.path == "inputs.graph.Graph":
+        return graph_of(old._areas, old._matrix)
+    if old.path == "inputs.formula.ModelFormula":
+        return ModelFormula(old.response, old.terms, old.intercept)
+    if old.path.startswith("inputs.options."):
+        cls = getattr(sa, type(old).__name__)
+    elif old.path in _KINDS:
+        cls = kind_class(_KINDS[old.path])
+    else:
+        return old
+    if issubclass(cls, Converting):
+        return cls.from_format_1(old)
+    return cls(**{each.name: own[each.name] for each in fields(cls) if each.name in own})
 
 
 def _result(own: dict[str, Any]) -> Contents:
