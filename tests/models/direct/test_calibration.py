@@ -122,6 +122,11 @@ def test_negative_weights_serve_means_only():
         sa.direct("score", design, indicators="median")
 
 
+def test_too_few_rows_for_the_targets_are_reported():
+    assert "fewer than 20 rows" in sa.Survey(TABLE[:100], weights="w").calibrate(TARGETS).summary()
+    assert "fewer than" not in SURVEY.calibrate(TARGETS).summary()
+
+
 def test_the_summary():
     text = SURVEY.calibrate(TARGETS, method="logit", bounds=(0.8, 1.3)).summary()
     for words in ("20 (school), 4 to 9 in each stratum", "Stage 3", "logit within 0.8 to 1.3", "1,050"):

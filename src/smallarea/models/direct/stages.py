@@ -11,7 +11,7 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.types import ByArea
-from smallarea.inputs.columns import Rows, numbers, numeric_column
+from smallarea.inputs.columns import Rows, column, numbers, numeric_column
 from smallarea.inputs.labels import by_area, label_codes
 from smallarea.inputs.options import number
 from smallarea.models.direct.sampling import Strata, compact
@@ -130,7 +130,7 @@ def read_stages(
 ) -> list[Stage]:
     """The stages that the arguments of `Survey` describe."""
     names, sizes = list(clusters) or [None], _sizes_by_stage(population_size, clusters)
-    if len(set(names)) < len(names):
+    if len({column(table, name, ROWS.source, "clusters").name for name in clusters}) < len(clusters):
         raise InputError(f"clusters= names a column twice: {listing(names)}.")
     outer: Ints = np.zeros(len(table), dtype=np.intp)
     labels = pd.Index(["the whole survey"])

@@ -19,6 +19,7 @@ from smallarea.models.direct.sampling import compact
 from smallarea.models.direct.stages import ROWS, as_names, crossed_codes
 
 METHODS = ("linear", "raking", "logit")
+_ROWS_PER_TARGET = 20  # with 10, simulated variances are a fifth too low
 Targets = Mapping[Hashable, float | Mapping[Hashable, float] | pd.Series]
 
 
@@ -94,6 +95,11 @@ def calibrated(table: pd.DataFrame, weights: Floats, targets: Targets, distance:
         warn(
             f"Calibration makes {counted(int(negative.sum()), 'weight')} negative ({ROWS.name(negative)}). "
             "Means and totals allow that; for the rest, use method='raking' or bounds=."
+        )
+    if kept.sum() < _ROWS_PER_TARGET * count:
+        warn(
+            f"Calibrating {counted(int(kept.sum()), 'row')} to {counted(count, 'total')} leaves fewer than "
+            f"{_ROWS_PER_TARGET} rows for each, so variances will come out too low. Merge small categories."
         )
     bounded = f" within {distance.lower:g} to {distance.upper:g}" * (distance != Distance(distance.method))
     description = f"{distance.method}{bounded}, to {counted(count, 'total')} of {listing(list(targets))}"
