@@ -3,7 +3,6 @@
 import datetime
 import io
 import json
-import os
 import pickle
 import warnings
 import zipfile
@@ -76,7 +75,7 @@ def test_every_result_comes_back_without_its_records(name, tmp_path):
         assert len(incomes) not in array.shape
         assert np.isin(incomes, array).sum() < 5
     text = members(tmp_path / "a.sae")["result.json"].decode()
-    assert "smallarea" not in text.replace(os.getcwd(), "") and json.loads(text)["format"] == 2
+    assert "smallarea" not in text and json.loads(text)["format"] == 2
 
 
 @pytest.mark.parametrize(
@@ -217,6 +216,15 @@ def test_other_files_are_refused_by_name(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "EXPANDED_BYTES", 1000)
     with pytest.raises(sa.InputError, match=r"limit of 1,000.*whole\.sae"):
         sa.load(tmp_path / "whole.sae")
+
+
+def test_a_file_names_no_folder_of_its_maker(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    areas().to_csv("areas.csv", index=False)
+    text = members(sa.save(sa.benchmark(area_model("areas.csv"), 1700, sizes="population"), "a.sae"))[
+        "result.json"
+    ]
+    assert b"areas.csv" in text and tmp_path.name.encode() not in text
 
 
 def test_a_failed_save_leaves_the_earlier_file_and_the_inputs(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """Carrying out an analysis file: direct estimates, model, selection, benchmarking, outputs."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -35,7 +36,7 @@ def check_analysis(analysis: Analysis) -> None:
     for name, needed in [("direct", "survey"), ("select", "model"), ("benchmark", "model")]:
         if name in sections and needed not in sections:
             raise InputError(f"[{name}] needs a [{needed}] section.")
-    source = "direct" if model.get("kind") == "fay_herriot" else "survey"
+    source = "direct" if _takes_direct(analysis) else "survey"
     if model and model.get("data") is None and source not in sections:
         own = "Give it data = a file, or add" if "data" in model else "Add"
         raise InputError(f"[model] has no data. {own} a [{source}] section.")
@@ -44,6 +45,7 @@ def check_analysis(analysis: Analysis) -> None:
     formulas = [
         ("model", "formula"),
         ("model", "smooth_variances"),
+        ("model", "error_model"),
         ("direct", "formula"),
         ("select", "scope"),
         ("select", "keep"),
@@ -51,7 +53,8 @@ def check_analysis(analysis: Analysis) -> None:
     for name, key in formulas:
         if (text := sections.get(name, {}).get(key)) is not None:
             with _section(name):
-                guard_formula(text, response=name != "select")
+                # (1|area) calls what (1+area) would, and a lone response is a formula for some models.
+                guard_formula(re.sub(r"\|+", "+", text), response=name != "select" and "~" in text)
     with _section("benchmark"):
         _check_targets(analysis)
     with _section("output"):
@@ -176,7 +179,7 @@ def _model(
     options = {**_shared(analysis), **analysis.sections["model"], "scheduler": scheduler}
     if takes_design(options["kind"]):
         options |= {**analysis.sections["survey"], "survey": survey}
-    elif options["data"] is None and options["kind"] == "fay_herriot":
+    elif options["data"] is None and _takes_direct(analysis):
         options["data"] = direct
     elif options["data"] is None and _is_calibrated(analysis):
         options["data"] = survey
@@ -192,6 +195,14 @@ def _model(
         options["data"], area = read_once(options["data"], options["area"])
         options["variance"] = _smoothed(options, area)
     return declared(options["kind"]).estimate(options)
+
+
+def _takes_direct(analysis: Analysis) -> bool:
+    """Whether the model is one of direct estimates, and not of the survey's records."""
+    model = analysis.sections.get("model", {})
+    return model.get("kind") == "fay_herriot" or (
+        model.get("family") == "beta" and "direct" in analysis.sections
+    )
 
 
 def _is_calibrated(analysis: Analysis) -> bool:

@@ -10,7 +10,10 @@ if TYPE_CHECKING:
 
 # For each command: the module that defines it under its name, and its line in the help.
 COMMANDS = {
-    "estimate": ("automatic.command", "Start here: estimate by area from a survey, by the method that suits."),
+    "estimate": (
+        "automatic.command",
+        "Start here: estimate by area from a survey, by the method that suits.",
+    ),
     "app": ("app.command", "Go from a survey file to a map in the browser."),
     "demo": ("cli.demo", "Run a whole analysis on a simulated country."),
     "direct": ("models.direct.command", "Estimate from the survey records alone."),

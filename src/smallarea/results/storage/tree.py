@@ -121,6 +121,8 @@ class Writer:
     def _kept(self, result: Contents) -> dict[str, Node]:
         own = {each.name: getattr(result, each.name) for each in fields(result)}
         parts = own.pop("part_fields")
+        if not self.anything:  # a file goes to others, to whom the paths of this machine say too much
+            del own["sources"]
         nodes = self._without_records(own, result)
         pairs = [
             [self.node(name), {"map": self._without_records(dict(part), result.part(name))}]
@@ -209,6 +211,8 @@ class Reader:
                 raise LaterReleaseError(f"the estimator {made.estimator!r}")
             plain = {name: value for name, value in made.arguments.items() if name not in _SIDE_EFFECTS}
             return replace(made, arguments=plain)
+        if isinstance(made, Contents) and not self.trusted:
+            return replace(made, sources=())
         return made
 
     def _named(self, own: dict[str, Node]) -> dict[str, Any]:
