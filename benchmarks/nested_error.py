@@ -43,6 +43,8 @@ def main():
     report("  1,000 parametric replicates, on top of that", timed(mse=sa.Bootstrap(1000)) - fit, 5)
     report("  with survey weights", timed(weights="w"))
     report('  method="bayes"', timed(method="bayes"))
+    report('  method="henderson", with survey weights', timed(method="henderson", weights="w"))
+    report("  a model for the variances, with three terms", timed(error_model="x0 + x1 + x2"))
     if "--full" in sys.argv:
         report("  200 wild replicates", timed(mse=sa.Bootstrap(200, "wild")))
         report("  200 parametric replicates with survey weights", timed(weights="w", mse=sa.Bootstrap(200)))

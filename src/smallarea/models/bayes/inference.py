@@ -1,7 +1,8 @@
 """What is asked of a Bayesian fit, what either solver gives back, and the fields of the result."""
 
 from dataclasses import dataclass
-from typing import TypedDict
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.notes import warn
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.options import PC, Bayes
-from smallarea.models.bayes.parameters import Marginal, density_table, summary_table
+from smallarea.models.bayes.parameters import Marginal, Tables, density_table, summary_table
 from smallarea.models.bayes.posterior import JointMixture, Posterior
 from smallarea.models.multilevel.priors import VariancePrior
 from smallarea.numerics.bym2 import Mixing, Structure
@@ -69,21 +70,6 @@ class Solution:
     ratios: Floats | None = None
 
 
-class Fields(TypedDict):
-    """The fields of `Contents` that a Bayesian fit fills."""
-
-    coefficients: pd.DataFrame
-    coefficient_covariance: pd.DataFrame
-    random_effects: pd.DataFrame
-    parameters: dict[str, float]
-    statistics: dict[str, float]
-    tables: dict[str, pd.DataFrame]
-    errors: ErrorCovariance | None
-    predictive: Predictive | None
-    mse_method: str | None
-    bayesian: bool
-
-
 @dataclass(frozen=True, eq=False)
 class Inference:
     """A Bayesian fit by area. `beta` is in the orthonormal basis; it and `effects` are posterior means."""
@@ -96,7 +82,7 @@ class Inference:
     effects: Floats
     solution: Solution
     facts: dict[str, str]
-    fields: Fields
+    fields: dict[str, Any]  # of `Contents`
 
     def table(self, request: Request, **more: object) -> pd.DataFrame:
         """The `estimates` frame, with further columns as `estimates_table` takes them."""
@@ -128,22 +114,23 @@ def report(
     if found.rows is not None:
         order = np.arange(len(found.rows))
         errors, predictive = Part(errors, found.rows, order, order), Part(posterior, found.rows, order, order)
-    tables = {"parameter_posterior": summary_table(found.parameters, request.level)}
+    tables = {"parameter_posterior": partial(summary_table, found.parameters, request.level)}
     if request.method.ratio is None:
-        tables["prior_posterior"] = density_table(found.parameters, priors.variance, priors.mixing)
-    coefficients, covariance = _coefficients(request, found)
-    fields = Fields(
-        coefficients=coefficients,
-        coefficient_covariance=covariance,
-        random_effects=effects_table(request.index, found.effects, found.effect_variances),
-        parameters={name: one.mean for name, one in found.parameters.items()},
-        statistics=found.statistics,
-        tables=tables,
-        errors=errors if request.mse and np.isfinite(mse).all() else None,
-        predictive=predictive if request.mse else None,
-        mse_method="posterior variance" if request.mse else None,
-        bayesian=True,
-    )
+        tables["prior_posterior"] = partial(density_table, found.parameters, priors.variance, priors.mixing)
+    coefficients = partial(_coefficients, request, found.beta, found.beta_covariance, found.tail)
+    fields = {
+        "coefficients": lambda: coefficients()[0],
+        "coefficient_covariance": lambda: coefficients()[1],
+        "random_effects": partial(effects_table, request.index, found.effects, found.effect_variances),
+        "parameters": {name: one.mean for name, one in found.parameters.items()},
+        "statistics": found.statistics,
+        # The user's own density is called now, while it is what it was.
+        "tables": Tables(tables) if priors.variance.function is None else dict(Tables(tables)),
+        "errors": errors if request.mse and np.isfinite(mse).all() else None,
+        "predictive": predictive if request.mse else None,
+        "mse_method": "posterior variance" if request.mse else None,
+        "bayesian": True,
+    }
     shares = [0.5, (1 - request.level) / 2, (1 + request.level) / 2] if request.mse else [0.5]
     median, *ends = (scale.inverse(values)[rows] for values in found.joint.marginals.quantiles(shares))
     return Inference(
@@ -167,10 +154,11 @@ def variance_of(mixture: Mixture, tail: float) -> Floats:
     return np.where(mixture.variances[-1] > 100 * mixture.variances[middle], np.inf, mixture.variance)
 
 
-def _coefficients(request: Request, found: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _coefficients(
+    request: Request, mixture: Mixture, covariance: Floats, tail: float
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`p` is twice the posterior probability of the less likely sign."""
-    mixture, covariance = found.beta, found.beta_covariance.copy()
-    unbounded = np.isinf(variance_of(mixture, found.tail))
+    unbounded, covariance = np.isinf(variance_of(mixture, tail)), covariance.copy()
     covariance[np.ix_(unbounded, unbounded)] = np.nan
     covariance[unbounded, unbounded] = np.inf
     tables = coefficient_tables(request.encoding.columns, mixture.mean, covariance, request.level)

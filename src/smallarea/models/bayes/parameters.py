@@ -1,7 +1,8 @@
 """The posterior of the variance parameters, as tables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,15 +17,37 @@ _COLUMNS = pd.Index(["mean", "sd", "lower", "median", "upper"])
 
 @dataclass(frozen=True)
 class Marginal:
-    """A parameter's mean and sd, and its distribution function `below` on a grid of `values`."""
+    """A parameter's mean and sd. `distribution` gives a grid of values and the probability below each."""
 
     mean: float
     sd: float
-    values: Floats
-    below: Floats
+    distribution: Callable[[], tuple[Floats, Floats]]
+
+    @cached_property
+    def curve(self) -> tuple[Floats, Floats]:
+        return self.distribution()
 
     def quantiles(self, probabilities: list[float]) -> Floats:
-        return np.interp(probabilities, self.below, self.values)
+        return np.interp(probabilities, self.curve[1], self.curve[0])
+
+
+class Tables(Mapping[str, pd.DataFrame]):
+    """Tables by name, each built when it is first read."""
+
+    def __init__(self, makers: Mapping[str, Callable[[], pd.DataFrame]]) -> None:
+        self._makers = makers
+        self._made: dict[str, pd.DataFrame] = {}
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        if name not in self._made:
+            self._made[name] = self._makers[name]()
+        return self._made[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._makers)
+
+    def __len__(self) -> int:
+        return len(self._makers)
 
 
 def moments(weights: Floats, means: Floats, cv2: Floats | float, tail: float) -> tuple[float, float]:
@@ -57,9 +80,9 @@ def density_table(
     edges = np.linspace(0.0 if low < high / 4 else low, min(high, 8 * middle), _BINS + 1)
     points, (knots, first) = (
         (edges[1:] + edges[:-1]) / 2,
-        np.unique(one.values**power / middle, return_index=True),
+        np.unique(one.curve[0] ** power / middle, return_index=True),
     )
-    smooth = PchipInterpolator(knots, one.below[first])
+    smooth = PchipInterpolator(knots, one.curve[1][first])
     posterior = np.diff(smooth(np.clip(edges / middle, knots[0], knots[-1]))) / np.diff(edges)
     before = prior.density(points)
     if not prior.proper:
@@ -67,7 +90,7 @@ def density_table(
     names, proper, curves = [prior.on], [prior.proper], np.array([points, before, posterior])
     if mixing is not None:
         edges, phi = np.linspace(0, 1, _BINS + 1), marginals["phi"]
-        densities = np.diff([mixing.distribution(edges), np.interp(edges, phi.values, phi.below)]) * _BINS
+        densities = np.diff([mixing.distribution(edges), np.interp(edges, *phi.curve)]) * _BINS
         names, proper = [*names, "phi"], [*proper, True]
         curves = np.hstack([curves, np.vstack([(edges[1:] + edges[:-1]) / 2, densities])])
     columns = dict(zip(("value", "prior", "posterior"), curves, strict=True))

@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smallarea.base.arrays import Floats
 from smallarea.inputs.codebook import variable_label
@@ -45,8 +48,10 @@ class Prediction:
     linear: LinearForm | None
 
 
-def assemble(problem: UnitProblem, found: Prediction, facts: Mapping[str, str]) -> Contents:
-    """The contents that all methods share. Each adds its MSE method, parameters, coefficients and errors."""
+def assemble(
+    problem: UnitProblem, found: Prediction, facts: Mapping[str, str], fields: Mapping[str, Any]
+) -> Contents:
+    """The contents that all methods share. Each has further `fields`, such as its parameters and errors."""
     sample, options, counts, sizes = problem.sample, problem.options, problem.counts, problem.sizes
     direct, direct_variance = _direct(problem)
     more = {"direct": direct, "direct_variance": direct_variance, **found.columns, "n": counts}
@@ -56,6 +61,10 @@ def assemble(problem: UnitProblem, found: Prediction, facts: Mapping[str, str]) 
     residuals = sample.y - found.fitted
     review_estimates(sample, problem.labels, found.estimate)
     review_design(sample, residuals, found.mse)
+    by_row = {
+        "fitted": partial(pd.Series, found.fitted, sample.table.index, name="fitted"),
+        "residuals": partial(pd.Series, residuals, sample.table.index, name="residual"),
+    }
     title = "Logistic mixed model" if options.family == "binomial" else "Nested error model"
     return Contents(
         estimates=estimates_table(
@@ -71,14 +80,12 @@ def assemble(problem: UnitProblem, found: Prediction, facts: Mapping[str, str]) 
         response=sample.formula.response_name,
         label=variable_label(sample.table, sample.formula.response_name),
         level=options.level,
-        mse_method=None,
         facts={"Formula": str(sample.formula), **facts, **_data_facts(problem)},
         description=_description(problem),
-        fitted=sample.by_row(found.fitted, "fitted"),
-        residuals=sample.by_row(residuals, "residual"),
         bounds=(0.0, 1.0) if sample.is_binary else (-np.inf, np.inf),
         area_table=problem.population.table,
         model=UnitModel(problem.units(), found.linear),
+        **{**fields, **by_row},
     )
 
 

@@ -1,6 +1,5 @@
 """The Bayesian unit-level models: Gaussian (Datta and Ghosh 1991) or logistic, independent or BYM2."""
 
-from dataclasses import replace
 from functools import partial
 
 from scipy.special import expit
@@ -65,4 +64,4 @@ def _assembled(
 ) -> Contents:
     columns = {**columns, "median": found.median}
     prediction = Prediction(found.estimate, found.mse, found.interval, fitted, columns, linear)
-    return replace(assemble(problem, prediction, found.facts), **found.fields)
+    return assemble(problem, prediction, found.facts, found.fields)

@@ -65,7 +65,7 @@ def fit_nested(problem: UnitProblem, name: str) -> Contents:
     elif options.mse is not None:
         mse, mse_method = moments.mse[0] + _second_order(fit, alpha_covariance), "analytic"
 
-    beta, to_columns = kernel.design.basis @ at.beta[0], sample.encoding.to_basis @ kernel.design.basis
+    beta = kernel.design.basis @ at.beta[0]
     problem, unit = _uncentred(problem, fit)
     linear = LinearForm(
         population.outside, population.share, problem.sizes, fit.found.ratio * unit, np.ones(1)
@@ -74,21 +74,17 @@ def fit_nested(problem: UnitProblem, name: str) -> Contents:
     fitted, facts = sample.x @ beta + at.effects[0][kernel.codes], {"Method": _NAMES[name]}
     if fit.found.evaluations and not method.fixed:
         facts["Convergence"] = f"reached in {counted(fit.found.evaluations, 'evaluation')}"
-    result = assemble(problem, Prediction(estimate, mse, interval, fitted, columns, linear), facts)
-    covariance = to_columns @ moments.covariance[0] @ to_columns.T
-    tables = coefficient_tables(sample.encoding.columns, to_columns @ at.beta[0], covariance, options.level)
-    effect_errors = fit.moments(predictor.effects_target()).mse[0]
-    return replace(
-        _with_parameters(result, fit, beta, unit),
-        mse_method=mse_method,
-        errors=None if mse is None else _errors(mse, moments, kernel.design.basis),
-        random_effects=None
-        if name == "synthetic"
-        else effects_table(problem.labels, at.effects[0], effect_errors),
-        coefficients=tables["coefficients"],
-        coefficient_covariance=tables["coefficient_covariance"],
-        tables=_error_coefficients(problem, fit, alpha_covariance),
-    )
+    fields = {
+        **_parameters(fit, beta, unit),
+        **_coefficients(problem, kernel, beta, moments.covariance[0]),
+        "mse_method": mse_method,
+        "errors": None if mse is None else _errors(mse, moments, kernel.design.basis),
+        "tables": _error_coefficients(problem, fit, alpha_covariance),
+    }
+    if name != "synthetic":
+        effect_errors = fit.moments(predictor.effects_target()).mse[0]
+        fields["random_effects"] = partial(effects_table, problem.labels, at.effects[0], effect_errors)
+    return assemble(problem, Prediction(estimate, mse, interval, fitted, columns, linear), facts, fields)
 
 
 def _review(method: Method, found: Components, kernel: NestedKernel) -> None:
@@ -150,14 +146,28 @@ def _uncentred(problem: UnitProblem, fit: LinearFit) -> tuple[UnitProblem, float
     return replace(problem, sample=replace(sample, error_scale=sample.error_scale * unit)), unit
 
 
-def _with_parameters(result: Contents, fit: LinearFit, beta: Floats, unit: float) -> Contents:
+def _coefficients(
+    problem: UnitProblem, kernel: NestedKernel, beta: Floats, covariance: Floats
+) -> dict[str, object]:
+    """Their two tables, built when first read. `covariance` is in the basis of the kernel's design."""
+    encoding = problem.sample.encoding
+    turn = encoding.to_basis @ kernel.design.basis
+    moments = encoding.to_basis @ beta, turn @ covariance @ turn.T
+    tables = partial(coefficient_tables, encoding.columns, *moments, problem.options.level)
+    return {
+        name: partial(lambda name: tables()[name], name)
+        for name in ("coefficients", "coefficient_covariance")
+    }
+
+
+def _parameters(fit: LinearFit, beta: Floats, unit: float) -> dict[str, object]:
     sigma2_u, sigma2_e = float(fit.found.sigma2_u[0]), float(fit.found.sigma2_e[0])
     parameters = {"sigma2_u": sigma2_u if fit.method.separable else np.nan, "sigma2_e": sigma2_e / unit}
     if fit.method.fixed:
-        return replace(result, parameters=parameters)
+        return {"parameters": parameters}
     ratio = sigma2_u / sigma2_e
     loglik = fit.predictor.kernel.log_likelihood(fit.statistics.model, beta, ratio, sigma2_e)
-    return replace(result, parameters={**parameters, "ratio": ratio * unit}, statistics={"loglik": loglik})
+    return {"parameters": {**parameters, "ratio": ratio * unit}, "statistics": {"loglik": loglik}}
 
 
 def _error_coefficients(

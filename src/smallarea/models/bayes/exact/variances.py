@@ -1,5 +1,7 @@
 """The marginal posteriors of the variances, from the rule over the first and the noise at its nodes."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import gammaincc, ndtr, ndtri, zeta
 
@@ -15,23 +17,35 @@ def variance_marginals(
     rule: Rule, noise: Noise | None, level: float, tail: float, drawn: bool
 ) -> dict[str, Marginal]:
     """At unit level that of σ²ᵤ is exact at the interval's ends and the median, or if `drawn` everywhere."""
-    variances, (logs, below) = np.exp(rule.points), rule.distribution()
-    first = Marginal(*moments(rule.weights, variances, 0.0, tail), np.exp(logs), below)
+    variances, shares = np.exp(rule.points), np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
+    first = Marginal(*moments(rule.weights, variances, 0.0, tail), partial(_first, rule))
     if noise is None:
         return {"sigma2_u": first}
-    found, shares = {"sigma2_u": first}, np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
     cv2 = np.divide(1, noise.shape - 2, out=np.full(len(variances), np.inf), where=noise.shape > 2)
-    centres = np.log(noise.rate / noise.shape)
-    if variances.any():
-        # Given the ratio, σ²ₑ can be narrower than the space between nodes: interpolate onto a fine grid.
-        stride = max(len(logs) // 400, 1)
-        middle, mass = (logs[stride::stride] + logs[:-stride:stride]) / 2, np.diff(below[::stride])
-        shape, centre = (np.interp(middle, rule.points, values) for values in (noise.shape, centres))
-        distribution = _gamma_mixture(shape, centre + middle, mass, shares, 200 if drawn else 11)
-        found["sigma2_u"] = Marginal(*moments(rule.weights, variances * noise.mean, cv2, tail), *distribution)
-    distribution = _gamma_mixture(noise.shape, centres, rule.weights, shares, 31)
-    found["sigma2_e"] = Marginal(*moments(rule.weights, noise.mean, cv2, np.inf), *distribution)
-    return {**found, "ratio": first}
+    effects = partial(_of_effects, rule, noise, shares, 200 if drawn else 11)
+    errors = partial(_gamma_mixture, noise.shape, np.log(noise.rate / noise.shape), rule.weights, shares, 31)
+    product = Marginal(*moments(rule.weights, variances * noise.mean, cv2, tail), effects)
+    return {
+        "sigma2_u": product if variances.any() else first,
+        "sigma2_e": Marginal(*moments(rule.weights, noise.mean, cv2, np.inf), errors),
+        "ratio": first,
+    }
+
+
+def _first(rule: Rule) -> tuple[Floats, Floats]:
+    logs, below = rule.distribution()
+    return np.exp(logs), below
+
+
+def _of_effects(rule: Rule, noise: Noise, shares: Floats, count: int) -> tuple[Floats, Floats]:
+    """Given the ratio, σ²ₑ can be narrower than the space between nodes: interpolate onto a fine grid."""
+    logs, below = rule.distribution()
+    stride = max(len(logs) // 400, 1)
+    middle, mass = (logs[stride::stride] + logs[:-stride:stride]) / 2, np.diff(below[::stride])
+    shape, centre = (
+        np.interp(middle, rule.points, own) for own in (noise.shape, np.log(noise.rate / noise.shape))
+    )
+    return _gamma_mixture(shape, centre + middle, mass, shares, count)
 
 
 def _gamma_mixture(

@@ -148,6 +148,5 @@ def _marginal(fit: Fit, z: Floats, value: Callable[[float], float], tail: float)
         # The correction fades in the tails, where its ripples would be larger than what is there.
         below += np.minimum(60 * below * (1 - below), 1) * (steps @ np.append(weights, -even / even.sum()))
     at_nodes, on_grid = (np.array([value(each) for each in points]) for points in (z, places))
-    return Marginal(
-        *moments(weights, at_nodes, 0.0, tail), on_grid, np.maximum.accumulate(np.clip(below, 0, 1))
-    )
+    curve = on_grid, np.maximum.accumulate(np.clip(below, 0, 1))
+    return Marginal(*moments(weights, at_nodes, 0.0, tail), lambda: curve)
