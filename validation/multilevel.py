@@ -47,16 +47,24 @@ def clusters(rng, level, size, skewed=False):
     own = rng.exponential(size=len(sample)) - 1 if skewed else rng.normal(size=len(sample))
     y = rng.binomial(size, expit(eta[sample["area"]] + spread * own))
     options = {"family": "binomial", "trials": "n", "census": table}
-    found = fit("y ~ x + (1|area) + (1|cluster)", sample.assign(cluster=range(len(y)), n=size, y=y), level, **options)
+    found = fit(
+        "y ~ x + (1|area) + (1|cluster)", sample.assign(cluster=range(len(y)), n=size, y=y), level, **options
+    )
     values = -np.log((np.arange(400) + 0.5) / 400) - 1 if skewed else NODES
-    return found, np.average(expit(eta[:, None] + spread * values), axis=1, weights=None if skewed else MASSES)
+    return found, np.average(
+        expit(eta[:, None] + spread * values), axis=1, weights=None if skewed else MASSES
+    )
 
 
 def poststratified(rng):
     table, eta = areas(rng, -1)
     cells = table.merge(pd.DataFrame({"age": range(6)}), how="cross")
     cells["units"] = rng.integers(1, 100, len(cells))
-    chance = expit(eta[cells["area"]] + sd(rng) * rng.normal(size=6)[cells["age"]] + sd(rng) * rng.normal(size=len(cells)))
+    chance = expit(
+        eta[cells["area"]]
+        + sd(rng) * rng.normal(size=6)[cells["age"]]
+        + sd(rng) * rng.normal(size=len(cells))
+    )
     n = rng.poisson(3, len(cells))
     sample = cells.assign(n=n, y=rng.binomial(n, chance))[n > 0]
     options = {"family": "binomial", "trials": "n", "census": cells, "size": "units"}
@@ -79,14 +87,19 @@ def spatial_counts(rng):
     root = np.eye(AREAS) - rng.uniform(-1, 1) * ADJACENCY / ADJACENCY.sum(axis=1, keepdims=True)
     table, eta = areas(rng, -2.5, np.linalg.solve(root, rng.normal(size=AREAS)))
     table["y"] = rng.poisson(table["n"] * np.exp(np.minimum(eta, 15)))
-    return fit("y ~ x + (1|area)", table, -2.5, family="poisson", exposure="n", effects=sa.SAR(GRAPH)), np.exp(eta)
+    return fit(
+        "y ~ x + (1|area)", table, -2.5, family="poisson", exposure="n", effects=sa.SAR(GRAPH)
+    ), np.exp(eta)
 
 
 def shares(rng, exact=True):
     table, eta = areas(rng, -1.5)
     mean, n = expit(eta), table["n"].to_numpy()
     zero, one = (1 - mean) ** n, mean**n
-    first, second = (mean - one) / (1 - zero - one), (mean * (1 - mean) / n + mean**2 - one) / (1 - zero - one)
+    first, second = (
+        (mean - one) / (1 - zero - one),
+        (mean * (1 - mean) / n + mean**2 - one) / (1 - zero - one),
+    )
     total, pick = (first - second) / (second - first**2), rng.random(AREAS)
     y = np.where(pick < zero, 0, np.where(pick > 1 - one, 1, rng.beta(first * total, (1 - first) * total)))
     table["y"] = y if exact else rng.binomial(n, mean) / n
@@ -113,7 +126,10 @@ def categories(rng, level):
 
 def rotating_panel(rng):
     table, eta = areas(rng, 0)
-    rows, lags = table.merge(pd.DataFrame({"year": range(YEARS)}), how="cross"), abs(np.subtract.outer(*[range(YEARS)] * 2))
+    rows, lags = (
+        table.merge(pd.DataFrame({"year": range(YEARS)}), how="cross"),
+        abs(np.subtract.outer(*[range(YEARS)] * 2)),
+    )
 
     def series(rho):
         return rng.multivariate_normal(np.zeros(YEARS), rho**lags, AREAS).ravel()
@@ -143,7 +159,9 @@ STUDIES = {
     "Trend, series, correlated errors": rotating_panel,
     "Wrong: skewed effects": partial(clusters, level=-2, size=10, skewed=True),
     "Wrong: beta for binomial shares": partial(shares, exact=False),
-    "Wrong: Poisson for overdispersed counts": partial(overdispersed, family="negative_binomial", fitted="poisson"),
+    "Wrong: Poisson for overdispersed counts": partial(
+        overdispersed, family="negative_binomial", fitted="poisson"
+    ),
 }
 
 

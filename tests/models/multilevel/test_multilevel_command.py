@@ -30,20 +30,26 @@ def run(formula, *flags):
     [
         ("--effects year=rw2 --effects ar1", {"year": sa.RandomWalk("year", 2), "area:year": sa.AR1("year")}),
         ("--neighbors edges.csv", sa.BYM2(made.graph())),
-        ("--neighbors edges.csv --effects area:year=sar+rw1:year", (sa.SAR(made.graph()), sa.RandomWalk("year"))),
+        (
+            "--neighbors edges.csv --effects area:year=sar+rw1:year",
+            (sa.SAR(made.graph()), sa.RandomWalk("year")),
+        ),
     ],
 )
 def test_the_flags_give_the_structures(flags, effects):
     done = run(FORMULA, "--period", "year", "--variance", "v", "--method", "ml", *flags.split())
     assert done.exit_code == 0, done.output
-    fit = sa.multilevel(FORMULA, made.panel(), area=["area", "year"], variance="v", method="ml", effects=effects)
+    fit = sa.multilevel(
+        FORMULA, made.panel(), area=["area", "year"], variance="v", method="ml", effects=effects
+    )
     assert_allclose(pd.read_csv("out.csv")["estimate"], fit.estimates["estimate"], rtol=1e-5)
 
 
 def test_the_analysis_file(tmp_path):
     (tmp_path / "analysis.toml").write_text(
         'format = 1\n[model]\nkind = "multilevel"\ndata = "panel.csv"\nformula = "cases ~ x + (1|area)"\n'
-        'area = "area"\nfamily = "binomial"\ntrials = "n"\neffects = ["t:4"]\n[output]\nestimates = "out.csv"\n'
+        'area = "area"\nfamily = "binomial"\ntrials = "n"\neffects = ["t:4"]\n'
+        '[output]\nestimates = "out.csv"\n'
     )
     done = CliRunner().invoke(cli, ["run", "analysis.toml"], catch_exceptions=False)
     assert done.exit_code == 0, done.output

@@ -255,7 +255,7 @@ def test_the_gradients_are_those_of_the_values(response, options):
 def by_quadrature(likelihood, inverse, grid, centres, density=stats.norm.pdf):
     """Each area's mean, sd and distribution function on the `grid` of η = β + σu, under the PC prior."""
     masses = np.zeros(likelihood.shape)
-    for sigma in np.arange(0.025, 3.5, 0.05):
+    for sigma in np.arange(0.025, 4.5, 0.05):
         prior = np.maximum(density((grid - centres[:, None]) / sigma), 1e-300)
         prior /= prior.sum(axis=1, keepdims=True)
         each = prior @ likelihood.T
@@ -282,6 +282,17 @@ def test_rare_events_in_small_clusters_match_quadrature():
     fit = sa.multilevel("y ~ (1|area)", table, area="area", family="binomial", trials="n")
     likelihood = stats.binom.pmf(y[:, None], 4, expit(grid))
     assert_close(fit, *by_quadrature(likelihood, expit, grid, np.arange(-7, 0, 0.08)), expit(grid), 0.1, 0.1)
+
+
+def test_the_rows_of_an_area_without_cases_count_together():
+    """A slope that is held at zero keeps the units apart, and must change nothing."""
+    y, grid = np.array([0] * 9 + [1, 1, 2, 5, 9, 14, 22]), np.arange(-22, 6, 0.05)
+    table = pd.DataFrame({"area": np.repeat(range(16), 30), "y": (np.arange(30) < y[:, None]).ravel() * 1})
+    table["x"] = np.random.default_rng(0).normal(size=len(table))
+    method = sa.Bayes(coefficients=sa.Normal(0, {"x": 1e8}))
+    fit = sa.multilevel("y ~ x + (1|area)", table, area="area", family="binomial", method=method)
+    likelihood = stats.binom.pmf(y[:, None], 30, expit(grid))
+    assert_close(fit, *by_quadrature(likelihood, expit, grid, np.arange(-8, 0, 0.1)), expit(grid), 0.05, 0.1)
 
 
 def test_heavy_tails_match_quadrature_also_where_there_is_no_data():

@@ -40,10 +40,11 @@ def fit_multilevel(problem: Problem) -> Contents:
     settings, categories, builder = problem.settings, problem.response.categories, Builder(problem)
     cells = builder.cells()
     fit = builder.fit(cells.model)
+    tests = _slope_tests(builder, cells, fit)
     population = problem.cells(fit.central.beta)
     aims = problem.aims(population, problem.targets.of(population.codes), cells.members)
     found, bayesian = predict(fit, aims, settings.seed), settings.method is not None
-    index = problem.targets.index
+    fit, index = found.fit, problem.targets.index
     if categories is None:
         estimates = estimates_of(
             found.joint, settings.link, index, (found.unseen | bool(aims.hidden)) & bayesian
@@ -69,7 +70,7 @@ def fit_multilevel(problem: Problem) -> Contents:
         description=_description(problem),
         parameters=parameters,
         statistics=_statistics(problem, fit),
-        tables={**tables, **_slope_tests(builder, cells, fit)},
+        tables={**tables, **tests},
         **_coefficients(problem, found),
         random_effects=_effects(builder, fit, found),
         **record.fitted_rows(),

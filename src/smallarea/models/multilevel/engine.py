@@ -31,6 +31,7 @@ class Fit:
     """Nodes `z` (K, d) of the hyperparameters, with their `weights` and the `sites` at each.
 
     `log_evidence` is the log marginal likelihood; after maximum likelihood, which has one node, the maximum.
+    The nodes of a grid are a `step` apart, in standard deviations.
     `error` estimates the relative error of the integral. `root` (d, d) has RR′ = Var z about the mode.
     After maximum likelihood, `beta` holds the estimates and `drift` (n + p, d) how the errors in z move u, β.
     """
@@ -45,6 +46,7 @@ class Fit:
     error: float = 0.0
     beta: Floats | None = None
     drift: Floats | None = None
+    step: float = np.inf
 
     @cached_property
     def central(self) -> State:
@@ -102,7 +104,7 @@ def fit_ml(model: Model) -> Fit:
 
 
 def fit_bayes(model: Model) -> Fit:
-    """Integrate over the hyperparameters: on a grid for up to three, and else on a composite design."""
+    """Integrate over the hyperparameters: on a grid for two or three, and else on a composite design."""
     with np.errstate(all="ignore"), progress_bar("Integrating", None) as advance:
         density = _Density(System(model), advance)
         system, z = density.system, _start(density.system)
@@ -126,11 +128,12 @@ def fit_bayes(model: Model) -> Fit:
         root = vectors * np.sign(vectors[abs(vectors).argmax(axis=0), range(len(z))]) / np.sqrt(values)
         z = z + np.linalg.solve(curvature, gradient)
         work = len(system.x) * (1 if system.exact else 4) + 10 * system.size
-        nodes, logs, sites, error = (_grid if len(z) <= 3 else _composite)(density, z, root, work)
+        integrate = _grid if len(z) <= 2 + (work < 4e5) else _composite
+        nodes, logs, sites, error, step = integrate(density, z, root, work)
     weights, total = normalized(logs)
     kept = np.flatnonzero(weights > 1e-4 / len(weights))
     weights, sites = weights[kept] / weights[kept].sum(), [sites[k] for k in kept]
-    return Fit(system, nodes[kept], weights, sites, float(total), root, density.count, error)
+    return Fit(system, nodes[kept], weights, sites, float(total), root, density.count, error, step=step)
 
 
 class _Profile:
@@ -206,7 +209,7 @@ class _Density:
             raise ConvergenceError(f"The posterior could not be worked out at {at}. {_REMEDY}") from error
 
 
-_Nodes = tuple[Floats, Floats, list[Sites], float]  # z, log masses, sites, and the error of their sum
+_Nodes = tuple[Floats, Floats, list[Sites], float, float]  # z, log masses, sites, error and step
 
 
 def _grid(density: _Density, centre: Floats, root: Floats, work: float) -> _Nodes:
@@ -232,7 +235,7 @@ def _grid(density: _Density, centre: Floats, root: Floats, work: float) -> _Node
     places = np.array(list(found))
     logs = np.array([value for value, _ in found.values()]) + np.linalg.slogdet(step * root)[1]
     apart = float(normalized(logs)[0] @ (-1.0) ** places.sum(axis=1))
-    return centre + step * places @ root.T, logs, [sites for _, sites in found.values()], apart**2
+    return centre + step * places @ root.T, logs, [sites for _, sites in found.values()], apart**2, step
 
 
 def _composite(density: _Density, centre: Floats, root: Floats, work: float) -> _Nodes:
@@ -253,7 +256,7 @@ def _composite(density: _Density, centre: Floats, root: Floats, work: float) -> 
         weights = normalized(logs)[0]
         even = 1 / (count * weights @ weights)
         if even > (0.5, 0.35, 0.25, 0.1)[attempt]:
-            return nodes, logs, list(sites), float(np.sqrt((1 / even - 1) / count))
+            return nodes, logs, list(sites), float(np.sqrt((1 / even - 1) / count)), np.inf
         mean, trust = weights @ points, even * count / (even * count + d)
         spread = trust * ((points - mean).T * weights) @ (points - mean) + (1 - trust) * np.eye(d)
         centre, root = centre + root @ mean, root @ np.linalg.cholesky(spread)

@@ -6,7 +6,7 @@ remainder, where an area has several cells.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from smallarea.models.multilevel.hyper import Values
 from smallarea.models.multilevel.joint import Joint, SparseNormal
 from smallarea.models.multilevel.links import LINKS
 from smallarea.models.multilevel.multinomial import contrasts
+from smallarea.models.multilevel.sites import Rowwise, normalized
 from smallarea.models.multilevel.system import System, spans
 from smallarea.numerics.mixture import Mixture, bends_for
 from smallarea.numerics.random import generator
@@ -39,6 +40,7 @@ class Targets:
     cells running fastest. A term whose design is None is integrated out: it adds its variance times
     `hidden[term]` to each of those rows. `members` gives the target that each row of the data is in, or −1.
     With several predictors, the targets are the log odds of each pair of categories in each area.
+    With `together`, each target is corrected by the exact likelihood of all its rows at once.
     """
 
     link: str
@@ -49,6 +51,7 @@ class Targets:
     members: Ints
     hidden: dict[int, Floats] = field(default_factory=dict)
     depth: int = 1
+    together: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,7 @@ class Prediction:
     effects: Floats
     effect_variances: Floats
     beta_roots: Floats  # (K, p, p), with RR′ = Var β at each node
+    fit: Fit  # with the weights that the targets have corrected
 
 
 def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
@@ -86,6 +90,9 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
             variances = state.normal.covariances(own, own, system.pattern.diagonal)
             latent.append((state.beta, root, state.u, variances))
             advance(1)
+    weights, total = normalized(np.log(weights) + [node.log_ratio for node in nodes])
+    if fit.beta is None and targets.together:
+        fit = replace(fit, weights=weights, log_evidence=fit.log_evidence + float(total))
     betas, roots, effects, variances = map(np.array, zip(*latent, strict=True))
     covariances = roots @ roots.transpose(0, 2, 1)
     if fit.beta is not None and fit.drift is not None:
@@ -98,7 +105,7 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
         betas - beta.mean
     )
     joint = _joint(linear, weights, nodes, tuple(normals), nearest)
-    return Prediction(joint, linear.unseen, beta, covariance, u.mean, u.variance, roots)
+    return Prediction(joint, linear.unseen, beta, covariance, u.mean, u.variance, roots, fit)
 
 
 def _pairs_needed(linear: "_Linear", fit: Fit, seed: int) -> float:
@@ -248,6 +255,7 @@ class _Node:
             moved = linear.loadings @ drift[:size] + linear.x @ drift[size:]
             self.factor = np.hstack([self.factor, np.sqrt(2) * moved])
         given, self._with_rows = linear.covariances(state)
+        self._conditional = np.maximum(given + (self._shared**2).sum(axis=1), 1e-100)
         self.variance = np.maximum(given + (self.factor**2).sum(axis=1), 1e-100)
 
     def moments(self, random: np.random.Generator, pairs: int) -> "_Moments":
@@ -263,28 +271,41 @@ class _Node:
             for draw in range(pairs):
                 apart = linear.z @ u[:, draw] + linear.targets.x @ beta[:, draw]
                 up[draw], down[draw] = (linear.exact(eta + sign * apart, state.at) - mean for sign in (1, -1))
-        third, heavy = self._third(), self._heavy() / self.variance
-        return _Moments(mean, self.variance, third, heavy, t, (up - down) / 2, (up + down) / 2)
+        (shift, spread, third, log_ratio), heavy = self._cumulants(), self._heavy() / self.variance
+        return _Moments(
+            mean + shift, self.variance, spread, third, heavy, t, (up - down) / 2, (up + down) / 2, log_ratio
+        )
 
-    def _third(self) -> Floats:
-        """Σ over rows of their third cumulant times the cube of t's regression on them.
+    def _cumulants(self) -> tuple[Floats, Floats, Floats, float]:
+        """The shift of t, the factor on its variance, its third cumulant, and the log factor on the weight.
 
-        A target's own rows are taken exactly, and the others through the coefficients' common direction.
+        The third cumulant sums those of the rows, each times the cube of t's regression on it. A target's own
+        rows are taken exactly, and the others through the coefficients' common direction.
         """
-        linear, normal, q = self._linear, self._state.normal, self._state.marginals
+        linear, normal, at, count = self._linear, self._state.normal, self._state.at, len(self.variance)
+        shift, spread, log_ratio = np.zeros(count), np.ones(count), 0.0
         if linear.system.exact:
-            return np.zeros(len(self.variance))
-        own = [block.third_cumulants(q.take(rows), self._state.at) for block, rows in linear.system.blocks]
+            return shift, spread, np.zeros(count), log_ratio
+        q, (family, data) = self._state.marginals, linear.system.blocks[0]
+        own = [block.third_cumulants(q.take(rows), at) for block, rows in linear.system.blocks]
         weights = np.where(q.variance > 1e-50, np.concatenate(own) / q.variance**3, 0)
-        data = linear.system.blocks[0][1]
         common = abs(q.sites.precision[data]) @ normal.row_factor[data]
         common /= np.linalg.norm(common) + 1e-300
         on_rows, on_targets = normal.row_factor @ common, self._shared @ common
         rows, members = linear.inside, linear.members
         exact = self._with_rows + np.einsum("ij,ij->i", normal.row_factor[rows], self._shared[members])
-        rough = on_rows[rows] * on_targets[members]
-        within = np.bincount(members, weights[rows] * (exact**2 * exact - rough**2 * rough), len(on_targets))
-        return on_targets**3 * (weights @ (on_rows**2 * on_rows)) + within
+        rough, third = on_rows[rows] * on_targets[members], on_targets**3 * (weights @ (on_rows**2 * on_rows))
+        joined = (rows < data.stop) & (np.bincount(members[rows < data.stop], minlength=count)[members] > 1)
+        if linear.targets.together and isinstance(family, Rowwise) and not family.exact and joined.any():
+            (which, groups), among = np.unique(members[joined], return_inverse=True), rows[joined]
+            variance = self._conditional[which]
+            correlations = exact[joined] / np.sqrt(variance[groups] * q.variance[among])
+            found = family.take(among).together(q.take(among), at, groups, correlations, variance)
+            shift[which], spread[which], log_ratio = found[0] * np.sqrt(variance), found[1], found[3].sum()
+            third[which] += found[2] * variance**1.5
+            exact[joined] = 0
+        third += np.bincount(members, weights[rows] * (exact**2 * exact - rough**2 * rough), count)
+        return shift, spread, third, log_ratio
 
     def _heavy(self) -> Floats:
         system, scales = self._linear.system, np.zeros(self._linear.system.size)
@@ -295,17 +316,21 @@ class _Node:
 
 
 class _Moments(NamedTuple):
-    """Of each target at a node: its value at the mean, two cumulants of t, and the share of its variance
-    that is `heavy`. For pairs of opposite draws: `t`, and the `odd` and `even` parts of the change.
+    """Of each target at a node: its value at the mean, the variance of t with a factor on it, its third
+    cumulant, and the share of the variance that is `heavy`.
+
+    For pairs of opposite draws: `t`, and the `odd` and `even` parts of the change.
     """
 
     mean: Floats
     variance: Floats
+    spread: Floats
     third: Floats
     heavy: Floats
     t: Floats
     odd: Floats
     even: Floats
+    log_ratio: float
 
 
 def _joint(
@@ -316,10 +341,10 @@ def _joint(
     """
     counts = np.array([len(node.t) for node in nodes])
     of = np.repeat(np.arange(len(nodes)), counts)
-    means, variances, thirds, heavy = (np.array([node[j] for node in nodes])[of] for j in range(4))
-    weights, skewness = (weights / counts)[of], thirds / variances**1.5
+    means, variances, spreads, thirds, heavy = (np.array([node[j] for node in nodes])[of] for j in range(5))
+    weights, skewness = (weights / counts)[of], thirds / (variances * spreads) ** 1.5
     if linear.curved:
-        t, odd, even = (np.vstack([node[j] for node in nodes]) for j in range(4, 7))
+        t, odd, even = (np.vstack([node[j] for node in nodes]) for j in range(5, 8))
         squares = t**2 - variances
         centred = squares - weights @ squares
         curve = weights @ (even * centred) / np.maximum(weights @ centred**2, 1e-300)
@@ -330,7 +355,7 @@ def _joint(
     bends = bends_for(np.clip(skewness, -3, 3)) if skewness.any() else None
     df = min((term.df for term in linear.system.terms if term.df is not None), default=0.0)
     loadings, constraints = linear.loadings[:, linear.kept], linear.system.constraints[:, linear.kept]
-    marginals, tails = Mixture(weights, means, variances, None, bends), np.minimum(heavy, 1)
+    marginals, tails = Mixture(weights, means, variances * spreads, None, bends), np.minimum(heavy, 1)
     return Joint(marginals, loadings, constraints, normals, nearest[of], tails if tails.any() else None, df)
 
 

@@ -136,7 +136,7 @@ class Problem:
                     hidden[len(designs)] = np.kron(own, self.slope(bar, cells.values) ** 2)
                 designs.append(None if design is None else stacked(own, design))
         x = np.kron(each, cells.values[:, : self.p])
-        return Targets(self.settings.link, codes, cells.sizes, x, designs, members, hidden, self.depth)
+        return Targets(self.settings.link, codes, cells.sizes, x, designs, members, hidden, self.depth, True)
 
     def _pieces(self) -> Iterator[Piece]:
         size = self.settings.given["size"]
@@ -269,7 +269,10 @@ def _note_groupings(problem: Problem) -> None:
                 "But its levels recur across areas. To poststratify by it, give the census that column."
             )
         else:
-            warn(f"{bar} gives one effect to all areas that share that label. For each area its own, write {Bar((area,))}.")
+            warn(
+                f"{bar} gives one effect to all areas that share that label. For each area its own, write "
+                f"{Bar((area,))}."
+            )
 
 
 def _require_identified(problem: Problem) -> None:

@@ -75,7 +75,9 @@ def read_sample(settings: Settings) -> Sample:
     if settings.given["covariates"] is not None:
         table = _with_covariates(table, settings)
     table = as_named(table, settings.covariates, DATA)
-    settings = replace(settings, formula=settings.formula.over(table.columns, [*settings.groups, *named, *design]))
+    settings = replace(
+        settings, formula=settings.formula.over(table.columns, [*settings.groups, *named, *design])
+    )
     needed = [*settings.covariates, *parts(*settings.groups)]
     complete = complete_rows(table, needed, area, Rows(DATA), settings.given["on_missing"])
     table = _with_areas_of_graph(table if complete.all() else table[complete], settings)

@@ -108,6 +108,19 @@ class Tilted:
         mean = self.nodes @ self.masses
         return mean, np.maximum(self.nodes**2 @ self.masses - mean**2, 1e-12)
 
+    def third(self, variance: Floats, concave: bool) -> Floats:
+        """The third cumulant of the scores. Where the skew of a `concave` likelihood is marked, that which
+        gives the short tail its right weight: without cases, that tail decides a rate's mean and variance.
+        """
+        mean, spread = self.moments()
+        z = (self.nodes[:, None] - mean) / np.sqrt(spread)
+        skewness = (self.masses * z * z * z).sum(axis=0)
+        if concave and len(marked := np.flatnonzero(abs(skewness) > 0.25)):
+            power = -np.sign(skewness[marked]) * np.clip(1.2 * np.sqrt(spread * variance)[marked], 1, 8)
+            wanted = (self.masses[:, marked] * np.exp(np.minimum(power * z[:, marked], 300))).sum(axis=0)
+            skewness[marked] = skewness_for_tail(power, wanted)
+        return skewness * spread**1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Rowwise(Likelihood):
@@ -145,35 +158,57 @@ class Rowwise(Likelihood):
         return sites, log_ratio
 
     def third_cumulants(self, q: Marginals, at: Values) -> Floats:
-        """Where the skew is marked, that which gives the short tail its right weight.
-
-        In an area without cases, that tail decides the mean and the variance of the rate.
-        """
         found = np.empty(len(q.mean))
         for part in self.tilted(q, at):
-            mean, spread = part.moments()
-            z, sd = (part.nodes[:, None] - mean) / np.sqrt(spread), np.sqrt(spread * q.variance[part.rows])
-            skewness = (part.masses * z * z * z).sum(axis=0)
-            if self.concave and len(marked := np.flatnonzero(abs(skewness) > 0.25)):
-                power = -np.sign(skewness[marked]) * np.clip(1.2 * sd[marked], 1, 8)
-                wanted = (part.masses[:, marked] * np.exp(np.minimum(power * z[:, marked], 300))).sum(axis=0)
-                skewness[marked] = skewness_for_tail(power, wanted)
-            found[part.rows] = skewness * sd**3
+            variance = q.variance[part.rows]
+            found[part.rows] = part.third(variance, self.concave) * variance**1.5
+        return found
+
+    def together(
+        self, q: Marginals, at: Values, groups: Ints, correlations: Floats, variances: Floats
+    ) -> Floats:
+        """Quantities of given `variances` under the exact likelihoods of all their rows at once: three
+        cumulants of their standard scores, and the log of the factor on the marginal likelihood.
+
+        Sites match each row alone. But the rows of a group rise and fall together, and without cases they
+        have a steeper side than any one shows. A row's likelihood over its site is of the third order, so it
+        counts by the cube of its correlation with the quantity of its group.
+        """
+        widest, found = np.zeros(len(variances)), np.zeros((4, len(variances)))
+        np.maximum.at(widest, groups, q.variance)
+        ranks = self._ranks(np.maximum(widest, 1.01 * _WIDEST[0]))
+        for rank in np.unique(ranks):
+            own, (nodes, log_weights) = np.flatnonzero(ranks == rank), _rule(int(rank))
+            logs = np.tile(log_weights, (len(own), 1))
+            for part in self._pieces(q, at, np.flatnonzero(ranks[groups] == rank), rank):
+                counted = np.clip(correlations[part.rows], 0, 1) ** 3
+                ratios = 1 - counted + counted * part.masses / np.exp(log_weights)[:, None]
+                places = np.searchsorted(own, groups[part.rows])
+                for column, ratio in zip(logs.T, np.log(ratios + 1e-300), strict=True):
+                    column += np.bincount(places, ratio, len(own))
+            masses, log_ratio = normalized(logs.T)
+            whole = Tilted(own, nodes, masses, logs, log_ratio)
+            found[:, own] = *whole.moments(), whole.third(variances[own], self.concave), log_ratio
         return found
 
     def tilted(self, q: Marginals, at: Values) -> Iterator[Tilted]:
         """Put each row's exact likelihood in place of its site."""
-        ranks = np.searchsorted(_WIDEST, q.variance) + 2 * (not self.concave)
+        ranks = self._ranks(q.variance)
         for rank in np.flatnonzero(np.bincount(ranks)):
-            nodes, log_weights = _rule(min(int(rank), len(_WIDEST)))
-            alike, step = np.flatnonzero(ranks == rank), _PIECE // len(nodes)
-            for rows in np.split(alike, np.arange(step, len(alike), step)):
-                own = q.take(rows)
-                apart = np.outer(nodes, np.sqrt(own.variance))
-                density = self.take(rows).log_density(own.mean + apart, at)
-                logs = (own.sites.precision / 2 * apart - own.sites.slope(own.mean)) * apart + density
-                masses, log_ratio = normalized(logs + log_weights[:, None])
-                yield Tilted(rows, nodes, masses, density, log_ratio)
+            yield from self._pieces(q, at, np.flatnonzero(ranks == rank), rank)
+
+    def _ranks(self, variances: Floats) -> Ints:
+        return np.minimum(np.searchsorted(_WIDEST, variances) + 2 * (not self.concave), len(_WIDEST))
+
+    def _pieces(self, q: Marginals, at: Values, alike: Ints, rank: int) -> Iterator[Tilted]:
+        nodes, log_weights = _rule(int(rank))
+        for start in range(0, len(alike), step := _PIECE // len(nodes)):
+            own = q.take(rows := alike[start : start + step])
+            apart = np.outer(nodes, np.sqrt(own.variance))
+            density = self.take(rows).log_density(own.mean + apart, at)
+            logs = (own.sites.precision / 2 * apart - own.sites.slope(own.mean)) * apart + density
+            masses, log_ratio = normalized(logs + log_weights[:, None])
+            yield Tilted(rows, nodes, masses, density, log_ratio)
 
 
 def normalized(logs: Floats) -> tuple[Floats, Floats]:

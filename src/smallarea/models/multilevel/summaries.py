@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, sici
 
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import listing
@@ -65,23 +65,19 @@ def shares_of(joint: Joint, categories: int) -> Estimates:
 def parameter_tables(fit: Fit, level: float) -> tuple[dict[str, float], dict[str, pd.DataFrame]]:
     """The posterior means, and the tables "parameter_posterior" and "prior_posterior".
 
-    Quantiles and densities are those of a skewed normal with the first three moments of each coordinate.
     A dispersion has no mean, so the reciprocal of that of 1/dispersion stands for it.
     """
     rows, curves = {}, []
     for hyper, z, values in zip(fit.system.hypers, fit.z.T, fit.values().values(), strict=True):
-        apart = z - fit.weights @ z
-        sd = np.sqrt(fit.weights @ apart**2)
-        skew = bends_for(np.clip(fit.weights @ apart**3 / sd**3, -2, 2))
-        scores = np.append(ndtri([(1 - level) / 2, 0.5, (1 + level) / 2]), np.linspace(-3.2, 3.2, 121))
-        places = fit.weights @ z + sd * bend(scores, skew)
-        quantiles = np.array([hyper.value(each) for each in places])
+        places, below = coordinate_marginal(fit, z)
+        ends = np.interp([(1 - level) / 2, 0.5, (1 + level) / 2], below, places)
+        quantiles = np.array([hyper.value(each) for each in ends])
         mean = float(fit.weights @ values)
         spread = float(fit.weights @ (values - mean) ** 2) ** 0.5
         if quantiles[0] > quantiles[2]:
             mean, spread = 1 / float(fit.weights @ (1 / values)), np.inf
-        rows[hyper.name] = [mean, spread, *np.sort(quantiles[:3])]
-        curves.append(_densities(hyper, places[3:], quantiles[3:], ndtr(scores[3:])))
+        rows[hyper.name] = [mean, spread, *np.sort(quantiles)]
+        curves.append(_densities(hyper, places[16:-16], below[16:-16]))
     if not rows:
         return {}, {}
     table = pd.DataFrame(
@@ -93,9 +89,26 @@ def parameter_tables(fit: Fit, level: float) -> tuple[dict[str, float], dict[str
     return {name: row[0] for name, row in rows.items()}, tables
 
 
-def _densities(hyper: Hyper, z: Floats, values: Floats, below: Floats) -> pd.DataFrame:
+def coordinate_marginal(fit: Fit, z: Floats) -> tuple[Floats, Floats]:
+    """Places along a coordinate `z` of the nodes, and the posterior probability below each.
+
+    It is near a skewed normal with its first three moments. A grid that is fine enough corrects that, in the
+    frequencies that it resolves.
+    """
+    weights, apart, scores = fit.weights, z - fit.weights @ z, np.linspace(-4, 4, 161)
+    sd = np.sqrt(weights @ apart**2)
+    places = weights @ z + sd * bend(scores, bends_for(np.clip(weights @ apart**3 / sd**3, -2, 2)))
+    even, below = np.exp(-(scores**2) / 2), ndtr(scores)
+    if fit.step < 1.3:
+        steps = sici(3 / (fit.step * sd) * (places[:, None] - np.append(z, places)))[0] / np.pi
+        # The correction fades in the tails, where its ripples would be larger than what is there.
+        below += np.minimum(60 * below * (1 - below), 1) * (steps @ np.append(weights, -even / even.sum()))
+    return places, np.maximum.accumulate(np.clip(below, 0, 1))
+
+
+def _densities(hyper: Hyper, z: Floats, below: Floats) -> pd.DataFrame:
     """A variance is shown as a standard deviation and a dispersion as 1/√dispersion, as in the priors."""
-    name = hyper.name
+    name, values = hyper.name, np.array([hyper.value(each) for each in z])
     if values[0] > values[-1]:
         name, values = f"1/sqrt({name})", values**-0.5
     elif name.startswith("sigma2"):
