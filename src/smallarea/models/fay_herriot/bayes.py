@@ -7,12 +7,10 @@ from smallarea.inputs.options import BYM2, Bayes
 from smallarea.models.bayes.gaussian import infer
 from smallarea.models.bayes.hierarchy import Hierarchy
 from smallarea.models.bayes.inference import Request
-from smallarea.models.fay_herriot.assemble import shared_contents
+from smallarea.models.fay_herriot.assemble import BAYESIAN, shared_contents
 from smallarea.models.fay_herriot.problem import AreaProblem
 from smallarea.numerics.bym2 import Structure
 from smallarea.results.contents import Contents
-
-_BAYESIAN = "The fit is Bayesian: each estimate sums up the posterior distribution of the true value."
 
 
 def fit_bayes(problem: AreaProblem, record: object) -> Contents:
@@ -38,5 +36,5 @@ def fit_bayes(problem: AreaProblem, record: object) -> Contents:
         title="Bayesian Fay-Herriot model" + ("" if mixing is None else " with BYM2 effects"),
         model=record,
         **found.fields,
-        **shared_contents(problem, estimates, regression + found.effects, found.facts, (_BAYESIAN,)),
+        **shared_contents(problem, estimates, regression + found.effects, found.facts, (BAYESIAN,)),
     )
