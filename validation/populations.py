@@ -24,10 +24,11 @@ import smallarea as sa
 LEAST_COVER = 89.0
 LARGEST_POVERTY_BIAS = 5.0
 FORMULA = "y ~ x + z"
+WIDTH = 10
 
 
 def country(rng, areas=80, size=300, cluster=25):
-    """Areas of very unequal size on a square map, in clusters. `u`, `c` and `e` are standard effects."""
+    """Areas of very unequal size, in clusters. `u`, `c` and `e` are standard effects."""
     sizes = np.maximum(rng.lognormal(np.log(size), 0.8, areas).astype(int), 8)
     area = np.repeat(np.arange(areas), sizes)
     starts = (rng.random(len(area)) < 1 / cluster) | (np.diff(area, prepend=-1) > 0)
@@ -75,6 +76,16 @@ def flat(p, rng):
 
 def share(p, rng, centre=-1.0):
     return (rng.random(len(p)) < expit(centre + 0.7 * p.x + 0.5 * p.z + 0.4 * p.u + 0.5 * p.c)) * 1
+
+
+def hills(p):
+    """A smooth pattern on a map that is `WIDTH` areas wide."""
+    return np.sin(p.area % WIDTH / 1.5) + np.cos(p.area // WIDTH / 2)
+
+
+def neighbors(areas):
+    pairs = [(i, i + 1) for i in range(areas - 1) if (i + 1) % WIDTH]
+    return sa.Graph.from_edges(pd.DataFrame(pairs + [(i, i + WIDTH) for i in range(areas - WIDTH)]))
 
 
 def income(p, rng, errors=None):
@@ -128,6 +139,7 @@ class Study:
     areas: int = 80
     size: int = 300
     poverty: bool = False
+    mapped: bool = False
 
     def population(self):
         rng = np.random.default_rng([self.areas, 1])
@@ -153,6 +165,9 @@ STUDIES = {
     "share, 20 areas": Study(share, by_area, areas=20),
     "share, rare": Study(partial(share, centre=-4.0), partial(by_area, take=20)),
     "share, cases oversampled": Study(partial(share, centre=-2.0), the_cases),
+    "map, no pattern": Study(normal, by_chance, mapped=True),
+    "map, skewed": Study(lambda p, rng: skewed(p, rng) * np.exp(0.3 * hills(p)), by_chance, mapped=True),
+    "map, share": Study(lambda p, rng: share(p, rng, hills(p) - 1.5), by_chance, mapped=True),
     "poverty, lognormal": Study(income, by_chance, poverty=True),
     "poverty, in clusters": Study(income, in_clusters, poverty=True),
     "poverty, outliers": Study(partial(income, errors=contaminated), by_chance, poverty=True),
@@ -183,6 +198,9 @@ def scores(study, samples):
     ways = {"census": {"census": census}, "means": {"covariates": census.groupby("area").mean().reset_index()}}
     if study.poverty:
         ways = {"census": {"census": census, "indicators": "head_count", "threshold": line}}
+    if study.mapped:
+        ways["means and map"] = {**ways["means"], "graph": neighbors(study.areas)}
+        del ways["census"]
     found, direct = {way: [] for way in ways}, []
     for seed in range(samples if study.areas < 1000 else max(samples // 10, 1)):
         sample = study.design(population, np.random.default_rng([seed, 2]))

@@ -61,6 +61,7 @@ def assemble(
         table = table.assign(total=estimate * sizes, total_se=table["se"] * sizes)
     coefficients = _coefficients(data, found, level)
     effects = shrunk.gamma * (found.link.direct - shrunk.synthetic) + shrunk.spatial
+    doubt = (1 - shrunk.gamma) * (shrunk.spread + (1 - shrunk.gamma) * shrunk.spatial_variance)
     return Contents(
         estimates=table,
         title=TITLE,
@@ -85,7 +86,7 @@ def assemble(
         tables={"decisions": decision_table(decisions), "prior_posterior": _densities(found)},
         coefficients=coefficients["coefficients"],
         coefficient_covariance=coefficients["coefficient_covariance"],
-        random_effects=effects_table(data.index, effects, (1 - shrunk.gamma) * shrunk.spread),
+        random_effects=effects_table(data.index, effects, doubt),
         bounds=scale.bounds,
         area_table=data.areas.table,
         errors=errors,

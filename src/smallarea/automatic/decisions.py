@@ -159,9 +159,11 @@ def _shrinkage(found: Solution) -> Decision:
     sampled = found.link.sampled
     low, middle, high = np.quantile(found.shrunk.gamma[sampled], [0, 0.5, 1])
     reason = f"An area's own data have a weight of {low:.0%} to {high:.0%}, and {middle:.0%} at the median."
+    if found.shrunk.is_spatial:
+        reason += " They also shape the spatial effect."
     if not sampled.all():
         reason += (
-            f" The covariates alone speak for {counted(int((~sampled).sum()), 'area')} without a sample."
+            f" The model alone speaks for {counted(int((~sampled).sum()), 'area')} without a sample."
         )
     return "shrinkage", "Bayesian, over all likely area variances", reason
 

@@ -70,6 +70,7 @@ class Shrunk:
     beta: Floats
     covariance: Floats
     spatial: Floats
+    spatial_variance: Floats
     evidence: float
     variances: Floats
     chances: Floats
@@ -130,6 +131,7 @@ class _Grid:
     shapes: Floats
     sigmas: Floats
     priors: Floats
+    odds: Floats
     score: Floats
     betas: Floats
 
@@ -139,11 +141,12 @@ class _Grid:
         spreads = np.concatenate([np.outer((model.link.unit * sigmas) ** 2, shape) for shape in shapes])
         evidence, betas = zip(*(fit[:2] for fit in model.given(spreads, priors)), strict=True)
         score = np.reshape(evidence, (len(shapes), len(sigmas), -1)) + log_prior(sigmas)[:, None] + odds
-        return cls(model, shapes, sigmas, priors, score, np.concatenate(betas))
+        return cls(model, shapes, sigmas, priors, odds, score, np.concatenate(betas))
 
     @property
-    def beta(self) -> Floats:
-        return self.chance.ravel() @ self.betas
+    def means(self) -> Floats:
+        link = self.model.link
+        return link.scale.inverse(link.offset + self.model.columns @ (self.chance.ravel() @ self.betas))
 
     @cached_property
     def evidence(self) -> float:
@@ -162,12 +165,17 @@ class _Grid:
 def shrink(link: Link) -> Shrunk:
     """Fit twice: the first fit gives the means at which the variances are taken, and the range of σ."""
     coarse = _independent(_Linear.of(link, link.start), np.geomspace(0.002, 5, _NODES))
-    model = _Linear.of(link, link.scale.inverse(link.offset + coarse.model.columns @ coarse.beta))
+    model = _Linear.of(link, coarse.means)
     grid = _independent(model, np.geomspace(*coarse.likely_sigmas(), _NODES))
     if link.basis is None:
         return _posterior(grid)
     spatial, odds = _spatial(grid)
-    return replace(_posterior(spatial if odds > np.log(SPATIAL_ODDS) else grid), spatial_odds=odds)
+    if odds > np.log(SPATIAL_ODDS):
+        grid = spatial
+        for _ in range(2 * link.scale.is_share):  # The logit is made linear again, at the map's means.
+            model = _Linear.of(link, grid.means, spatial=True)
+            grid = _Grid.of(model, grid.shapes, grid.sigmas, grid.priors, grid.odds)
+    return replace(_posterior(grid), spatial_odds=odds)
 
 
 def log_prior(sigmas: Floats) -> Floats:
@@ -199,6 +207,8 @@ def _spatial(plain: _Grid) -> tuple[_Grid, float]:
     sigma = chance.sum(axis=(0, 2)) @ plain.sigmas
     sigmas, spreads = sigma * np.geomspace(0.08, 2, _NODES), sigma * np.geomspace(0.2, 3, 8)
     priors = np.array([[*plain.priors[ridge], *np.full(link.basis.shape[1], s**-2)] for s in spreads])
+    if not link.scale.is_share:  # Patterns in an amount scale with it, as the logit makes those in a share.
+        link = replace(link, basis=link.basis * np.sqrt(link.scale.variance(plain.model.at))[:, None])
     model = _Linear.of(link, plain.model.at, spatial=True)
     odds = log_prior(spreads)
     grid = _Grid.of(model, plain.shapes[[shape]], sigmas, priors, odds - logsumexp(odds))
@@ -265,6 +275,7 @@ def _posterior(grid: _Grid) -> Shrunk:
         beta=to_link * beta[:fixed],
         covariance=to_link**2 * covariance[:fixed, :fixed],
         spatial=synthetic - scale.inverse(link.offset + model.columns[:, :fixed] @ beta[:fixed]),
+        spatial_variance=np.sum(model.z[:, fixed:] @ covariance[fixed:, fixed:] * model.z[:, fixed:], axis=1),
         evidence=grid.evidence,
         variances=(link.unit * grid.sigmas) ** 2,
         chances=grid.chance.sum(axis=(0, 2)),
