@@ -195,7 +195,10 @@ def scores(study, samples):
     population["target"] = (population.y < line) * 1 if study.poverty else population.y
     truth = population.groupby("area").target.mean()
     census = population[["area", "x", "z"]]
-    ways = {"census": {"census": census}, "means": {"covariates": census.groupby("area").mean().reset_index()}}
+    ways = {
+        "census": {"census": census},
+        "means": {"covariates": census.groupby("area").mean().reset_index()},
+    }
     if study.poverty:
         ways = {"census": {"census": census, "indicators": "head_count", "threshold": line}}
     if study.mapped:

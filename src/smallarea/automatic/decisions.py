@@ -162,9 +162,7 @@ def _shrinkage(found: Solution) -> Decision:
     if found.shrunk.is_spatial:
         reason += " They also shape the spatial effect."
     if not sampled.all():
-        reason += (
-            f" The model alone speaks for {counted(int((~sampled).sum()), 'area')} without a sample."
-        )
+        reason += f" The model alone speaks for {counted(int((~sampled).sum()), 'area')} without a sample."
     return "shrinkage", "Bayesian, over all likely area variances", reason
 
 
