@@ -128,6 +128,9 @@ def bayes():
     plans = [
         ("Area-level Bayes", areas.AreaWorld, (100, 40), {"method": "bayes"}),
         ("Area-level BYM2", areas.Bym2, (60, 30), {}),
+        ("SAR, Bayes", areas.Spatial, (40, 20), {"method": "bayes"}),
+        ("Rao-Yu, Bayes", areas.RaoYu, (24, 18), {"method": "bayes"}),
+        ("Space-time, Bayes", areas.SpaceTime, (18, 18), {"method": "bayes"}),
         ("Nested error, Bayes", units.NestedWorld, (60, 30), {"method": "bayes"}),
         ("Nested error, BYM2", units.NestedBym2, (36, 24), {}),
         ("Binomial", units.Binomial, (60, 30), {}),

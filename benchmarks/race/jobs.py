@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 OURS = "smallarea"
-R_PEERS = ("sae", "emdi", "hbsae", "saeRobust", "survey")
+R_PEERS = ("sae", "emdi", "hbsae", "saeRobust", "survey", "lme4", "glmmTMB")
 PYTHON_PEERS = ("svy-sae", "svy", "samplics")
 # These compile for each shape of input, and run their replicates as one batch.
 COMPILING = ("svy-sae",)
@@ -95,6 +95,8 @@ JOBS = {
     "ebp_bootstrap": Job(
         "EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN, differences=OVERLAP
     ),
+    "multilevel": Job("Multilevel, Gaussian, ML", "lme4 glmmTMB", "sample"),
+    "multilevel_binomial": Job("Multilevel, binomial, ML", "lme4 glmmTMB", "sample"),
     "direct": Job("Direct means, strata and clusters", "survey svy samplics", "sample"),
     "direct_stages": Job("Direct means, two stages", "survey", "sample"),
     "direct_ratio": Job("Direct ratios in a subpopulation", "survey", "sample"),

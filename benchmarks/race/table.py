@@ -7,16 +7,19 @@ from race.jobs import JOBS, R_PEERS
 
 
 def summary(lanes, sizes):
-    """For each job at the larger size: our time, and the fastest peer in R and in Python."""
+    """For each job and size: our time, and the ratio to it of the fastest peer in R and in Python."""
     rows = []
     for name, group in groupby(lanes, key=lambda lane: lane.name):
         group = list(group)
         in_r = [lane for lane in group if lane.peer in R_PEERS]
         in_python = [lane for lane in group if lane.peer not in R_PEERS]
-        ours = _seconds(group[0].ours[-1].cpu)
-        rows.append(_row([_title(name), ours, *_fastest(in_r), *_fastest(in_python)]))
-    heads = [f"job, {sizes[-1]:,} areas", "smallarea", "fastest in R", "ratio", "fastest in Python", "ratio"]
-    return _table(heads, rows)
+        cells = [
+            cell
+            for size, ours in enumerate(group[0].ours)
+            for cell in (_seconds(ours.cpu), _fastest(in_r, size), _fastest(in_python, size))
+        ]
+        rows.append(_row([_title(name), *cells]))
+    return _table(["job", *(head for areas in sizes for head in (f"{areas:,} areas", "R", "Python"))], rows)
 
 
 def details(lanes, sizes):
@@ -54,16 +57,13 @@ def remarks(lanes):
     )
 
 
-def _fastest(lanes):
+def _fastest(lanes, size):
     """A peer that was stopped competes with its lower bound, so the ratio is never overstated."""
-    lanes = [lane for lane in lanes if lane.theirs[-1].status != "failed"]
+    lanes = [lane for lane in lanes if lane.theirs[size].status != "failed"]
     if not lanes:
-        return "", ""
-    lane = min(lanes, key=lambda lane: _whole_job(lane, -1))
-    bound = "" if lane.theirs[-1].status == "done" else "over "
-    scaled = "" if JOBS[lane.name].scale_of(lane.peer) == 1 else " (scaled)"
-    tied = ", ".join(other.peer for other in lanes if _whole_job(other, -1) == _whole_job(lane, -1))
-    return f"{tied}: {bound}{_seconds(_whole_job(lane, -1))}{scaled}", _ratio(lane, -1)
+        return ""
+    lane = min(lanes, key=lambda lane: _whole_job(lane, size))
+    return f"{lane.peer} {_ratio(lane, size)}"
 
 
 def _whole_job(lane, size):

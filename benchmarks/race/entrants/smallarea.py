@@ -111,6 +111,15 @@ def ebp_bootstrap(sample, census, replicates):
     return ebp(sample, census, mse=sa.Bootstrap(replicates))
 
 
+def multilevel(sample, response="y", **options):
+    formula = f"{response}{TERMS} + (1|stratum) + (1|area)"
+    return sa.multilevel(formula, sample, area="area", method="ml", progress=False, **options)
+
+
+def multilevel_binomial(sample):
+    return multilevel(sample.assign(poor=1 * (sample["income"] < LINE)), "poor", family="binomial")
+
+
 def direct(sample):
     survey = sa.Survey(sample, weights="weight", strata="stratum", clusters="cluster")
     return sa.direct("income", survey, area="area")

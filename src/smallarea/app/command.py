@@ -24,6 +24,11 @@ def app(port: int, browser: bool, upload_limit: int) -> None:
 
     The page is served to this machine alone, at an address with a random token. Ctrl+C ends it, and removes
     its copies of your files.
+
+    \b
+    Examples:
+      smallarea app
+      smallarea app --no-browser --port 8321
     """
     with speaking():
         require("flask", "The app")
