@@ -218,3 +218,12 @@ def test_a_ratio_of_zero_leaves_no_area_effects():
     assert_allclose(result.estimates["upper"], y.mean() + stats.t.ppf(0.975, 33) * y.sem())
     assert_allclose(summary.loc[["sigma2_u", "ratio"]], 0)
     assert summary.loc["sigma2_e", "median"] == pytest.approx(33 * y.var() / stats.chi2.median(33), rel=1e-3)
+
+
+def test_priors_of_a_binomial_model_may_end_and_may_conflict():
+    bounded = binomial(BINARY, cells(SHARES), prior=stats.uniform(0, 0.2).pdf)
+    assert 0.15 < bounded.tables["parameter_posterior"].loc["sigma2_u", "upper"] <= 0.2
+    with pytest.warns(sa.SmallAreaWarning, match="at odds with the data.*larger"):
+        binomial(BINARY, cells(SHARES), prior=sa.PC(0.02))
+    with pytest.warns(sa.SmallAreaWarning, match="coefficients is at odds"):
+        binomial(BINARY, cells(SHARES), coefficients=sa.Normal({"x": -3}, {"x": 4}))

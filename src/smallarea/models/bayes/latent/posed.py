@@ -123,7 +123,7 @@ class Posed:
 
         best = start = likelihood(0.0)
         for step in np.linalg.norm(fit.root[0]) * np.array([2, -2]):
-            while abs(step) < 1e4 and (reached := likelihood(step))[0] > best[0] + 0.1:
+            while abs(step) < 1e4 and (reached := likelihood(step))[0] > best[0] + 1e-3:
                 best, step = reached, 2 * step
         review_variance_prior(self.priors.variance, start, best)
         if len((prior := self.priors.coefficients).root):
