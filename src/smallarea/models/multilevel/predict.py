@@ -28,6 +28,7 @@ from smallarea.models.multilevel.system import System, spans
 from smallarea.numerics.mixture import Mixture, bends_for
 from smallarea.numerics.random import generator
 
+_TOGETHER = 0.75  # the correlation from which a row moves with its target
 _STORED = 3e6  # numbers, for the correlations at the nodes
 _EVALUATED = 3e7  # cells times pairs of draws
 
@@ -40,7 +41,7 @@ class Targets:
     cells running fastest. A term whose design is None is integrated out: it adds its variance times
     `hidden[term]` to each of those rows. `members` gives the target that each row of the data is in, or −1.
     With several predictors, the targets are the log odds of each pair of categories in each area.
-    With `together`, each target is corrected by the exact likelihood of all its rows at once.
+    With `together`, each target is corrected by the exact likelihood of the rows that move with it.
     """
 
     link: str
@@ -295,12 +296,13 @@ class _Node:
         rows, members = linear.inside, linear.members
         exact = self._with_rows + np.einsum("ij,ij->i", normal.row_factor[rows], self._shared[members])
         rough, third = on_rows[rows] * on_targets[members], on_targets**3 * (weights @ (on_rows**2 * on_rows))
-        joined = (rows < data.stop) & (np.bincount(members[rows < data.stop], minlength=count)[members] > 1)
+        correlations = exact / np.sqrt(self._conditional[members] * q.variance[rows])
+        joined = (rows < data.stop) & (correlations > _TOGETHER)
+        joined &= np.bincount(members[joined], minlength=count)[members] > 1
         if linear.targets.together and isinstance(family, Rowwise) and not family.exact and joined.any():
             (which, groups), among = np.unique(members[joined], return_inverse=True), rows[joined]
             variance = self._conditional[which]
-            correlations = exact[joined] / np.sqrt(variance[groups] * q.variance[among])
-            found = family.take(among).together(q.take(among), at, groups, correlations, variance)
+            found = family.take(among).together(q.take(among), at, groups, correlations[joined], variance)
             shift[which], spread[which], log_ratio = found[0] * np.sqrt(variance), found[1], found[3].sum()
             third[which] += found[2] * variance**1.5
             exact[joined] = 0

@@ -172,7 +172,7 @@ class Rowwise(Likelihood):
 
         Sites match each row alone. But the rows of a group rise and fall together, and without cases they
         have a steeper side than any one shows. A row's likelihood over its site is of the third order, so it
-        counts by the cube of its correlation with the quantity of its group.
+        counts by the cube of its correlation with the quantity of its group, which must be high.
         """
         widest, found = np.zeros(len(variances)), np.zeros((4, len(variances)))
         np.maximum.at(widest, groups, q.variance)
@@ -181,10 +181,12 @@ class Rowwise(Likelihood):
             own, (nodes, log_weights) = np.flatnonzero(ranks == rank), _rule(int(rank))
             logs = np.tile(log_weights, (len(own), 1))
             for part in self._pieces(q, at, np.flatnonzero(ranks[groups] == rank), rank):
-                counted = np.clip(correlations[part.rows], 0, 1) ** 3
-                ratios = 1 - counted + counted * part.masses / np.exp(log_weights)[:, None]
+                ratios = np.minimum(correlations[part.rows], 1) ** 3 * (
+                    np.log(part.masses + 1e-300) - log_weights[:, None]
+                )
+                ratios -= normalized(ratios + log_weights[:, None])[1]
                 places = np.searchsorted(own, groups[part.rows])
-                for column, ratio in zip(logs.T, np.log(ratios + 1e-300), strict=True):
+                for column, ratio in zip(logs.T, ratios, strict=True):
                     column += np.bincount(places, ratio, len(own))
             masses, log_ratio = normalized(logs.T)
             whole = Tilted(own, nodes, masses, logs, log_ratio)

@@ -117,7 +117,7 @@ def _densities(hyper: Hyper, z: Floats, below: Floats) -> pd.DataFrame:
     prior, shown = np.exp([hyper.log_prior(each) for each in middles]) * np.diff(z), widths > 0
     posterior, ends = np.diff(below), np.searchsorted(below, [0.1, 0.9])
     if hyper.proper:  # The skewed normal may have a longer tail than the prior, which no posterior has.
-        ratio = posterior / prior
+        ratio = posterior / np.maximum(prior, 1e-300)
         ratio[: ends[0]] = np.minimum(ratio[: ends[0]], ratio[ends[0]])
         ratio[ends[1] :] = np.minimum(ratio[ends[1] :], ratio[ends[1]])
         posterior = prior * ratio / (prior @ ratio)
