@@ -15,7 +15,6 @@ from smallarea.inputs.options import PC
 from smallarea.models.bayes import information
 from smallarea.models.bayes.hierarchy import UnitRows
 from smallarea.models.bayes.inference import Inference, Priors, Request, report
-from smallarea.models.bayes.latent.levels import Levels
 from smallarea.models.bayes.latent.mean_probability import centres_of, tabulate
 from smallarea.models.bayes.latent.posed import Posed, effects_of, variance_hyper
 from smallarea.models.multilevel import terms
@@ -30,11 +29,10 @@ from smallarea.models.multilevel.priors import (
     require_computable,
     variance_prior,
 )
-from smallarea.models.multilevel.sites import normalized
 from smallarea.models.multilevel.system import Model
 from smallarea.numerics.bym2 import Structure
-from smallarea.numerics.mixture import Mixture, bends_for
 from smallarea.numerics.scales import LogitScale
+from smallarea.numerics.within import group_sums
 
 _WIDE = 3.5  # σᵤ, from where the approximation's error grows beyond a few per cent
 _LARGEST = 250.0  # a variance of logits beyond which nearly every probability is 0 or 1
@@ -69,7 +67,7 @@ def infer_logistic(
     posed = Posed.of(model, request, priors, ranks)
     _review_spread(posed.fit)
     top, own = posed.fit.central, np.arange(areas)
-    _review_cases(counts, top, Levels(top, counts, codes, areas).excess)
+    _review_cases(counts, top, codes)
 
     def pieces() -> Iterable[EncodedRows]:
         return (
@@ -80,52 +78,38 @@ def infer_logistic(
     centres, sizes = means[np.argsort(ranks)], None
     if census is not None:
         centres, sizes = centres_of(pieces(), top.beta, top.u[:areas])
-    fit, changes, sums = _corrected(posed.fit, counts, codes, centres)
     found = predict(
-        fit, Targets("logit", own, np.ones(areas), centres, [terms.indicators(own, areas)], codes)
+        posed.fit,
+        Targets("logit", own, np.ones(areas), centres, [terms.indicators(own, areas)], codes, together=True),
     )
-    marginals = _changed(found.joint.marginals, changes)
-    found = replace(found, joint=replace(found.joint, marginals=marginals))
+    fit, marginals = found.fit, found.joint.marginals
     link = (
         LogitScale()
         if sizes is None
         else tabulate(pieces(), centres, sizes, found.beta.mean, found.beta_covariance)
     )
-    centre = model.x @ found.beta.mean + found.effects[codes]
-    units = np.concatenate([counts.y, counts.size - counts.y])
-    criteria = information.criteria(
-        np.ones(1), [sums], -2 * float(units @ log_expit(np.append(centre, -centre))), units
-    )
+    criteria = _criteria(fit, counts, model.x @ found.beta.mean + found.effects[codes])
     moments = *marginals.carried(link.inverse), link.slope(marginals.mean)
     return report(request, priors, replace(posed, fit=fit).solution(found, criteria), link, moments)
 
 
-def _corrected(
-    fit: Fit, counts: Binomial, codes: Ints, centres: Floats
-) -> tuple[Fit, Floats, information.Pointwise]:
-    """The fit with corrected weights, the changes (3, K, M) of the targets, and the units' densities."""
-    changes, logs, sums = [], np.log(fit.weights), np.zeros((3, 2 * len(codes)))
-    base = Levels(fit.central, counts, codes, len(centres)).log_ratio
-    for k, (z, sites) in enumerate(zip(fit.z, fit.sites, strict=True)):
-        levels = Levels(state_at(fit.system, z, sites), counts, codes, len(centres))
-        changes.append(levels.of_targets(centres))
-        logs[k], points = logs[k] + levels.log_ratio - base, levels.points()
-        sums += np.exp(logs[k]) * np.array(
-            [points.mean_log, points.variance_log + points.mean_log**2, points.mean]
-        )
-    weights, total = normalized(logs)
-    first, second, mean = sums / np.exp(total)
-    fit = replace(fit, weights=weights, log_evidence=fit.log_evidence + base + float(total))
-    return fit, np.array(changes).transpose(1, 0, 2), information.Pointwise(first, second - first**2, mean)
+def _criteria(fit: Fit, counts: Binomial, centre: Floats) -> dict[str, float]:
+    """Over the sampled units: for a case in each cell, and then for a unit that is not one."""
 
+    def points(k: int) -> information.Pointwise:
+        state, found = state_at(fit.system, fit.z[k], fit.sites[k]), np.empty((3, 2, len(centre)))
+        for part in counts.tilted(q := state.marginals, state.at):
+            eta = q.mean[part.rows] + np.outer(part.nodes, np.sqrt(q.variance[part.rows]))
+            case = log_expit(eta)
+            logs, chance = np.array([case, case - eta]), (part.masses * np.exp(case)).sum(axis=0)
+            sums = [np.einsum("qc,oqc->oc", part.masses, values) for values in (logs, logs**2)]
+            found[:, :, part.rows] = *sums, [chance, 1 - chance]
+        first, second, mean = found.reshape(3, -1)
+        return information.Pointwise(first, second - first**2, mean)
 
-def _changed(marginals: Mixture, changes: Floats) -> Mixture:
-    """The skew is that of the area's own level, unless the engine finds more through the coefficients."""
-    variances = marginals.variances + changes[1]
-    bends = bends_for(changes[2] / variances**1.5)
-    if marginals.bends is not None:
-        bends = np.where(abs(changes[2]) < 0.15 * variances**1.5, marginals.bends, bends)
-    return Mixture(marginals.weights, marginals.means + changes[0], variances, bends=bends)
+    units = np.concatenate([counts.y, counts.size - counts.y])
+    at_mean = -2 * float(units @ log_expit(np.concatenate([centre, -centre])))
+    return information.criteria(fit.weights, map(points, range(len(fit.weights))), at_mean, units)
 
 
 def _require_proper(model: Model, counts: Binomial, request: Request) -> None:
@@ -175,9 +159,14 @@ def _require_mixed_areas(prior: VariancePrior, counts: Binomial, codes: Ints, fl
     prior.require_proper_posterior(mixed - flat, mixed)
 
 
-def _review_cases(counts: Binomial, top: State, excess: Floats) -> None:
+def _review_cases(counts: Binomial, top: State, codes: Ints) -> None:
     """Warn where the coefficients are far from normal, which a correction by area cannot mend."""
     eta, variance = top.eta, top.normal.row_variances
+    factor, weights = top.normal.row_factor, np.maximum(top.sites.precision, 1e-300)
+    level = group_sums(
+        factor * (weights / np.bincount(codes, weights)[codes])[:, None], codes, codes.max() + 1
+    )
+    excess = (factor**2).sum(axis=1) - (level**2).sum(axis=1)[codes]
     # A category with k cases adds 1/k to the variance of its logits, and has a leverage of about 1.
     p = expit(eta / np.sqrt(1 + 0.35 * variance))
     leverage = (counts.size * p * (1 - p) * excess)[excess > 0.4].sum()

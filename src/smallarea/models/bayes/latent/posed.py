@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, sici
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import ConvergenceError
@@ -19,12 +18,10 @@ from smallarea.models.multilevel.engine import Fit, fit_bayes
 from smallarea.models.multilevel.evidence import Propagation
 from smallarea.models.multilevel.predict import Prediction
 from smallarea.models.multilevel.priors import VariancePrior
-from smallarea.models.multilevel.summaries import integration_facts
+from smallarea.models.multilevel.summaries import coordinate_marginal, integration_facts
 from smallarea.models.multilevel.system import Model
 from smallarea.numerics.bym2 import Structure
-from smallarea.numerics.mixture import Mixture, bend, bends_for
-
-_SCORES = np.linspace(-4, 4, 161)
+from smallarea.numerics.mixture import Mixture
 
 
 def effects_of(priors: Priors, structure: Structure | None, areas: int) -> terms.Structure:
@@ -134,19 +131,8 @@ class Posed:
 
 
 def _marginal(fit: Fit, z: Floats, value: Callable[[float], float], tail: float) -> Marginal:
-    """That of a function of a coordinate z, which is near a skewed normal with its first three moments.
-
-    A lattice that is fine enough corrects that, in the frequencies that it resolves.
-    """
-    weights, apart = fit.weights, z - fit.weights @ z
-    sd = np.sqrt(weights @ apart**2)
-    places = weights @ z + sd * bend(_SCORES, bends_for(np.clip(weights @ apart**3 / sd**3, -2, 2)))
-    step = np.sort(np.linalg.norm(np.linalg.solve(fit.root, (fit.z - fit.central.z).T), axis=0))[1]
-    even, below = np.exp(-(_SCORES**2) / 2), ndtr(_SCORES)
-    if step < 1.3:
-        steps = sici(3 / (step * sd) * (places[:, None] - np.append(z, places)))[0] / np.pi
-        # The correction fades in the tails, where its ripples would be larger than what is there.
-        below += np.minimum(60 * below * (1 - below), 1) * (steps @ np.append(weights, -even / even.sum()))
+    """That of a function of a coordinate z."""
+    places, below = coordinate_marginal(fit, z)
     at_nodes, on_grid = (np.array([value(each) for each in points]) for points in (z, places))
-    curve = on_grid, np.maximum.accumulate(np.clip(below, 0, 1))
-    return Marginal(*moments(weights, at_nodes, 0.0, tail), lambda: curve)
+    curve = on_grid, below
+    return Marginal(*moments(fit.weights, at_nodes, 0.0, tail), lambda: curve)
