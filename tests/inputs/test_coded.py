@@ -204,3 +204,9 @@ def test_a_condition_takes_a_label_or_its_code(tmp_path):
     for text in ("v >= 2", "v != 'low'", "v > 'low'"):
         assert row_condition(text, table, ROWS).tolist() == [1, 0, 1]
     assert "never 'F'" in heard(row_condition, "sex == 'F'", PEOPLE, ROWS)[1]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "int64"])
+def test_a_publishers_code_is_missing_in_any_precision(dtype):
+    table = pd.DataFrame({"rent": np.array([700, -666666666, 900], dtype=dtype)})
+    assert_array_equal(row_condition("missing(rent)", table, ROWS), [0, 1, 0])

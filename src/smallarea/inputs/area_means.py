@@ -10,7 +10,7 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numeric_column
 from smallarea.inputs.design import Encoding
-from smallarea.inputs.formula import ModelFormula, plain_column, squeezed
+from smallarea.inputs.formula import columns_of, plain_column, squeezed
 from smallarea.inputs.labels import spelling
 from smallarea.inputs.linearity import is_linear
 from smallarea.inputs.names import as_named
@@ -63,7 +63,7 @@ def design_means(
         if not positions or (not is_number and None not in own.values()):
             given |= own
         elif is_linear(term, varying, encoding.levels):
-            needed |= dict.fromkeys(ModelFormula(None, (term,), False).covariate_columns)
+            needed |= dict.fromkeys(columns_of(term))
         else:
             raise _not_from_means(term, [encoding.columns[j] for j in positions], varying, encoding, rows)
 
@@ -127,7 +127,7 @@ def _area_level_columns(
 def _not_from_means(
     term: str, columns: list[str], varying: list[str], encoding: Encoding, rows: Rows
 ) -> InputError:
-    read = [name for name in ModelFormula(None, (term,), False).covariate_columns if name in varying]
+    read = [name for name in columns_of(term) if name in varying]
     factors = [name for name in read if name in encoding.levels]
     why = (
         f"it needs each category's share of the area, as {listing(factors)} is not given by area there"

@@ -23,7 +23,8 @@ from smallarea.inputs.files.coded import missing_by_column, with_missing
 from smallarea.inputs.files.dialect import sniff
 from smallarea.inputs.files.encodings import check_encoding
 from smallarea.inputs.files.layout import require_distinct
-from smallarea.inputs.files.overrides import override
+from smallarea.inputs.files.numbers import check_decimal
+from smallarea.inputs.files.overrides import overrides
 from smallarea.inputs.files.source import existing_file, explained, format_of, locate
 from smallarea.inputs.files.stream import stream_text
 from smallarea.inputs.key import Key, joined, parts, split
@@ -93,11 +94,8 @@ class Census:
             found = [labels.astype(str) for labels in found]
         labels = found[0].append(list(found[1:]))
         is_text = self.untyped and labels.inferred_type == "string"
-        return (
-            labels.astype("int64")
-            if is_text and labels.str.fullmatch("0|-?[1-9][0-9]{0,17}").all()
-            else labels
-        )
+        are_integers = is_text and labels.str.fullmatch("0|-?[1-9][0-9]{0,17}").all()
+        return labels.astype("int64") if are_integers else labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,16 +145,12 @@ def open_census(
         census = census.select(list(wanted.among(census.collect_schema().names(), "the census")))
     if is_from(census, "dask_expr", "DataFrame") or is_from(census, "dask", "DataFrame"):
         frame = census.reset_index() if census.index.name in set(roles) - set(census.columns) else census
-        partitions = frame[list(wanted.among(frame.columns, "the census"))].to_delayed()
-        return Census(
-            [Partition(part, f"partition {i} of the census", 1, wanted) for i, part in enumerate(partitions)]
-        )
+        partitions = enumerate(frame[list(wanted.among(frame.columns, "the census"))].to_delayed())
+        return Census([Partition(part, f"partition {i} of the census", 1, wanted) for i, part in partitions])
     frame = load_table(census, "census", labels=wanted.labels_among)
     frame = frame[list(wanted.among(frame.columns, "the census"))]
     starts = range(0, len(frame), CHUNK_ROWS)
-    return Census(
-        [Partition(frame.iloc[at : at + CHUNK_ROWS], "the census", at + 1, wanted) for at in starts]
-    )
+    return Census([Partition(frame.iloc[i : i + CHUNK_ROWS], "the census", i + 1, wanted) for i in starts])
 
 
 @dataclass(frozen=True)
@@ -192,9 +186,8 @@ class _Wanted:
             chunk, rows = frame.iloc[start : start + CHUNK_ROWS], Rows(source, first=first + start)
             if (lost := np.any([is_missing(chunk[name]) for name in self.complete], axis=0)).any():
                 chunk, rows = chunk[~lost], KeptRows(source, first=rows.first, kept=~lost)
-                chunk = chunk.assign(
-                    **{str(n): whole_codes(chunk[n]) for n in self.complete if n in self.labels}
-                )
+                labels = (name for name in self.complete if name in self.labels)
+                chunk = chunk.assign(**{str(name): whole_codes(chunk[name]) for name in labels})
             if len(chunk):
                 yield chunk.reset_index(drop=True), rows
 
@@ -270,16 +263,13 @@ class _File:
             names = self.stored(file.schema_arrow.names)
             labels = self.wanted.labels_among(names)
             for batch in file.iter_batches(CHUNK_ROWS, self.row_groups, names, use_threads=False):
-                yield pd.DataFrame(
-                    {name: to_series(batch[name], is_label=name in labels) for name in names},
-                    copy=False,
-                )
+                columns = {name: to_series(batch[name], is_label=name in labels) for name in names}
+                yield pd.DataFrame(columns, copy=False)
 
     def _stream(self) -> Iterator[pd.DataFrame]:
         encoding, decimal = map(self.options.get, ("encoding", "decimal"))
         dialect = sniff(self.path, encoding=encoding and check_encoding(encoding))
-        if decimal not in (None, ".", ","):
-            raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+        check_decimal(decimal)
         dialect = replace(dialect, decimal=decimal or dialect.decimal)
         held: list[pd.DataFrame] = []
         columns, labels = self.stored(dialect.names), self.wanted.labels_among(dialect.names)
@@ -381,7 +371,7 @@ def _file_pieces(path: Path, keys: Mapping[str, str | None], wanted: _Wanted) ->
     file = locate(path)
     sources.record(file.path)
     # A command's reading options are looked up now, as the piece may be read in another thread or process.
-    options = {name: override(path, name) for name in ("encoding", "decimal", "sheet", "missing")}
+    options = overrides(path)
     with explained(file):
         kind = format_of(file)
         head = file.head(WHOLE_TEXT_BYTES + 1) if kind == "text" else b""

@@ -148,11 +148,8 @@ class CensusRows:
     def typed(self, table: pd.DataFrame) -> pd.DataFrame:
         """Columns that nobody asked for are read as text, so that they cannot fail. Restore their numbers."""
         for name in table.columns:
-            if (
-                name in self.candidates
-                and self.candidates[name].kind in "iuf"
-                and table[name].dtype.kind == "O"
-            ):
+            has_numbers = name in self.candidates and self.candidates[name].kind in "iuf"
+            if has_numbers and table[name].dtype.kind == "O":
                 values = pd.to_numeric(table[name], errors="coerce")
                 table[name] = values if values.count() == table[name].count() else table[name]
         return table
@@ -187,10 +184,8 @@ def _sums(
 ) -> tuple[Floats, pd.DataFrame]:
     """By area of a chunk: its rows, its units, the sums of the design and of `averaged`; its constants."""
     chunk = _chunk(table, rows, area)
-    counts, extra = (
-        _counts(chunk, size),
-        [positive_column(table, name, rows, "error_scale") for name in averaged],
-    )
+    counts = _counts(chunk, size)
+    extra = [positive_column(table, name, rows, "error_scale") for name in averaged]
     columns = [1.0, *encoded(encoding, table, rows).T, *extra]
     weighted = (np.bincount(chunk.codes, counts * values) for values in columns)
     return np.column_stack([np.bincount(chunk.codes), *weighted]), collapsed(table, chunk.codes, chunk.labels)

@@ -143,12 +143,14 @@ def refuse_flagged(values: pd.Series, numbers: Floats, source: str) -> None:
         )
 
 
-def without_sentinels(numbers: Floats, subject: str, *, margin: bool, single: bool = False) -> Floats:
-    """The numbers with NaN for the Census Bureau's codes; in a `margin`, 0 for a controlled estimate.
+def sentinel_codes(*, single: bool) -> Floats:
+    """The Census Bureau's codes, that of a controlled estimate last. `single` precision rounds them."""
+    return np.array([*SENTINELS, CONTROLLED], dtype="float32" if single else float)
 
-    `single` says that they were stored in single precision, which rounds the codes.
-    """
-    codes = np.array([*SENTINELS, CONTROLLED], dtype="float32" if single else float)
+
+def without_sentinels(numbers: Floats, subject: str, *, margin: bool, single: bool = False) -> Floats:
+    """The numbers with NaN for the `sentinel_codes`; in a `margin`, 0 for a controlled estimate."""
+    codes = sentinel_codes(single=single)
     absent, controlled = np.isin(numbers, codes[:-1]), numbers == codes[-1]
     if not margin:
         absent |= controlled

@@ -7,13 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from smallarea.base.arrays import Bools, Floats
+from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs import codebook
 from smallarea.inputs.key import Key, joined
-from smallarea.inputs.names import no_such_column as no_such_column
-from smallarea.inputs.names import stored_name
+from smallarea.inputs.names import no_such_column, stored_name
 
 _NUMBER_LIKE = "[-+−]?[0-9.,' \u00a0\u202f]*[0-9][.,]?(?:[eE][-+]?[0-9]+)? ?%?"
 _STORED_ARRAY = getattr(pd.DataFrame, "_get_column_array", None)  # not public, so it may go
@@ -103,17 +102,20 @@ def is_missing(values: pd.Series) -> Bools:
     """The cells that are empty or blank, or hold a publisher's code for no value."""
     if values.dtype.kind in "iuf":
         plain = values.to_numpy(dtype=float, na_value=np.nan)
-        return np.isnan(plain) | (plain <= codebook.HIGHEST_SENTINEL) & np.isin(plain, _absent_codes(values))
-    try:
-        codes, distinct = pd.factorize(values)
-    except TypeError:  # lists in the cells
-        return values.isna().to_numpy()
+        if "settled" in codebook.entry(values, values.name):
+            return np.isnan(plain)
+        absent = codebook.sentinel_codes(single=values.dtype == "float32")
+        return np.isnan(plain) | (plain <= codebook.HIGHEST_SENTINEL) & np.isin(plain, absent)
+    codes, distinct = factorized(values)
     return np.array([*(isinstance(own, str) and not own.strip() for own in distinct.tolist()), True])[codes]
 
 
-def _absent_codes(values: pd.Series) -> tuple[int, ...]:
-    settled = "settled" in codebook.entry(values, values.name)
-    return () if settled else (*codebook.SENTINELS, codebook.CONTROLLED)
+def factorized(values: pd.Series) -> tuple[Ints, pd.Index]:
+    """Each cell's position among the distinct values, or −1. Lists in the cells count as their text."""
+    try:
+        return pd.factorize(values)
+    except TypeError:
+        return pd.factorize(values.astype(object).map(str, na_action="ignore"))
 
 
 def clean_floats(table: pd.DataFrame, name: object) -> Floats | None:
@@ -171,11 +173,10 @@ def numbers(
     if _is_clean(result):
         return result
     rows.refuse(np.isinf(result), subject, "is infinite", "Correct those values.")
-    if np.fmin.reduce(result) <= codebook.HIGHEST_SENTINEL and _absent_codes(values):
-        single = dtype == "float32"
-        result = codebook.without_sentinels(
-            result, f"{subject} of {rows.source}", margin=margin, single=single
-        )
+    is_settled = "settled" in codebook.entry(values, values.name)
+    if np.fmin.reduce(result) <= codebook.HIGHEST_SENTINEL and not is_settled:
+        where = f"{subject} of {rows.source}"
+        result = codebook.without_sentinels(result, where, margin=margin, single=dtype == "float32")
     if not missing:
         rows.refuse(np.isnan(result), subject, "is missing", _FILL_IN)
     return result
@@ -205,12 +206,8 @@ def covariate_numbers(values: pd.Series, rows: Rows) -> Floats:
 def covariate_categories(values: pd.Series, rows: Rows) -> pd.Categorical:
     """A column of a formula as categories, none of them missing."""
     if values.dtype.kind == "f":
-        rows.refuse(
-            np.isinf(values.to_numpy(float, na_value=np.nan)),
-            f"Column {values.name!r}",
-            "is infinite",
-            "Correct those values.",
-        )
+        infinite = np.isinf(values.to_numpy(float, na_value=np.nan))
+        rows.refuse(infinite, f"Column {values.name!r}", "is infinite", "Correct those values.")
     categories = values.astype("category").cat.remove_unused_categories()
     absent = is_missing(pd.Series(categories.cat.categories))
     _refuse_missing(np.append(absent, True)[categories.cat.codes], values, rows)
@@ -244,10 +241,7 @@ def _holds_categories(values: pd.Series, rows: Rows) -> bool:
 
 
 def _parsed(values: pd.Series, subject: str, rows: Rows) -> Floats:
-    try:
-        codes, distinct = pd.factorize(values)
-    except TypeError:  # lists in the cells
-        codes, distinct = pd.factorize(values.astype(str))
+    codes, distinct = factorized(values)
     parsed = np.full(len(distinct) + 1, np.nan)
     stray = np.zeros(len(parsed), dtype=bool)
     for i, value in enumerate(distinct):

@@ -129,19 +129,12 @@ class _Condition:
         )
 
     def numbers_of(self, values: pd.Series) -> Floats:
-        codes = entry(values, values.name).get("codes")
-        if (
-            codes
-            and isinstance(values.dtype, pd.CategoricalDtype)
-            and set(values.cat.categories) <= set(codes)
-        ):
+        codes, is_labelled = entry(values, values.name).get("codes"), values.dtype == "category"
+        if codes and is_labelled and set(values.cat.categories) <= set(codes):
             return np.asarray(values.map(codes), dtype=float)
-        answers = yes_or_no(values)
-        return (
-            numbers(values, f"Column {values.name!r}", self.rows, missing=True)
-            if answers is None
-            else answers
-        )
+        if (answers := yes_or_no(values)) is not None:
+            return answers
+        return numbers(values, f"Column {values.name!r}", self.rows, missing=True)
 
     def compared(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Floats:
         if isinstance(op, ast.In | ast.NotIn):
@@ -173,17 +166,15 @@ class _Condition:
         codes = entry(values, values.name).get("codes", {})
         if word in codes:
             return self.numbers_of(values), np.asarray(float(codes[word]))
-        if values.dtype.kind == "M" and pd.notna(
-            date := pd.to_datetime(word, format="ISO8601", errors="coerce")
-        ):
+        date = pd.to_datetime(word, format="ISO8601", errors="coerce") if values.dtype.kind == "M" else pd.NaT
+        if pd.notna(date):
             days = (values.dt.tz_localize(None) - date.tz_localize(None)) / pd.Timedelta(days=1)
             return days.to_numpy(dtype=float), np.asarray(0.0)
         ordered = isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered
         if values.dtype.kind != "O" or not (ordered or isinstance(op, ast.Eq | ast.NotEq)):
             raise InputError(
                 f"The condition {self.text!r} cannot compare column {values.name!r} with the text "
-                f"{word!r} in "
-                "that way. Write a number without quotes; compare text with ==, != or in."
+                f"{word!r} in that way. Write a number without quotes; compare text with ==, != or in."
             )
         categories = pd.Categorical(values)
         names = [str(name) for name in categories.categories]

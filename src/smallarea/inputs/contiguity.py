@@ -103,9 +103,8 @@ def _parallel(polygons: Geometries, reach: Floats) -> Ints:
     lines, owner = shapely.get_parts(shapely.boundary(polygons), return_index=True)
     points, line = shapely.get_coordinates(lines, return_index=True)
     points, owner = points.view(np.complex128).ravel(), owner[line]
-    at = np.flatnonzero(
-        (np.diff(line) == 0) & (np.abs(np.diff(points)) > 2 * _BORDER_IN_GAPS * reach[owner[1:]])
-    )
+    is_long = np.abs(np.diff(points)) > 2 * _BORDER_IN_GAPS * reach[owner[1:]]
+    at = np.flatnonzero((np.diff(line) == 0) & is_long)
     if len(at) < 2:
         return np.empty((0, 2), dtype=np.intp)
     middles = ((points[at] + points[at + 1]) / 2).view(float).reshape(-1, 2)

@@ -73,10 +73,10 @@ class Encoding:
         columns: dict[str, Floats | pd.Categorical] = {}
         for name in self.formula.covariate_columns:
             values = column(table, name, rows.source)
-            is_factor = name in self.levels
-            columns[name] = (
-                self._known_levels(name, values, rows) if is_factor else covariate_numbers(values, rows)
-            )
+            if name in self.levels:
+                columns[name] = self._known_levels(name, values, rows)
+            else:
+                columns[name] = covariate_numbers(values, rows)
         x, _, _ = _matrix(self.formula, columns, len(table), rows, self.spec)
         return x if len(self.kept) == x.shape[1] else x[:, self.kept]
 
@@ -141,23 +141,21 @@ def build_design(
             absent = np.bincount(codes[fitted], minlength=len(labels)) == 0
             _refuse_new_levels(name, labels[absent], absent[codes], rows)
     x, names, spec = _matrix(formula, columns, len(table), rows, None)
-    kept, to_basis = independent_columns(
-        x if fitted is None or fitted.all() else x[fitted], formula.intercept
-    )
+    sample = x if fitted is None or fitted.all() else x[fitted]
+    kept, to_basis = independent_columns(sample, formula.intercept)
     if not len(kept):
         raise InputError(f"The formula {str(formula)!r} leaves no column to fit. Keep the intercept.")
     if len(kept) < len(names):
         _warn_dropped(x, names, kept, to_basis, rows, np.ones(len(x), bool) if fitted is None else fitted)
         x = x[:, kept]
     place = {j: i for i, j in enumerate(kept.tolist())}
+    spans = [[j] for j in range(len(names))] if spec is None else list(spec.term_indices.values())
     term_columns = {
-        term: tuple(place[j] for j in js if j in place) for term, js in _term_columns(formula, spec)
+        term: tuple(place[j] for j in span if j in place)
+        for term, span in zip(formula.terms, spans[formula.intercept :], strict=True)
     }
-    probe = (
-        _probe(columns, x)
-        if spec is not None and any(re.search(_OTHER_CALL, term) for term in formula.terms)
-        else None
-    )
+    may_depend = spec is not None and any(re.search(_OTHER_CALL, term) for term in formula.terms)
+    probe = _probe(columns, x) if may_depend else None
     kept_names = tuple(names[j] for j in kept)
     return x, Encoding(formula, kept_names, term_columns, levels, to_basis, kept, spec, probe)
 
@@ -248,10 +246,9 @@ def _matrix(
         return x, ["Intercept"] * formula.intercept + [str(name) for name in plain], None
     frame = pd.DataFrame(columns, index=range(count), copy=False)
     with _evaluating(formula):
-        if spec is None:
-            matrix = _evaluated(formula, frame)
-        else:
-            matrix = spec.get_model_matrix(frame, context=functions())
+        matrix = (
+            _evaluated(formula, frame) if spec is None else spec.get_model_matrix(frame, context=functions())
+        )
         x = np.asarray(matrix, dtype=float)
     names = [name.replace("`", "") for name in matrix.model_spec.column_names]
     for j in np.flatnonzero(~np.isfinite(x).all(axis=0)).tolist():
@@ -279,14 +276,6 @@ def _evaluating(formula: ModelFormula) -> Iterator[None]:
     except Exception as error:
         reason = re.sub(r"\s+", " ", str(error)).partition(" They are being cast")[0][:300]
         raise InputError(f"Cannot evaluate the formula {str(formula)[:200]!r}: {reason}") from error
-
-
-def _term_columns(formula: ModelFormula, spec: Spec) -> Iterator[tuple[str, list[int]]]:
-    if spec is None:
-        positions = [[j] for j in range(formula.intercept + len(formula.terms))]
-    else:
-        positions = list(spec.term_indices.values())
-    return zip(formula.terms, positions[formula.intercept :], strict=True)
 
 
 def _refuse_new_levels(name: object, new: pd.Index, where: Bools, rows: Rows) -> None:

@@ -23,28 +23,25 @@ _CATEGORIES_OF = r"(?:C|factor)\(`?([^`]+?)`?\)"
 
 def require_room(formula: ModelFormula, columns: Columns, rows: int) -> None:
     """Refuse a design past the limits. `columns` are the formula's, as arrays or categoricals."""
-    for name, values in columns.items():
-        if isinstance(values, pd.Categorical):
-            _require_few(len(values.categories), f"column {name!r}")
-    if not any(isinstance(values, pd.Categorical) for values in columns.values()) and "(" not in "".join(
-        formula.terms
-    ):
-        return _require_width(len(formula.terms) + formula.intercept, rows)
+    factors = {name: values for name, values in columns.items() if isinstance(values, pd.Categorical)}
+    for name, values in factors.items():
+        _require_few(len(values.categories), f"column {name!r}")
+    is_plain = not factors and "(" not in "".join(formula.terms)
+    width = len(formula.terms) + formula.intercept if is_plain else _width(formula, columns)
+    remedy = "Use fewer categories or interactions."
+    limits.require_within(width, limits.DESIGN_COLUMNS, "columns in the design", remedy)
+    limits.require_within(width * rows, limits.ARRAY_CELLS, "cells in the design", remedy)
+
+
+def _width(formula: ModelFormula, columns: Columns) -> float:
     sizes = {factor.expr: _size(factor, columns) for factor in factors_of(formula.terms)}
     terms = {frozenset(factor.expr for factor in factors_of([term])) for term in formula.terms}
     terms |= {frozenset()} if formula.intercept else set()
     # A category is left out where the model has the term without that factor.
-    width = sum(
+    return sum(
         math.prod(float(sizes[own][0] - (sizes[own][1] and term - {own} in terms)) for own in term)
         for term in terms
     )
-    return _require_width(width, rows)
-
-
-def _require_width(width: float, rows: int) -> None:
-    remedy = "Use fewer categories or interactions."
-    limits.require_within(width, limits.DESIGN_COLUMNS, "columns in the design", remedy)
-    limits.require_within(width * rows, limits.ARRAY_CELLS, "cells in the design", remedy)
 
 
 def _size(factor: Factor, columns: Columns) -> tuple[int, bool]:

@@ -15,7 +15,7 @@ from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import Sparse, Table
 from smallarea.inputs.key import Key, flat_index, regrouped
-from smallarea.inputs.labels import appended, match, match_all, mismatch, spelling, unmatched
+from smallarea.inputs.labels import appended, match, match_all, mismatch, overlap, unmatched
 from smallarea.inputs.tables import ROW_NAMES, is_from, load_table
 
 _PART = r"""(?:0|-?[1-9][0-9]{0,17}|'[^'\\\n\0]*'|"[^"\\\n\0]*")"""
@@ -37,7 +37,7 @@ def from_table(table: Table, areas: object) -> tuple[pd.Index, Sparse]:
     other_codes, others = pd.factorize(pd.Index(np.asarray(paired[columns[1]])))
     labels, at = _joined(own, others)
     labels = _as_tuples(labels)
-    if isinstance(table, str | os.PathLike) and _any_shared(labels, pd.Index(columns[:2])):
+    if isinstance(table, str | os.PathLike) and overlap(labels, pd.Index(columns[:2])):
         raise InputError(
             f"The list of neighbours starts with {listing(columns[:2])}, which look like areas. Add a first "
             "row with the names of the columns: area, neighbor."
@@ -55,14 +55,12 @@ def from_table(table: Table, areas: object) -> tuple[pd.Index, Sparse]:
 
 def from_square(matrix: Table, areas: object) -> tuple[pd.Index, Sparse]:
     """From a square array, or a table whose columns are the areas."""
-    if isinstance(matrix, str | os.PathLike | pd.DataFrame | pa.Table) or is_from(
-        matrix, "polars", "DataFrame"
-    ):
+    is_table = isinstance(matrix, str | os.PathLike | pd.DataFrame | pa.Table)
+    if is_table or is_from(matrix, "polars", "DataFrame"):
         matrix, areas = _labelled_square(matrix, areas)
     try:
-        weights = scipy.sparse.csr_array(
-            matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
-        )
+        given = matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
+        weights = scipy.sparse.csr_array(given)
     except (TypeError, ValueError) as error:
         raise InputError("The matrix of neighbours must be a square array of numbers.") from error
     if weights.ndim != 2 or weights.shape[0] != weights.shape[1] or not weights.shape[0]:
@@ -94,9 +92,8 @@ def mutual(labels: pd.Index, matrix: Sparse) -> Sparse:
             f"{listing(labels[entries.row[own]])}."
         )
     keep = (entries.data > 0) & ~own
-    weights = scipy.sparse.csr_array(
-        (entries.data[keep], (entries.row[keep], entries.col[keep])), entries.shape
-    )
+    places = entries.row[keep], entries.col[keep]
+    weights = scipy.sparse.csr_array((entries.data[keep], places), entries.shape)
     missing = scipy.sparse.coo_array(weights.T - weights.T * (weights > 0))
     if 0 < missing.nnz < weights.nnz:
         warn(
@@ -125,8 +122,6 @@ def placed(labels: pd.Index, areas: pd.Index, *, extend: bool) -> tuple[pd.Index
                 "or make the graph without it."
             )
         raise InputError(" ".join([mismatch(labels, areas, at, "the table", "the graph"), *remedies]))
-    if not len(rest):
-        return labels, at
     return appended(labels, areas[rest]), np.append(at, rest)
 
 
@@ -186,10 +181,8 @@ def _distinct(areas: Any) -> pd.Index:
     ):
         raise InputError("areas= must be a list of labels, one for each area.")
     labels = pd.Index(values, name=getattr(areas, "name", None), tupleize_cols=False)
-    if labels.isna().any():
-        raise InputError(
-            f"The labels of the areas are empty at {listing(np.flatnonzero(labels.isna()) + 1)}."
-        )
+    if (empty := labels.isna()).any():
+        raise InputError(f"The labels of the areas are empty at {listing(np.flatnonzero(empty) + 1)}.")
     if not labels.is_unique:
         raise InputError(f"The graph lists {listing(labels[labels.duplicated()].unique())} more than once.")
     return labels
@@ -230,16 +223,12 @@ def _labelled_square(table: Table, areas: object) -> tuple[Floats, object]:
     else:
         own = _distinct(frame.index)
         values = values[:, match_all(own, _distinct(frame.columns), "the matrix's rows", "its columns")]
-    if areas is None or ((counted_rows or counted_columns) and not _any_shared(own, _distinct(areas))):
+    if areas is None or ((counted_rows or counted_columns) and not overlap(own, _distinct(areas))):
         return values, own if areas is None else areas
     at = match_all(_distinct(areas), _distinct(own), "areas=", "the matrix")
     if len(at) < len(own):
         raise InputError(f"areas= lacks {listing(own.delete(at))}, which the matrix has.")
     return values[np.ix_(at, at)], areas
-
-
-def _any_shared(own: pd.Index, given: pd.Index) -> bool:
-    return bool(set(map(spelling, own)) & set(map(spelling, given)))
 
 
 def _is_position(index: pd.Index) -> bool:

@@ -72,11 +72,11 @@ class ModelFormula:
 
     @property
     def response_columns(self) -> tuple[str, ...]:
-        return () if self.response is None else _columns((self.response,))
+        return () if self.response is None else columns_of(self.response)
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
-        names = _columns(self.terms)
+        names = columns_of(*self.terms)
         return names if self.open_text is None else tuple(name for name in names if name != _DOT)
 
     @property
@@ -165,9 +165,8 @@ def _is_dot(found: re.Match[str]) -> bool:
 def _from_r(text: str) -> tuple[str, tuple[tuple[str, str], ...]]:
     """The text with R's `as.factor`, and its `^` within a call, as Python has them; and the bare powers."""
     pieces = list(_PIECE.finditer(text))
-    opened: list[
-        tuple[bool, int]
-    ] = []  # for each open bracket: whether it holds an expression, and its start
+    # For each open bracket: whether it holds an expression, and its start.
+    opened: list[tuple[bool, int]] = []
     changes, powers, base = {}, [], ""
     for i, piece in enumerate(pieces):
         token, inside = piece[0], any(is_call for is_call, _ in opened)
@@ -278,16 +277,15 @@ def _parsed_term(term: str) -> tuple[Factor, ...]:
 
 
 @lru_cache(maxsize=256)
-def _columns(terms: tuple[str, ...]) -> tuple[str, ...]:
+def columns_of(*terms: str) -> tuple[str, ...]:
+    """The columns that some terms read."""
     return tuple(dict.fromkeys(name for factor in factors_of(terms) for name, _ in _uses(factor)))
 
 
 @lru_cache(maxsize=256)
 def _categorical(terms: tuple[str, ...]) -> frozenset[str]:
     uses = [use for factor in factors_of(terms) for use in _uses(factor)]
-    return frozenset(
-        {name for name, as_category in uses if as_category} - {name for name, c in uses if not c}
-    )
+    return frozenset(name for name, _ in uses) - {name for name, as_category in uses if not as_category}
 
 
 def syntax_tree(expression: str) -> tuple[ast.Expression, dict[str, str]]:

@@ -6,14 +6,16 @@ from pathlib import Path
 
 from smallarea.base import sources
 from smallarea.base.errors import InputError, counted, quoted
-from smallarea.inputs.files.overrides import override, report_unused
+from smallarea.inputs.files.overrides import overrides, report_unused
 
 
 def read_gal(path: Path, encoding: str | None = None) -> list[tuple[str, list[str]]]:
     """Each area with its neighbours, as typed. A label with spaces stands in double quotes."""
     sources.record(path)
-    report_unused({name: override(path, name) for name in ("decimal", "sheet", "missing")}, repr(str(path)))
-    text = _decoded(path, override(path, "encoding", encoding)).rstrip("\x1a")
+    options = overrides(path)
+    known = options.pop("encoding")
+    report_unused(options, repr(str(path)))
+    text = _decoded(path, known if encoding is None else encoding).rstrip("\x1a")
     lines = ((number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip())
     header = next(lines, (1, ""))[1].split()
     stated = header[:1] if len(header) == 1 else header[1:2]

@@ -11,7 +11,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.indicator import Indicator
 from smallarea.base.notes import warn
-from smallarea.inputs.options import number
+from smallarea.inputs.options import number, takes
 
 POVERTY_POWERS = {"head_count": 0, "poverty_gap": 1, "poverty_severity": 2}
 NAMES = ("mean", "total", *POVERTY_POWERS, "gini", "quintile_share", "median")
@@ -117,6 +117,8 @@ def _defined(name: object, definition: object) -> Indicator:
         return _named(name, definition)
     if not callable(definition):
         raise InputError(f"Indicator {name!r} must be a function(y, weights), not {definition!r}.")
+    if not takes(definition, 2):
+        raise InputError(f"Indicator {name!r} must take two arguments: y and weights.")
     return Indicator(name, "own", function=_Checked(name, definition))
 
 
@@ -146,14 +148,6 @@ class _Checked:
 
     name: str
     function: Callable[[Floats, Floats], object]
-
-    def __post_init__(self) -> None:
-        try:
-            inspect.signature(self.function).bind(None, None)
-        except TypeError:
-            raise InputError(f"Indicator {self.name!r} must take two arguments: y and weights.") from None
-        except ValueError:
-            pass  # a built-in function may have no signature to check
 
     def __call__(self, y: Floats, weights: Floats) -> float:
         return _one_number(self.function(y, weights), f"Indicator {self.name!r}")

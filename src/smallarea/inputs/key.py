@@ -27,9 +27,8 @@ class Key:
     columns: tuple[str | int, ...]
 
     def __init__(self, *columns: str | int) -> None:
-        if not all(isinstance(name, str | int) for name in columns) or len(set(columns)) < max(
-            len(columns), 2
-        ):
+        are_names = all(isinstance(name, str | int) for name in columns)
+        if not are_names or len(set(columns)) < max(len(columns), 2):
             raise InputError(
                 "sa.Key takes the names of two or more different columns, as in sa.Key('province', "
                 f"'district'), not {repr(columns)[:200]}."

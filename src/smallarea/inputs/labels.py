@@ -245,6 +245,11 @@ def spelling(label: object) -> object:
     return whole[1] + whole[2] if whole else text
 
 
+def overlap(ours: pd.Index | pd.Series, theirs: pd.Index) -> int:
+    """How many labels two sides share, whatever their spelling."""
+    return len(set(map(spelling, ours.dropna().tolist())).intersection(map(spelling, theirs.tolist())))
+
+
 def _match_spellings(labels: pd.Index, reference: pd.Index, found: Ints, source: str, other: str) -> Ints:
     """Complete `found` in place; return the positions of the labels that were matched."""
     lost = np.flatnonzero(found < 0)
@@ -313,9 +318,8 @@ def loosely(labels: pd.Index) -> pd.Index:
 def note_near_twins(labels: pd.Index, source: str) -> None:
     """Report distinct text labels or categories that differ only in spelling or in stray markup."""
     if isinstance(labels.name, Key):
-        labels = flat_index(
-            (" | ".join(str(part).strip() for part in label) for label in labels), labels.name
-        )
+        texts = (" | ".join(str(part).strip() for part in label) for label in labels)
+        labels = flat_index(texts, labels.name)
     if labels.inferred_type != "string" or _plainly_distinct(labels.tolist()):
         return
     loose = loosely(labels).str.replace(r"^0*([0-9]+)(?:\.0+)?$", r"\1", regex=True)
@@ -331,11 +335,8 @@ def note_near_twins(labels: pd.Index, source: str) -> None:
 def _plainly_distinct(texts: list[str]) -> bool:
     """A quick proof for tidy labels, which differ in their letters and digits."""
     whole = "\n".join(texts)
-    if (
-        not whole.isascii()
-        or any(mark in whole for mark in ("<", "&", ".0"))
-        or whole.count("\n") >= len(texts)
-    ):
+    has_markup = any(mark in whole for mark in ("<", "&", ".0"))
+    if not whole.isascii() or has_markup or whole.count("\n") >= len(texts):
         return False
     plain = whole.encode().lower().translate(None, _NOT_ALPHANUMERIC).split(b"\n")
     return len({text.lstrip(b"0") for text in plain}) == len(texts)

@@ -72,9 +72,9 @@ def locate(
     if (moved := outside & (found >= 0)).any():
         warn(f"Outside every shape, the nearest area (up to {km.max():.2g} km off) took {_some(moved)}.")
     if (lost := known & (found < 0)).any():
-        swapped = (np.abs(x[lost]) <= 90).all() and (
+        swapped = (np.abs(x[lost]) <= 90).all() and np.mean(
             _containing(areas, y[lost], x[lost])[0] >= 0
-        ).mean() > 0.5
+        ) > 0.5
         hint = " Longitude and latitude seem to have changed places." if swapped else ""
         warn(f"No area lies within {reach:g} km of {_some(lost)}.{hint}")
     labels = pd.Series(areas.index)
@@ -90,11 +90,8 @@ def _coordinates(
     points: Table, longitude: str | None, latitude: str | None
 ) -> tuple[pd.Index, Floats, Floats]:
     """The points' index, longitudes and latitudes."""
-    is_path = isinstance(points, str | os.PathLike)
-    if is_path and (
-        Path(points).suffix.lower() in _POINT_FILES
-        or (longitude is latitude is None and Path(points).suffix.lower() == ".zip")
-    ):
+    suffix = Path(points).suffix.lower() if isinstance(points, str | os.PathLike) else None
+    if suffix in _POINT_FILES or (longitude is latitude is None and suffix == ".zip"):
         points = load_shapes(points)
     if longitude is None and latitude is None and is_from(points, "geopandas", "GeoDataFrame"):
         return points.index, *_from_geometry(points.geometry)
@@ -121,7 +118,7 @@ def _from_geometry(geometry: Shapes) -> tuple[Floats, Floats]:
 def _with_projection(geometry: Shapes, noun: str = "shapes") -> Shapes:
     if geometry.crs is not None and (geometry.crs.is_geographic or geometry.crs.is_projected):
         return geometry
-    if geometry.crs is not None or not in_degrees(geometry):
+    if geometry.crs is not None or not in_degrees(geometry.total_bounds):
         raise InputError(
             f"The {noun} do not say where on the earth they lie. Give them their projection, with a .prj "
             "file or with GeoDataFrame.set_crs."
@@ -134,7 +131,7 @@ def _containing(areas: Shapes, x: Floats, y: Floats) -> tuple[Ints, Bools]:
     import geopandas
     import shapely
 
-    if areas.crs is None and in_degrees(areas):
+    if areas.crs is None and in_degrees(areas.total_bounds):
         warn("The shapes do not name their projection, and were taken to be in longitude and latitude.")
     crs = _with_projection(areas).crs
     # Maps of the Pacific count longitudes past 180.

@@ -3,6 +3,7 @@
 An option only records and checks what the user asked for; the estimators act on it.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
@@ -59,6 +60,26 @@ def whole_number(value: object, argument: str, *, least: int = 0) -> int:
     raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
 
 
+def check_replicates(
+    value: object, argument: str = "replicates", *, least: int = 0, noun: str = "replicates"
+) -> int:
+    """A number of replicates or draws, within the limit."""
+    count = whole_number(value, argument, least=least)
+    limits.require_within(count, limits.REPLICATES, noun, "A few thousand are plenty.")
+    return count
+
+
+def takes(function: Callable[..., object], count: int) -> bool:
+    """Whether a user's function can be called with so many arguments."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:
+        pass  # A built-in function may have no signature to check.
+    return True
+
+
 def check_level(level: object) -> float:
     """The coverage of the intervals, as a fraction."""
     return number(level, "level (a fraction, such as 0.95)", above=0, below=1)
@@ -83,8 +104,7 @@ class Bootstrap:
     bias_corrected: bool = False
 
     def __post_init__(self) -> None:
-        whole_number(self.replicates, "Bootstrap: replicates", least=2)
-        limits.require_within(self.replicates, limits.REPLICATES, "replicates", "A few thousand are plenty.")
+        check_replicates(self.replicates, "Bootstrap: replicates", least=2)
         choose(self, "kind", ("parametric", "residual", "wild"))
         require_flag(self.bias_corrected, "Bootstrap: bias_corrected")
 

@@ -63,8 +63,7 @@ def _note_far(periods: pd.Index, times: Floats, column: object) -> None:
     if len(near) < len(order):
         warn(
             f"Column {column!r} has {listing(periods[np.setdiff1d(order, near)])}, far from its other "
-            "periods "
-            f"({periods[near[0]]} to {periods[near[-1]]}). If that is mistyped, correct it."
+            f"periods ({periods[near[0]]} to {periods[near[-1]]}). If that is mistyped, correct it."
         )
 
 
@@ -116,9 +115,7 @@ def _from_numbers(numbers: Floats, column: object) -> Floats:
 
 def _from_spans(texts: list[str]) -> Floats | None:
     """The first years of spans of one length, such as 2021/22 or 2017-2021."""
-    spans = [
-        (int(found[1]), int(found[2])) for found in (re.fullmatch(_SPAN, text) for text in texts) if found
-    ]
+    spans = [(int(found[1]), int(found[2])) for text in texts if (found := re.fullmatch(_SPAN, text))]
     lengths = {(last - first) % 100 for first, last in spans}
     if len(spans) < len(texts) or len(lengths) > 1 or not 1 <= min(lengths) <= 10:
         return None

@@ -16,8 +16,8 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import ByArea, Census, Table
-from smallarea.inputs.area_means import constant_within, design_means, first_rows
-from smallarea.inputs.census_means import WHOLE, CensusRows, EncodedRows
+from smallarea.inputs.area_means import design_means
+from smallarea.inputs.census_means import WHOLE, CensusRows, EncodedRows, collapsed
 from smallarea.inputs.census_pass import Reader, in_turn
 from smallarea.inputs.columns import Rows, column, numbers, positive_column, require_positive
 from smallarea.inputs.design import Encoding
@@ -115,7 +115,9 @@ class PopulationSource:
             rows, sizes = Rows(self.name, table.index), self._sizes(table)
             divisor = sizes if self.kind == "totals" else None
             means = design_means(encoding, table, rows, divisor, sample, sampled[codes])
-            averages = {name: _area_average(table, name, rows, divisor) for name in averaged}
+            averages = {name: positive_column(table, name, rows, "error_scale") for name in averaged}
+            if divisor is not None:
+                averages = {name: values / divisor for name, values in averages.items()}
         else:
             table, sampled = self._from_sample(encoding, sample, codes, labels), np.arange(len(labels))
             if averaged:
@@ -160,14 +162,13 @@ class PopulationSource:
                 f"The model has covariates ({listing(encoding.formula.covariate_columns)}), so it needs "
                 "the population: give means= or totals= (one row per area) or census= (one row per unit)."
             )
-        first = first_rows(codes, len(labels))
-        names = [name for name in sample.columns if constant_within(sample[name], codes, first)]
-        if isinstance(self.size, Hashable) and self.size in sample.columns and self.size not in names:
+        table = collapsed(sample, codes, labels)
+        if isinstance(self.size, Hashable) and self.size in sample.columns and self.size not in table.columns:
             raise InputError(
                 f"Column {self.size!r} (given as size) varies within areas of the sample. It must hold the "
                 "population size of each row's area."
             )
-        return sample[names].iloc[first].set_axis(labels)
+        return table
 
 
 def population_source(
@@ -213,11 +214,6 @@ def population_source(
     labels = label_column(table, area, source.name)
     require_unique(labels, source.name, "Keep one row for each area; a table of units goes in census=.")
     return replace(source, table=table.set_axis(labels))
-
-
-def _area_average(table: pd.DataFrame, name: Hashable, rows: Rows, divisor: Floats | None) -> Floats:
-    values = positive_column(table, name, rows, "error_scale")
-    return values if divisor is None else values / divisor
 
 
 def require_room_for_sample(counts: Ints, sizes: Floats, labels: pd.Index, limit: str, remedy: str) -> None:

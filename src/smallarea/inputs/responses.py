@@ -8,7 +8,7 @@ import pandas as pd
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.columns import Rows, clean_floats, column, numbers
+from smallarea.inputs.columns import Rows, clean_floats, column, factorized, numbers
 
 _ANSWERS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 # What questionnaires write for "don't know", "refused" and "not asked".
@@ -20,10 +20,7 @@ def yes_or_no(values: pd.Series) -> Floats | None:
     """1, 0 and NaN for a column of yes and no, or true and false, in any case; None for any other column."""
     if values.dtype.kind != "O":
         return None
-    try:
-        codes, distinct = pd.factorize(values)
-    except TypeError:  # lists in the cells
-        return None
+    codes, distinct = factorized(values)
     words = [str(word).strip().casefold() for word in distinct]
     if not any(words) or not all(word in _ANSWERS or not word for word in words):
         return None
@@ -40,10 +37,9 @@ def response_column(
     if (y := clean_floats(table, name)) is None:
         values = column(table, name, rows.source, "the response")
         answers, name = yes_or_no(values), values.name
+        given = values if answers is None else pd.Series(answers)
         try:
-            y = numbers(
-                values if answers is None else pd.Series(answers), f"Column {name!r}", rows, missing=missing
-            )
+            y = numbers(given, f"Column {name!r}", rows, missing=missing)
         except InputError:
             if answers is None:
                 _refuse_categories(values, rows)
@@ -111,10 +107,8 @@ def note_outside_range(observed: Floats, estimates: Floats, labels: pd.Index, na
     top = np.fmax.reduce(observed)
     ceiling = 1 if top <= 1 else 100 if top <= 100 else np.inf
     rounding = 1e-9 * top
-    for outside, side in (
-        (estimates < -rounding, "below 0"),
-        (estimates > ceiling + rounding, f"above {ceiling}"),
-    ):
+    sides = {"below 0": estimates < -rounding, f"above {ceiling}": estimates > ceiling + rounding}
+    for side, outside in sides.items():
         if outside.any():
             warn(
                 f"The estimate is {side} in {Rows('', labels).name(outside)}, though no value of {name} is. "

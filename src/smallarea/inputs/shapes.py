@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.base import extras, sources
-from smallarea.base.arrays import Ints
+from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, did_you_mean, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import PathLike, Shapes
@@ -23,7 +23,7 @@ from smallarea.inputs.columns import column
 from smallarea.inputs.contiguity import SLIVER, Geometries
 from smallarea.inputs.files.encodings import check_encoding, iconv_name
 from smallarea.inputs.files.expansion import require_small_parquet
-from smallarea.inputs.files.overrides import override, report_unused
+from smallarea.inputs.files.overrides import overrides, report_unused
 from smallarea.inputs.files.source import Source, existing_file, explained, require_small_archive
 from smallarea.inputs.key import Key, regrouped
 from smallarea.inputs.names import stored_name
@@ -44,9 +44,8 @@ def read_shapes(shapes: Shapes, area: object, *, layer: str | None = None) -> Sh
     polygons = _polygons(np.array(frame.geometry.array, dtype=object), labels)
     codes, areas = pd.factorize(labels)
     _note_namesakes(polygons, codes, areas)
-    return geopandas.GeoSeries(
-        _united(polygons, codes, areas), index=areas.rename(labels.name), crs=frame.crs, name="geometry"
-    )
+    united = _united(polygons, codes, areas)
+    return geopandas.GeoSeries(united, index=areas.rename(labels.name), crs=frame.crs, name="geometry")
 
 
 def load_shapes(shapes: Shapes, *, layer: str | None = None) -> Shapes:
@@ -71,9 +70,9 @@ def load_shapes(shapes: Shapes, *, layer: str | None = None) -> Shapes:
     return frame
 
 
-def in_degrees(shapes: Shapes) -> bool:
-    """Whether the coordinates could be longitudes and latitudes."""
-    return not (np.abs(shapes.total_bounds) > [360.1, 90.1, 360.1, 90.1]).any()
+def in_degrees(coordinates: Floats) -> bool:
+    """Whether points (n, 2), or the bounds of shapes, could be longitudes and latitudes."""
+    return not (np.abs(coordinates.reshape(-1, 2)) > (360.1, 90.1)).any()
 
 
 def _from_geojson(collection: Mapping[str, object]) -> Shapes:
@@ -96,7 +95,8 @@ def _parse_geojson(text: bytes, layer: str | None) -> Shapes:
     if not text.startswith(b"{"):
         raise ValueError("GeoJSON starts with '{'.")
     frame = pyogrio.read_dataframe(text, layer=layer, DATE_AS_STRING="YES")  # 11-01-01 is a code
-    if getattr(frame, "crs", None) is not None and frame.crs.is_geographic and not in_degrees(frame):
+    crs = getattr(frame, "crs", None)
+    if crs is not None and crs.is_geographic and not in_degrees(frame.total_bounds):
         warn(
             "The GeoJSON's coordinates are not longitudes and latitudes, and it does not say what they are. "
             "The shapes were read without a projection."
@@ -137,7 +137,7 @@ def _read_file(path: Path, layer: str | None) -> Shapes:
     if suffix not in _SUFFIXES:
         raise InputError(f"{path.name!r} is not a file of shapes. These are read: {listing(_SUFFIXES)}.")
     record_shapes(path)
-    options = {name: override(path, name) for name in ("encoding", "decimal", "sheet", "missing")}
+    options = overrides(path)
     encoding = options.pop("encoding") if suffix in (".shp", ".zip") else None
     report_unused(options, repr(str(path)))
     if suffix == ".zip":
@@ -154,9 +154,8 @@ def _read_file(path: Path, layer: str | None) -> Shapes:
         with _plainly_named(path.resolve()) as plain:
             layers = [name for name, kind in pyogrio.list_layers(plain) if kind is not None]
             chosen = _layer(path, layers, None if suffix == ".shp" and layer == path.stem else layer)
-            return pyogrio.read_dataframe(
-                plain, layer=chosen, encoding=encoding and iconv_name(check_encoding(encoding))
-            )
+            encoding = encoding and iconv_name(check_encoding(encoding))
+            return pyogrio.read_dataframe(plain, layer=chosen, encoding=encoding)
 
 
 @contextmanager
@@ -167,10 +166,8 @@ def _plainly_named(path: Path) -> Iterator[Path]:
         return
     with tempfile.TemporaryDirectory() as folder:
         companions = [own for suffix in _COMPANIONS for own in (suffix, suffix.upper())]
-        for suffix in [
-            path.suffix,
-            *(companions if path.suffix.lower() == ".shp" else [f"{path.suffix}-wal"]),
-        ]:
+        others = companions if path.suffix.lower() == ".shp" else [f"{path.suffix}-wal"]
+        for suffix in (path.suffix, *others):
             if (part := path.with_suffix(suffix)).is_file():
                 shutil.copyfile(part, Path(folder, f"shapes{suffix}"))
         yield Path(folder, f"shapes{path.suffix}")
@@ -180,19 +177,16 @@ def record_shapes(path: PathLike) -> None:
     """Check that a file of boundaries is all there, and keep every part of it from being overwritten."""
     file = existing_file(path)
     sources.record(file)
-    if file.suffix.lower() == ".shp":
-        _check_companions(file)
-
-
-def _check_companions(path: Path) -> None:
+    if file.suffix.lower() != ".shp":
+        return
     for suffix in _COMPANIONS:
-        present = [name for name in map(path.with_suffix, (suffix, suffix.upper())) if name.is_file()]
+        present = [name for name in map(file.with_suffix, (suffix, suffix.upper())) if name.is_file()]
         if present:
             sources.record(present[0])
         elif suffix in (".dbf", ".shx"):
             raise InputError(
-                f"A shapefile is several files, and {path.with_suffix(suffix).name!r} is missing. "
-                f"Copy it to the folder of {path.name!r}."
+                f"A shapefile is several files, and {file.with_suffix(suffix).name!r} is missing. "
+                f"Copy it to the folder of {file.name!r}."
             )
 
 
@@ -214,10 +208,8 @@ def _labels(frame: Shapes, area: object) -> pd.Index:
     if not isinstance(area, Hashable):
         raise InputError(f"area= must name a column of the shapes, but is a {type(area).__name__}.")
     if isinstance(area, Key):
-        table = frame.reset_index(
-            [name for name in frame.index.names if name in area.columns and name not in columns]
-        )
-        labels = pd.Index(column(table, area, "the shapes", "area"))
+        levels = [name for name in frame.index.names if name in area.columns and name not in columns]
+        labels = pd.Index(column(frame.reset_index(levels), area, "the shapes", "area"))
     elif area in columns:
         labels = pd.Index(frame[area])
     elif area is not None and area in frame.index.names:
@@ -278,10 +270,8 @@ def _note_namesakes(polygons: Geometries, codes: Ints, areas: pd.Index) -> None:
     first, second = shapely.STRtree(own).query(own, predicate="dwithin", distance=reach)
     same = codes[rows[first]] == codes[rows[second]]
     links = sparse.coo_array((np.ones(same.sum()), (first[same], second[same])), shape=(len(rows),) * 2)
-    piece = connected_components(links, directed=False)[1]
-    if (
-        apart := np.bincount(codes[rows[np.unique(piece, return_index=True)[1]]], minlength=len(areas)) > 1
-    ).any():
+    _, firsts = np.unique(connected_components(links, directed=False)[1], return_index=True)
+    if (apart := np.bincount(codes[rows[firsts]], minlength=len(areas)) > 1).any():
         warn(
             f"The shapes have {listing(areas[apart])} in rows that do not touch, and each name was made one "
             "area. If they are different places, give area=sa.Key(...) with the column of a larger area too."

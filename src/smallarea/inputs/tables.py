@@ -21,6 +21,7 @@ from smallarea.inputs.files.coded import decoded, with_missing
 from smallarea.inputs.files.encodings import check_encoding
 from smallarea.inputs.files.json_tables import read_json
 from smallarea.inputs.files.layout import require_distinct
+from smallarea.inputs.files.numbers import check_decimal
 from smallarea.inputs.files.overrides import override, report_unused
 from smallarea.inputs.files.r_data import read_r
 from smallarea.inputs.files.source import LabelChoice, Reading, Source, explained, format_of, locate
@@ -95,8 +96,7 @@ def read_file(
     """As `read_table`. Unless `limited`, a Parquet, Feather or statistical file may expand to any size."""
     encoding, decimal = override(source, "encoding", encoding), override(source, "decimal", decimal)
     sheet, missing = override(source, "sheet", sheet), override(source, "missing", missing)
-    if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+    check_decimal(decimal)
     if not isinstance(sheet, str | Integral | None):
         raise InputError(f"sheet must be a name or a position, not {type(sheet).__name__}.")
     require_flag(value_labels, "value_labels")
@@ -109,9 +109,8 @@ def read_file(
         given = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
         usable = _OPTIONS_OF.get(kind, ("encoding",))
         report_unused({name: value for name, value in given.items() if name not in usable}, str(file))
-        frame = _READERS[kind](
-            file, Reading(kind, labels, encoding, decimal, sheet, value_labels, limited, missing)
-        )
+        reading = Reading(kind, labels, encoding, decimal, sheet, value_labels, limited, missing)
+        frame = _READERS[kind](file, reading)
     typed = set(labels(list(frame.columns))).intersection(frame.columns)
     frame = decoded(frame, missing, typed, str(file), value_labels=value_labels)
     for name in typed:
@@ -158,27 +157,23 @@ def load_table(
     and the other `columns` that the call names come back spelled as they were asked for.
     """
     labels = labels if callable(labels) else list(labels)
+    choice, source = _choice(labels), f"the {argument.removeprefix('The ')}"
     if isinstance(table, str | os.PathLike) and not isinstance(table, ReadFile):
-        frame = read_file(table, _choice(labels), missing=missing)
+        frame = read_file(table, choice, missing=missing)
     else:
-        frame = _in_memory(table, argument, labels)
+        frame = _in_memory(table, argument, choice)
         if missing is not None:
-            frame = with_missing(frame, missing, _choice(labels)(list(frame.columns)), _the(argument))
-    return as_named(frame, [*(() if callable(labels) else labels), *columns], _the(argument))
+            frame = with_missing(frame, missing, choice(list(frame.columns)), source)
+    return as_named(frame, [*(() if callable(labels) else labels), *columns], source)
 
 
 def is_from(value: object, package: str, name: str) -> bool:
     """Whether a value is of the class `name` of an optional package, which need not be imported to tell."""
-    return any(
-        own.__name__ == name and own.__module__.split(".")[0] == package for own in type(value).__mro__
-    )
+    classes = type(value).__mro__
+    return any(own.__name__ == name and own.__module__.split(".")[0] == package for own in classes)
 
 
-def _the(argument: str) -> str:
-    return f"the {argument.removeprefix('The ')}"
-
-
-def _in_memory(table: Table, argument: str, labels: Iterable[object] | LabelChoice) -> pd.DataFrame:
+def _in_memory(table: Table, argument: str, labels: LabelChoice) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
         return _with_index_as_columns(table.copy(deep=False), argument)
     if isinstance(table, ReadFile):
@@ -188,9 +183,7 @@ def _in_memory(table: Table, argument: str, labels: Iterable[object] | LabelChoi
     if is_from(table, "polars", "DataFrame"):
         table = table.to_arrow()
     if isinstance(table, _ArrowStream):
-        return _from_arrow(
-            table if isinstance(table, pa.Table) else pa.table(table), argument, _choice(labels)
-        )
+        return _from_arrow(table if isinstance(table, pa.Table) else pa.table(table), argument, labels)
     raise InputError(
         f"{argument} must be a pandas or polars frame, an Arrow table or the path of a file, "
         f"not {type(table).__name__}.{_FOR_A_SURVEY * is_from(table, 'smallarea', 'Survey')}"

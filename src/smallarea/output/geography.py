@@ -9,7 +9,7 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import Label, Shapes
-from smallarea.inputs.shapes import load_shapes
+from smallarea.inputs.shapes import in_degrees, load_shapes
 from smallarea.output import geojson
 from smallarea.output.linking import link_shapes
 
@@ -65,9 +65,8 @@ class Outlines:
 
 def outlines(shapes: Shapes, areas: pd.Index, shape_area: Label = None, link: object = None) -> Outlines:
     """Read boundaries and match them to `areas`. GeoJSON needs no extra; other formats need geopandas."""
-    attributes, rings, in_degrees = (
-        _from_geojson(shapes) if geojson.is_geojson(shapes) else _from_frame(shapes)
-    )
+    read = _from_geojson if geojson.is_geojson(shapes) else _from_frame
+    attributes, rings, geographic = read(shapes)
     if not len(rings.sizes) or not np.isfinite(rings.points).all() or not np.ptp(rings.points, axis=0).all():
         raise InputError(
             "The shapes hold no polygons, or coordinates that are missing. A map needs boundaries."
@@ -78,15 +77,10 @@ def outlines(shapes: Shapes, areas: pd.Index, shape_area: Label = None, link: ob
         warn(
             f"The shapes of {listing(labels[bare])} are missing, or are points or lines: they are not drawn."
         )
-    points = _projected(rings.points) if in_degrees and could_be_degrees(rings.points) else rings.points
+    points = _projected(rings.points) if geographic and in_degrees(rings.points) else rings.points
     rings = _thinned(replace(rings, points=points, owners=owners))
     width, height = rings.points.max(axis=0)
     return Outlines(labels, _by_owner(rings), (int(width), int(height)))
-
-
-def could_be_degrees(points: Floats) -> bool:
-    """Whether these points (n, 2) can be longitudes and latitudes."""
-    return bool((np.abs(points) <= (360.001, 90.001)).all())
 
 
 def frame_attributes(frame: Shapes) -> pd.DataFrame:

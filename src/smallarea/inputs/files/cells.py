@@ -1,6 +1,6 @@
 """From columns of text to columns of numbers, labels, truth values or text."""
 
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import dataclass
 
 import pandas as pd
@@ -41,6 +41,11 @@ def trimmed(text: Column) -> Column:
     return blank(text, pc.equal(text, ""))
 
 
+def column_of(cells: Iterable[str | None]) -> Column:
+    """Some cells as a `trimmed` column."""
+    return trimmed(pa.array(list(cells), pa.string()))
+
+
 def typed_columns(
     columns: dict[str, Column],
     labels: Collection[Hashable],
@@ -55,11 +60,8 @@ def typed_columns(
     surveys, remarks, percentages = {}, published.Remarks(), set()
     for name in (name for name in columns if name not in labels):
         survey = numbers.survey_plain(text := columns[name])
-        if (
-            survey is None
-            and name not in kept
-            and (found := published.undressed(name, text, remarks, name in among_numbers))
-        ):
+        may_have_marks = survey is None and name not in kept
+        if may_have_marks and (found := published.undressed(name, text, remarks, name in among_numbers)):
             text = found[0]
             percentages |= {name} if found[1] else set()
         surveys[name] = survey or (numbers.survey_mixed if text is columns[name] else numbers.survey)(text)

@@ -16,13 +16,12 @@ def with_codebook(
     frame: pd.DataFrame, described: Mapping[str, str | None], named: Mapping[str, Mapping[float, str]]
 ) -> pd.DataFrame:
     """The frame, with its columns' descriptions and the labels of their codes."""
-    frame = annotated(
-        frame, {name: {"label": label} for name, label in described.items() if label and label != name}
-    )
     entries: dict[Hashable, Entry] = {
-        name: {"names": [(code, label) for code, label in labels.items() if not isinstance(code, str)]}
-        for name, labels in named.items()
+        name: {"label": text} for name, text in described.items() if text and text != name
     }
+    for name, labels in named.items():
+        names = [(code, label) for code, label in labels.items() if not isinstance(code, str)]
+        entries.setdefault(name, {})["names"] = names
     return annotated(frame, entries)
 
 
@@ -57,9 +56,8 @@ def with_missing(
         values = frame[name]
         if (changed := codebook.masked(values, codes)) is not values:
             struck[name] = values.count() - changed.count()
-            frame[name] = (
-                changed if name in labels else _retyped(changed, entry(frame, name).get("codes", {}))
-            )
+            known = entry(frame, name).get("codes", {})
+            frame[name] = changed if name in labels else _retyped(changed, known)
     if isinstance(missing, Mapping):
         frame = annotated(frame, {name: {"settled": codes} for name, codes in by_column.items()})
     elif struck:
@@ -90,10 +88,10 @@ def decoded(
         for name, dtype in frame.dtypes.items():
             if dtype.kind in "if" and name not in labels and "settled" not in entry(frame, name):
                 _clear_sentinels(frame, name, where)
-    for note in said[:3] + [f"Other columns of {where} have such codes too, and were read alike."] * (
-        len(said) > 3
-    ):
+    for note in said[:3]:
         warn(note)
+    if len(said) > 3:
+        warn(f"Other columns of {where} have such codes too, and were read alike.")
     return _with_value_labels(frame, labels, where, value_labels)
 
 
@@ -109,10 +107,8 @@ def _with_value_labels(
         values, present = frame[name], sorted(frame[name].dropna().unique())
         words = [names.get(code) for code in present]
         if present and all(words) and len(set(words)) == len(words):
-            entries[name] = {
-                "codes": {label: code for code, label in names.items()}
-                | dict(zip(map(str, words), map(float, present), strict=True))
-            }
+            codes = {label: code for code, label in names.items()}
+            entries[name] = {"codes": codes | dict(zip(map(str, words), map(float, present), strict=True))}
             # Zeros and ones stay numbers, so that an indicator can be averaged, unless they are areas.
             if value_labels and (name in labels or not set(present) <= {0, 1}):
                 frame[name] = pd.Categorical(values, present).rename_categories(words)
@@ -120,9 +116,8 @@ def _with_value_labels(
         if "settled" not in known and name not in labels and present:
             flagged = codebook.flagged_codes(values, names)
             entries[name] = entries.get(name, {}) | {"flagged": flagged}
-            doubtful += [
-                f"{name}: {code:.15g} = {label}" for code, label in flagged or _extreme(present, names)
-            ]
+            odd = flagged or _extreme(present, names)
+            doubtful += [f"{name}: {code:.15g} = {label}" for code, label in odd]
     if doubtful and value_labels:
         warn(
             f"In {where}, labelled codes stand among plain numbers and were read as numbers: "
@@ -132,11 +127,8 @@ def _with_value_labels(
 
 
 def _clear_sentinels(frame: pd.DataFrame, name: Hashable, where: str) -> None:
-    values = frame[name]
-    if (
-        isinstance(values.dtype, np.dtype)
-        and np.fmin.reduce(values.to_numpy(), initial=0) > codebook.HIGHEST_SENTINEL
-    ):
+    values, highest = frame[name], codebook.HIGHEST_SENTINEL
+    if isinstance(values.dtype, np.dtype) and np.fmin.reduce(values.to_numpy(), initial=0) > highest:
         return
     numbers, single = values.to_numpy(dtype=float, na_value=np.nan), values.dtype == "float32"
     cleared = codebook.without_sentinels(numbers, f"Column {name!r} of {where}", margin=True, single=single)

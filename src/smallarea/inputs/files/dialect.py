@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 
-import pyarrow as pa
-
 from smallarea.base.errors import InputError
 from smallarea.inputs.files import cells, encodings, layout, numbers
 from smallarea.inputs.files.source import explained, locate
@@ -46,11 +44,9 @@ def sniff(path: str | os.PathLike[str], *, encoding: str | None = None) -> Diale
     source = locate(path)
     with explained(source):
         head = source.head(HEAD_BYTES)
-    whole = len(head) < HEAD_BYTES
-    encoding = encoding or encodings.detect_encoding(head, str(source), whole=whole)
-    return dialect_of(
-        encodings.decode(head, encoding, str(source), whole=whole), encoding, str(source), whole
-    )
+    where, whole = str(source), len(head) < HEAD_BYTES
+    encoding = encoding or encodings.detect_encoding(head, where, whole=whole)
+    return dialect_of(encodings.decode(head, encoding, where, whole=whole), encoding, where, whole)
 
 
 def dialect_of(head: str, encoding: str, where: str, whole: bool) -> Dialect:
@@ -68,16 +64,14 @@ def dialect_of(head: str, encoding: str, where: str, whole: bool) -> Dialect:
     except csv.Error as error:
         raise InputError(f"{where} is not a table: {error}. Look for a quote that is not closed.") from error
     rows = [row for _, row in numbered]
-    header = layout.find_header(rows, where)
-    names, described = layout.column_names(rows, header, where), layout.descriptions(rows, header, where)
-    header += bool(described)
+    header, names, described = layout.heading(rows, where)
     header_line = numbered[header][0]
     body = [row for row in rows[header + 1 :] if any(row)]
     data = [line for line in lines[header_line:] if line.strip(separator + " \r\n")]
     starts_quoted = bool(data) and all(line.startswith('"') for line in data)
     if starts_quoted and separator != "," and all(len(row) == len(names) + 1 and row[-1] for row in body):
         names.insert(0, "")  # R writes no name above its row names.
-    columns = [cells.trimmed(pa.array(column, pa.string())) for column in zip_longest(*body)]
+    columns = map(cells.column_of, zip_longest(*body))
     mark = re.escape(separator)
     bare_number = re.compile(rf"{mark}-?\d+[.{',' * (separator != ',')}]\d[^\"{mark}]*({mark}|$)")
     return Dialect(
@@ -106,10 +100,8 @@ def _separator(lines: list[str]) -> str:
     blocks = {separator: _block(lines, separator) for separator in "\t;|,"}
     best = max(blocks, key=lambda separator: len(blocks[separator]))
     block, filled = blocks[best], sum(bool(line.strip()) for line in lines)
-    if best != "," and 4 * len(block) >= filled:
-        return best
     has_names = bool(block) and not any(cell[-1:].isdigit() for cell in block[0][:-1])
-    if has_names and 4 * len(block) >= filled:
+    if (best != "," or has_names) and 4 * len(block) >= filled:
         return best
     spaced = _block(lines, " ")
     if len(spaced) > len(block) and _has_numbers(spaced):

@@ -7,7 +7,6 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from smallarea.base.errors import InputError, counted
 from smallarea.base.notes import warn
@@ -28,10 +27,8 @@ def read_json(source: Source, reading: Reading) -> pd.DataFrame:
             f"In {where}, row {wrong[0][0]} has {counted(len(wrong[0][1]), 'value')}, but the header has "
             f"{len(names)}. Download it again."
         )
-    columns = [pa.array([_spelled(row[j]) for row in rows], pa.string()) for j in range(len(names))]
-    grid = layout.Grid(
-        layout.column_names([names], 0, where), list(map(cells.trimmed, columns)), np.arange(len(rows)) + 1
-    )
+    columns = [cells.column_of(_spelled(row[j]) for row in rows) for j in range(len(names))]
+    grid = layout.Grid(layout.column_names([names], 0, where), columns, np.arange(len(rows)) + 1)
     return layout.to_frame(grid, reading, cells.Context(where, str, decimal=reading.decimal or "."), "row")
 
 
@@ -72,11 +69,8 @@ def _table(content: Value, where: str) -> tuple[list[str], list[list[Value]]]:
         case {"columns": list() as header, "data": list() as rest}:
             return _table([header, *rest], where)
         case dict() if content:
-            held = [
-                own
-                for own in content.values()
-                if isinstance(own, list) and own and isinstance(own[0], dict | list)
-            ]
+            lists = (own for own in content.values() if isinstance(own, list) and own)
+            held = [own for own in lists if isinstance(own[0], dict | list)]
             if len(held) == 1:
                 _note_pages(content, where)
                 return _table(held[0], where)

@@ -40,7 +40,14 @@ def is_number(cell: str) -> bool:
     return _NUMBER.match(cell) is not None
 
 
-def find_header(rows: Sequence[Row], where: str) -> int:
+def heading(rows: Sequence[Row], where: str) -> tuple[int, list[str], list[str]]:
+    """The position of the last row of the header, the columns' names, and their descriptions if any."""
+    header = _find_header(rows, where)
+    names, described = column_names(rows, header, where), _descriptions(rows, header, where)
+    return header + bool(described), names, described
+
+
+def _find_header(rows: Sequence[Row], where: str) -> int:
     """The position of the column names among the first rows, below any title or names of groups."""
     sizes = [sum(map(bool, row)) for row in rows]
     widest = max(sizes, default=0)
@@ -90,7 +97,7 @@ def column_names(rows: Sequence[Row], header: int, where: str) -> list[str]:
     return [re.sub(f"^'(?={cells.FORMULA_START})", "", name) for name in names]
 
 
-def descriptions(rows: Sequence[Row], header: int, where: str) -> list[str]:
+def _descriptions(rows: Sequence[Row], header: int, where: str) -> list[str]:
     """The second header row, if one describes the columns, as in downloads from data.census.gov."""
     names, (second, *body) = rows[header], [*rows[header + 1 : header + 200], ()]
     if not any(map(any, body)) or len(second) < len(names) - names[-1:].count("") or not second:
@@ -189,9 +196,8 @@ def to_frame(grid: Grid, reading: Reading, context: cells.Context, unit: str) ->
                 f"In {context.where}, {unit} {grid.lines[end]} holds the sums of the other rows. "
                 "It was kept: remove it if it is a total and not an area."
             )
-    return annotated(
-        frame, {name: {"label": text} for name, text in zip(named, grid.described, strict=False) if text}
-    )
+    described = zip(named, grid.described, strict=False)
+    return annotated(frame, {name: {"label": text} for name, text in described if text})
 
 
 def _typed(

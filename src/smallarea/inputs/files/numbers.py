@@ -6,6 +6,8 @@ from typing import TypeAlias
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from smallarea.base.errors import InputError
+
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 SPREADSHEET_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#WERT!", "#VALEUR!", "#¡VALOR!")
@@ -21,6 +23,12 @@ _AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _SPACES = " \u00a0\u202f\u2009'’"
 _LOOKALIKES = str.maketrans("０１２３４５６７８９．，＋－−", "0123456789.,+--")
 _HEAD = 200
+
+
+def check_decimal(decimal: object) -> None:
+    """Refuse a `decimal=` that is no decimal mark."""
+    if not isinstance(decimal, str | None) or decimal not in (None, *OTHER_MARK):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
 
 
 def pattern(decimal: str) -> str:

@@ -31,6 +31,11 @@ def override(path: str | os.PathLike[str], name: str, given: Any = None) -> Any:
     return next((known[str(own)] for own in (key, *key.parents) if str(own) in known), {}).get(name)
 
 
+def overrides(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """All the reading options of a file; None for those that are not given."""
+    return {name: override(path, name) for name in ("encoding", "decimal", "sheet", "missing")}
+
+
 def report_unused(options: Mapping[str, object], where: str) -> None:
     """Say which of these reading options, that mean nothing for the file, were given."""
     for name, value in options.items():

@@ -114,13 +114,10 @@ def from_eurostat(keys: list[str], text: Sequence[Column], where: str) -> list[C
             "row."
         )
     values = [pc.replace_substring_regex(column, _EUROSTAT_FLAG, r"\1") for column in text[1:]]
-    changed = (
-        own.filter(pc.not_equal(own, new))[:1].to_pylist() for own, new in zip(text[1:], values, strict=True)
-    )
-    if flagged := [cell for cells_of_one in changed for cell in cells_of_one]:
+    changed = (own.filter(pc.not_equal(own, new)) for own, new in zip(text[1:], values, strict=True))
+    if flagged := [column[0].as_py() for column in changed if len(column)]:
         warn(
             f"In {where}, cells such as {listing(flagged[:4])} were read without their flags (b: a break "
-            "in the "
-            "series, c: confidential, e: estimated, p: provisional, u: of low reliability)."
+            "in the series, c: confidential, e: estimated, p: provisional, u: of low reliability)."
         )
     return [*(pc.list_element(cells, j) for j in range(len(keys))), *values]

@@ -103,12 +103,9 @@ class _Reader:
             values = values.mask(values.isin(_numbers(attributes["na_values"])))
         if "na_range" in attributes:
             values = values.mask(values.between(*_numbers(attributes["na_range"])))
-        if "labels" in attributes and (
-            words := self.strings(self.attributes(attributes["labels"]).get("names"))
-        ):
-            self.named[name] = dict(
-                zip(_numbers(attributes["labels"]).tolist(), map(str, words), strict=True)
-            )
+        labels = attributes.get("labels")
+        if labels is not None and (words := self.strings(self.attributes(labels).get("names"))):
+            self.named[name] = dict(zip(_numbers(labels).tolist(), map(str, words), strict=True))
         return values
 
     def pairs(self, item: RObject) -> Iterator[tuple[str, RObject]]:
@@ -132,13 +129,9 @@ class _Reader:
         unmarked = [s.value for s in items if s.value and not s.value.isascii() and not s.info.gp & marked]
         native = self.encoding or "utf-8"
         if unmarked and not self.encoding:
-            declared = (self.declared or "").lower()
-            is_code_page = declared.startswith(("cp", "iso", "latin"))
-            native = (
-                declared
-                if is_code_page
-                else encodings.detect_encoding(b"\n".join(unmarked), str(self.source))
-            )
+            native = (self.declared or "").lower()
+            if not native.startswith(("cp", "iso", "latin")):
+                native = encodings.detect_encoding(b"\n".join(unmarked), str(self.source))
         by_flag = {0: native, _UTF8: "utf-8", _LATIN1: "cp1252"}
         return [None if s.value is None else s.value.decode(by_flag[s.info.gp & marked]) for s in items]
 

@@ -25,15 +25,12 @@ def read_statistical(source: Source, reading: Reading) -> pd.DataFrame:
             f"{source} is cut short: {len(frame):,} of {metadata.number_rows:,} rows. Copy it again."
         )
     for name, column in frame.items():
-        if column.dtype == object:
-            column = column.infer_objects()
-            frame[name] = column
         if column.dtype.kind == "O":
-            frame[name] = column.mask(column == "")
-    described, named = metadata.column_names_to_labels, metadata.variable_value_labels
-    return with_codebook(
-        frame, described, {name: named[name] for name in frame.select_dtypes("number") if name in named}
-    )
+            column = column.infer_objects()
+            frame[name] = column.mask(column == "") if column.dtype.kind == "O" else column
+    labelled = metadata.variable_value_labels
+    named = {name: labelled[name] for name in frame.select_dtypes("number") if name in labelled}
+    return with_codebook(frame, metadata.column_names_to_labels, named)
 
 
 def _parse(source: Source, kind: str, encoding: str | None, limited: bool) -> tuple[pd.DataFrame, Metadata]:

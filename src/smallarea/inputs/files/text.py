@@ -40,9 +40,8 @@ def read_text(source: Source, reading: Reading) -> pd.DataFrame:
         start = end.end()
     grid = _split_regular(data, start, dialect) or _split_irregular(data[start:].decode(), dialect, where)
     grid = replace(grid, described=dialect.described, first_is_text=dialect.quoted_first)
-    return layout.to_frame(
-        grid, reading, cells.Context(where, str, dialect.separator, reading.decimal), "line"
-    )
+    context = cells.Context(where, str, dialect.separator, reading.decimal)
+    return layout.to_frame(grid, reading, context, "line")
 
 
 def _split_regular(data: bytes, start: int, dialect: Dialect) -> layout.Grid | None:
@@ -86,11 +85,8 @@ def _split_irregular(text: str, dialect: Dialect, where: str) -> layout.Grid:
         if len(row) < named or cells.trim("".join(row[width:])):
             raise _wrong_width(line, row, named, dialect, where)
     _report_longer(rows, width, dialect, where)
-    columns = [
-        pa.array([row[j] if j < len(row) else "" for _, row in rows], pa.string()) for j in range(width)
-    ]
-    lines = np.array([line for line, _ in rows], dtype=int)
-    return layout.Grid(dialect.names, [cells.trimmed(column) for column in columns], lines)
+    columns = [cells.column_of(row[j] if j < len(row) else "" for _, row in rows) for j in range(width)]
+    return layout.Grid(dialect.names, columns, np.array([line for line, _ in rows], dtype=int))
 
 
 def _report_longer(rows: list[tuple[int, list[str]]], width: int, dialect: Dialect, where: str) -> None:

@@ -33,10 +33,7 @@ _ODS_VALUE = b"office:value-type"
 _ODS_ROWS = rb'[^>]*number-rows-repeated="(\d+)"'
 _ODS_COLUMNS = rb'number-columns-repeated="(\d+)"'
 _FAULTY_CELLS = {
-    "a spreadsheet error": (
-        b't="e"',
-        (rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f[^<]*(?:</f>)?)?<v>#(?!N/A)'),
-    ),
+    "a spreadsheet error": (b't="e"', rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f[^<]*(?:</f>)?)?<v>#(?!N/A)'),
     "a formula that was never calculated": (
         b"</f>",
         (rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>'),
@@ -62,23 +59,18 @@ def read_workbook(source: Source, reading: Reading) -> pd.DataFrame:
         row, column = struct.unpack("<HH", found[1] or found[2])
         warn(
             f"The cell in row {row + 1}, column {column + 1} of a sheet in {source} holds a spreadsheet "
-            "error. "
-            "It counts as missing."
+            "error. It counts as missing."
         )
     with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
-        name = (
-            _first_table(book, source) if sheet is None else choose(book.sheet_names, sheet, "sheet", source)
-        )
+        names = book.sheet_names
+        name = _first_table(book, source) if sheet is None else choose(names, sheet, "sheet", source)
         page = book.get_sheet_by_name(name)
         rows: list[list[Cell]] = page.to_python()
         top, left = page.start or (0, 0)
         merged = page.merged_cell_ranges or []
-    where = f"sheet {name!r} of {source}" if len(book.sheet_names) > 1 else str(source)
+    where = f"sheet {name!r} of {source}" if len(names) > 1 else str(source)
     head = [[layout.spell(cell) for cell in row] for row in rows[:_HEAD_ROWS]]
-    header = layout.find_header(head, where)
-    names = layout.column_names(head, header, where)
-    described = layout.descriptions(head, header, where)
-    header += bool(described)
+    header, names, described = layout.heading(head, where)
     for (first, column), (last, other) in merged:
         if column == other and header < first - top < len(rows) and 0 <= column - left < len(names):
             for row in rows[first - top + 1 : last - top + 1]:
@@ -133,8 +125,7 @@ def _grid(names: list[str], rows: list[list[Cell]], first_row: int) -> layout.Gr
         if kinds:
             convert = float if float in kinds else pd.Timestamp
             stored[j] = pa.array([convert(cell) if type(cell) in kinds else None for cell in column], kind)
-        words = [None if type(cell) in kinds else layout.spell(cell) for cell in column]
-        text.append(cells.trimmed(pa.array(words, pa.string())))
+        text.append(cells.column_of(None if type(cell) in kinds else layout.spell(cell) for cell in column))
     return layout.Grid(names, text, first_row + np.arange(len(rows)), stored)
 
 
@@ -169,8 +160,7 @@ def _without_placeholders(data: bytes, source: Source) -> bytes:
             if empty := [cell for _, cell, _ in results if cell.rstrip(b"0123456789") not in calculated]:
                 warn(
                     f"Cell {empty[0].decode()} of a sheet in {source} holds a formula that was never "
-                    "calculated. "
-                    "Such cells count as missing: open the workbook, and save it again."
+                    "calculated. Such cells count as missing: open the workbook, and save it again."
                 )
                 changed[name] = _emptied(part, set(empty))
         if not changed:

@@ -11,9 +11,9 @@ import pandas as pd
 from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
 from smallarea.base.types import Label, Shapes
-from smallarea.inputs.shapes import load_shapes, read_shapes
+from smallarea.inputs.shapes import in_degrees, load_shapes, read_shapes
 from smallarea.output.export.tables import with_one_type
-from smallarea.output.geography import could_be_degrees, frame_attributes
+from smallarea.output.geography import frame_attributes
 from smallarea.output.linking import link_shapes
 from smallarea.results.contents import Contents
 from smallarea.tools.matching import area_codes
@@ -42,11 +42,7 @@ def with_shapes(
         table = pd.concat([table.astype(nullable), ids.set_axis(table.columns[: ids.shape[1]], axis=1)])
     table = with_one_type(table.reset_index(drop=True)).rename(columns={"geometry": "geometry_label"})
     geometry = geometry[np.concatenate([rows, spare])]
-    if (
-        frame.crs is not None
-        and frame.crs.is_geographic
-        and not could_be_degrees(frame.total_bounds.reshape(2, 2))
-    ):
+    if frame.crs is not None and frame.crs.is_geographic and not in_degrees(frame.total_bounds):
         warn(
             "The shapes claim to be in degrees, and cannot be. They are written without a coordinate system."
         )
@@ -92,7 +88,7 @@ def _for_geojson(frame: "GeoDataFrame") -> tuple["GeoDataFrame", dict[str, objec
         degrees = frame if frame.crs is None else frame.to_crs(4326)
     except ProjError:
         degrees = None
-    if degrees is None or not could_be_degrees(degrees.total_bounds.reshape(2, 2)):
+    if degrees is None or not in_degrees(degrees.total_bounds):
         reason = "name no coordinate system" if frame.crs is None else "cannot be placed on the globe"
         warn(
             f"The shapes {reason}, so the GeoJSON is not in longitude and latitude, although other programs "
