@@ -128,11 +128,8 @@ def _shared_columns(source: Contents, groups: Grouping, sizes: ByArea, size: Flo
     """The labels that are the same throughout each group, so that the regions can be grouped in turn."""
     columns = {}
     first = np.unique(groups.codes, return_index=True)[1]
-    keys = {
-        part.name: pd.Series(part)
-        for part in split(source.area_labels)
-        if part.name != source.area_labels.name
-    }
+    labels = source.area_labels
+    keys = {part.name: pd.Series(part) for part in split(labels) if part.name != labels.name}
     for name, values in {**keys, **({} if source.area_table is None else source.area_table)}.items():
         if values.dtype.kind == "f":
             continue

@@ -141,9 +141,8 @@ def _errors_if_needed(source: Contents, targets: Targets, method: str, mse: str)
 
 def _between(errors: ErrorCovariance, shares: Sparse) -> Floats:
     """Σ = S′ΩS, the covariance of the groups' errors."""
-    between = np.hstack(
-        [shares.T @ errors.times(shares[:, run].toarray()) for run in column_runs(shares, "Benchmarking")]
-    )
+    runs = column_runs(shares, "Benchmarking")
+    between = np.hstack([shares.T @ errors.times(shares[:, run].toarray()) for run in runs])
     return (between + between.T) / 2
 
 
@@ -242,9 +241,8 @@ def _ratio_spread(values: pd.Series, targets: Targets, aims: Floats) -> Floats:
         return spread
     raked = None if len(contrary) else raking_spread(spread, targets.shares, members, np.abs(aims))
     if raked is None:
-        why = f", because the estimates of {listing(contrary)} differ in sign from the rest" * bool(
-            len(contrary)
-        )
+        why = f", because the estimates of {listing(contrary)} differ in sign from the rest"
+        why *= len(contrary) > 0
         raise InputError(
             f"No positive factors meet the targets of all the groupings{why}. Check the targets, or use "
             "method='difference'."
@@ -295,8 +293,5 @@ def _uncertainty(
     for run in column_runs(targets.shares, "Benchmarking"):
         pull = gain.times(total[:, run]) - 2 * errors.times(targets.shares[:, run].toarray())
         mse = mse + np.einsum("ij,ij->i", gain.times(identity[:, run].toarray()), pull)
-    return (
-        source,
-        np.maximum(mse, 0),
-        lambda whole: ConstrainedErrors(whole, targets.shares, gain, targets.variance),
-    )
+    mse = np.maximum(mse, 0)
+    return source, mse, lambda whole: ConstrainedErrors(whole, targets.shares, gain, targets.variance)

@@ -12,7 +12,7 @@ from smallarea.inputs.options import number
 from smallarea.results.contents import Contents
 from smallarea.results.derived import Benchmarked
 from smallarea.results.tables import estimates_table, normal_interval, normal_quantile
-from smallarea.tools.deriving import with_entries, with_p, with_totals, within_bounds
+from smallarea.tools.deriving import parts_without, with_entries, with_p, with_totals, within_bounds
 from smallarea.tools.kinds import indicator_names, kind_of, total_rows
 from smallarea.tools.targets import Targets
 
@@ -65,9 +65,8 @@ def adjusted_table(source: Contents, estimate: Floats, mse: Floats, level: float
         ends = estimate + (np.array([lower, upper]) - before) * stretch
     lower, upper = np.where(np.isnan(ends), normal_interval(estimate, mse, level), ends)
     more = {name: old[name] for name in old.columns if name not in _REMADE}
-    table = within_bounds(
-        estimates_table(old.index, estimate, mse, level, interval=(lower, upper), **more), source
-    )
+    table = estimates_table(old.index, estimate, mse, level, interval=(lower, upper), **more)
+    table = within_bounds(table, source)
     if "median" in old:
         table["median"] = np.clip(table["median"] + adjustment, *source.row_bounds())
     if "total" in old and "size" in old:
@@ -90,10 +89,9 @@ def report_range(source: Contents, table: pd.DataFrame, targets: Targets, method
             high = 1.0 if low == 0 and (values <= 1).all() else high
         outside = rows & ((after < low) | (after > high)) & (after != before)
         if outside.any():
-            positive = (after[outside] < low).any() and method != "ratio"
-            remedy = (
-                "method='ratio' keeps estimates positive" if positive else "a target_variance softens them"
-            )
+            remedy = "a target_variance softens them"
+            if (after[outside] < low).any() and method != "ratio":
+                remedy = "method='ratio' keeps estimates positive"
             ends = f"{low:g}, {high:g}".replace("inf", "None").replace("-None", "None")
             warn(
                 f"Benchmarking took {counted(int(outside.sum()), 'estimate')} outside [{low:g}, {high:g}]: "
@@ -120,10 +118,8 @@ def assemble(
         "before": targets.shares.T @ source.estimates["estimate"].to_numpy(),
         "after": targets.shares.T @ table["estimate"].to_numpy(),
     }
-    names = [one.grouping.name for one in targets.sets if one.grouping.name]
-    fact = f"{method} method, {counted(len(targets.values), 'target')}" + (
-        f" by {' and '.join(names)}" if names else ""
-    )
+    names = " and ".join(one.grouping.name for one in targets.sets if one.grouping.name)
+    fact = f"{method} method, {counted(len(targets.values), 'target')}{names and f' by {names}'}"
     before = (unadjusted(source) if mse == "model" else source).mse_method
     if source.levels:
         warn(
@@ -131,9 +127,8 @@ def assemble(
             "left out. sa.aggregate makes them from the benchmarked result."
         )
     outdated = ("title", "mse_method", "errors", "predictive", "model", "estimates", "levels")
-    parts = {}
+    parts = parts_without(source, outdated)
     for name, fields in source.part_fields.items():
-        parts[name] = {key: value for key, value in fields.items() if key not in outdated}
         if "coefficients" in fields:
             parts[name]["coefficients"] = _at_level(fields["coefficients"], source.level, level)
     made = replace(
@@ -149,9 +144,8 @@ def assemble(
         facts=source.lasting_facts,
         part_fields=parts,
     )
-    return with_entries(
-        made, {"Benchmarked": fact}, {"benchmarks": pd.DataFrame(columns, index=targets.labels)}
-    )
+    benchmarks = pd.DataFrame(columns, index=targets.labels)
+    return with_entries(made, {"Benchmarked": fact}, {"benchmarks": benchmarks})
 
 
 def _at_level(table: pd.DataFrame | None, old: float, new: float) -> pd.DataFrame | None:

@@ -9,7 +9,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import silenced
 from smallarea.inputs.design import build_design, independent_columns
-from smallarea.inputs.formula import ModelFormula, parse_formula, term_factors
+from smallarea.inputs.formula import ModelFormula, columns_of, parse_formula, term_factors
 from smallarea.results.fitted import Equation, Refitting
 
 
@@ -49,13 +49,13 @@ class Candidates:
             if len(term.factors) > 1
         }
         self.kept = self.completed(self.kept)
-        self._columns = {term: self._span(term) for term in self.terms}
-        self.intercepts = np.zeros((self._rows, 0))
-        for equation, formula in zip(self._equations, own, strict=True):
-            if formula.intercept:
-                self.intercepts = np.hstack(
-                    [self.intercepts, self._placed(equation, np.ones((len(equation.places), 1)))]
-                )
+        self.own_columns = {term: self._span(term) for term in self.terms}
+        ones = [
+            self._placed(equation, np.ones((len(equation.places), 1)))
+            for equation in self._equations
+            if equation.encoding.formula.intercept
+        ]
+        self.intercepts = np.hstack([np.zeros((self._rows, 0)), *ones])
 
     def name(self, term: Term) -> str:
         """The term as the user wrote it; of several responses, with its own."""
@@ -75,9 +75,8 @@ class Candidates:
 
     def addable(self, model: Terms) -> list[Term]:
         """The terms whose main effects the model has."""
-        return [
-            term for term in self.terms if term not in model and model.issuperset(self._margins.get(term, ()))
-        ]
+        absent = (term for term in self.terms if term not in model)
+        return [term for term in absent if model.issuperset(self._margins.get(term, ()))]
 
     def smallest(self) -> Terms:
         """The model of the kept terms alone."""
@@ -103,17 +102,13 @@ class Candidates:
 
     def columns(self, terms: Iterable[Term]) -> Floats:
         """Columns that span the intercepts and these terms, for all rows. Some may be redundant."""
-        return np.concatenate([self.intercepts.T, *(self._columns[term].T for term in terms)]).T
-
-    def own_columns(self, term: Term) -> Floats:
-        return self._columns[term]
+        return np.concatenate([self.intercepts.T, *(self.own_columns[term].T for term in terms)]).T
 
     def design(self, model: Terms) -> Floats:
         """The model's design for all rows, orthonormal on the sampled ones."""
         x = self.columns(term for term in self.terms if term in model)
-        kept, to_basis = independent_columns(
-            x if self.sampled.all() else x[self.sampled], self.intercepts.shape[1] > 0
-        )
+        fitted = x if self.sampled.all() else x[self.sampled]
+        kept, to_basis = independent_columns(fitted, self.intercepts.shape[1] > 0)
         return (to_basis.T @ (x if len(kept) == x.shape[1] else x[:, kept]).T).T
 
     def _add(self, equation: int, texts: Iterable[str]) -> list[Term]:
@@ -162,23 +157,18 @@ class Candidates:
     def _span(self, term: Term) -> Floats:
         """The term's columns with every category coded, so that they do not depend on the other terms."""
         equation = self._equations[term.equation]
-        alone, whole = ModelFormula(None, (self._text[term],), intercept=False), equation.encoding.formula
-        if set(alone.covariate_columns) & set(whole.response_columns):
-            raise InputError(f"The term {self._text[term]!r} holds the response. Leave it out of scope=.")
+        text, whole = self._text[term], equation.encoding.formula
+        if set(columns_of(text)) & set(whole.response_columns):
+            raise InputError(f"The term {text!r} holds the response. Leave it out of scope=.")
+        data = equation.table, equation.rows, equation.sampled
         with silenced():
-            x, _ = build_design(
-                ModelFormula(None, alone.terms, True), equation.table, equation.rows, equation.sampled
-            )
-        return self._placed(
-            equation, x[:, 1:] if whole.intercept or not self._spans_constant(alone, equation) else x
-        )
-
-    def _spans_constant(self, alone: ModelFormula, equation: Equation) -> bool:
-        """Whether the term, in a formula without an intercept, takes the intercept's place."""
-        with silenced():
-            x, encoding = build_design(alone, equation.table, equation.rows, equation.sampled)
-        basis = x[equation.sampled] @ encoding.to_basis
-        return bool((basis.sum(axis=0) ** 2).sum() > (1 - 1e-12) * len(basis))
+            x, _ = build_design(ModelFormula(None, (text,), intercept=True), *data)
+            if not whole.intercept:
+                bare, encoding = build_design(ModelFormula(None, (text,), intercept=False), *data)
+                basis = bare[equation.sampled] @ encoding.to_basis
+                if (basis.sum(axis=0) ** 2).sum() > (1 - 1e-12) * len(basis):  # It spans the constant.
+                    return self._placed(equation, x)
+        return self._placed(equation, x[:, 1:])
 
     def _placed(self, equation: Equation, x: Floats) -> Floats:
         if len(x) == self._rows:

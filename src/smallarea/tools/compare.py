@@ -16,9 +16,13 @@ from smallarea.results.summary import RELIABLE_CV, Section, Summary, figure
 from smallarea.tools.kinds import check_comparable, estimate_alike
 from smallarea.tools.matching import aligned
 from smallarea.tools.reliability import check_cv_limit
-from smallarea.tools.shown import Shown, percent
+from smallarea.tools.shown import Shown, bullets, figures_by, percent
 
 _COLUMNS = ["estimate", "mse", "se", "cv", "lower", "upper"]
+_TEXTS: dict[str, Callable[[float], str]] = {
+    **dict.fromkeys(("median_cv", "improved"), percent),
+    **dict.fromkeys(("median_gain", "correlation"), partial(figure, digits=3)),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,25 +49,15 @@ class Comparison(Shown):
 
     def summary(self) -> Summary:
         """The precision of each result, as text that also displays in a notebook."""
-        own: dict[str, tuple[str, Callable[[float], str]]]
-        if "established" in self.precision:
-            own = {"interval excludes zero": ("established", figure), "median se": ("median_se", figure)}
-        else:
-            own = {
-                f"CV under {100 * self.cv_limit:g}%": ("reliable", figure),
-                "median CV": ("median_cv", percent),
-            }
-        columns: dict[str, tuple[str, Callable[[float], str]]] = {
-            "areas": ("areas", figure),
-            **own,
-            "median gain": ("median_gain", partial(figure, digits=3)),
-            "improved": ("improved", percent),
-            "correlation": ("correlation", partial(figure, digits=3)),
-        }
+        own = {"interval excludes zero": "established", "median se": "median_se"}
+        if "established" not in self.precision:
+            own = {f"CV under {100 * self.cv_limit:g}%": "reliable", "median CV": "median_cv"}
+        gains = {"median gain": "median_gain", "improved": "improved", "correlation": "correlation"}
+        columns = {"areas": "areas", **own, **gains}
         rows = [
             [
                 " ".join(map(str, row.Index)) if isinstance(row.Index, tuple) else str(row.Index),
-                *(text(getattr(row, name)) for name, text in columns.values()),
+                *(_TEXTS.get(name, figure)(getattr(row, name)) for name in columns.values()),
             ]
             for row in self.precision.itertuples()
         ]
@@ -71,10 +65,8 @@ class Comparison(Shown):
             f"The gain is the MSE of {self.reference} over a result's own, in the areas that both have. Each "
             "MSE is the result's own estimate, and holds only as far as its model does."
         )
-        said = [("-", note) for note in (meaning, *self.notes)]
-        return Summary(
-            f"Comparison with {self.reference}", [Section("", rows, ["", *columns]), Section("Notes", said)]
-        )
+        said = bullets("Notes", [meaning, *self.notes])
+        return Summary(f"Comparison with {self.reference}", [Section("", rows, ["", *columns]), said])
 
 
 def compare(
@@ -106,10 +98,9 @@ def compare(
     tables = {name: t.assign(gain=baseline / t["mse"].where(t["mse"] > 0)) for name, t in tables.items()}
     estimates = pd.concat(tables, axis=1, names=["result", None])
     if fits[reference].layout == "stacked":
-        parts = {
-            name: _precision(estimates.loc[[name]], reference, cv_limit) for name in estimates.index.unique(0)
-        }
-        precision = pd.concat(parts, names=[estimates.index.names[0]])
+        names = estimates.index.unique(0)
+        parts = {name: _precision(estimates.loc[[name]], reference, cv_limit) for name in names}
+        precision = pd.concat(parts, names=[names.name])
     else:
         precision = _precision(estimates, reference, cv_limit)
     return Comparison(expanded(estimates), precision, reference, cv_limit, tuple(said))
@@ -120,11 +111,9 @@ def _on_common_ground(fits: dict[str, Contents]) -> dict[str, Contents]:
     single = next((fit for fit in fits.values() if fit.layout != "stacked"), None)
     if single is not None:
         fits = {name: _matching_part(name, fit, single) for name, fit in fits.items()}
-    shapes = {name: fit.estimates.index.nlevels for name, fit in fits.items()}
-    if len(set(shapes.values())) > 1:
-        layouts = "; ".join(
-            f"{name!r} by {listing(list(fit.estimates.index.names))}" for name, fit in fits.items()
-        )
+    levels = {name: list(fit.estimates.index.names) for name, fit in fits.items()}
+    if len(set(map(len, levels.values()))) > 1:
+        layouts = "; ".join(f"{name!r} by {listing(own)}" for name, own in levels.items())
         raise InputError(f"The results are not indexed alike: {layouts}. Compare results for the same rows.")
     first, *others = fits.values()
     if single is not None and not all(estimate_alike(first, other) for other in others):
@@ -154,9 +143,8 @@ def _aligned(fits: dict[str, Contents]) -> dict[str, pd.DataFrame]:
     """The tables with the same rows; of several indicators, those that all have."""
     first = next(iter(fits.values()))
     columns = [name for name in _COLUMNS if name != "cv" or not first.is_change]
-    tables = aligned(
-        {name: fit.estimates[columns] for name, fit in fits.items()}, report=not first.part_names
-    )
+    tables = {name: fit.estimates[columns] for name, fit in fits.items()}
+    tables = aligned(tables, report=not first.part_names)
     if not first.part_names:
         return tables
     index = next(iter(tables.values())).index
@@ -191,4 +179,4 @@ def _precision(estimates: pd.DataFrame, reference: str, cv_limit: float) -> pd.D
             "improved": np.nan if name == reference else (gain > 1).mean(),
             "correlation": own["estimate"].corr(other) if varies else np.nan,
         }
-    return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="result"))
+    return figures_by(rows, "result")

@@ -2,9 +2,8 @@
 
 import pandas as pd
 
-from smallarea.base import limits
 from smallarea.base.work import working
-from smallarea.inputs.options import whole_number
+from smallarea.inputs.options import check_replicates, whole_number
 from smallarea.results.fitted import Scored
 from smallarea.results.result import Result, contents
 
@@ -35,10 +34,3 @@ def criteria(fit: Result, replicates: int = 0, *, seed: int = 0, progress: bool 
     with working(progress):
         found = model.criteria(check_replicates(replicates), whole_number(seed, "seed"))
     return pd.Series(found, dtype=float, name="criterion")
-
-
-def check_replicates(replicates: object) -> int:
-    """The number of bootstrap replicates, which may be 0."""
-    count = whole_number(replicates, "replicates")
-    limits.require_within(count, limits.REPLICATES, "replicates", "A few thousand are plenty.")
-    return count

@@ -1,6 +1,5 @@
 """Cross-validation: how well a model predicts areas that it has not seen."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from smallarea.base import notes
-from smallarea.base.arrays import Bools, Floats
+from smallarea.base.arrays import Bools
 from smallarea.base.errors import ConvergenceError, InputError, counted, listing
 from smallarea.base.progress import progress_bar
 from smallarea.base.work import working
 from smallarea.inputs.key import expanded
-from smallarea.inputs.options import number, whole_number
+from smallarea.inputs.options import number, takes, whole_number
 from smallarea.results.fitted import Model, Predicting
 from smallarea.results.result import Result, contents
 from smallarea.results.summary import Section, Summary, figure
-from smallarea.tools.shown import Shown
+from smallarea.tools.shown import Shown, bullets
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,9 +44,7 @@ class CrossValidation(Shown):
             ("Predictions", f"{self.predictions['predicted'].count():,}, in {counted(self.folds, 'fold')}"),
             ("Squared error over its expected size", f"{figure(spread, 3)} (near 1 if the MSE is right)"),
         ]
-        return Summary(
-            "Cross-validation by area", [Section("", rows), Section("Notes", [("-", n) for n in self.notes])]
-        )
+        return Summary("Cross-validation by area", [Section("", rows), bullets("Notes", self.notes)])
 
 
 def cross_validate(
@@ -143,25 +140,13 @@ def _score(table: pd.DataFrame, cost: Callable[..., float] | None) -> float:
         raise InputError(
             "No prediction has a finite variance, so there is no score. Use more areas, or another scale."
         )
-    direct, predicted, weights = (
-        usable[name].to_numpy(copy=True) for name in ("direct", "predicted", "weight")
-    )
+    direct, predicted, weights = usable[["direct", "predicted", "weight"]].to_numpy().T.copy()
     if cost is None:
         return float(np.average((direct - predicted) ** 2, weights=weights))
-    arguments: tuple[Floats, ...] = direct, predicted, weights
-    return number(cost(*arguments[: 2 + _takes_weights(cost)]), "The value of cost=")
-
-
-def _takes_weights(cost: Callable[..., float]) -> bool:
-    for count in (3, 2):
-        try:
-            inspect.signature(cost).bind(*[None] * count)
-        except TypeError:
-            continue
-        except ValueError:  # a built-in function may have no signature to check
-            return True
-        return count == 3
-    raise InputError("cost= must take the arguments (direct, predicted, weights), or the first two.")
+    if not (takes(cost, 3) or takes(cost, 2)):
+        raise InputError("cost= must take the arguments (direct, predicted, weights), or the first two.")
+    value = cost(direct, predicted, weights) if takes(cost, 3) else cost(direct, predicted)
+    return number(value, "The value of cost=")
 
 
 def _one_fold(model: Predicting, left_out: Bools) -> pd.DataFrame:
@@ -175,6 +160,5 @@ def _one_fold(model: Predicting, left_out: Bools) -> pd.DataFrame:
         ) from error
     weight = 1 / np.where(found.variance > 0, found.variance, np.nan)
     columns = {"direct": found.direct, "predicted": found.predicted, "weight": weight}
-    return pd.DataFrame(
-        {**columns, "standardized": (found.direct - found.predicted) * np.sqrt(weight)}, index=found.index
-    )
+    standardized = (found.direct - found.predicted) * np.sqrt(weight)
+    return pd.DataFrame({**columns, "standardized": standardized}, index=found.index)

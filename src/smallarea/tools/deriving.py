@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,11 +39,16 @@ def with_usable_variances(fit: Contents, rows: Bools | None = None) -> Contents:
         estimates=table.assign(mse=mse, se=np.sqrt(mse)),
         errors=fit.errors and WidenedErrors(fit.errors, np.where(repaired, mse - table["mse"], 0.0)),
         predictive=None,
-        part_fields={
-            name: {key: value for key, value in fields.items() if key not in outdated}
-            for name, fields in fit.part_fields.items()
-        },
+        part_fields=parts_without(fit, outdated),
     )
+
+
+def parts_without(fit: Contents, outdated: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+    """The fields that each indicator or response has of its own, less some."""
+    return {
+        name: {key: value for key, value in fields.items() if key not in outdated}
+        for name, fields in fit.part_fields.items()
+    }
 
 
 def derived(
@@ -90,9 +96,8 @@ def with_intervals(made: Contents) -> Contents:
             table = table.assign(lower=ends[0], upper=ends[1])
             if made.is_change:
                 rarer = np.minimum((drawn >= 0).sum(axis=0), (drawn <= 0).sum(axis=0))
-                table["p"] = np.where(
-                    np.isnan(ends[0]), np.nan, np.minimum(2 * (rarer + 1) / (len(drawn) + 1), 1)
-                )
+                p = np.minimum(2 * (rarer + 1) / (len(drawn) + 1), 1)
+                table["p"] = np.where(np.isnan(ends[0]), np.nan, p)
     return replace(made, estimates=within_bounds(table, made))
 
 

@@ -20,7 +20,7 @@ from smallarea.results.result import Result, contents
 from smallarea.results.summary import Section, Summary, figure, p_text
 from smallarea.tools.autocorrelation import tests_by_group
 from smallarea.tools.findings import Evidence, Finding, findings
-from smallarea.tools.shown import Shown
+from smallarea.tools.shown import Shown, bullets
 
 SHAPIRO_MOST = 5000  # beyond, the p-value of Shapiro and Wilk's test is not known to be accurate
 _AREA_EFFECTS = ("area_effects_statistic", "area_effects_df", "area_effects_p")
@@ -56,11 +56,8 @@ class Diagnostics(Shown):
     def __getitem__(self, name: str) -> float:
         if name not in self.statistics.index:
             names = list(self.statistics.index)
-            hint = (
-                " Give sa.diagnose a graph=."
-                if str(name).startswith(("moran", "geary"))
-                else did_you_mean(name, names)
-            )
+            needs_graph = str(name).startswith(("moran", "geary"))
+            hint = " Give sa.diagnose a graph=." if needs_graph else did_you_mean(name, names)
             raise NoSuchPartError(
                 f"The diagnostics have no {name!r}.{hint} They have {listing(names, most=50)}."
             )
@@ -73,29 +70,24 @@ class Diagnostics(Shown):
 
     def summary(self) -> Summary:
         """The findings and the tests behind them, as text that also displays in a notebook."""
-        found = [("-", str(finding)) for finding in self.findings]
         return Summary(
             f"Diagnostics: {self.title}",
             [
-                Section("Findings", found or [("-", "None of these checks finds fault with the model.")]),
+                bullets("Findings", self.findings or ["None of these checks finds fault with the model."]),
                 Section("Normality", self._shapes(), ["", "skewness", "kurtosis", "Shapiro-Wilk p"]),
                 Section("Checks", self._checks(), ["", "statistic", "p"]),
-                Section("Notes", [("-", note) for note in self.notes]),
+                bullets("Notes", self.notes),
             ],
         )
 
     def _shapes(self) -> list[list[str]]:
         names = {"standardized": "standardized residuals", "standardized_effect": "standardized area effects"}
-        return [
-            [
-                label,
-                f"{self[f'{key}_skewness']:.2f}",
-                f"{self[f'{key}_kurtosis']:.2f}",
-                p_text(self[f"{key}_shapiro_p"]),
-            ]
-            for key, label in names.items()
-            if np.isfinite(self[f"{key}_skewness"])
-        ]
+        rows = []
+        for key, label in names.items():
+            skewness, kurtosis, p = (self[f"{key}_{name}"] for name in ("skewness", "kurtosis", "shapiro_p"))
+            if np.isfinite(skewness):
+                rows.append([label, f"{skewness:.2f}", f"{kurtosis:.2f}", p_text(p)])
+        return rows
 
     def _checks(self) -> list[list[str]]:
         names = {
@@ -208,30 +200,27 @@ def _against_direct(model: Examined, residuals: Residuals) -> dict[str, float]:
     terms = ((table["direct"] - table["estimate"]) ** 2 / variance.where(variance > 0)).dropna()
     statistic, df = (float(terms.sum()), len(terms)) if len(terms) else (np.nan, np.nan)
     parts = [part for _, part in table.groupby(level=0)] if result.layout == "stacked" else [table]
-    correlations = pd.Series(
-        [_correlation(part["direct"].to_numpy(), part["synthetic"].to_numpy()) for part in parts]
-    )
-    if "synthetic" not in result.estimates and isinstance(
-        model, Fitted
-    ):  # the areas' sample means, on the scale of the fit
-        means = (
-            np.bincount(model.codes, v) / np.bincount(model.codes) for v in (model.y, residuals.regression)
-        )
-        correlations = pd.Series([_correlation(*means)])
+    pairs = [(part["direct"].to_numpy(), part["synthetic"].to_numpy()) for part in parts]
+    if "synthetic" not in result.estimates and isinstance(model, Fitted):
+        sums = (np.bincount(model.codes, values) for values in (model.y, residuals.regression))
+        pairs = [tuple(own / np.bincount(model.codes) for own in sums)]  # on the scale of the fit
     return {
         "brown_statistic": statistic,
         "brown_df": df,
         "brown_p": float(chdtrc(df, statistic)),
-        "synthetic_correlation": float(correlations.min()),
+        "synthetic_correlation": float(pd.Series([_correlation(*pair) for pair in pairs]).min()),
     }
+
+
+def varies(values: Floats) -> bool:
+    """Whether at least three values are known, and they differ by more than rounding."""
+    known = values[np.isfinite(values)]
+    return len(known) >= 3 and bool(np.ptp(known) > 1e-10 * np.abs(known).max())
 
 
 def _correlation(a: Floats, b: Floats) -> float:
     both = np.isfinite(a) & np.isfinite(b)
-    a, b = a[both], b[both]
-    if len(a) < 3 or any(np.ptp(values) <= 1e-10 * np.abs(values).max() for values in (a, b)):
-        return np.nan
-    return float(np.corrcoef(a, b)[0, 1])
+    return float(np.corrcoef(a[both], b[both])[0, 1]) if varies(a[both]) and varies(b[both]) else np.nan
 
 
 def _patterns(model: Examined, residuals: Residuals) -> dict[str, float]:
@@ -241,12 +230,10 @@ def _patterns(model: Examined, residuals: Residuals) -> dict[str, float]:
     if not model.joint and residuals.standardized is not None:
         z["spread"] = _rank_trend(np.abs(residuals.standardized.to_numpy()), level, model.codes)
     if not model.joint and isinstance(model, Fitted):
-        if np.ptp(level) > 1e-10 * np.abs(level).max():
+        if varies(level):
             z["curvature"] = _added_column(model, (level - level.mean()) ** 2)
-        if residuals.sampling_variance is not None:
-            z["variance_link"] = _added_column(
-                model, pd.Series(residuals.sampling_variance).rank().to_numpy()
-            )
+        if (psi := residuals.sampling_variance) is not None:
+            z["variance_link"] = _added_column(model, pd.Series(psi).rank().to_numpy())
     return {
         f"{name}_{key}": float(figure_)
         for name, value in z.items()
@@ -267,7 +254,7 @@ def _added_column(model: Fitted, column: Floats) -> float:
 def _rank_trend(values: Floats, level: Floats, codes: Ints) -> float:
     """The z of Spearman's correlation. Rows of one area may be dependent, so its variance sums over areas."""
     known = np.isfinite(values)
-    if known.sum() < 10 or not np.ptp(level) > 1e-10 * np.abs(level).max():
+    if known.sum() < 10 or not varies(level):
         return np.nan
     # Rounded, so that equal covariates give equal ranks whatever the rounding errors.
     rounded = np.round((level[known] - level.min()) / np.ptp(level), 9)

@@ -14,12 +14,12 @@ from smallarea.base.work import working
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.key import Key, expanded
 from smallarea.inputs.labels import label_codes, labelled_series
-from smallarea.inputs.options import whole_number
+from smallarea.inputs.options import check_replicates, whole_number
 from smallarea.inputs.tables import load_table
 from smallarea.numerics.random import generator
 from smallarea.results.summary import Section, Summary, figure
 from smallarea.tools.repeated_samples import AreaSampler, Sampler, in_fixed_order, true_values
-from smallarea.tools.shown import Shown, percent
+from smallarea.tools.shown import Shown, bullets, figures_by, percent
 from smallarea.tools.simulate import Country
 from smallarea.tools.tally import Tally
 
@@ -65,10 +65,8 @@ class Evaluation(Shown):
                 for row in self.by_sampling.xs(group, level=1).itertuples()
             ]
             sections.append(Section(f"{group.capitalize()} areas", rows, header))
-        said = [("-", note) for note in ("± gives one standard error of the simulation.", *self.notes)]
-        return Summary(
-            f"Evaluation over {counted(self.replicates, 'sample')}", [*sections, Section("Notes", said)]
-        )
+        said = bullets("Notes", ["± gives one standard error of the simulation.", *self.notes])
+        return Summary(f"Evaluation over {counted(self.replicates, 'sample')}", [*sections, said])
 
 
 def evaluate(
@@ -112,8 +110,7 @@ def evaluate(
         An evaluation, with bias, RMSE, coverage and the bias of the MSE, in `areas` and `overall`.
     """
     _check_arguments(estimators, y, truth, threshold, n, sampler)
-    replicates, seed = whole_number(replicates, "replicates", least=2), whole_number(seed, "seed")
-    limits.require_within(replicates, limits.REPLICATES, "replicates", "A few thousand are plenty.")
+    replicates, seed = check_replicates(replicates, least=2), whole_number(seed, "seed")
     if isinstance(population, Country):
         population, area = population.population, area or "district"
     with notes.collected() as said, working(progress):
@@ -131,12 +128,8 @@ def evaluate(
         table = table.iloc[order].reset_index(drop=True)
         draw = sampler or AreaSampler(table, codes[order], areas, n)
         known = pd.Series(values, index=areas if truth is None else given.index)
-        limits.require_within(
-            replicates * len(known) * len(estimators),
-            limits.ARRAY_CELLS // 10,
-            "estimates to keep",
-            "Use fewer replicates.",
-        )
+        kept = replicates * len(known) * len(estimators)
+        limits.require_within(kept, limits.ARRAY_CELLS // 10, "estimates to keep", "Use fewer replicates.")
         tallies = {key: Tally(key, function, known, name, replicates) for key, function in estimators.items()}
         with progress_bar("Evaluating", replicates) as advance:
             for replicate in range(replicates):
@@ -184,10 +177,8 @@ def _evaluation(tallies: Mapping[str, Tally], replicates: int, said: tuple[str, 
                 split[name, group] = tally.overall(areas[name], chosen)
     return Evaluation(
         pd.concat({name: expanded(table) for name, table in areas.items()}, names=["estimator"]),
-        pd.DataFrame(list(overall.values()), index=pd.Index(list(overall), name="estimator")),
-        pd.DataFrame(
-            list(split.values()), index=pd.MultiIndex.from_tuples(split, names=["estimator", "sampling"])
-        ),
+        figures_by(overall, "estimator"),
+        figures_by(split, "estimator", "sampling"),
         replicates,
         said,
     )

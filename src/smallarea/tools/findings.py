@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import chdtri, ndtri
 
 from smallarea.base.errors import listing
-from smallarea.inputs.formula import ModelFormula, term_factors
+from smallarea.inputs.formula import columns_of, term_factors
 from smallarea.results.fitted import Examined, Fitted, Refitting, Residuals
 
 LEVEL = 0.01  # of each test: with seven or so, a true model is seldom faulted
@@ -64,37 +64,40 @@ def _p(p: float) -> str:
 
 
 def _normality(evidence: Evidence) -> Iterator[Finding]:
-    remedies = evidence.remedies
-    for key, subject in (("standardized", "residuals"), ("standardized_effect", "area effects")):
+    residuals, remedies, statistics = evidence.residuals, evidence.remedies, evidence.statistics
+    for values, key, subject, if_skewed, if_heavy in (
+        (residuals.standardized, "standardized", "residuals", "scale", "outliers"),
+        (
+            residuals.standardized_effects,
+            "standardized_effect",
+            "area effects",
+            "area_outliers",
+            "area_outliers",
+        ),
+    ):
         skewness, kurtosis, p = (
-            evidence.statistics[f"{key}_{name}"] for name in ("skewness", "kurtosis", "shapiro_p")
+            statistics[f"{key}_{name}"] for name in ("skewness", "kurtosis", "shapiro_p")
         )
+        departs = abs(skewness) > _LEAST_SKEWNESS or abs(kurtosis - 3) > _LEAST_EXCESS
         # Without a p-value the sample is so large that the least departures are all significant.
-        if p >= LEVEL or not (abs(skewness) > _LEAST_SKEWNESS or abs(kurtosis - 3) > _LEAST_EXCESS):
+        if values is None or p >= LEVEL or not departs:
             continue
-        count = evidence.residuals.independent_count
+        count = residuals.independent_count
         # Shapiro and Wilk's test assumes independence, and rejects correlated residuals too often.
         if count and max(abs(skewness), abs(kurtosis - 3) / 2) < -ndtri(LEVEL / 2) * np.sqrt(6 / count):
             continue
         test = "" if np.isnan(p) else f", Shapiro-Wilk {_p(p)}"
         figures = f"(skewness {skewness:.2f}, kurtosis {kurtosis:.2f}{test})"
-        values = (
-            evidence.residuals.standardized
-            if key == "standardized"
-            else evidence.residuals.standardized_effects
-        )
-        assert values is not None
         # A few outliers make skewness too. Skewness proper is still there without them.
         bulk = values[values.abs() < _outlier_limit(values)]
         if abs(bulk.skew()) > max(_LEAST_SKEWNESS, 2 * np.sqrt(6 / len(values))):
             side = "right" if skewness > 0 else "left"
-            remedy = remedies["scale"] if key == "standardized" else remedies["area_outliers"]
-            yield Finding("skewness", f"The {subject} are skewed to the {side} {figures}.", remedy)
-        elif kurtosis > 3:
-            remedy = remedies["outliers" if key == "standardized" else "area_outliers"]
             yield Finding(
-                "heavy_tails", f"The {subject} have heavier tails than the normal {figures}.", remedy
+                "skewness", f"The {subject} are skewed to the {side} {figures}.", remedies[if_skewed]
             )
+        elif kurtosis > 3:
+            problem = f"The {subject} have heavier tails than the normal {figures}."
+            yield Finding("heavy_tails", problem, remedies[if_heavy])
         else:
             remedy = "A grouping of the areas may be missing from the formula."
             yield Finding("not_normal", f"The {subject} are not normal {figures}.", remedy)
@@ -103,6 +106,10 @@ def _normality(evidence: Evidence) -> Iterator[Finding]:
 def _outlier_limit(values: pd.Series) -> float:
     """The size that any of these values exceeds with probability `LEVEL`, by Bonferroni's bound."""
     return float(-ndtri(LEVEL / 2 / len(values)))
+
+
+def _above(values: pd.Series, limit: float) -> pd.Series:
+    return values[values > limit].sort_values(ascending=False, kind="stable")
 
 
 def _outliers(evidence: Evidence) -> Iterator[Finding]:
@@ -114,7 +121,7 @@ def _outliers(evidence: Evidence) -> Iterator[Finding]:
     ):
         if values is None:
             continue
-        far = values.abs()[values.abs() > _outlier_limit(values)].sort_values(ascending=False, kind="stable")
+        far = _above(values.abs(), _outlier_limit(values))
         if len(far):
             subject = f"{kind.capitalize()}{'s' * (len(far) > 1)} {'at index ' * (kind == 'unit')}"
             subject += listing(far.index, most=5)
@@ -163,11 +170,8 @@ def _neighbours(evidence: Evidence) -> Iterator[Finding]:
 
 def _effects(evidence: Evidence) -> Iterator[Finding]:
     statistics, model = evidence.statistics, evidence.model
-    variances = [
-        value
-        for name, value in model.result.parameters.items()
-        if name.startswith("sigma2") and name != "sigma2_e"
-    ]
+    parameters = model.result.parameters.items()
+    variances = [value for name, value in parameters if name.startswith("sigma2") and name != "sigma2_e"]
     p = statistics["area_effects_p"]
     if model.result.random_effects is None and p < LEVEL:
         problem = (
@@ -192,10 +196,7 @@ def _influence(evidence: Evidence) -> Iterator[Finding]:
         return
     influence, p = evidence.influence, evidence.model.x.shape[1]
     # Without such an area the coefficients leave their 50% confidence region.
-    large = influence[influence > max(chdtri(p, 0.5) / p, 4 / len(influence))].sort_values(
-        ascending=False, kind="stable"
-    )
-    if len(large):
+    if len(large := _above(influence, max(chdtri(p, 0.5) / p, 4 / len(influence)))):
         yield Finding(
             "influence",
             f"The coefficients depend heavily on {listing(large.index, most=5)} (Cook's distance "
@@ -213,9 +214,7 @@ def _collinearity(evidence: Evidence) -> Iterator[Finding]:
     plain = []
     for equation in equations:
         encoding = equation.encoding
-        reads = {
-            term: set(ModelFormula(None, (term,), False).covariate_columns) for term in encoding.term_columns
-        }
+        reads = {term: set(columns_of(term)) for term in encoding.term_columns}
         for term, columns in encoding.term_columns.items():
             shared = any(reads[term] & reads[other] for other in reads if other != term)
             if len(columns) == 1 and len(term_factors(term)) == 1 and not shared:

@@ -140,15 +140,13 @@ def _groups(fit: Contents, by: ByArea) -> tuple[str | None, Ints, pd.Index]:
     if by is None:
         return None, np.zeros(len(fit.estimates), dtype=np.intp), pd.Index([WHOLE], name="area")
     values = row_values(fit, by, "by")
-    name = (
-        "group" if values.name is None else values.name if isinstance(values.name, Key) else str(values.name)
-    )
+    name = "group" if values.name is None else values.name
+    name = name if isinstance(name, Key) else str(name)
     missing = values.isna().to_numpy()
     if values.dtype.kind == "O":
         missing = missing | values.isin([""]).to_numpy()
-    Rows("the result", values.index).refuse(
-        missing, f"The group ({name})", "is missing", "Give every area a group."
-    )
+    rows = Rows("the result", values.index)
+    rows.refuse(missing, f"The group ({name})", "is missing", "Give every area a group.")
     codes, groups = label_codes(pd.DataFrame({name: values.array}), name, "by=")
     return str(name), codes, groups
 
@@ -171,10 +169,11 @@ def _within_levels(fit: Contents, codes: Ints, groups: pd.Index) -> tuple[Ints, 
     for j, name in enumerate(index.names):
         if j != own and name in parts(groups.name):
             raise InputError(f"Each {name} is kept apart in any case. Leave out by={name!r}.")
-        places, values = (
-            (codes, groups) if j == own else pd.factorize(index.get_level_values(j), sort=j > own)
-        )
-        levels.append((places, values if j == own else values.rename(name)))
+        if j == own:
+            levels.append((codes, groups))
+        else:
+            places, values = pd.factorize(index.get_level_values(j), sort=j > own)
+            levels.append((places, values.rename(name)))
     keys = np.ravel_multi_index([places for places, _ in levels], [len(values) for _, values in levels])
     _, first, joint = np.unique(keys, return_index=True, return_inverse=True)
     return joint, pd.MultiIndex.from_arrays([values[places[first]] for places, values in levels])

@@ -36,11 +36,8 @@ def is_model(fit: Contents) -> bool:
 def estimate_alike(first: Contents, second: Contents) -> bool:
     """Whether two results of one indicator each may well be for the same one."""
     kinds = {kind_of(fit, fit.indicator) for fit in (first, second)}
-    if kinds in (
-        {"mean", "poverty"},
-        {"mean", "own"},
-        {"mean", "category"},
-    ):  # a head count is the mean of another column
+    # A head count is the mean of another column.
+    if kinds in ({"mean", "poverty"}, {"mean", "own"}, {"mean", "category"}):
         return first.response != second.response
     return len(kinds) == 1 and (kinds <= {"mean", "total", "gini"} or first.indicator == second.indicator)
 

@@ -77,7 +77,7 @@ def _columns(candidates: Candidates) -> tuple[list[Term], Floats, Ints]:
     for term in (term for term in candidates.terms if term not in candidates.kept):
         margins = candidates.completed([term]) - {term}
         base = candidates.design(candidates.kept | margins)[candidates.sampled] if margins else fixed
-        both = np.hstack([base, candidates.own_columns(term)[candidates.sampled]])
+        both = np.hstack([base, candidates.own_columns[term][candidates.sampled]])
         kept, to_basis = independent_columns(both, candidates.intercepts.shape[1] > 0)
         if len(kept) > base.shape[1]:
             terms.append(term)
@@ -91,8 +91,5 @@ def _columns(candidates: Candidates) -> tuple[list[Term], Floats, Ints]:
         )
     if not terms:
         raise InputError("No term of the scope varies beyond the kept ones, so there is nothing to choose.")
-    return (
-        terms,
-        np.hstack(blocks),
-        np.repeat(np.arange(-1, len(terms)), [block.shape[1] for block in blocks]),
-    )
+    groups = np.repeat(np.arange(-1, len(terms)), [block.shape[1] for block in blocks])
+    return terms, np.hstack(blocks), groups

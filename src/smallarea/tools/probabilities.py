@@ -11,7 +11,6 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from smallarea.results.carried import Carried, draws_in_batches
 from smallarea.base import limits
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, require_flag
@@ -22,8 +21,8 @@ from smallarea.base.work import working
 from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.key import expanded, flat_index, parts
 from smallarea.inputs.labels import by_area, match_all, require_unique
-from smallarea.inputs.options import check_level, number, whole_number
-from smallarea.numerics.random import LabelledDraws
+from smallarea.inputs.options import check_level, check_replicates, number, whole_number
+from smallarea.results.carried import Carried, draws_in_batches
 from smallarea.results.contents import Contents
 from smallarea.results.derived import with_joint_errors
 from smallarea.results.result import Result, contents
@@ -133,8 +132,7 @@ def ranks(
 
 def _check_draws(n: int, seed: int) -> None:
     whole_number(seed, "seed")
-    count = whole_number(n, "n", least=1)
-    limits.require_within(count, limits.REPLICATES, "draws", "A few thousand are plenty.")
+    check_replicates(n, "n", least=1, noun="draws")
 
 
 def _errors(result: Contents, purpose: str) -> ErrorCovariance:
@@ -174,10 +172,12 @@ def _marked(answer: _Answer, result: Contents) -> _Answer:
     answer.attrs["distribution"] = "posterior" if posterior else "predictive"
     if not posterior:
         shape = (
-            "normal around the estimates" if result.predictive is None else "normal on the scale of the fit"
+            "the posterior, moved as the estimates were"
+            if result.bayesian
+            else "normal on the scale of the fit"
         )
-        if result.bayesian and result.predictive is not None:
-            shape = "the posterior, moved as the estimates were"
+        if result.predictive is None:
+            shape = "normal around the estimates"
         warn(
             f"This result has no posterior, so its predictive distribution was used: {shape}, with the "
             "estimated covariance of the errors."

@@ -27,9 +27,8 @@ def in_fixed_order(population: pd.DataFrame, codes: Ints) -> Ints:
             places, distinct = pd.factorize(values, sort=True)
         except (TypeError, NotImplementedError):  # lists and shapes have no order
             continue
-        keys, ranks = np.unique(
-            ranks.astype(np.int64) * (len(distinct) + 1) + places + 1, return_inverse=True
-        )
+        pairs = ranks.astype(np.int64) * (len(distinct) + 1) + places + 1
+        keys, ranks = np.unique(pairs, return_inverse=True)
         if len(keys) == len(population):
             break
     return np.argsort(ranks, kind="stable")

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from smallarea.base.errors import InputError, counted, listing
-from smallarea.inputs.options import one_of, whole_number
+from smallarea.inputs.options import check_replicates, one_of, whole_number
 from smallarea.numerics import divergence
 from smallarea.results.derived import Benchmarked
 from smallarea.results.fitted import (
@@ -22,22 +22,14 @@ from smallarea.results.fitted import (
 from smallarea.results.result import Result, contents, noted
 from smallarea.tools import cross_validate as validation
 from smallarea.tools.candidates import Candidates, Terms
-from smallarea.tools.criteria import check_replicates
 from smallarea.tools.deriving import with_entries
 from smallarea.tools.lasso import select_by_lasso
 from smallarea.tools.stepwise import Stepwise, Trial
 
 DIRECTIONS = ("backward", "forward", "both", "lasso")
 _HIGHER_IS_BETTER = ("r2_adjusted", "r2_fh")
-CRITERIA = (
-    *LIKELIHOOD_CRITERIA,
-    *divergence.NAMES,
-    *_HIGHER_IS_BETTER,
-    "caic",
-    "loo",
-    *BAYESIAN_CRITERIA,
-    "cv",
-)
+_OF_FIT = (*_HIGHER_IS_BETTER, "caic", "loo")
+CRITERIA = (*LIKELIHOOD_CRITERIA, *divergence.NAMES, *_OF_FIT, *BAYESIAN_CRITERIA, "cv")
 DEFAULT_REPLICATES, DEFAULT_FOLDS = 200, 10
 
 
@@ -106,9 +98,8 @@ def select(
     result = model.refit(candidates.formulas(chosen))
     result = replace(result, notes=(*model.notes_on_data(), *result.notes))
     fact = f"{len(chosen)} of {counted(len(candidates.terms), 'term')}, {direction} by {criterion}"
-    result = with_entries(
-        result, {"Selected": fact}, {"selection": trace.rename(columns={"value": criterion})}
-    )
+    trace = trace.rename(columns={"value": criterion})
+    result = with_entries(result, {"Selected": fact}, {"selection": trace})
     name = model.result.indicator
     is_part = result.layout == "stacked" and model.result.layout != "stacked"
     return Result(result.part(name) if is_part and name is not None else result)

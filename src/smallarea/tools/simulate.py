@@ -79,10 +79,8 @@ def simulate(
         unsampled: The share of the districts that the survey misses.
         seed: The seed of all random numbers.
     """
-    areas, households = (
-        whole_number(areas, "areas", least=6),
-        whole_number(households, "households", least=12),
-    )
+    areas = whole_number(areas, "areas", least=6)
+    households = whole_number(households, "households", least=12)
     sample_size = whole_number(sample_size, "sample_size", least=2 * _BLOCK)
     missed = int(areas * (0 if is_zero(unsampled) else number(unsampled, "unsampled", above=0, below=1)))
     limits.require_within(areas, limits.SIMULATED_AREAS, "areas", "Simulate fewer.")
@@ -148,9 +146,8 @@ def _smooth_field(pairs: Ints, count: int, rng: np.random.Generator, passes: int
 def _households(wealth: Floats, effect: Floats, rng: np.random.Generator) -> dict[str, Ints | Floats]:
     count = len(wealth)
     urban = (rng.random(count) < expit(-0.3 + 0.8 * wealth)).astype("int64")
-    education = np.clip(np.rint(8 + 0.9 * wealth + 1.5 * urban + rng.normal(0, 3, count)), 0, 20).astype(
-        "int64"
-    )
+    years = 8 + 0.9 * wealth + 1.5 * urban + rng.normal(0, 3, count)
+    education = np.clip(np.rint(years), 0, 20).astype("int64")
     employed = (rng.random(count) < expit(0.1 * education + 0.2 * wealth)).astype("int64")
     members = 1 + rng.poisson(np.exp(1 - 0.25 * urban))
     mean = 6.6 + 0.06 * education + 0.2 * urban + 0.3 * employed - 0.06 * members + effect
@@ -173,9 +170,8 @@ def _survey(
     weights = blocks / taken
     taken[rng.permutation(len(blocks))[:missed]] = 0
     district = np.repeat(np.arange(len(blocks)), blocks)
-    place = (
-        np.lexsort((rng.random(len(district)), district)).argsort() - (np.cumsum(blocks) - blocks)[district]
-    )
+    shuffled = np.lexsort((rng.random(len(district)), district)).argsort()
+    place = shuffled - (np.cumsum(blocks) - blocks)[district]
     rows = np.flatnonzero(np.repeat(place < taken[district], _BLOCK))
     stratum = district[rows // _BLOCK]
     design = {"weight": weights[stratum], "stratum": stratum + 1, "cluster": rows // _BLOCK + 1}

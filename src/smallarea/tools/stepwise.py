@@ -76,13 +76,10 @@ class Stepwise:
             if scored.width == current.width:  # the other terms already span this one
                 if term in current.terms:
                     return scored
-            elif scored.value < best.value - _TIE * self._scale(best):
+            elif scored.value < best.value - _TIE * (abs(best.value) if self._price is None else 1.0):
                 best = scored
         self._values[current.terms] = current.value
         return None if best is current else best
-
-    def _scale(self, scored: Trial) -> float:
-        return 1.0 if self._price is not None else abs(scored.value)
 
     def _tried(self, terms: Terms, term: Term) -> Trial | None:
         try:
@@ -97,14 +94,10 @@ class Stepwise:
         """The moves with the most that each can be hoped to lower the criterion, the most promising first."""
         if self._price is None or len(moves) <= EXHAUSTIVE or not isinstance(current.fit, Fitted):
             return ((-np.inf, term) for term in moves)
-        hopes = []
-        for term, (change, columns) in zip(
-            moves, self._at_fixed_variances(current.fit, current.terms, moves), strict=True
-        ):
-            adding = term not in current.terms
-            hopes.append(
-                self._price * columns - _SLACK * change if adding else change / _SLACK - self._price * columns
-            )
+        hopes, at_fixed = [], self._at_fixed_variances(current.fit, current.terms, moves)
+        for term, (change, columns) in zip(moves, at_fixed, strict=True):
+            charge = self._price * columns
+            hopes.append(change / _SLACK - charge if term in current.terms else charge - _SLACK * change)
         return ((hopes[i], moves[i]) for i in np.argsort(hopes, kind="stable"))
 
     def _at_fixed_variances(
@@ -116,26 +109,25 @@ class Stepwise:
         x, solved, pulls = generalized_fit(fit.x, fit.y, solve)
         inside = [term for term in candidates.terms if term in terms]
         coordinates, response = solved.T @ candidates.columns(inside)[rows], solved.T @ fit.y
-        widths = [candidates.own_columns(term).shape[1] for term in inside]
+        widths = [candidates.own_columns[term].shape[1] for term in inside]
         owners = np.repeat(np.arange(-1, len(inside)), [candidates.intercepts.shape[1], *widths])
         for term in moves:
             if term in terms:
-                basis = _basis(coordinates[:, owners != inside.index(term)])
-                yield (
-                    float(((response - basis @ (basis.T @ response)) ** 2).sum()),
-                    x.shape[1] - basis.shape[1],
-                )
+                basis = _basis(_unit_length(coordinates[:, owners != inside.index(term)]))
+                left = response - basis @ (basis.T @ response)
+                yield float((left**2).sum()), x.shape[1] - basis.shape[1]
             else:
-                new = candidates.own_columns(term)[rows]
-                new = new / np.maximum(np.linalg.norm(new, axis=0), 1e-300)
-                rest = _basis(new - x @ (solved.T @ new), scaled=True)
+                new = _unit_length(candidates.own_columns[term][rows])
+                rest = _basis(new - x @ (solved.T @ new))
                 score = pulls @ rest
                 yield float(score @ np.linalg.solve(rest.T @ solve(rest), score)), rest.shape[1]
 
 
-def _basis(columns: Floats, scaled: bool = False) -> Floats:
-    """An orthonormal basis of the columns' span. Unless `scaled` already, each gets length 1 first."""
-    if not scaled:
-        columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+def _unit_length(columns: Floats) -> Floats:
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+
+
+def _basis(columns: Floats) -> Floats:
+    """An orthonormal basis of the span of columns that are no longer than 1."""
     vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, values > 1e-10]

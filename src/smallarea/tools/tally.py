@@ -45,20 +45,16 @@ class Tally:
         self.warned += bool(said)
         table = self._table(result)
         if not table.index.equals(self._matched[0]):
-            self._matched = (
-                table.index,
-                match_all(table.index, self.truth.index, repr(self.name), "the population"),
-            )
+            found = match_all(table.index, self.truth.index, repr(self.name), "the population")
+            self._matched = table.index, found
         at = self._matched[1]
         truth = self.truth.to_numpy()[at]
-        estimate, mse, lower, upper = (
-            table.reindex(columns=["estimate", "mse", "lower", "upper"]).to_numpy(float).T
-        )
+        figures = table.reindex(columns=["estimate", "mse", "lower", "upper"])
+        estimate, mse, lower, upper = figures.to_numpy(float).T
         self.error[replicate, at], self.mse[replicate, at] = estimate - truth, mse
         self.width[replicate, at] = upper - lower
-        self.covered[replicate, at] = np.where(
-            np.isnan(upper - lower + truth), np.nan, (lower <= truth) & (truth <= upper)
-        )
+        holds = (lower <= truth) & (truth <= upper)
+        self.covered[replicate, at] = np.where(np.isnan(upper - lower + truth), np.nan, holds)
         self.sampled[at] += np.isfinite(estimate) & np.asarray(table.get("in_sample", True), dtype=bool)
 
     def report(self) -> None:

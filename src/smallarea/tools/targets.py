@@ -63,9 +63,7 @@ class Targets:
         """The grouping and the group of each constraint."""
         names = [one.name for one in self.sets for _ in one.chosen]
         groups = [label for one in self.sets for label in one.grouping.index[one.chosen].to_flat_index()]
-        groups = [
-            ", ".join(map(key.label_text, label)) if isinstance(label, tuple) else label for label in groups
-        ]
+        groups = [", ".join(map(key.label_text, own)) if isinstance(own, tuple) else own for own in groups]
         return pd.MultiIndex.from_arrays([names, pd.Index(groups, dtype=object)], names=["by", "group"])
 
     @cached_property
@@ -85,33 +83,30 @@ def gather_targets(
     if isinstance(by, list | tuple):
         if not by:
             raise InputError("by= is an empty list. Name the groupings, or leave it out for one target.")
-        given = zip(
-            by, _each(target, by, "target"), _each(target_variance, by, "target_variance"), strict=True
-        )
+        wanted, variances = _each(target, by, "target"), _each(target_variance, by, "target_variance")
     elif isinstance(target, list | tuple):
         raise InputError(
             "Several targets need as many groupings, as in by=['region', 'urban']. For one grouping, give "
             "target= as a dict or a Series by group: groups are matched by label, never by position."
         )
     else:
-        given = zip(
-            [_implied_grouping(fit, target) if by is None else by], [target], [target_variance], strict=True
-        )
-    requests = [(one, _by_part(fit, t, "target"), t, variance) for one, t, variance in given]
-    named = [name for _, parts, _, _ in requests for name in parts]
+        by = [_implied_grouping(fit, target) if by is None else by]
+        wanted, variances = [target], [target_variance]
+    by_part = [_by_part(fit, one, "target") for one in wanted]
+    named = [name for parts in by_part for name in parts]
     summed = summed_rows(fit, "sa.benchmark", named if fit.layout == "stacked" else None)
     used = fit.estimates.index.get_level_values(0).isin(named) if fit.layout == "stacked" else True
     size = row_sizes(fit, sizes, used & ~summed)
     sets = tuple(
         _target_set(fit, group_rows(fit, one, size, summed), parts, variance)
-        for one, parts, _, variance in requests
+        for one, parts, variance in zip(by, by_part, variances, strict=True)
     )
     targets = Targets(
         sets,
         sparse.hstack([one.grouping.shares[:, one.chosen] for one in sets], format="csc"),
         np.concatenate([one.values for one in sets]),
         np.concatenate([one.variance for one in sets]),
-        any(isinstance(t, Result) for _, parts, _, _ in requests for t in parts.values()),
+        any(isinstance(t, Result) for parts in by_part for t in parts.values()),
         size,
     )
     if len(sets) > 1:
@@ -162,8 +157,7 @@ def _by_part(fit: Contents, value: object, argument: str) -> dict[str | None, ob
         return {None: value}
     names = fit.part_names
     if isinstance(value, pd.Series):
-        firsts = value.index.unique(0)
-        value = {name: value.loc[name] for name in firsts}
+        value = {name: value.loc[name] for name in value.index.unique(0)}
     if not isinstance(value, Mapping) or not value:
         if len(names) == 1:
             return {names[0]: value}
