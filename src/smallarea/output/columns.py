@@ -124,10 +124,8 @@ def meanings(result: Contents, cv_limit: float, name: str) -> dict[str, str]:
 
 def further_tables(result: Contents) -> dict[str, pd.DataFrame]:
     """The result's further tables that are worth reading, by heading."""
-    tables = result.tables.items()
-    return {
-        name.replace("_", " ").capitalize(): table for name, table in tables if name not in _UNREAD_TABLES
-    }
+    read = (name for name in result.tables if name not in _UNREAD_TABLES)
+    return {name.replace("_", " ").capitalize(): result.tables[name] for name in read}
 
 
 def decimals(values: ArrayLike, digits: int = 3) -> int:

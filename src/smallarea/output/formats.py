@@ -16,9 +16,8 @@ def check_export(path: PathLike, *, has_shapes: bool = False) -> str:
     target = check_output(path)
     kind = target.suffix.lower()
     if kind not in FORMATS:
-        hint = (
-            " For a web page, use the report." if kind in (".html", ".htm") else did_you_mean(kind, FORMATS)
-        )
+        is_page = kind in (".html", ".htm")
+        hint = " For a web page, use the report." if is_page else did_you_mean(kind, FORMATS)
         raise InputError(
             f"The name {target.name!r} does not end in a format that can be written.{hint} "
             f"The formats are {listing(FORMATS)}."

@@ -42,14 +42,12 @@ def load_collection(shapes: Shapes) -> Json:
 
 def attributes(collection: Json) -> pd.DataFrame:
     """The features' properties, and their `id` unless a property has that name."""
-    rows = [
-        {**({"id": feature["id"]} if "id" in feature else {}), **(feature.get("properties") or {})}
-        for feature in collection["features"]
-    ]
-    plain = [
-        {key: value for key, value in row.items() if isinstance(value, str | int | float)} for row in rows
-    ]
-    return pd.DataFrame(plain, index=range(len(rows)))
+    rows = []
+    for feature in collection["features"]:
+        row = {"id": feature["id"]} if "id" in feature else {}
+        row.update(feature.get("properties") or {})
+        rows.append({key: value for key, value in row.items() if isinstance(value, str | int | float)})
+    return pd.DataFrame(rows, index=range(len(rows)))
 
 
 def crs_name(collection: Json) -> str | None:

@@ -10,7 +10,15 @@ from smallarea.base.errors import InputError, counted, did_you_mean, listing, qu
 from smallarea.base.notes import warn
 from smallarea.base.types import Label, Table
 from smallarea.inputs.key import Key, parts, split
-from smallarea.inputs.labels import label_column, match, mismatch, require_unique, spelling, unmatched
+from smallarea.inputs.labels import (
+    label_column,
+    match,
+    mismatch,
+    overlap,
+    require_unique,
+    spelling,
+    unmatched,
+)
 from smallarea.inputs.tables import load_table
 
 
@@ -29,7 +37,10 @@ def link_shapes(
     source = "the result" if link is None else "the link table"
     found = match(wanted, ids, source, "the shapes")
     area_of = np.full(len(ids), -1)
-    owners = np.arange(len(areas)) if link is None else _owners(linked, areas)
+    owners = np.arange(len(areas))
+    if link is not None:
+        rows, names = pd.factorize(linked)
+        owners = match(names, areas, "the link table", "the result")[rows]
     area_of[found[found >= 0]] = owners[found >= 0]
     lost = areas[unmatched(areas, area_of)]
     if len(lost):
@@ -47,20 +58,13 @@ def link_shapes(
     return area_of[codes], areas.append(ids[spare]) if len(spare) else areas
 
 
-def _owners(linked: pd.Index, areas: pd.Index) -> Ints:
-    """The position in `areas` of each row of the link table, or −1."""
-    codes, names = pd.factorize(linked)
-    return match(names, areas, "the link table", "the result")[codes]
-
-
 def _link(link: Table, areas: pd.Index, shape_area: Label) -> tuple[pd.Index, pd.Index]:
     """The areas and the shape ids of a link table, row by row. An area may have several shapes."""
     own: Label
     other: Label
     if isinstance(link, Mapping | pd.Series):
-        pairs = [
-            (area, own) for area, ids in link.items() for own in (ids if isinstance(ids, list) else [ids])
-        ]
+        listed = {area: ids if isinstance(ids, list) else [ids] for area, ids in link.items()}
+        pairs = [(area, own) for area, ids in listed.items() for own in ids]
         table, own, other = pd.DataFrame(pairs, columns=["area", "id"]), "area", "id"
     else:
         table = load_table(link, "link", labels=[areas.name, shape_area])
@@ -102,10 +106,10 @@ def _id_column(attributes: pd.DataFrame, wanted: pd.Index, shape_area: Label) ->
                 f"Name a column of the shapes for each of {wanted.name}: shape_area=sa.Key(...)."
             )
         return Key(*found)
-    if wanted.name in attributes and _overlap(attributes[wanted.name], wanted):
+    if wanted.name in attributes and overlap(attributes[wanted.name], wanted):
         return wanted.name
     best = _best_columns(attributes, wanted)
-    if not best or not _overlap(attributes[best[0]], wanted):
+    if not best or not overlap(attributes[best[0]], wanted):
         raise InputError(
             f"No column of the shapes holds labels such as {listing(wanted[:3])}. {columns} "
             "If they name the areas otherwise, give link=, a table of the areas and their ids in the shapes."
@@ -120,9 +124,5 @@ def _id_column(attributes: pd.DataFrame, wanted: pd.Index, shape_area: Label) ->
 
 
 def _best_columns(table: pd.DataFrame, labels: pd.Index) -> list[Label]:
-    scores = {name: _overlap(column, labels) for name, column in table.items()}
+    scores = {name: overlap(column, labels) for name, column in table.items()}
     return [name for name, score in scores.items() if score == max(scores.values())]
-
-
-def _overlap(column: pd.Series, labels: pd.Index) -> int:
-    return len(set(map(spelling, column.dropna().tolist())).intersection(map(spelling, labels.tolist())))

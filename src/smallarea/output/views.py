@@ -43,18 +43,12 @@ CV_NOTATION = Notation(True, 3)
 
 def notation_of(result: Contents) -> Notation:
     """Shares are shown as percentages, but for the Gini coefficient."""
-    is_share = tuple(result.bounds) == (0, 1) and not _is_gini(result)
-    places = estimate_decimals(result.estimates)
+    table, words = result.estimates, re.findall("[a-z]+", result.response.lower())
+    is_gini = kind_of(result, result.indicator) == "gini" or "gini" in words
+    is_share, places = tuple(result.bounds) == (0, 1) and not is_gini, estimate_decimals(table)
     if is_share:  # 4.7% is enough, unless the errors are smaller than its last digit.
-        places = min(
-            places, max(3, decimals(result.estimates["estimate"], 2), decimals(result.estimates["se"], 1))
-        )
+        places = min(places, max(3, decimals(table["estimate"], 2), decimals(table["se"], 1)))
     return Notation(is_share, places)
-
-
-def _is_gini(result: Contents) -> bool:
-    words = re.findall("[a-z]+", result.response.lower())
-    return kind_of(result, result.indicator) == "gini" or "gini" in words
 
 
 def name_of(label: object) -> str:

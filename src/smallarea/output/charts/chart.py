@@ -126,9 +126,8 @@ def spans(across: Values, low: Values, high: Values) -> tuple[Floats, Floats]:
 
 def dot_look(count: int) -> tuple[float, float]:
     """The radius in pixels and the opacity at which so many points stay readable."""
-    return float(np.clip(11 / max(count, 1) ** 0.27, 1.0, 3.8)), float(
-        np.clip(9 / max(count, 1) ** 0.4, 0.2, 0.9)
-    )
+    radius, opacity = 11 / max(count, 1) ** 0.27, 9 / max(count, 1) ** 0.4
+    return float(np.clip(radius, 1.0, 3.8)), float(np.clip(opacity, 0.2, 0.9))
 
 
 def _values(mark: Mark, side: str) -> Floats:

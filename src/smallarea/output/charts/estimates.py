@@ -16,6 +16,7 @@ from smallarea.results.summary import direct_cv
 NAMED_AREAS = 50
 _MOST_INTERVALS = 160
 _MOST_LINES = 60
+_POWERS = {"se": 0.5, "mse": 1}  # of a variance
 
 
 def point_names(index: pd.Index) -> list[str]:
@@ -83,10 +84,8 @@ def by_area(table: pd.DataFrame, notation: Notation, name: str) -> Chart:
 
 def intervals(tables: Mapping[str, pd.DataFrame], notation: Notation, name: str, level: float) -> Chart:
     """Estimates with their intervals, for tables that have the same rows, in the order of the first."""
-    first = next(iter(tables.values()))
-    ranked = _Ranked(
-        first.index, first["estimate"].to_numpy(), "lowest first", _MOST_INTERVALS // len(tables)
-    )
+    first, most = next(iter(tables.values())), _MOST_INTERVALS // len(tables)
+    ranked = _Ranked(first.index, first["estimate"].to_numpy(), "lowest first", most)
     marks: list[Mark] = []
     for k, (label, table) in enumerate(tables.items()):
         shown, colour = table.iloc[ranked.rows], SERIES[k % len(SERIES)]
@@ -101,19 +100,18 @@ def intervals(tables: Mapping[str, pd.DataFrame], notation: Notation, name: str,
         for entry, (rows, colour, shape) in groups.items():
             marks.append(ranked.strokes(rows["lower"], rows["upper"], colour, shift, opacity=0.6))
             marks.append(ranked.points(rows["estimate"], colour, entry, shape, shift))
-    if not any(table["lower"].notna().any() for table in tables.values()):
-        return ranked.chart("Estimates", Axis(name, notation.percent), marks, "No intervals were computed.")
+    title = f"Estimates with {percent(level)} intervals"
     caption = "Where two intervals overlap widely, the data do not settle which area is higher."
-    return ranked.chart(
-        f"Estimates with {percent(level)} intervals", Axis(name, notation.percent), marks, caption
-    )
+    if not any(table["lower"].notna().any() for table in tables.values()):
+        title, caption = "Estimates", "No intervals were computed."
+    return ranked.chart(title, Axis(name, notation.percent), marks, caption)
 
 
 def precision(table: pd.DataFrame, measure: str, cv_limit: float) -> Chart:
     """The "cv", "se" or "mse" of each area, and that of its direct estimate where the table has it."""
-    after = table[measure]
-    compared = has_direct(table, "direct_variance")
-    before = _of_direct(table, measure) if compared else after
+    before = after = table[measure]
+    if compared := has_direct(table, "direct_variance"):
+        before = direct_cv(table) if measure == "cv" else table["direct_variance"] ** _POWERS[measure]
     before, after = before.where(np.isfinite(before)), after.where(np.isfinite(after))
     order = "most precise direct estimate first" if compared else "most precise first"
     ranked = _Ranked(table.index, np.lexsort([after, before]).argsort(), order, len(table))
@@ -164,12 +162,6 @@ def area_over_time(table: pd.DataFrame, area: Label, notation: Notation, level: 
     if has_direct(table):
         marks.append(Points(places, rows["direct"], ORANGE, "Direct", shape=1))
     return Chart(short_name(area), _time_axis(times), Axis("", notation.percent), marks)
-
-
-def _of_direct(table: pd.DataFrame, measure: str) -> pd.Series:
-    if measure == "cv":
-        return direct_cv(table)
-    return table["direct_variance"] ** (0.5 if measure == "se" else 1)
 
 
 def _time_axis(times: pd.Series) -> Axis:

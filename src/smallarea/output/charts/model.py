@@ -10,6 +10,9 @@ from smallarea.output.charts.estimates import evenly, point_names
 from smallarea.output.colours import BLUE, GREY, INK, ORANGE, VERMILION
 from smallarea.output.views import short_name
 from smallarea.results.contents import Contents
+from smallarea.results.fitted import Examined
+from smallarea.results.result import Result, contents
+from smallarea.tools.diagnose import Diagnostics, varies
 
 _TAIL, _MIDDLE = 100, 600
 _MOST_INFLUENTIAL = 15
@@ -21,6 +24,32 @@ _PARAMETERS = {
     "ratio": "ratio of area to unit variance",
     "phi": "spatial share of the variance",
 }
+
+
+def diagnostic_charts(fit: Result, found: Diagnostics, *, raw_effects: bool) -> list[Chart]:
+    """Normality of the residuals and the effects, residuals against the regression, and influence.
+
+    At area level the standardised residuals hold the effects too. `raw_effects` adds the predicted effects
+    as they are, which need not look normal under a true model, because they are shrunk unequally.
+    """
+    model = Examined.behind(contents(fit), "sa.diagnose")
+    residuals, effects = found.standardized_residuals, found.standardized_effects
+    by_area = not model.has_units
+    drawn = [*_normality(residuals, "Residuals", named=by_area), *_normality(effects, "Area effects")]
+    if raw_effects and effects is None and not model.joint and model.result.random_effects is not None:
+        predicted = model.result.random_effects["estimate"].reindex(model.cells)
+        drawn += _normality(predicted, "Shrunken area effects", band=False)
+    if residuals is not None and not model.joint and varies(regression := model.residuals().regression):
+        drawn.append(against_regression(pd.Series(regression), residuals, named=by_area))
+    if found.influence.notna().any():
+        drawn.append(influence(found.influence))
+    return drawn
+
+
+def _normality(values: pd.Series | None, name: str, *, named: bool = True, band: bool = True) -> list[Chart]:
+    if values is None or not varies(values.to_numpy(float)):
+        return []
+    return [quantiles(values, name, named=named, band=band), density(values, name)]
 
 
 def quantiles(values: pd.Series, name: str, *, named: bool, band: bool = True) -> Chart:
@@ -72,10 +101,8 @@ def density(values: pd.Series, name: str) -> Chart:
 
 def against_regression(predicted: pd.Series, residuals: pd.Series, *, named: bool) -> Chart:
     """Residuals against the regression x′β̂, with the mean in each tenth of many."""
-    marks: list[Mark] = [
-        Rule("y", 0),
-        Points(predicted, residuals, names=point_names(residuals.index) * named),
-    ]
+    names = point_names(residuals.index) * named
+    marks: list[Mark] = [Rule("y", 0), Points(predicted, residuals, names=names)]
     if len(residuals) >= 200:
         tenths = np.array_split(np.argsort(predicted.to_numpy(), kind="stable"), 10)
         x, y = ([values.iloc[rows].mean() for rows in tenths] for values in (predicted, residuals))
@@ -109,14 +136,12 @@ def posteriors(table: pd.DataFrame) -> list[Chart]:
     charts = []
     for name, rows in table.groupby("parameter", sort=False):
         # A density may be unbounded at an end, which would flatten all the rest.
-        inner = (rows["value"] - rows["value"].min()).between(
-            *np.ptp(rows["value"]) * np.array([0.005, 0.995])
-        )
+        offset = rows["value"] - rows["value"].min()
+        inner = offset.between(0.005 * offset.max(), 0.995 * offset.max())
         rows = rows[~(rows["posterior"] > 1.5 * rows["posterior"][inner].max())]
         value, posterior = rows["value"].to_numpy(), rows["posterior"].to_numpy()
-        prior = rows["prior"].where(
-            rows["prior"] <= max(1.5 * np.nanmax(posterior), 2 * rows["prior"].median())
-        )
+        highest = max(1.5 * np.nanmax(posterior), 2 * rows["prior"].median())
+        prior = rows["prior"].where(rows["prior"] <= highest)
         prior_name = "Prior" if rows["proper"].all() else "Prior (improper, any height)"
         marks: list[Mark] = [
             Band(value, np.zeros(len(value)), posterior, opacity=0.15),
@@ -168,9 +193,8 @@ def unit_weights(weights: Floats, inside: Bools | None, title: str) -> list[Char
         own = inside[order]
         marks.append(Points(ranks[~own], weights[~own], ORANGE, "In other areas", shape=1))
         marks.append(Points(ranks[own], weights[own], BLUE, "In the area"))
-    axis = Axis(
-        "Sampled units, largest weight first", log=inside is not None and len(ranks) > 200, whole=True
-    )
+    log = inside is not None and len(ranks) > 200
+    axis = Axis("Sampled units, largest weight first", log=log, whole=True)
     running: list[Mark] = [Rule("y", weights.sum()), Line(ranks, np.cumsum(weights))]
     return [
         Chart(title, axis, Axis("Weight"), marks),

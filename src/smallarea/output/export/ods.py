@@ -79,11 +79,8 @@ def _table(position: int, sheet: Sheet, styles: dict[Style, int]) -> Iterator[st
     for i, row in enumerate(sheet.rows):
         cells = "".join(_cell(value, styles.setdefault(style, len(styles))) for value, style in row)
         line = f"<table:table-row>{cells or '<table:table-cell/>'}</table:table-row>"
-        yield (
-            line
-            if i or not sheet.table_rows
-            else f"<table:table-header-rows>{line}</table:table-header-rows>"
-        )
+        is_header = not i and sheet.table_rows
+        yield f"<table:table-header-rows>{line}</table:table-header-rows>" if is_header else line
     yield "</table:table>"
 
 

@@ -40,7 +40,7 @@ Value = str | float | bool | None
 Row = Sequence[tuple[Value, Style]]
 
 _TEXT, _BOLD, _WRAPPED = Style(align="left"), Style(bold=True), Style(wrap=True)
-_HEADER = Style(bold=True, fill=HEADER_FILL, align="left")
+_HEADER, _RIGHT_HEADER = (Style(bold=True, fill=HEADER_FILL, align=side) for side in ("left", "right"))
 
 
 @dataclass(frozen=True)
@@ -63,13 +63,9 @@ def result_sheets(
     """The estimates, the model and the notes. `advance` is told of each row of estimates that is taken."""
     limits.require_within(len(table), _SHEET_ROWS, "rows on a sheet", "Write a .csv or .parquet file.")
     estimates, model, notes = RESULT_SHEETS
+    widths = [_width(column) for _, column in table.items()]
     return [
-        Sheet(
-            estimates,
-            [_width(column) for _, column in table.items()],
-            _estimates(result, table, advance),
-            len(table),
-        ),
+        Sheet(estimates, widths, _estimates(result, table, advance), len(table)),
         Sheet(model, [34, *[14] * 8], _model(result, name)),
         Sheet(notes, [18, _TEXT_WIDTH], _notes(result, cv_limit, name)),
     ]
@@ -77,10 +73,7 @@ def result_sheets(
 
 def _estimates(result: Contents, table: pd.DataFrame, advance: Callable[[float], None]) -> Iterator[Row]:
     levels = table.columns.get_loc("estimate")
-    yield [
-        (str(name), _HEADER if j < levels else replace(_HEADER, align="right"))
-        for j, name in enumerate(table)
-    ]
+    yield [(str(name), _HEADER if j < levels else _RIGHT_HEADER) for j, name in enumerate(table)]
     # Each indicator has its own scale, and so its own number of decimals.
     parts = pd.factorize(table.iloc[:, levels - 1])[0] if result.layout == "stacked" else np.zeros(len(table))
     styles = {}
@@ -155,7 +148,7 @@ def _model(result: Contents, subject: str) -> Iterator[Row]:
 
 def _frame(heading: str, frame: pd.DataFrame) -> Iterator[Row]:
     yield []
-    yield [(heading, _HEADER), *((str(name), replace(_HEADER, align="right")) for name in frame.columns)]
+    yield [(heading, _HEADER), *((str(name), _RIGHT_HEADER) for name in frame.columns)]
     for label, *values in frame.head(_LONGEST_TABLE).itertuples():
         yield [(name_of(label), _TEXT), *map(_figure, values)]
     if len(frame) > _LONGEST_TABLE:

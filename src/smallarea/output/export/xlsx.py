@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 from smallarea.output.export.sheets import Sheet, Style, Value
 
 if TYPE_CHECKING:
-    import xlsxwriter
+    from xlsxwriter.format import Format
+    from xlsxwriter.worksheet import Worksheet
 
 _LINE_HEIGHT = 15
 
@@ -30,9 +31,8 @@ def write_xlsx(sheets: Sequence[Sheet], path: Path) -> None:
                 for j, (value, style) in enumerate(row):
                     _write(page, i, j, value, format_of(style))
                     if style.wrap:  # Not every program fits a row to its text on opening.
-                        page.set_row(
-                            i, _LINE_HEIGHT * len(textwrap.wrap(str(value), int(sheet.widths[j])) or [""])
-                        )
+                        lines = textwrap.wrap(str(value), int(sheet.widths[j])) or [""]
+                        page.set_row(i, _LINE_HEIGHT * len(lines))
             if sheet.table_rows:
                 page.freeze_panes(1, 1)
                 page.repeat_rows(0)
@@ -40,13 +40,7 @@ def write_xlsx(sheets: Sequence[Sheet], path: Path) -> None:
             page.ignore_errors({"number_stored_as_text": "A1:B1048576"})
 
 
-def _write(
-    page: "xlsxwriter.worksheet.Worksheet",
-    row: int,
-    column: int,
-    value: Value,
-    look: "xlsxwriter.format.Format",
-) -> None:
+def _write(page: "Worksheet", row: int, column: int, value: Value, look: "Format") -> None:
     if value is None:
         page.write_blank(row, column, None, look)
     elif isinstance(value, bool):

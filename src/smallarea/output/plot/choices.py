@@ -50,10 +50,8 @@ def cross_sections(results: Sequence[Contents], time: Label, label: Words) -> tu
 
 def chosen_areas(areas: object, labels: pd.Index) -> pd.Index:
     """The labels that `areas=` names: one, or several."""
-    is_one = isinstance(areas, str) or (
-        isinstance(areas, tuple) and isinstance(labels.name, Key) and areas in labels
-    )
-    given = list(areas) if isinstance(areas, Iterable) and not is_one else [areas]
+    is_key = isinstance(areas, tuple) and isinstance(labels.name, Key) and areas in labels
+    given = list(areas) if isinstance(areas, Iterable) and not (is_key or isinstance(areas, str)) else [areas]
     if not given:
         raise InputError("areas= is empty. Name some areas, or leave it out.")
     return labels[match_all(flat_index(given).unique(), labels, "areas=", "the result")]

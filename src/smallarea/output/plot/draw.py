@@ -35,9 +35,7 @@ def figure_of(charts: Sequence[Chart], columns: int = 2, size: tuple[float, floa
     """The charts in rows of at most `columns`. Each has about `size`, and more where it lists names."""
     columns = min(columns, len(charts))
     rows = [charts[k : k + columns] for k in range(0, len(charts), columns)]
-    heights = [
-        max(size[1], *(1.2 + _row_height(chart) * len(chart.y.names) for chart in row)) for row in rows
-    ]
+    heights = [max(size[1], *map(_height, row)) for row in rows]
     longest = max((len(name) for chart in charts for name in chart.y.names), default=0)
     figure = new_figure(columns * size[0] + 0.05 * longest + 1.6 * (columns == 1), sum(heights))
     grid = figure.add_gridspec(math.ceil(len(charts) / columns), columns, height_ratios=heights)
@@ -79,9 +77,9 @@ def draw(chart: Chart, axes: "Axes") -> None:
     axes.set_axisbelow(True)
 
 
-def _row_height(chart: Chart) -> float:
-    """More series in a row need more room."""
-    return max(0.19, 0.09 * sum(isinstance(mark, Points) for mark in chart.marks))
+def _height(chart: Chart) -> float:
+    """The inches that a chart's names need. More series in a row need more room."""
+    return 1.2 + len(chart.y.names) * max(0.19, 0.09 * sum(isinstance(mark, Points) for mark in chart.marks))
 
 
 def _set_axis(chart: Chart, side: str, axes: "Axes") -> None:

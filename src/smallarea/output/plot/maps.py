@@ -64,9 +64,8 @@ def map(
         label: What is estimated, in words. By default the response's label or name.
     """
     results = several(fits, "sa.plot.map")
-    value = one_of(
-        ("estimate" if threshold is None else "exceedance") if value is None else value, RAMPS, "value"
-    )
+    usual = "estimate" if threshold is None else "exceedance"
+    value = one_of(usual if value is None else value, RAMPS, "value")
     if (value == "exceedance") != (threshold is not None):
         raise InputError('threshold= and value="exceedance" go together. Give both, or neither.')
     extras.require("matplotlib", "sa.plot")
@@ -119,9 +118,8 @@ def _scale(values: Floats, value: str, limits: object) -> tuple["ScalarMappable"
     else:
         low, high = (0.0, 1.0) if value == "exceedance" else _usual_range(values[np.isfinite(values)])
     beyond = ("neither", "min", "max", "both")[int((values < low).any()) + 2 * int((values > high).any())]
-    return ScalarMappable(
-        Normalize(low, high), LinearSegmentedColormap.from_list(value, RAMPS[value])
-    ), beyond
+    colours = LinearSegmentedColormap.from_list(value, RAMPS[value])
+    return ScalarMappable(Normalize(low, high), colours), beyond
 
 
 def _usual_range(values: Floats) -> tuple[float, float]:
@@ -198,6 +196,5 @@ def _legend(figure: "Figure", kinds: set[str]) -> None:
         "No value": Patch(facecolor=NO_VALUE, edgecolor=INK, linewidth=0.4),
     }
     if names := sorted(kinds):
-        figure.legend(
-            [keys[name] for name in names], names, loc="outside lower center", ncols=2, frameon=False
-        )
+        handles = [keys[name] for name in names]
+        figure.legend(handles, names, loc="outside lower center", ncols=2, frameon=False)

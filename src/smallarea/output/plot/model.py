@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 from smallarea.base.errors import InputError
 from smallarea.base.notes import silenced
 from smallarea.output.charts import model as charts
-from smallarea.output.charts.diagnostics import diagnostic_charts
 from smallarea.output.plot.draw import figure_of
 from smallarea.output.views import short_name
 from smallarea.results.result import Result, contents
@@ -23,7 +22,7 @@ def diagnostics(fit: Result) -> "Figure":
     The residuals are the standardised ones of `sa.diagnose`. At area level they hold the effects too, and are
     the ones to judge by: the predicted effects are shrunk unequally, and need not look normal.
     """
-    drawn = diagnostic_charts(fit, diagnose(fit), raw_effects=True)
+    drawn = charts.diagnostic_charts(fit, diagnose(fit), raw_effects=True)
     if not drawn:
         raise InputError("This fit has too few sampled areas for diagnostic plots.")
     return figure_of(drawn, size=(5.4, 3.6))

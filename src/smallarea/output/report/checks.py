@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from smallarea.base.errors import ConvergenceError, InputError, counted, listing
 from smallarea.base.notes import silenced
 from smallarea.output.charts import model as charts
-from smallarea.output.charts.diagnostics import diagnostic_charts
 from smallarea.output.report.page import Passage
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result
@@ -44,18 +43,16 @@ def _diagnosis(result: Contents) -> Checks:
     if found.findings:
         count = counted(len(found.findings), "point")
         verdict = f"The checks of the model raise {count} to look into: see Checks of the model."
-        opening = Passage(paragraphs=[f"The checks raise {count}."], points=list(map(str, found.findings)))
+        opening = f"The checks raise {count}."
     else:
         verdict = "The checks of the model find no fault."
-        opening = Passage(
-            paragraphs=["None of these checks finds a fault. That does not prove the model right."]
-        )
+        opening = "None of these checks finds a fault. That does not prove the model right."
     evidence = Passage(
         paragraphs=found.notes,
         tables=[section for section in found.summary().sections if section.header],
-        charts=diagnostic_charts(Result(result), found, raw_effects=False),
+        charts=charts.diagnostic_charts(Result(result), found, raw_effects=False),
     )
-    return Checks([verdict], [opening, evidence])
+    return Checks([verdict], [Passage(paragraphs=[opening], points=list(map(str, found.findings))), evidence])
 
 
 def _covariates(result: Contents) -> Checks:

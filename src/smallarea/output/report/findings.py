@@ -45,11 +45,9 @@ def findings(topic: Topic, cv_limit: float) -> Passage:
 def precision(topic: Topic, cv_limit: float) -> Passage:
     """The charts of the estimates and their precision."""
     table, time = at_period(topic.result)
-    notation, drawn = topic.notation, []
-    if table["estimate"].notna().sum() > 1:
-        drawn.append(
-            charts.intervals({"": table[table["estimate"].notna()]}, notation, topic.name, topic.result.level)
-        )
+    notation, known, drawn = topic.notation, table[table["estimate"].notna()], []
+    if len(known) > 1:
+        drawn.append(charts.intervals({"": known}, notation, topic.name, topic.result.level))
         if np.isfinite(table["cv"]).any():
             drawn.append(charts.precision(table, "cv", cv_limit))
         if has_direct(table):
@@ -57,9 +55,8 @@ def precision(topic: Topic, cv_limit: float) -> Passage:
     if time is None:
         return Passage(topic.heading, charts=drawn)
     said = [f"The charts of areas are for {name_of(time)}."] if drawn else []
-    return Passage(
-        topic.heading, paragraphs=said, charts=[*drawn, charts.over_time(topic.table, notation, topic.name)]
-    )
+    drawn.append(charts.over_time(topic.table, notation, topic.name))
+    return Passage(topic.heading, paragraphs=said, charts=drawn)
 
 
 def accuracy(topic: Topic) -> Passage:
@@ -99,18 +96,13 @@ def _root_mean_square(errors: pd.Series) -> float:
 
 
 def _error_table(errors: dict[str, pd.Series], notation: Notation, noun: str) -> Section:
-    def text(value: float) -> str:
-        return (
-            Notation(notation.percent, notation.places + notation.percent).text(value).replace("%", " points")
-        )
-
-    rows = [
-        [name, f"{len(own):,}", *map(text, (_root_mean_square(own), own.abs().mean(), own.mean()))]
-        for name, own in errors.items()
-    ]
-    return Section(
-        "", rows, ["", noun.capitalize(), "Root mean squared error", "Mean absolute error", "Mean error"]
-    )
+    finer = Notation(notation.percent, notation.places + notation.percent)
+    rows = []
+    for name, own in errors.items():
+        figures = (_root_mean_square(own), own.abs().mean(), own.mean())
+        rows.append([name, f"{len(own):,}", *(finer.text(x).replace("%", " points") for x in figures)])
+    header = ["", noun.capitalize(), "Root mean squared error", "Mean absolute error", "Mean error"]
+    return Section("", rows, header)
 
 
 def _has_interval(table: pd.DataFrame) -> pd.Series:
@@ -124,9 +116,8 @@ def _single(topic: Topic, table: pd.DataFrame, cv_limit: float) -> str:
     sentence = f"The estimate of {topic.name}{where} is {text(row['estimate'])}"
     if not _has_interval(table).iloc[0]:
         return f"{sentence}. Its precision is not known."
-    sentence += (
-        f", with a {percent(topic.result.level)} interval from {text(row['lower'])} to {text(row['upper'])}."
-    )
+    level = percent(topic.result.level)
+    sentence += f", with a {level} interval from {text(row['lower'])} to {text(row['upper'])}."
     if np.isnan(cv):
         return sentence
     return (
@@ -142,11 +133,10 @@ def _spread(topic: Topic, estimate: pd.Series, when: str) -> str:
         areas = estimate.index[estimate == value]
         return f"{text(value)} in {name_of(areas[0]) if len(areas) == 1 else counted(len(areas), 'area')}"
 
+    lowest, highest = end(estimate.min()), end(estimate.max())
     if estimate.min() == estimate.max():
-        return f"The estimate of {topic.name}{when} is {end(estimate.min())}."
-    sentence = (
-        f"The estimates of {topic.name}{when} range from {end(estimate.min())} to {end(estimate.max())}."
-    )
+        return f"The estimate of {topic.name}{when} is {lowest}."
+    sentence = f"The estimates of {topic.name}{when} range from {lowest} to {highest}."
     if len(estimate) < 8:
         return sentence
     low, high = estimate.quantile([0.25, 0.75])
@@ -162,11 +152,10 @@ def _separated(table: pd.DataFrame, level: float) -> str:
     rest = len(table) - above - below
     if rest == len(table):
         return f"No area stands out: every {percent(level)} interval includes the median area's estimate."
+    unsettled = f" For the other {rest:,} the data do not settle the side." if rest else ""
     return (
         f"The whole {percent(level)} interval lies above the median area's estimate in {_areas(above)}, "
-        f"and below it in {_areas(below)}."
-        + f" For the other {rest:,} the data do not settle the side."
-        * bool(rest)
+        f"and below it in {_areas(below)}.{unsettled}"
     )
 
 

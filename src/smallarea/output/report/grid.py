@@ -66,18 +66,10 @@ def grid_of(topics: Sequence[Topic], cv_limit: float) -> Grid:
     rows: list[Row] = []
     for part, (topic, text) in enumerate(zip(topics, texts, strict=True)):
         table, cv = topic.table, topic.table["cv"]
-        period = (
-            np.zeros(len(table), int) if times is None else times.get_indexer(table.index.get_level_values(1))
-        )
-        keys = np.column_stack(
-            [
-                areas.get_indexer(topic.result.area_labels),
-                np.full(len(table), part),
-                period,
-                table["in_sample"],
-                np.where(cv.isna(), -1, cv < cv_limit),
-            ]
-        )
+        area = areas.get_indexer(topic.result.area_labels)
+        period = 0 if times is None else times.get_indexer(table.index.get_level_values(1))
+        reliable = np.where(cv.isna(), -1, cv < cv_limit)
+        keys = np.column_stack(np.broadcast_arrays(area, part, period, table["in_sample"], reliable))
         cells = zip(*(text.get(column, [""] * len(table)) for column in columns), strict=True)
         rows += [Row._make([*key, row]) for key, row in zip(keys.tolist(), cells, strict=True)]
     kinds, footnote = {"all": "All"}, ""
@@ -129,6 +121,6 @@ def _texts(topic: Topic, cv_limit: float) -> dict[Column, list[str]]:
 
 def _chance(probability: float) -> str:
     """A model is never certain."""
-    return (
-        "<0.1%" if probability < 0.001 else ">99.9%" if probability > 0.999 else CV_NOTATION.text(probability)
-    )
+    if probability < 0.001:
+        return "<0.1%"
+    return ">99.9%" if probability > 0.999 else CV_NOTATION.text(probability)

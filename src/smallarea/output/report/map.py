@@ -65,10 +65,8 @@ def map_of(
         classes += map("".join, zip(*(digits for _, digits in own), strict=True))
     first, (width, height) = layers[0][0], outlines.size
     fills = _first_fills(grid, classes, first)
-    paths = [
-        (area, fills.get(area, NO_VALUE), shape_path(rings, height))
-        for area, rings in outlines.shapes.items()
-    ]
+    shapes = outlines.shapes.items()
+    paths = [(area, fills.get(area, NO_VALUE), shape_path(rings, height)) for area, rings in shapes]
     key: list[tuple[str, str | None]] = list(zip(first.labels, first.colours, strict=True))
     key += [("No sample", None)] * any(fill.startswith("url") for _, fill, _ in paths)
     key += [("No value", NO_VALUE)] * any(fill == NO_VALUE for _, fill, _ in paths)

@@ -48,17 +48,15 @@ def levels(result: Contents, topics: Sequence[Topic]) -> list[Passage]:
     for name, level in result.levels.items():
         rows = []
         for part in parts(level):
-            text, what = (
-                notation_of(part).text,
-                [names.get(part.indicator) or subject(part)] * bool(level.part_names),
-            )
+            text = notation_of(part).text
+            what = [names.get(part.indicator) or subject(part)] * bool(level.part_names)
             table = part.estimates[["estimate", "lower", "upper", "cv"]].head(PRINTED_ROWS)
             rows += [
                 [name_of(area), *what, *map(text, values), CV_NOTATION.text(cv)]
                 for area, *values, cv in table.itertuples()
             ]
         header = [name, *["Indicator"] * bool(level.part_names), "Estimate", "Lower", "Upper", "CV"]
-        count = level.area_labels.nunique()
+        count = max(len(part.estimates) for part in parts(level))
         cut = [f"The first {PRINTED_ROWS} of {count:,} are shown."] * (count > PRINTED_ROWS)
         passages.append(Passage(f"By {name}", paragraphs=cut, tables=[Section("", rows, header)]))
     return passages
@@ -68,12 +66,11 @@ def _uncertainty(result: Contents) -> str:
     if result.mse_method is None:
         return "The uncertainty of the estimates was not computed."
     level = percent(result.level)
+    meaning = f"The intervals are built so that about {level} of them hold the true value."
     if result.bayesian:
         meaning = (
             f"Given the model and the data, the intervals hold the true value with a probability of {level}."
         )
-    else:
-        meaning = f"The intervals are built so that about {level} of them hold the true value."
     caveat = ", and take the model to be right" * result.description.model_based
     return (
         f"{meaning} They do not cover errors of coverage, non-response or measurement in the survey{caveat}."

@@ -17,6 +17,7 @@ from smallarea.output.report.svg import chart_svg, key_svg
 from smallarea.results.summary import Section
 
 PRINTED_ROWS = 500
+_WORD = re.compile(r"[^\W\d]{4}")
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,9 @@ class Chapter:
 
 def render(title: str, subtitle: str, chapters: Sequence[Chapter], grid: Grid, drawn: Map | None) -> str:
     """The whole HTML file."""
+    files = resources.files(__package__)
     template, style, script = (
-        resources.files(__package__).joinpath(f"page.{kind}").read_text(encoding="utf-8")
-        for kind in ("html", "css", "js")
+        files.joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
     )
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
@@ -80,9 +81,5 @@ def render(title: str, subtitle: str, chapters: Sequence[Chapter], grid: Grid, d
 
 def _number_columns(section: Section) -> set[int]:
     """The columns of a table that hold no words. They are set to the right, and never wrap."""
-    columns = range(1, len(section.header))
-    return {
-        j
-        for j in columns
-        if not any(re.search(r"[^\W\d]{4}", row[j].removesuffix(" points")) for row in section.rows)
-    }
+    rows = [[cell.removesuffix(" points") for cell in row] for row in section.rows]
+    return {j for j in range(1, len(section.header)) if not any(_WORD.search(row[j]) for row in rows)}

@@ -89,12 +89,9 @@ def _axes(frame: _Frame) -> Iterator[str]:
 def _mark(mark: Mark, frame: _Frame) -> str:
     if isinstance(mark, Rule):
         at = frame.pixels(mark.axis, mark.value)
-        way = (
-            f"{at:.1f} {frame.top}V{frame.bottom}"
-            if mark.axis == "x"
-            else f"{frame.left} {at:.1f}H{frame.right}"
-        )
-        return f'<path stroke="{mark.colour}" stroke-width="1.2" stroke-dasharray="5 3" d="M{way}"/>'
+        upright, level = f"{at:.1f} {frame.top}V{frame.bottom}", f"{frame.left} {at:.1f}H{frame.right}"
+        way = upright if mark.axis == "x" else level
+        return f'<path stroke="{mark.colour}" stroke-width="1.2"{_DASHES} d="M{way}"/>'
     x = frame.pixels("x", mark.x)
     if isinstance(mark, Band):
         y = frame.pixels("y", np.concatenate([mark.low, np.asarray(mark.high)[::-1]]))

@@ -45,10 +45,12 @@ def topics(
 ) -> list[Topic]:
     """The topics of a result. The other arguments are those of `report`."""
     found = []
-    several = len(result.part_names) > 1
+    several, held = len(result.part_names) > 1, result.part_names
     for argument, given in (("truth", truth), ("threshold", threshold)):
-        if several and given is not None:
-            _require_by_part(given, result.part_names, argument)
+        if several and given is not None and not (_keys(given) and set(_keys(given)) <= set(held)):
+            raise InputError(
+                f"This result holds {listing(held)}, so {argument}= must be a dict with such keys."
+            )
     for part, own_direct in zip(parts(result), _directs(result, direct), strict=True):
         own_truth, own_threshold = (_of_part(given, part, result) for given in (truth, threshold))
         table = with_direct(part, own_direct).estimates
@@ -64,9 +66,8 @@ def topics(
         name = subject(part, label)
         if several and part.indicator == "mean" and name == subject(part):
             name = f"mean {name}"
-        found.append(
-            Topic(replace(part, estimates=table), name, name * several, notation_of(part), own_threshold)
-        )
+        shown = replace(part, estimates=table)
+        found.append(Topic(shown, name, name * several, notation_of(part), own_threshold))
     return found
 
 
@@ -81,12 +82,6 @@ def _directs(result: Contents, direct: object) -> list[object]:
             f"The fit holds {listing(result.part_names)}, and direct= none of these but {listing(theirs)}."
         )
     return [direct if name in theirs else None for name in result.part_names]
-
-
-def _require_by_part(given: ByArea, names: list[str], argument: str) -> None:
-    keys = _keys(given)
-    if not keys or not set(keys) <= set(names):
-        raise InputError(f"This result holds {listing(names)}, so {argument}= must be a dict with such keys.")
 
 
 def _keys(given: ByArea) -> list[Label]:
