@@ -200,3 +200,18 @@ def test_greg_with_coded_answers_gaps_and_a_dot():
 def test_bad_input(options, message):
     with pytest.raises(sa.InputError, match=message):
         by_area(**options)
+
+
+def test_sizes_of_the_whole_population_are_noticed_in_a_subpopulation():
+    whole, part = (rows.groupby("area").w.sum() for rows in (TABLE, TABLE[TABLE.x < TABLE.x.quantile(0.8)]))
+    where = f"x < {TABLE.x.quantile(0.8)}"
+    assert said(by_area(where=where, sizes=whole), "looks like the whole population")
+    assert not said(by_area(where=where, sizes=part), "looks like the whole population")
+
+
+def test_the_interval_of_a_count_stops_at_zero():
+    rare = TABLE.assign(rare=(TABLE.groupby("area").cumcount() == 0) * 1.0)
+    count = by_area("rare", rare, indicators="total").estimates
+    amount = by_area("rare", rare.assign(rare=2 * rare.rare), indicators="total").estimates
+    assert (amount.lower < 0).all() and (count.lower == 0).all()
+    assert_allclose(count.upper, amount.upper / 2)

@@ -27,6 +27,7 @@ from smallarea.models.direct.domains import (
     area_columns,
     area_table,
     check_sizes,
+    check_subpopulation_size,
     find_domains,
     subpopulation,
 )
@@ -103,6 +104,10 @@ def direct(
     responses = read_responses(y, table)
     codes, labels = area_codes(table, names)
     inside, known = subpopulation(codes, where, table), _sizes(sizes, table, codes, labels)
+    if known is not None and where is not None:
+        check_subpopulation_size(
+            known.sum(), design.weights[inside >= 0].sum(), design.weights[codes >= 0].sum()
+        )
     scope = _Scope(design, inside, labels, known, line, denominator)
     by = "response" if is_list(y) else None if responses[0].category is None else "category"
     by = "indicator" if stacked else by

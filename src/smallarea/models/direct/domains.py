@@ -149,6 +149,16 @@ def check_sizes(sizes: Floats, domains: Domains, source: str) -> None:
         )
 
 
+def check_subpopulation_size(known: float, part: float, whole: float) -> None:
+    """Warn if the `known` size is nearer to the weight of the `whole` survey than to that of its `part`."""
+    if 0 < part < whole and known > np.sqrt(part * whole):
+        warn(
+            f"sizes= sums to {known:,.0f}, which looks like the whole population (weights {whole:,.0f}) and "
+            f"not the part that meets where= ({part:,.0f}). If so, the means are too small: give the sizes of "
+            "that part, or leave out sizes=."
+        )
+
+
 def area_table(table: pd.DataFrame, area: Ints, labels: pd.Index, skip: Sequence[Hashable]) -> pd.DataFrame:
     """The survey's columns that have one value in each area, such as its region, for the tools' `by=`."""
     if (area < 0).any():

@@ -99,6 +99,8 @@ def _table(quantity: Quantity, found: Estimates, support: Support, level: float)
     if domains.design.calibrations and indicator.is_average:
         support = _with_fixed(quantity, found.variance, support)
     table = precision_table(found, domains, support, level, size=sizes)
+    if indicator.kind == "total" and is_binary(domains.y):  # a count
+        table["lower"] = np.maximum(table["lower"], np.minimum(found.estimate, 0))
     if sizes is None or not indicator.is_average or indicator.kind == "total":
         return table
     return table.assign(total=found.estimate * sizes, total_se=table["se"] * sizes)

@@ -90,9 +90,7 @@ def _within(outer: Ints, above: pd.Index, codes: Ints, labels: pd.Index) -> tupl
     """The combinations of two codings, sorted: each row's, each one's `outer` code, and their labels."""
     of_label = np.full(len(labels), -1)
     of_label[codes] = outer
-    if (of_label[codes] == outer).all() and (
-        of_label >= 0
-    ).all():  # The same numbering, without a sort of all rows.
+    if (of_label >= 0).all() and (of_label[codes] == outer).all():  # nested: no sort of all rows is needed
         rank, keys = compact(of_label * len(labels) + np.arange(len(labels)), len(above) * len(labels))
         joint = rank[codes]
     else:

@@ -89,6 +89,7 @@ class Variance:
 
     def __init__(self, design: Design, method: Method, seed: int) -> None:
         self.design, self.method, self._seed = design, method, seed
+        self._cells: dict[Domains, Sparse] = {}  # the totals by cluster and area that `linearize` has made
         if method == "poisson":
             rows, weights = np.arange(len(design.weights)), np.maximum(design.sampling_weights, 1)
             self.drawn = Drawn(Strata.independent(1 - 1 / weights), [rows], rows, weights == 1)
@@ -106,6 +107,9 @@ class Variance:
             clusters, freedom = domains.sums(np.ones(len(primary))), domains.n - 1.0
             if exact.any():
                 warn(f"All weights are 1 in {domains.name(exact)}: to the Poisson form, a full count.")
+        elif domains in self._cells:  # They have an entry for each pair, which saves a sort of all rows.
+            cluster, area = np.array(self._cells[domains].tocoo().coords, dtype=np.intp)
+            clusters, freedom = drawn.strata.freedom(cluster, area, domains.count)
         else:
             clusters, freedom = drawn.strata.freedom(primary, domains.area, domains.count)
         if scores is not None:
@@ -129,6 +133,8 @@ class Variance:
         totals = [
             _totals(list(map(rows.take, drawn.clusters)), count, rows, scores) for rows, scores in parts
         ]
+        if len(drawn.clusters) == 1 and np.array_equal(drawn.clusters[0], drawn.primary):
+            self._cells.update(zip((rows for rows, _ in parts), totals, strict=True))
         own = totals[0] if len(totals) == 1 else sparse.hstack(totals, format="csr")
         if common is None and not self.design.calibrations:
             return Linearized(drawn.strata, own, np.zeros((count, 0)), np.zeros((own.shape[1], 0)))
