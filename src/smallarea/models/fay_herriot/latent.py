@@ -30,7 +30,7 @@ _EXACT = 1e-6  # of the typical sampling variance: as good as zero
 _SERIES = "sigma2_series"  # the variance of an AR(1) series, which has the prior
 
 
-def fit_latent(problem: AreaProblem, record: object) -> Contents:
+def fit_bayes(problem: AreaProblem, record: object) -> Contents:
     """The posterior of each cell, with all that its result holds."""
     data, scale, level = problem.data, problem.transformation.scale, problem.level
     model, designs, described = _model(problem)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 
 import numpy as np
 
@@ -10,20 +11,21 @@ from smallarea.base.kinds import Old, kind
 from smallarea.base.notes import silenced
 from smallarea.inputs.options import BYM2, Bayes
 from smallarea.models.fay_herriot.assemble import assemble
-from smallarea.models.fay_herriot.bayes import fit_bayes
 from smallarea.models.fay_herriot.estimator import Estimator, Fit
 from smallarea.models.fay_herriot.fitted import FittedAreas
-from smallarea.models.fay_herriot.latent import fit_latent
 from smallarea.models.fay_herriot.methods import estimator_for
 from smallarea.models.fay_herriot.problem import AreaProblem
 from smallarea.results.contents import Contents
+
+# The modules of the Bayesian fits, by `_has_kernel`. Their engines would add a tenth to a short command.
+_BAYESIAN = {False: "smallarea.models.fay_herriot.bayes", True: "smallarea.models.fay_herriot.latent"}
 
 
 def fit_problem(problem: AreaProblem) -> Contents:
     """Fit a problem by its method. Tools call this again with other covariates or fewer areas."""
     record = AreaRecord(problem)
     if isinstance(problem.method, Bayes):
-        return (fit_latent if _has_kernel(problem) else fit_bayes)(problem, record)
+        return import_module(_BAYESIAN[_has_kernel(problem)]).fit_bayes(problem, record)
     return assemble(problem, record.estimator, record.fit, record)
 
 
