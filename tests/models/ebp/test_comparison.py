@@ -37,6 +37,22 @@ def test_other_units_and_definitions_are_flagged(spoiled):
     assert table["flagged"].tolist() == [True, False]
 
 
+def test_what_a_model_would_drop_or_refuse_is_shown():
+    def extended(table, z):
+        return table.assign(z=z, same=0.1, year=2020, farm=table["kind"] == "farm", twice=2 * table["x"])
+
+    sample, census = extended(SAMPLE, 0), extended(CENSUS, CENSUS.index % 2).assign(year=2021)
+    table = sa.compare_covariates("x + twice + z + same + year", sample, census)
+    assert table["flagged"].to_dict() == {"x": False, "twice": False, "z": True, "same": False, "year": True}
+    assert_allclose(table.loc["z", ["sample", "census"]].astype(float), [0, 0.5], atol=1e-12)
+    with pytest.warns(sa.SmallAreaWarning, match="'r3', which the sample lacks"):
+        table = sa.compare_covariates("C(region) + kind", sample, census)
+    assert table.index[table["flagged"]].tolist() == ["region[not in the sample]"]
+    assert table["census"].iloc[-1] == pytest.approx(0.25)
+    few = sample[(sample["kind"] != "city") | (sample.index % 20 == 0)]
+    assert sa.compare_covariates("kind", few, census).loc["kind[city]", "flagged"]
+
+
 def test_a_surveys_clusters_count():
     sample, census = country(areas=40, sampled=8, n=60)
     sample, census = (

@@ -39,7 +39,7 @@ class Benchmark:
                 "benchmark= adjusts means, totals and poverty measures. Ask for one, or leave it out."
             )
         if others := [measure.name for measure in measures if not measure.is_average]:
-            warn(f"Benchmarking leaves {listing(others)} as estimated: they are no averages over units.")
+            warn(f"Benchmarking leaves {listing(others)} as estimated: only averages over units add up.")
         codes, self.labels = area_codes(sample.table, self.by, sample.rows, "benchmark")
         self._weights, self.weighted_by = _weights(model, columns.census_weights, weights)
         self._multiplied = weights is None and columns.census_weights is not None
@@ -74,7 +74,7 @@ class Benchmark:
                 f"census, which has {listing(labels)}. Give it the same labels in both."
             )
         if (found < 0).any():
-            warn(f"The sample has no unit in {listing(labels[found < 0])}, so those are not benchmarked.")
+            warn(f"The sample has no unit in {listing(labels[found < 0])}, so nothing is benchmarked there.")
         return found
 
     def apply(

@@ -1,8 +1,8 @@
 """Whether the covariates mean the same in the sample and in the census."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,16 +10,23 @@ import pandas as pd
 
 from smallarea.base import types
 from smallarea.base.arrays import Floats, Ints
-from smallarea.base.errors import InputError
-from smallarea.base.notes import collected, warn
+from smallarea.base.errors import InputError, listing
+from smallarea.base.notes import collected, silenced, warn
 from smallarea.base.progress import progress_bar
 from smallarea.base.work import working
 from smallarea.inputs.census import Census, open_census
-from smallarea.inputs.census_pass import ChunkNotes, encoded, reduced
+from smallarea.inputs.census_pass import ChunkNotes, Reader, encoded, reduced
 from smallarea.inputs.codebook import value_labels_known
-from smallarea.inputs.columns import KeptRows, Rows, numeric_column, require_positive
-from smallarea.inputs.design import Encoding, build_design
-from smallarea.inputs.formula import parse_formula
+from smallarea.inputs.columns import (
+    KeptRows,
+    Rows,
+    column,
+    covariate_categories,
+    numeric_column,
+    require_positive,
+)
+from smallarea.inputs.design import build_design
+from smallarea.inputs.formula import ModelFormula, parse_formula, plain_column
 from smallarea.inputs.incomplete import complete_rows, prepared_census
 from smallarea.inputs.labels import match, mismatch
 from smallarea.inputs.pools import check_workers, spread
@@ -36,6 +43,7 @@ from smallarea.numerics.indicators import ratio
 STANDARD_ERRORS = 4.0
 STANDARD_DEVIATIONS = 0.1
 SPREAD_FACTOR = 5.0
+_UNSEEN = "not in the sample"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +54,38 @@ class _Moments:
     units: Floats
     sums: Floats
     squares: Floats
+
+
+class _Terms:
+    """Every column of a design, also those that a model would drop, for the sample and for the census.
+
+    Each factor adds two `extra` columns: for its first category, and for those that the sample lacks.
+    """
+
+    def __init__(self, formula: ModelFormula, table: pd.DataFrame, rows: Rows) -> None:
+        with silenced():
+            encoding = build_design(formula, table, rows)[1]
+            encoding.encode(table[:1], rows)  # refuses terms that depend on the other rows
+        names = ["Intercept"] * formula.intercept + [str(plain_column(term)) for term in formula.terms]
+        if encoding.spec is not None:
+            names = [name.replace("`", "") for name in encoding.spec.column_names]
+        self.encoding = replace(encoding, columns=tuple(names), kept=np.arange(len(names)), probe=None)
+        self.extra = [
+            f"{name}[{own}]" for name, levels in encoding.levels.items() for own in (levels[0], _UNSEEN)
+        ]
+
+    def values(self, table: pd.DataFrame, rows: Rows) -> Floats:
+        extra, known = [], {}
+        for name, levels in self.encoding.levels.items():
+            given = covariate_categories(column(table, name, rows.source), rows)
+            found = match(given.categories, levels, f"column {name!r} of {rows.source}", SOURCE)
+            codes = found[given.codes]
+            if (codes < 0).any():
+                unseen = listing(given.categories[np.unique(given.codes[codes < 0])])
+                warn(f"Column {name!r} of the census has {unseen}, which the sample lacks. Merge categories.")
+            known[name] = pd.Categorical.from_codes(np.maximum(codes, 0), levels)
+            extra += [codes == 0, codes < 0]
+        return np.column_stack([encoded(self.encoding, table.assign(**known), rows), *extra])
 
 
 def compare_covariates(
@@ -79,13 +119,12 @@ def compare_covariates(
     Returns:
         By term: the means in the `sample` and the `census`, their `difference`, its `se`, the standard
         deviations `sample_sd` and `census_sd`, and whether the term is `flagged`. It is when the means differ
-        by over 4 standard errors and 0.1 standard deviations, or the deviations by a factor of 5.
+        by over 4 standard errors and 0.1 standard deviations, or the deviations by a factor of 5. A factor's
+        first category gets a row if it is flagged, and those that only the census has share one that is.
     """
     with collected(), working(progress), value_labels_known():
-        reader, terms = (
-            spread(check_workers(workers, executor), executor),
-            parse_formula(formula, response=False),
-        )
+        reader = spread(check_workers(workers, executor), executor)
+        terms = parse_formula(formula, response=False)
         clusters = records_of(sample, [area]).cluster if isinstance(sample, Survey) else None
         sample, weights = sample_and_weights(sample, weights, [area])
         table = load_table(sample, "sample", labels=[area], columns=[*terms.covariate_columns, weights])
@@ -96,21 +135,10 @@ def compare_covariates(
             )
         kept = complete_rows(table, terms.covariate_columns, area, Rows(SOURCE), on_missing)
         table, rows = table[kept], KeptRows(SOURCE, kept=kept)
-        x, encoding = build_design(terms, table, rows)
-        shares = _counts(table, weights, rows, "weights")
-        codes, labels = area_codes(table, area, rows)
+        design, shares = _Terms(terms, table, rows), _counts(table, weights, rows, "weights")
+        x, (codes, labels) = design.values(table, rows), area_codes(table, area, rows)
         census = prepared_census(census, area, table, terms.covariate_columns, on_missing, reader)
-        needed = dict.fromkeys(terms.covariate_columns, "part of the formula") | {
-            area: "area",
-            census_counts: "census_counts",
-        }
-        text = [name for name, levels in encoding.levels.items() if levels.inferred_type == "string"]
-        pieces = open_census(
-            census, {name: role for name, role in needed.items() if name is not None}, [area, *text]
-        )
-        work = partial(reduced, partial(_reduce, encoding, x.mean(axis=0), area, census_counts))
-        with closing(reader(work, pieces.pieces)) as read:
-            areas, found = _gathered(pieces, read)
+        areas, found = _census_moments(census, design, x.mean(axis=0), area, census_counts, reader)
         matched = match(labels, areas, SOURCE, "the census")
         if (matched < 0).any():
             details = mismatch(labels, areas, matched, SOURCE, "the census")
@@ -118,10 +146,18 @@ def compare_covariates(
                 raise InputError(f"No area of the sample is in the census. {details}")
             warn(f"The sampled areas that the census lacks are left out. {details}")
         groups = [codes] * (area is not None) + ([] if clusters is None else [clusters[kept]])
-        figures, se = _compared(encoding, x, shares, matched[codes], groups, found)
-    figures = figures.rename(columns={"sample_mean": "sample", "census_mean": "census", "differs": "flagged"})
-    figures = figures.assign(difference=figures["sample"] - figures["census"], se=se)
-    return figures[["sample", "census", "difference", "se", "sample_sd", "census_sd", "flagged"]]
+    names = [*design.encoding.columns, *design.extra]
+    return _shown(_compared(names, x, shares, matched[codes], groups, found), design)
+
+
+def _shown(table: pd.DataFrame, design: _Terms) -> pd.DataFrame:
+    place, first = np.arange(len(table)), len(design.encoding.columns)
+    unseen = (place > first) & ((place - first) % 2 == 1) & (table["census_sd"] + table["census_mean"] > 0)
+    table = table.rename(columns={"sample_mean": "sample", "census_mean": "census"})
+    table = table.assign(difference=table["sample"] - table["census"], flagged=table["differs"] | unseen)
+    shown = (place >= design.encoding.formula.intercept) & ((place < first) | table["flagged"])
+    columns = ["sample", "census", "difference", "se", "sample_sd", "census_sd", "flagged"]
+    return table.loc[shown & ~table.index.duplicated(), columns]
 
 
 def census_comparison(
@@ -132,7 +168,8 @@ def census_comparison(
     found = _Moments(centre, np.bincount(places.area, places.units).astype(float), sums, gathered.squares)
     clusters = [] if model.sample.clusters is None else [model.sample.clusters[model.order]]
     area = places.matched[model.codes]
-    table, _ = _compared(model.sample.encoding, x, model.weights, area, [model.codes, *clusters], found)
+    table = _compared(model.sample.encoding.columns, x, model.weights, area, [model.codes, *clusters], found)
+    table = table.drop(columns="se")[np.ptp(x, axis=0) > 0]
     _report(table[table["differs"]])
     return table
 
@@ -146,18 +183,29 @@ def _counts(table: pd.DataFrame, name: Hashable | None, rows: Rows, argument: st
 
 
 def _reduce(
-    encoding: Encoding, centre: Floats, area: Hashable, size: Hashable, table: pd.DataFrame, rows: Rows
+    design: _Terms, centre: Floats, area: Hashable, size: Hashable, table: pd.DataFrame, rows: Rows
 ) -> tuple[pd.Index, _Moments]:
     (codes, labels), counts = area_codes(table, area, rows), _counts(table, size, rows, "census_counts")
-    _, sums, squares = moments(encoded(encoding, table, rows), centre, 0 * centre, codes, counts)
+    _, sums, squares = moments(design.values(table, rows), centre, 0 * centre, codes, counts)
     return labels, _Moments(centre, np.bincount(codes, counts).astype(float), sums, squares)
 
 
-def _gathered(
-    census: Census, read: Iterator[Iterable[tuple[tuple[pd.Index, _Moments], tuple[str, ...]]]]
+def _census_moments(
+    source: types.Census, design: _Terms, centre: Floats, area: Hashable, size: Hashable, reader: Reader
 ) -> tuple[pd.Index, _Moments]:
-    chunks, notes = [], ChunkNotes()
-    with progress_bar("Reading the census", len(census.pieces)) as advance:
+    """The census's areas, and its moments."""
+    needed: dict[Hashable, str] = dict.fromkeys(
+        design.encoding.formula.covariate_columns, "part of the formula"
+    )
+    needed |= {name: role for name, role in ((area, "area"), (size, "census_counts")) if name is not None}
+    text = [name for name, levels in design.encoding.levels.items() if levels.inferred_type == "string"]
+    census, chunks, notes = open_census(source, needed, [area, *text]), [], ChunkNotes()
+    with (
+        progress_bar("Reading the census", len(census.pieces)) as advance,
+        closing(
+            reader(partial(reduced, partial(_reduce, design, centre, area, size)), census.pieces)
+        ) as read,
+    ):
         for piece in read:
             for chunk, said in piece:
                 chunks.append(chunk)
@@ -165,7 +213,7 @@ def _gathered(
             advance(1)
     if not any(own.units.any() for _, own in chunks):
         raise InputError("The census has no rows, or none that stands for a unit.")
-    (places, areas), centre = census.unite([labels for labels, _ in chunks]), chunks[0][1].centre
+    places, areas = census.unite([labels for labels, _ in chunks])
     units, sums = np.zeros(len(areas)), np.zeros((len(areas), len(centre)))
     for at, (_, own) in zip(places, chunks, strict=True):
         units[at] += own.units
@@ -174,8 +222,8 @@ def _gathered(
 
 
 def _compared(
-    encoding: Encoding, x: Floats, weights: Floats, area: Ints, groups: list[Ints], census: _Moments
-) -> tuple[pd.DataFrame, Floats]:
+    names: Sequence[str], x: Floats, weights: Floats, area: Ints, groups: list[Ints], census: _Moments
+) -> pd.DataFrame:
     """Each column's mean and spread on both sides, and the standard error of the difference.
 
     Each sampled unit is compared with the census mean of its own `area` (−1: none), so a sample that favours
@@ -192,7 +240,12 @@ def _compared(
     between = [[(np.bincount(codes, column) ** 2).sum() for column in parts.T] for codes in groups]
     between = between or [(parts**2).sum(axis=0)]
     # A census in other units has a spread that says nothing of the sampling error.
-    se = np.sqrt(np.max([*between, (pooled if groups else sample_sd) ** 2 * (shares @ shares)], axis=0))
+    varies = np.ptp(x, axis=0) > 0
+    se = np.sqrt(
+        np.max(
+            [*between, np.where(varies & (not groups), sample_sd, pooled) ** 2 * (shares @ shares)], axis=0
+        )
+    )
     table = pd.DataFrame(
         {
             "sample_mean": sample_mean,
@@ -201,14 +254,19 @@ def _compared(
             "census_sd": census_sd,
             "difference": ratio(gap, pooled),
             "z": ratio(gap, se),
+            "se": se,
         },
-        index=pd.Index(encoding.columns, name="term"),
-    )[varies := np.ptp(x, axis=0) > 0]
+        index=pd.Index(names, name="term"),
+    )
     moved = (table["z"].abs() > STANDARD_ERRORS) & (table["difference"].abs() > STANDARD_DEVIATIONS)
+    # What is constant on both sides has nothing but rounding for a standard error.
+    moved = moved.where(
+        varies | (census_sd > 1e-6 * np.abs(gap)), ~np.isclose(sample_mean, census_mean, atol=0)
+    )
     spreads = table[["sample_sd", "census_sd"]]
-    comparable = (area >= 0).all() & (table["sample_sd"] > 0)
+    comparable = (area >= 0).all() & varies & (table["sample_sd"] > 0)
     table["differs"] = moved | (comparable & (spreads.max(axis=1) > SPREAD_FACTOR * spreads.min(axis=1)))
-    return table, se[varies]
+    return table
 
 
 def _report(differing: pd.DataFrame) -> None:

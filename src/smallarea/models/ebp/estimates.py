@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from smallarea.base.arrays import Bools
+from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import counted, listing
 from smallarea.base.indicator import Indicator
 from smallarea.base.notes import warn
@@ -23,6 +23,7 @@ from smallarea.models.ebp.uncertainty import error_covariance, indicator_bounds,
 from smallarea.models.nested_error.sample import SOURCE
 from smallarea.results.contents import Contents
 from smallarea.results.tables import estimates_table
+from smallarea.results.uncertainty import FactoredErrors
 
 
 def level_contents(
@@ -35,45 +36,27 @@ def level_contents(
     constants: pd.DataFrame,
 ) -> Contents:
     """The `fit` with a level's estimates. `constants` are the census's columns at the main level."""
-    measures, totals, labels, sizes = (
-        job.measures,
-        level.totals,
-        places.labels[level.name],
-        places.sizes(level.name),
-    )
+    measures, totals = job.measures, level.totals
+    labels, sizes = places.labels[level.name], places.sizes(level.name)
     names = [measure.name for measure in measures]
     divisor = np.where([[measure.is_average] for measure in measures], sizes, 1.0)
     # A total is a mean times the size, for its interval too.
     factor = np.where([[measure.kind == "total"] for measure in measures], sizes, 1.0)
-    estimate, mse, ends, errors = totals.estimate / divisor, None, None, None
-    if job.replicates is not None and level.variance is not None:
-        predicted, true = totals.predicted / divisor, totals.true / divisor
-        spreads = np.sqrt(level.variance / sizes**2 + 1 / len(model.y))
-        found = [
-            interval(measure, model.scale, estimate[k], predicted[:, k], true[:, k], spreads, request.level)
-            for k, measure in enumerate(measures)
-        ]
-        low, high = ((np.array(side) * factor).ravel() for side in zip(*found, strict=True))
-        misses = (predicted - true) * factor
-        _report_undefined(measures, labels, (~np.isfinite(misses)).sum(axis=0) > 0, "bootstrap replicates")
-        # The groups of a benchmarked region share the error of its target.
-        regions = places.codes.get(request.columns.benchmark, 0 * places.area)
-        linked = places.linked(level.name, [places.area, regions] if request.benchmarked else [places.area])
-        errors = error_covariance(misses, job.replicates.fits, linked)
-        mse, ends = errors.mse, (low, high)
+    estimate, (ends, errors) = (
+        totals.estimate / divisor,
+        _uncertainty(level, request, job, model, places, divisor, factor),
+    )
     _report_undefined(measures, labels, totals.undefined > 0, "drawn populations")
     for own in estimate[[measure.kind == "mean" for measure in measures]]:
         note_outside_range(model.y, own, labels, fit.response)
     rows, index = np.tile(np.arange(len(labels)), len(names)), labels
     if request.stacked:
-        codes = [np.repeat(np.arange(len(names)), len(labels)), rows]
-        index = pd.MultiIndex.from_arrays(
-            [pd.Index(names)[codes[0]], labels[rows]], names=["indicator", labels.name]
-        )
+        first = pd.Index(names).repeat(len(labels))
+        index = pd.MultiIndex.from_arrays([first, labels[rows]], names=["indicator", labels.name])
     table = estimates_table(
         index,
         (estimate * factor).ravel(),
-        mse,
+        None if errors is None else errors.mse,
         request.level,
         interval=ends,
         **{name: values[rows] for name, values in _sampled(level.name, places, model).items()},
@@ -100,6 +83,29 @@ def level_contents(
         if measure.line_name and measure.column is None:
             own_fields[measure.name]["statistics"] = {**fit.statistics, "threshold": measure.line}
     return replace(whole, layout="stacked", part_fields=own_fields)
+
+
+def _uncertainty(
+    level: Level, request: Request, job: Job, model: Model, places: Geography, divisor: Floats, factor: Floats
+) -> tuple[tuple[Floats, Floats] | None, FactoredErrors | None]:
+    """The intervals and the error covariance of the totals over `divisor`, times `factor`."""
+    if job.replicates is None or level.variance is None:
+        return None, None
+    totals, name = level.totals, level.name
+    estimate, predicted, true = (sums / divisor for sums in (totals.estimate, totals.predicted, totals.true))
+    spreads = np.sqrt(level.variance / places.sizes(name) ** 2 + 1 / len(model.y))
+    found = [
+        interval(measure, model.scale, estimate[k], predicted[:, k], true[:, k], spreads, request.level)
+        for k, measure in enumerate(job.measures)
+    ]
+    low, high = ((np.array(side) * factor).ravel() for side in zip(*found, strict=True))
+    misses = (predicted - true) * factor
+    undefined = (~np.isfinite(misses)).sum(axis=0) > 0
+    _report_undefined(job.measures, places.labels[name], undefined, "bootstrap replicates")
+    # The groups of a benchmarked region share the error of its target.
+    regions = places.codes.get(request.columns.benchmark, 0 * places.area)
+    linked = places.linked(name, [places.area, regions] if request.benchmarked else [places.area])
+    return (low, high), error_covariance(misses, job.replicates.fits, linked)
 
 
 def _sampled(name: Hashable, places: Geography, model: Model) -> dict[str, np.ndarray]:
