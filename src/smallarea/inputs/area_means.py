@@ -8,7 +8,7 @@ import pandas as pd
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.columns import Rows, numeric_column
+from smallarea.inputs.columns import Rows, covariate_numbers, numeric_column
 from smallarea.inputs.design import Encoding
 from smallarea.inputs.formula import columns_of, plain_column, squeezed
 from smallarea.inputs.labels import spelling
@@ -53,6 +53,17 @@ def design_means(
     """
     sample = as_named(sample, encoding.formula.covariate_columns, "the sample")
     fixed = _area_level_columns(encoding, table, rows, divisor, sample, codes)
+
+    def mean(name: Hashable) -> Floats:
+        values = numeric_column(table, name, rows, "part of the formula")
+        return values if divisor is None else values / divisor
+
+    if encoding.spec is None:  # Each term is a column of numbers, so there is nothing to evaluate.
+        means = np.ones((len(table), len(encoding.columns)), order="F")
+        for j in range(encoding.formula.intercept, len(encoding.columns)):
+            name = encoding.columns[j]
+            means[:, j] = covariate_numbers(fixed[name], rows) if name in fixed else mean(name)
+        return means
     varying = [name for name in encoding.formula.covariate_columns if name not in fixed]
     headers = {squeezed(name): name for name in table.columns}
     given: dict[int, Hashable] = {}
@@ -66,11 +77,6 @@ def design_means(
             needed |= dict.fromkeys(columns_of(term))
         else:
             raise _not_from_means(term, [encoding.columns[j] for j in positions], varying, encoding, rows)
-
-    def mean(name: Hashable) -> Floats:
-        values = numeric_column(table, name, rows, "part of the formula")
-        return values if divisor is None else values / divisor
-
     # Columns that no evaluated term reads are filled from the sample, so that the formula can be evaluated.
     columns = {name: fixed[name].array if name in fixed else mean(name) for name in needed}
     for name in encoding.formula.covariate_columns:
