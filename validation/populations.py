@@ -4,8 +4,8 @@
     python validation/populations.py poverty         the studies whose name starts like this
 
 A population is made once and stays fixed; only the sample is drawn again. `rmse` is in per cent of the direct
-estimator's, over the sampled areas. `bias` and `score`, the interval score of Gneiting and Raftery (2007), are
-in per cent of the mean true value. The run fails if a study's 95% intervals cover less than 89%.
+estimator's, over the sampled areas. `bias` and `score`, the interval score of Gneiting and Raftery (2007),
+are in per cent of the mean true value. The run fails if a study's 95% intervals cover less than 89%.
 """
 
 import argparse
