@@ -13,6 +13,7 @@ from pandas.testing import assert_frame_equal
 
 import smallarea as sa
 from smallarea.inputs import census as reading
+from smallarea.models.multilevel.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::smallarea.SmallAreaWarning")
 
@@ -204,6 +205,52 @@ def test_terms_that_cross_the_areas_by_mistake_are_reported():
         sa.multilevel("y ~ (1|district)", table, area=sa.Key("province", "district"), method="ml")
 
 
+@pytest.mark.parametrize(
+    ("formula", "family", "kept"),
+    [("y ~ x + (1|area) + (1|cluster)", "gaussian", 10), ("status ~ (1|cluster)", "multinomial", 1)],
+)
+def test_clusters_that_count_in_the_target_are_not_held_either(formula, family, kept, monkeypatch):
+    options = {"area": "area", "family": family, "method": "ml"}
+    fit = sa.multilevel(formula, made.people(), **options)
+    assert fit._contents.predictive.joint.normals[0].precision.shape == (kept, kept)
+    monkeypatch.setattr(Problem, "clustered", [])
+    whole = sa.multilevel(formula, made.people(), **options).covariance()
+    assert_allclose(fit.covariance(), whole, atol=1e-10)
+    assert_allclose(np.cov(np.asarray(sa.draws(fit, 3000)).T), whole, atol=0.12 * whole.max(axis=None))
+
+
+def test_second_tables_and_series_do_not_displace_the_rows_own_values():
+    table, options = made.people(), {"area": "area", "method": "ml"}
+    plain = sa.multilevel("y ~ x + (1|area)", table, **options)
+    with pytest.warns(sa.SmallAreaWarning, match="differ in 'x'"):
+        joined = sa.multilevel(
+            "y ~ x + (1|area)", table, covariates=table.groupby("area")[["x"]].mean(), **options
+        )
+    assert_frame_equal(joined.coefficients, plain.coefficients)
+    sizes = pd.Series(np.arange(100.0, 110), pd.Index(made.AREAS[:10], name="area"))
+    assert_allclose(sa.multilevel("y ~ (1|area)", table, size=sizes, **options).estimates["size"], sizes)
+    with pytest.warns(sa.SmallAreaWarning, match="whole area's population"):
+        sa.multilevel("y ~ (1|area)", table.assign(people=table["area"].map(sizes)), size="people", **options)
+    with pytest.raises(sa.InputError, match="must be a column"):
+        sa.multilevel("y ~ (1|area)", table, variance=sizes, **options)
+
+
+def test_the_direct_estimate_of_sub_areas_is_weighted_as_the_target_is():
+    table = made.panel().query("year == 2015")
+    fit = sa.multilevel("y ~ (1|area)", table, area="region", variance="v", size="n", method="ml")
+    own = table.query("region == 'west'")
+    weights = own["n"] / own["n"].sum()
+    found = fit.estimates.loc["west", ["direct", "direct_variance"]].astype(float)
+    assert_allclose(found, [weights @ own["y"], weights**2 @ own["v"]])
+
+
+def test_a_survey_whose_clusters_have_no_term_is_reported():
+    survey, options = sa.Survey(made.people(), clusters="cluster"), {"area": "area", "method": "ml"}
+    with pytest.warns(sa.SmallAreaWarning, match="no term of the formula is for its clusters"):
+        sa.multilevel("y ~ (1|area)", survey, **options)
+    assert not sa.multilevel("y ~ (1|area) + (1|cluster)", survey, **options).notes
+
+
 def test_a_slope_is_tested():
     table = made.people()
     varying = table.assign(y=table["y"] + table["x"] * (table["cluster"] // 6 % 2))
@@ -320,6 +367,8 @@ BINOMIAL, BETA = {"family": "binomial", "trials": "n"}, {"family": "beta", "effe
         ("y ~ x + (x|area)", None, {}, r"\(1\|area\) \+ \(0 \+ x\|area\)"),
         ("y ~ x + 1|area", None, {}, "Write a random term as"),
         ("y ~ x * (1|area)", None, {}, "Write a random term as"),
+        ("cases ~ offset(log(n)) + (1|area)", None, {"family": "poisson"}, "give exposure="),
+        ("cbind(cases, n - cases) ~ (1|area)", None, {"family": "binomial"}, "give trials="),
         ("y ~ (1|aera)", None, {}, "Did you mean 'area'"),
         ("y ~ (1|year)", None, {"effects": sa.BYM2(made.graph())}, r"\(1\|area\), which the formula lacks"),
         ("y ~ (1|year)", None, {"effects": {"yaer": sa.AR1("year")}}, "Did you mean 'year'"),

@@ -16,7 +16,7 @@ from smallarea.inputs.responses import note_outside_range
 from smallarea.models.multilevel.engine import Fit
 from smallarea.models.multilevel.families import Gaussian, sums_by
 from smallarea.models.multilevel.fitted import Record
-from smallarea.models.multilevel.groups import Levels, by_category, distinct_rows
+from smallarea.models.multilevel.groups import by_category
 from smallarea.models.multilevel.hyper import STRONGEST_CORRELATION
 from smallarea.models.multilevel.links import LINKS
 from smallarea.models.multilevel.model import Builder, Cells
@@ -91,14 +91,16 @@ def _table(problem: Problem, estimates: Estimates, index: pd.Index, population: 
         return sums_by(members + 1, values, count + 1)[1:]
 
     is_gaussian = isinstance(family, Gaussian)
-    weights = np.ones(len(members)) if is_gaussian else family.size
-    n = sums(weights if settings.link == "logit" else np.ones(len(members)))
+    weights = problem.observed_weights
+    n = sums(family.size if settings.link == "logit" and not is_gaussian else np.ones(len(members)))
     with np.errstate(invalid="ignore", divide="ignore"):
         direct = np.concatenate(
             [sums(weights * own) / sums(weights) for own in np.atleast_2d(family.observed)]
         )
         known = (
-            np.where(n > 0, sums(1 / family.size) / n**2, np.nan) if is_gaussian and settings.sizing else None
+            np.where(n > 0, sums(weights**2 / family.size) / sums(weights) ** 2, np.nan)
+            if is_gaussian and settings.sizing
+            else None
         )
     if settings.link == "identity":
         note_outside_range(family.observed, estimates.estimate, index, settings.formula.response_name)
@@ -220,23 +222,13 @@ def _effects(builder: Builder, fit: Fit, found: Prediction) -> pd.DataFrame | No
         for suffix in builder.suffixes
         for bar, own in zip(problem.settings.bars, problem.levels, strict=True)
     ]
-    for (name, own), start in zip(terms, fit.system.starts, strict=False):
-        if _holds_clusters(problem, own):
+    for j, ((name, own), start) in enumerate(zip(terms, fit.system.starts, strict=False)):
+        if j % len(problem.levels) in problem.clustered:
             continue
         names, levels = names + [name] * len(own), levels + own.names
         places += range(start, start + len(own))
     index = pd.MultiIndex.from_arrays([names, pd.Index(levels, dtype=object)], names=["term", "level"])
     return effects_table(index, found.effects[places], found.effect_variances[places]) if names else None
-
-
-def _holds_clusters(problem: Problem, levels: Levels) -> bool:
-    """Whether a term's levels are groups of sampled units within areas, whose effects would reveal them."""
-    if problem.groups.census is not None:
-        return not set(levels.labels) <= set(problem.groups.found)
-    if set(levels.labels) <= set(problem.settings.keys) or len(levels) <= len(problem.targets):
-        return False
-    own = levels.of(problem.groups.codes)
-    return len(distinct_rows([own, problem.members])[1]) == len(np.unique(own))
 
 
 def _facts(builder: Builder, fit: Fit, hidden: list[str]) -> dict[str, str]:

@@ -111,6 +111,7 @@ class FittedLevels(Scored, Predicting, Refitting, Examined):
             self.approximate = (
                 "each count is held against its own fitted share, which makes the residuals small"
             )
+        self._weights = problem.observed_weights
         self.spatial = any(bar.space for bar in problem.settings.bars)
 
     @property
@@ -246,11 +247,6 @@ class FittedLevels(Scored, Predicting, Refitting, Examined):
     def _information(self) -> dict[str, float]:
         cells = self._record.cells
         return scores.information(self._record.fit, cells.family, cells.codes, cells.model.constant)
-
-    @cached_property
-    def _weights(self) -> Floats:
-        family = self._problem.response.family
-        return np.ones(len(self._cell)) if isinstance(family, Gaussian) else family.size
 
     def _sums(self, values: Floats) -> Floats:
         """Over the rows of each sampled area, or area and period."""

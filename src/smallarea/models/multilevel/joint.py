@@ -28,14 +28,21 @@ from smallarea.results.uncertainty import exceedance_through
 @kind("sparse-normal")
 @dataclass(frozen=True, eq=False)
 class SparseNormal:
-    """M standard normals, (Tu + `factor` e)/`sd`, for standard normal e and loadings T that are held apart.
+    """M standard normals, (Tu + `factor` e + `noise` f)/`sd`, for standard normal e and f.
 
-    u is normal with the upper triangle `precision`, under constraints that are held apart too.
+    u is normal with the upper triangle `precision`. Its constraints are held apart, and so is T unless these
+    `loadings` stand in for it.
     """
 
     precision: Sparse
     factor: Floats
     sd: Floats
+    loadings: Sparse | None = None
+    noise: Sparse | None = None
+
+    def first(self, count: int) -> "SparseNormal":
+        loadings, noise = (None if own is None else own[:count] for own in (self.loadings, self.noise))
+        return SparseNormal(self.precision, self.factor[:count], self.sd[:count], loadings, noise)
 
 
 @kind("latent-mixture")
@@ -82,11 +89,13 @@ class Joint:
         )
         weights = np.add.reduceat(mixture.weights, starts)  # of the runs of components that are one node
         for r, normal in enumerate(self.normals):
-            given, own = self._given(r), self.nearest[starts] == r
+            (given, loadings), own = self._given(r), self.nearest[starts] == r
             for k, weight in zip(starts[own], weights[own], strict=True):
                 scale = (np.sqrt(mixture.variances[k]) / normal.sd)[:, None]
                 scaled = scale * columns
-                shared = self.loadings @ given.solve(self.loadings.T @ scaled)
+                shared = loadings @ given.solve(loadings.T @ scaled)
+                if normal.noise is not None:
+                    shared += normal.noise @ (normal.noise.T @ scaled)
                 total += weight * scale * (shared + normal.factor @ (normal.factor.T @ scaled))
         return total
 
@@ -101,7 +110,10 @@ class Joint:
         for r in np.unique(self.nearest[chosen]):
             rows, normal = np.flatnonzero(self.nearest[chosen] == r), self.normals[r]
             own, k = draws.subset(rows), chosen[rows]
-            z = (self.loadings @ self._given(r).sample(own.plain(size))).T
+            given, loadings = self._given(r)
+            z = (loadings @ given.sample(own.plain(size))).T
+            if normal.noise is not None:
+                z += (normal.noise @ own.plain(normal.noise.shape[1]).T).T
             z = (z + own.plain(normal.factor.shape[1]) @ normal.factor.T) / normal.sd
             variances = mixture.variances[k]
             if self.heavy is not None:
@@ -117,9 +129,12 @@ class Joint:
     def _pattern(self) -> SparsePattern:
         return SparsePattern(*(normal.precision for normal in self.normals))
 
-    def _given(self, r: int) -> Constrained:
-        entries = self._pattern.values(sparse.csr_array(self.normals[r].precision))
-        return Constrained(self._pattern.factorize(entries), self.constraints)
+    def _given(self, r: int) -> tuple[Constrained, Sparse]:
+        normal = self.normals[r]
+        factor = self._pattern.factorize(self._pattern.values(sparse.csr_array(normal.precision)))
+        return Constrained(
+            factor, self.constraints
+        ), self.loadings if normal.loadings is None else normal.loadings
 
 
 @kind("linked-mixture")

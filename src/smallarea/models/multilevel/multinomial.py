@@ -16,7 +16,7 @@ from scipy.special import gammaln, ndtr, ndtri
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.kinds import kind
 from smallarea.models.multilevel.hyper import Values
-from smallarea.models.multilevel.joint import Joint, SparseNormal
+from smallarea.models.multilevel.joint import Joint
 from smallarea.models.multilevel.links import LINKS, balanced_normals
 from smallarea.models.multilevel.sites import Likelihood, Marginals, Sites
 from smallarea.numerics.kernel import Normals
@@ -220,7 +220,7 @@ def _points(joint: Joint, within: Floats, targets: Ints, count: int) -> Floats:
 def _first(joint: Joint, count: int) -> Joint:
     whole = joint.marginals
     bends = None if whole.bends is None else whole.bends[:, :count]
-    normals = tuple(SparseNormal(one.precision, one.factor[:count], one.sd[:count]) for one in joint.normals)
+    normals = tuple(one.first(count) for one in joint.normals)
     marginals = Mixture(whole.weights, whole.means[:, :count], whole.variances[:, :count], None, bends)
     return replace(joint, marginals=marginals, loadings=joint.loadings[:count], normals=normals)
 

@@ -119,6 +119,15 @@ def _open(sample: Sample) -> tuple[Census, pd.DataFrame | None, list[Hashable]]:
         for name in settings.groups
         if all(spellings(part, present.columns) for part in parts(name)) or name in settings.keys
     ]
+    if (
+        given["size"] is None
+        and settings.sizing in ("trials", "exposure")
+        and given[settings.sizing] in present
+    ):
+        warn(
+            f"Each row of the census counts once. To weight the rows by their {settings.sizing}, give "
+            f"size={given[settings.sizing]!r}."
+        )
     roles = dict.fromkeys(parts(*names), "a grouping of the formula") | roles
     return open_census(view, roles, [*parts(*names), *settings.formula.categorical_columns]), present, names
 

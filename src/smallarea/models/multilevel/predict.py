@@ -7,7 +7,6 @@ remainder, where an area has several cells.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from smallarea.models.multilevel.hyper import Values
 from smallarea.models.multilevel.joint import Joint, SparseNormal
 from smallarea.models.multilevel.links import LINKS
 from smallarea.models.multilevel.multinomial import contrasts
+from smallarea.models.multilevel.reduction import Reduction
 from smallarea.models.multilevel.sites import Rowwise, normalized
 from smallarea.models.multilevel.system import System, spans
 from smallarea.numerics.mixture import Mixture, bends_for
@@ -42,6 +42,7 @@ class Targets:
     `hidden[term]` to each of those rows. `members` gives the target that each row of the data is in, or −1.
     With several predictors, the targets are the log odds of each pair of categories in each area.
     With `together`, each target is corrected by the exact likelihood of the rows that move with it.
+    The effects of `private` terms count in the targets, but the result must not hold them.
     """
 
     link: str
@@ -53,6 +54,7 @@ class Targets:
     hidden: dict[int, Floats] = field(default_factory=dict)
     depth: int = 1
     together: bool = False
+    private: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,7 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
     system, weights = linear.system, fit.weights
     chosen, nearest = _representatives(fit, len(system.halves) + linear.x.size)
     nodes, normals, latent = [], [], []
+    reduction = Reduction(system, linear.loadings, {*targets.hidden, *targets.private})
     own, pairs = np.arange(system.size), _pairs_needed(linear, fit, seed)
     with progress_bar("Predicting", len(weights)) as advance:
         for k, weight in enumerate(weights):
@@ -86,7 +89,7 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
             node = _Node(linear, state, fit.drift)
             nodes.append(node.moments(generator(seed, k), int(np.ceil(pairs * weight))))
             if k in chosen:
-                normals.append(SparseNormal(linear.reduced(state), node.factor, np.sqrt(node.variance)))
+                normals.append(reduction.normal(state.normal.entries, node.factor, np.sqrt(node.variance)))
             root = state.normal.beta_root
             variances = state.normal.covariances(own, own, system.pattern.diagonal)
             latent.append((state.beta, root, state.u, variances))
@@ -105,7 +108,7 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
     covariance = np.tensordot(weights, covariances, 1) + ((betas - beta.mean).T * weights) @ (
         betas - beta.mean
     )
-    joint = _joint(linear, weights, nodes, tuple(normals), nearest)
+    joint = _joint(linear, reduction, weights, nodes, tuple(normals), nearest)
     return Prediction(joint, linear.unseen, beta, covariance, u.mean, u.variance, roots, fit)
 
 
@@ -162,35 +165,6 @@ class _Linear:
             products = values * state.normal.covariances(rows, columns, places, held=True)
             found = sums_by(which, products, len(self._needed.row))
         return self._on_targets @ found, self._on_rows @ found
-
-    def reduced(self, state: State) -> Sparse:
-        """The upper triangle of the precision of the `kept` variables."""
-        precision = self.system.pattern.matrix(state.normal.entries)
-        left = np.arange(self.system.size)
-        for gone in self._gone:
-            out = np.isin(left, gone)
-            side = precision[out][:, ~out]
-            precision = precision[~out][:, ~out] - side.T @ (side / precision.diagonal()[out][:, None])
-            precision, left = sparse.csr_array(precision), left[~out]
-        return sparse.triu(precision, format="csr")
-
-    @cached_property
-    def kept(self) -> Ints:
-        return np.setdiff1d(np.arange(self.system.size), np.concatenate([[], *self._gone]))
-
-    @cached_property
-    def _gone(self) -> list[Ints]:
-        """The effects of clusters, which a result must not hold. The finest go first, and leave no fill."""
-        system, left = self.system, self.system.size
-        gone: list[Ints] = []
-        linked = system.pattern.matrix(np.ones(len(system.halves)))
-        for term in sorted(self.targets.hidden, key=lambda term: -system.terms[term].structure.size):
-            own = np.arange(system.starts[term], system.starts[term + 1])
-            if linked[own][:, own].nnz == len(own) < left:
-                gone.append(own)
-                left -= len(own)
-                linked = sparse.csr_array(linked + linked[:, own] @ linked[own])
-        return gone
 
     def _parts(self, eta: Floats, at: Values) -> Floats:
         shape, terms = (self.targets.depth, -1), self.system.terms
@@ -336,7 +310,12 @@ class _Moments(NamedTuple):
 
 
 def _joint(
-    linear: _Linear, weights: Floats, nodes: list[_Moments], normals: tuple[SparseNormal, ...], nearest: Ints
+    linear: _Linear,
+    reduction: Reduction,
+    weights: Floats,
+    nodes: list[_Moments],
+    normals: tuple[SparseNormal, ...],
+    nearest: Ints,
 ) -> Joint:
     """Put the nodes together. The part of the remainder that goes with t² bends the marginals. Each draw of
     the rest is a component of its own, which keeps its shape and what the areas share of it.
@@ -356,7 +335,7 @@ def _joint(
         skewness = skewness + (6 * straight * bent + 8 * bent**3) / variances**1.5
     bends = bends_for(np.clip(skewness, -3, 3)) if skewness.any() else None
     df = min((term.df for term in linear.system.terms if term.df is not None), default=0.0)
-    loadings, constraints = linear.loadings[:, linear.kept], linear.system.constraints[:, linear.kept]
+    loadings, constraints = reduction.kept(linear.loadings), reduction.kept(linear.system.constraints)
     marginals, tails = Mixture(weights, means, variances * spreads, None, bends), np.minimum(heavy, 1)
     return Joint(marginals, loadings, constraints, normals, nearest[of], tails if tails.any() else None, df)
 

@@ -31,6 +31,8 @@ from smallarea.models.multilevel.sample import DATA, Sample
 from smallarea.models.multilevel.settings import Settings
 from smallarea.models.multilevel.terms import indicators
 
+_STRADDLING = 1.5  # Clusters lie in no more areas than this on average: a few straddle a border.
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -69,6 +71,31 @@ class Problem:
     def members(self) -> Ints:
         """The target of each row, or −1."""
         return self.targets.of(self.groups.codes)
+
+    @cached_property
+    def clustered(self) -> list[int]:
+        """The terms whose levels are groups of sampled units, which their effects would reveal."""
+        found = []
+        for j, levels in enumerate(self.levels):
+            if self.groups.census is not None:
+                found += [j] * (not set(levels.labels) <= set(self.groups.found))
+            elif not set(levels.labels) <= set(self.settings.keys):
+                own, areas = levels.of(self.groups.codes), self.groups.codes[self.settings.keys[0]]
+                count = len(np.unique(own))
+                found += [j] * (
+                    len(np.unique(areas)) < count >= len(distinct_rows([own, areas])[1]) / _STRADDLING
+                )
+        return found
+
+    @cached_property
+    def observed_weights(self) -> Floats:
+        """Those of the rows with a response in their area's observed mean."""
+        family, size = self.response.family, self.settings.given["size"]
+        if not isinstance(family, Gaussian):
+            return family.size
+        if size is None or self.groups.census is not None:
+            return np.ones(len(family.y))
+        return positive_column(self.sample.table, size, self.sample.rows, "size")[self.response.seen]
 
     @cached_property
     def whitening(self) -> Sparse | None:
@@ -135,8 +162,11 @@ class Problem:
                 if design is None:
                     hidden[len(designs)] = np.kron(own, self.slope(bar, cells.values) ** 2)
                 designs.append(None if design is None else stacked(own, design))
+        private = tuple(k * len(self.levels) + j for k in range(self.depth) for j in self.clustered)
         x = np.kron(each, cells.values[:, : self.p])
-        return Targets(self.settings.link, codes, cells.sizes, x, designs, members, hidden, self.depth, True)
+        return Targets(
+            self.settings.link, codes, cells.sizes, x, designs, members, hidden, self.depth, True, private
+        )
 
     def _pieces(self) -> Iterator[Piece]:
         size = self.settings.given["size"]
@@ -146,6 +176,13 @@ class Problem:
         weights = self.response.weights
         if size is not None:
             weights = positive_column(self.sample.table, size, self.sample.rows, "size")
+            constant = len(distinct_rows([self.members, weights])[1]) == len(self.targets) < len(weights)
+            if constant and size != "size=" and weights.max() > 1:
+                warn(
+                    f"Column {size!r} (size) is the same in all rows of an area, and each row is taken to "
+                    "stand "
+                    "for that many units. If it is the whole area's population, give a Series by area."
+                )
         known = np.bincount(self.members, np.nan_to_num(weights))[self.members] > 0
         if self.settings.sizing and (lost := known & np.isnan(weights)).any():
             warn(
@@ -260,8 +297,9 @@ def _note_groupings(problem: Problem) -> None:
         if not (lacking or partial):
             continue
         own = levels.of(groups.codes)
-        # A few clusters may straddle a border.
-        if len(distinct_rows([own, groups.codes[area]])[1]) <= (1.5 if lacking else 1) * len(np.unique(own)):
+        if len(distinct_rows([own, groups.codes[area]])[1]) <= (_STRADDLING if lacking else 1) * len(
+            np.unique(own)
+        ):
             continue
         if lacking:
             warn(

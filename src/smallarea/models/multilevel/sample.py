@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.columns import KeptRows, Rows, column
+from smallarea.inputs.columns import KeptRows, Rows, column, numbers
 from smallarea.inputs.formula import plain_column
 from smallarea.inputs.graph import as_graph
 from smallarea.inputs.incomplete import complete_rows
@@ -28,8 +29,9 @@ from smallarea.inputs.names import as_named
 from smallarea.inputs.second_table import load_second
 from smallarea.inputs.tables import load_table
 from smallarea.models.direct.design import Survey
-from smallarea.models.direct.sample import records_of
+from smallarea.models.direct.sample import Records, records_of
 from smallarea.models.direct.source import direct_source
+from smallarea.models.multilevel.groups import distinct_rows
 from smallarea.models.multilevel.settings import SIZES, Settings
 from smallarea.results.result import Result, contents
 
@@ -56,6 +58,7 @@ def read_sample(settings: Settings) -> Sample:
                 "sa.multilevel does not use the survey's weights, which differ between rows. Put what they "
                 "depend on in the model, fit it to a result of sa.direct, or use sa.estimate."
             )
+        _note_clusters(records, settings)
         data, design = records.table, records.design_columns
     elif isinstance(data, Result):
         design = list(contents(data).estimates.columns)
@@ -92,6 +95,27 @@ def read_sample(settings: Settings) -> Sample:
         else Rows(DATA)
     )
     return Sample(settings, table, rows)
+
+
+def _note_clusters(records: Records, settings: Settings) -> None:
+    """Report a survey whose clusters no term stands for."""
+    if records.cluster is None or len(np.unique(records.cluster)) == len(records.cluster):
+        return
+    for bar in settings.bars:
+        names = [
+            column(records.table, name, DATA, "a grouping of the formula") for name in parts(*bar.groups)
+        ]
+        levels = [pd.factorize(values)[0] for values in names]
+        if bar.slope is None and len(distinct_rows(levels)[1]) == len(
+            distinct_rows([*levels, records.cluster])[1]
+        ):
+            return
+    warn(
+        "The survey is clustered, but no term of the formula is for its clusters, so the intervals may be "
+        "much "
+        "too short. Add (1|cluster), with the name of that column; or (1|stratum:cluster) if its labels "
+        "recur."
+    )
 
 
 def _cells(table: pd.DataFrame, keys: tuple[Hashable, ...]) -> pd.Index | None:
@@ -139,26 +163,29 @@ def _sized(settings: Settings, argument: str, name: str) -> Settings:
 
 
 def _with_series(table: pd.DataFrame, settings: Settings) -> tuple[pd.DataFrame, Settings]:
-    """Turn arguments that are a Series by area into columns."""
+    """Turn arguments that are a Series by area into columns. An area's rows share its size equally."""
     for name in (*SIZES, "size"):
-        if not isinstance(values := settings.given[name], Hashable):
-            if name == "size" and settings.given["census"] is not None:
-                raise InputError(
-                    "With census=, size= names its column that says how many units a row stands for."
-                )
-            codes, labels = _distinct(
-                table,
-                settings.keys[
-                    : 1
-                    + (isinstance(values, pd.Series) and values.index.nlevels > len(parts(settings.keys[0])))
-                ],
+        if isinstance(values := settings.given[name], Hashable):
+            continue
+        if name == "size" and settings.given["census"] is not None:
+            raise InputError(
+                "With census=, size= names its column that says how many units a row stands for."
             )
-            table = table.assign(**{f"{name}=": by_area(values, labels, None, name).to_numpy()[codes]})
-            settings = replace(settings, given={**settings.given, name: f"{name}="})
+        by_period = isinstance(values, pd.Series) and values.index.nlevels > len(parts(settings.keys[0]))
+        codes, labels = _distinct(table, settings.keys[: 1 + by_period])
+        cells = _distinct(table, settings.keys)[0]
+        if name != "size" and cells.max() + 1 < len(cells):
+            raise InputError(f"An area has several rows, so {name}= must be a column, not one value by area.")
+        own = by_area(values, labels, None, name)
+        own = numbers(
+            own, f"{name}=", Rows("the areas", labels), missing=True, margin=name in ("variance", "se")
+        )
+        table = table.assign(**{f"{name}=": own[codes] / np.bincount(cells)[cells]})
+        settings = replace(settings, given={**settings.given, name: f"{name}="})
     return table, settings
 
 
-def _distinct(table: pd.DataFrame, keys: tuple[Hashable, ...]) -> tuple[np.ndarray, pd.Index]:
+def _distinct(table: pd.DataFrame, keys: tuple[Hashable, ...]) -> tuple[Ints, pd.Index]:
     labels = row_labels(table, keys, DATA)
     distinct = labels.unique()
     return distinct.get_indexer(labels), distinct
@@ -180,7 +207,17 @@ def _with_covariates(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
         *(given[name] for name in SIZES if given[name] in table.columns),
     ]
     names = [name for name in second.columns if name not in own]
-    joined = table.assign(**{name: second[name].array.take(found[codes]) for name in names})
+    taken = {name: second[name].array.take(found[codes]) for name in names}
+    if not isinstance(given["data"], Result):  # whose columns would only shadow the user's
+        both = [name for name in taken if name in table.columns]
+        used = [name for name in both if name in (*settings.covariates, *parts(*settings.groups))]
+        if differing := [name for name in used if list(table[name]) != list(taken[name])]:
+            warn(
+                f"The data and the covariates differ in {listing(differing)}. The data's rows keep their own "
+                "values."
+            )
+        taken = {name: values for name, values in taken.items() if name not in both}
+    joined = table.assign(**taken)
     if not len(rest := unmatched(theirs, found)):
         return joined
     added = second[names].iloc[rest].set_axis(appended(labels, theirs[rest])[len(labels) :])
