@@ -251,6 +251,15 @@ def test_a_survey_whose_clusters_have_no_term_is_reported():
     assert not sa.multilevel("y ~ (1|area) + (1|cluster)", survey, **options).notes
 
 
+@pytest.mark.parametrize("factor", [1 / 12, 12])
+def test_a_census_in_other_units_is_reported(factor):
+    table = made.people().assign(x=lambda own: own["x"] + 1)
+    with pytest.warns(sa.SmallAreaWarning, match="differ widely in x"):
+        sa.multilevel(
+            "y ~ x + (1|area)", table, area="area", census=table.assign(x=table["x"] * factor), method="ml"
+        )
+
+
 def test_a_slope_is_tested():
     table = made.people()
     varying = table.assign(y=table["y"] + table["x"] * (table["cluster"] // 6 % 2))

@@ -56,13 +56,13 @@ def split_formula(text: object, area: Hashable) -> tuple[ModelFormula, list[Bar]
     if not isinstance(text, str) or "~" not in text:
         raise InputError(f'The formula must be text such as "y ~ x + (1|district)", not {repr(text)[:80]}.')
     limits.require_within(len(text), limits.FORMULA_CHARACTERS, "characters in a formula", "Shorten it.")
-    if found := re.search(r"(?<![\w.`])(offset|cbind) *\(", text):
+    if call := re.search(r"(?<![\w.`])(offset|cbind) *\(", text):
         remedy = (
             "give exposure=, on its own scale"
-            if found[1] == "offset"
+            if call[1] == "offset"
             else "write the count of cases, and give trials="
         )
-        raise InputError(f"A formula has no {found[1]}() here: {remedy}.")
+        raise InputError(f"A formula has no {call[1]}() here: {remedy}.")
     left, right = text.split("~", 1)
     fixed, bars = [], []
     for summand in _summands(right):

@@ -20,8 +20,7 @@ from smallarea.numerics.quadratic import LOG_2PI
 Slope = Callable[[Floats], tuple[float, Floats]]  # a value and its gradient
 
 _SEARCHING, _INTEGRATING = 1e-3, 0.02  # the tolerances of propagation
-# Grids: the step for one to three hyperparameters, and how far the log density falls before they end. Only a
-# Gaussian likelihood is exact enough to repay the fine one.
+# Grids: the step for one to three hyperparameters, and how far the log density falls before they end.
 _FINE, _MEDIUM, _COARSE = ((0.6, 0.9, 1.25), 7.0), ((0.7, 1.25, 1.5), 5.0), ((1.0, 1.5, 1.6), 3.5)
 _REMEDY = "Drop a term that the data say little about, or give a more informative prior."
 
@@ -219,7 +218,10 @@ def _grid(density: _Density, centre: Floats, root: Floats, work: float) -> _Node
     is judged by the two halves of the lattice, as on a chessboard; that of the whole is about its square.
     """
     d = len(centre)
-    steps, depth = _COARSE if work * 5**d > 3e5 else _FINE if density.system.exact else _MEDIUM
+    cost = work * 5**d
+    steps, depth = (
+        _COARSE if cost > 2.5e6 else _FINE if cost < 3e5 and (density.system.exact or d < 3) else _MEDIUM
+    )
     step = steps[d - 1]
     found: dict[tuple[int, ...], tuple[float, Sites]] = {}
     waiting, top = [(0,) * d], -np.inf

@@ -171,7 +171,7 @@ class Problem:
     def _pieces(self) -> Iterator[Piece]:
         size = self.settings.given["size"]
         if self.groups.census is not None:
-            yield from self.groups.pieces(size, self._encode)
+            yield from self._compared(self.groups.pieces(size, self._encode))
             return
         weights = self.response.weights
         if size is not None:
@@ -193,6 +193,29 @@ class Problem:
             np.arange(len(weights)),
             np.where(known, np.nan_to_num(weights, nan=not self.settings.sizing), 1.0),
         )
+
+    def _compared(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
+        """Pass the census on, and then report the covariates that look as if they were in other units."""
+        back, sums = np.linalg.inv(self.encoding.to_basis), np.zeros((3, self.p))
+        x = self.values[self.response.seen, : self.p] @ back
+        mean, sd = x.mean(axis=0), x.std(axis=0)
+        for piece in pieces:
+            apart = piece.values[:, : self.p] @ back - mean
+            sums += [np.full(self.p, piece.sizes.sum()), piece.sizes @ apart, piece.sizes @ apart**2]
+            yield piece
+        shift, square = sums[1:] / np.maximum(sums[0], 1e-300)
+        spread = np.sqrt(np.maximum(square - shift**2, 0))
+        # Cells may hold means, which vary less than units do but are centred alike.
+        narrow = (spread < sd / 5) & (abs(shift) > sd / 4)
+        if (odd := (sd > 1e-9 * abs(mean)) & ((abs(shift) > sd) | (spread > 5 * sd) | narrow)).any():
+            shown = [
+                f"{self.encoding.columns[j]} (mean {mean[j]:.4g}, against {mean[j] + shift[j]:.4g})"
+                for j in np.flatnonzero(odd)[:5]
+            ]
+            warn(
+                f"The data and the census differ widely in {', '.join(shown)}. Check that both use the same "
+                "units and coding."
+            )
 
     def _encode(self, table: pd.DataFrame, rows: Rows) -> Floats:
         for name, (period, times) in self.trends.items():

@@ -196,7 +196,7 @@ class Rowwise(Likelihood):
     def tilted(self, q: Marginals, at: Values) -> Iterator[Tilted]:
         """Put each row's exact likelihood in place of its site."""
         ranks = self._ranks(q.variance)
-        for rank in np.flatnonzero(np.bincount(ranks)):
+        for rank in np.flatnonzero(np.bincount(ranks)).tolist():
             yield from self._pieces(q, at, np.flatnonzero(ranks == rank), rank)
 
     def _ranks(self, variances: Floats) -> Ints:
