@@ -88,18 +88,23 @@ def level_contents(
 def _uncertainty(
     level: Level, request: Request, job: Job, model: Model, places: Geography, divisor: Floats, factor: Floats
 ) -> tuple[tuple[Floats, Floats] | None, FactoredErrors | None]:
-    """The intervals and the error covariance of the totals over `divisor`, times `factor`."""
+    """The intervals and the error covariance of the totals over `divisor`, times `factor`.
+
+    The replicates' totals are the largest arrays of a run, so they are overwritten here.
+    """
     if job.replicates is None or level.variance is None:
         return None, None
     totals, name = level.totals, level.name
-    estimate, predicted, true = (sums / divisor for sums in (totals.estimate, totals.predicted, totals.true))
+    predicted, true = (np.divide(sums, divisor, out=sums) for sums in (totals.predicted, totals.true))
+    estimate = totals.estimate / divisor
     spreads = np.sqrt(level.variance / places.sizes(name) ** 2 + 1 / len(model.y))
     found = [
         interval(measure, model.scale, estimate[k], predicted[:, k], true[:, k], spreads, request.level)
         for k, measure in enumerate(job.measures)
     ]
     low, high = ((np.array(side) * factor).ravel() for side in zip(*found, strict=True))
-    misses = (predicted - true) * factor
+    misses = np.subtract(predicted, true, out=predicted)
+    misses *= factor
     undefined = (~np.isfinite(misses)).sum(axis=0) > 0
     _report_undefined(job.measures, places.labels[name], undefined, "bootstrap replicates")
     # The groups of a benchmarked region share the error of its target.
