@@ -95,6 +95,9 @@ class Supernodes:
                 raise np.linalg.LinAlgError("The sparse matrix is not positive definite.")
             inverse = dtrtri(lower, lower=1, overwrite_c=1)[0]
             diagonals.append(inverse.diagonal())
+            if height == w:  # a root
+                panels.append((inverse, np.empty((0, w))))
+                continue
             side = panel[w:] @ inverse.T
             updates[k] = side @ side.T
             if node.children:
@@ -190,7 +193,7 @@ def _amalgamate(parent: list[int], counts: list[int]) -> Ints:
 
 def _cost(w: int, s: int) -> int:
     """The time of one step in floating-point operations: call overhead, copying and products."""
-    return 1_000_000 + 40 * (w + s) ** 2 + 2 * w * s * (s + 2 * w) + 3 * w**3
+    return 500_000 + 40 * (w + s) ** 2 + 2 * w * s * (s + 2 * w) + 3 * w**3
 
 
 def _split(group: Ints, total: int) -> list[Ints]:

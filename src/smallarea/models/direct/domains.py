@@ -154,8 +154,8 @@ def check_subpopulation_size(known: float, part: float, whole: float) -> None:
     if 0 < part < whole and known > np.sqrt(part * whole):
         warn(
             f"sizes= sums to {known:,.0f}, which looks like the whole population (weights {whole:,.0f}) and "
-            f"not the part that meets where= ({part:,.0f}). If so, the means are too small: give the sizes of "
-            "that part, or leave out sizes=."
+            f"not the part that meets where= ({part:,.0f}). If so, the means are too small: give the sizes "
+            "of that part, or leave out sizes=."
         )
 
 

@@ -25,6 +25,7 @@ _STACKED_BY = ("indicator", "category", "response")
 _STORED_COLUMNS = {"estimate", "mse", "model_variance"}
 # What the model's table takes over from a direct result. The rest would only shadow the user's covariates.
 _TAKEN = ("estimate", "mse", "se", "model_variance", "n", "n_eff", "deff", "df", "size")
+_NO_GROUPINGS = pd.DataFrame()
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Source:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     indicator: str | None = None
     kinds: Mapping[str, str] = field(default_factory=dict)
-    groupings: pd.DataFrame = field(default_factory=pd.DataFrame)  # survey columns that are constant by area
+    groupings: pd.DataFrame = field(default_factory=lambda: _NO_GROUPINGS)  # survey columns constant by area
     notes: tuple[str, ...] = ()
 
 
@@ -56,7 +57,7 @@ def direct_source(data: Table, formula: ModelFormula, area: Hashable | None, tim
         columns=[time, *formula.response_columns],
     )
     area = _own_area(frame) if area is None else area
-    if not set(frame.columns) >= _STORED_COLUMNS:
+    if not all(name in frame.columns for name in _STORED_COLUMNS):
         return Source(frame, area)
     name = _response_name(formula)
     frame, indicator = stored_rows(frame, name, [area, time])

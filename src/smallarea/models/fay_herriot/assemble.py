@@ -81,7 +81,7 @@ def assemble(problem: AreaProblem, estimator: Estimator, fit: Fit, record: objec
         coefficients=lambda: _coefficients(problem, fit)["coefficients"],
         coefficient_covariance=lambda: _coefficients(problem, fit)["coefficient_covariance"],
         **({} if errors is None else _joint(problem, estimator, fit, errors)),
-        **shared_contents(problem, estimates, fit.prediction, facts, estimator.sentences),
+        **shared_contents(problem, estimates, fit.prediction, facts, estimator.sentences, estimate),
     )
     if isinstance(data, StackedData) and isinstance(problem.effects, AcrossResponses):
         return by_response(whole, data, problem.effects, fit.theta)
@@ -94,10 +94,16 @@ def shared_contents(
     prediction: Floats,
     facts: dict[str, str],
     sentences: tuple[str, ...],
+    estimate: Floats | None = None,
 ) -> dict[str, Any]:
-    """The fields of `Contents` that all area-level fits fill alike. `prediction` is on the fit's scale."""
+    """The fields of `Contents` that all area-level fits fill alike.
+
+    `prediction` is on the fit's scale. `estimate` is that column of the `estimates`, if it is at hand.
+    """
     data, transformation = problem.data, problem.transformation
-    _review_range(data, estimates["estimate"].to_numpy(), bool(transformation))
+    _review_range(
+        data, estimates["estimate"].to_numpy() if estimate is None else estimate, bool(transformation)
+    )
     if data.counts is not None:
         estimates = estimates.assign(**{name: values.to_numpy() for name, values in data.counts.items()})
     described = {"Formula": "; ".join(str(encoding.formula) for encoding in data.design.encodings)}

@@ -24,13 +24,13 @@ class Design:
     """The design `x` (M, p) in a basis in which its sampled rows are orthonormal.
 
     Coefficients b in that basis are β = `to_basis` @ b for the columns named by `terms`. A multivariate
-    model has one `encodings` entry for each response; every other model has one in all.
+    model has one `encodings` entry for each of its `responses`; every other model has one in all.
     """
 
     x: Floats
-    terms: pd.Index
     to_basis: Floats
     encodings: tuple[Encoding, ...]
+    responses: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, formula: ModelFormula, table: pd.DataFrame, rows: Rows, sampled: Bools) -> "Design":
@@ -41,7 +41,15 @@ class Design:
         if count <= raw.shape[1]:
             raise _too_few(count, max(raw.shape[1], len(formula.terms) + formula.intercept))
         x = (encoding.to_basis.T @ raw.T).T
-        return cls(x, pd.Index(encoding.columns, name="term"), encoding.to_basis, (encoding,))
+        return cls(x, encoding.to_basis, (encoding,))
+
+    @cached_property
+    def terms(self) -> pd.Index:
+        if not self.responses:
+            return pd.Index(self.encodings[0].columns, name="term")
+        parts = zip(self.responses, self.encodings, strict=True)
+        terms = [(response, term) for response, encoding in parts for term in encoding.columns]
+        return pd.MultiIndex.from_tuples(terms, names=["response", "term"])
 
 
 @kind("area-data")

@@ -116,7 +116,7 @@ def _joined(
         )
     beside = [] if second is None else list(second.columns)
     first = as_named(first, [name for name in wanted if name not in beside or name == time], "the data")
-    offered = [*(() if source.designed else first.columns), *beside]
+    offered = [*(() if source.designed else first.columns.tolist()), *beside]
     formula = formula.over(offered, without=[area, time, *named, *others])
     used = formula.covariate_columns
     own = [name for name in first.columns if name not in (*used, "size")] if source.designed else []

@@ -66,7 +66,11 @@ def joined_table(
     require_unique(
         index, "the data", ONE_ROW_EACH if time is None else "Keep one row for each area and period."
     )
-    if len(index) <= _MOST_SPELL_CHECKED and (areas := index.unique(0)).inferred_type == "string":
+    if (
+        index.dtype.kind not in "iu"
+        and len(index) <= _MOST_SPELL_CHECKED
+        and (areas := index.unique(0)).inferred_type == "string"
+    ):
         note_near_twins(areas, "the data")
     frame = data.reset_index(drop=True)
     by_area_alone = not any(name in data.columns and name not in parts(*keys) for name in used)

@@ -9,7 +9,7 @@ from copy import copy
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.notes import warn
@@ -38,7 +38,10 @@ class LeastSquares:
 
     @cached_property
     def _lower(self) -> Floats:
-        return np.linalg.cholesky(inner(self.x, self.solved_x))
+        lower, failed = dpotrf(inner(self.x, self.solved_x), lower=1)
+        if failed:
+            raise np.linalg.LinAlgError("X′V⁻¹X is not positive definite.")
+        return lower
 
     @cached_property
     def q(self) -> Floats:
@@ -58,7 +61,7 @@ class LeastSquares:
         """From r = y − Xβ̂ and V⁻¹r, on `count` sampled cells."""
         deviance = self.v.logdet + np.vdot(residuals, solved) + count * np.log(2 * np.pi)
         if restricted:
-            deviance += 2 * np.log(np.diag(self._lower)).sum() - len(self.q) * np.log(2 * np.pi)
+            deviance += 2 * np.log(self._lower.diagonal()).sum() - len(self.q) * np.log(2 * np.pi)
         return -float(deviance) / 2
 
 

@@ -76,7 +76,8 @@ class MarginalLikelihood:
 
     def theta(self, point: Floats) -> Floats:
         theta = point.copy()
-        theta[self._series] *= 1 - point[-1] ** 2
+        for a in self._series:
+            theta[a] *= 1 - point[-1] ** 2
         return theta
 
     def value(self, point: Floats) -> float:
@@ -92,11 +93,11 @@ class MarginalLikelihood:
     def reach(self, point: Floats, curvature: Floats) -> tuple[Floats, Floats]:
         """A step takes a correlation only part of the way to ±1, and a clearly positive variance to 0."""
         low, high = self.kernel.lower.copy(), self.kernel.upper.copy()
-        at = list(self.kernel.correlations)
-        clear = (point**2 * np.diag(curvature) > 1) & np.isinf(high)
-        low[clear] = point[clear] / 10
-        low[at] = np.maximum(low[at], (point[at] + 1) / 4 - 1)
-        high[at] = np.minimum(high[at], 1 - (1 - point[at]) / 4)
+        for j, value in enumerate(point):
+            if j in self.kernel.correlations:
+                low[j], high[j] = max(low[j], (value + 1) / 4 - 1), min(high[j], 1 - (1 - value) / 4)
+            elif value**2 * curvature[j, j] > 1:
+                low[j] = value / 10
         return low, high
 
 
@@ -171,7 +172,8 @@ def maximize(
 def _highest_point(likelihood: Likelihood, start: Floats | None, tick: Callable[[float], None]) -> Floats:
     """The estimate of θ. From a `start`, as in a bootstrap, it is found to 1e-5 of a standard error."""
     kernel = likelihood.kernel
-    tolerance = 1e-12 if start is None else 1e-8
+    # The information grows with the cells, so the last step is about a millionth of θ at every size.
+    tolerance = min(1e-12 * len(kernel.psi), 1e-8) if start is None else 1e-8
     if start is not None:
         start = np.clip(start, kernel.lower, kernel.upper)
     if (exact := kernel.almost_exact()).any():

@@ -76,6 +76,7 @@ class SpatialCovariance:
         self._precision, self._slope = sar.precision(rho), sar.slope(rho)
         self._room = 1 - abs(rho)
         self._here = _Posterior(blocks, sar.pattern, self._precision, variance)
+        self._cancels = variance * self._here.total.max() > 100 * self._room**2
 
     @cached_property
     def prior(self) -> SparseFactor:
@@ -90,6 +91,8 @@ class SpatialCovariance:
         """V⁻¹ @ data."""
         scores = self._scores(data)
         solved = self.blocks.solve(data - self.variance * scores[:, None])
+        if not self._cancels:
+            return solved
         # Z′V⁻¹data = K scores. Imposing it restores the digits that a tiny sampling variance cancels.
         gap = self.sar.times(self.rho, scores) - solved.sum(axis=1)
         return solved + self.blocks.sums[2] * gap[:, None]
@@ -241,7 +244,7 @@ class SpatialCovariance:
         return np.append(spatial, np.einsum("st,ast->a", at.summed_inverse(), self.blocks.derivatives))
 
     def _move(self, direction: Floats) -> "_Move":
-        block = np.tensordot(direction[2:], self.blocks.derivatives, 1)
+        block = np.einsum("a,ast->st", direction[2:], self.blocks.derivatives)
         return block, float(direction[0]), direction[1] * self._slope
 
     def _size(self, move: "_Move") -> float:

@@ -38,7 +38,6 @@ _DESCRIPTIONS = {
 _NOTABLE_BIAS = 0.05
 _NOTABLY_MORE = 1.3  # a 95% interval then covers less than 93.5%
 _BEYOND_T = 2  # with so few degrees of freedom, Student's t gives too low a figure
-_AMPLE_FREEDOM = 200
 
 
 class IndependentEstimator(Estimator):
@@ -93,10 +92,11 @@ class IndependentEstimator(Estimator):
         at: Shrinkage = fit.extra
         slope = np.divide(at.b[0] ** 2, mse, out=np.zeros(len(mse)), where=mse > 0)  # of log mse, in A
         freedom = 2 / np.maximum(slope**2 * at.variance_error(self.name)[0][0], 1e-12)
-        if fit.theta[0] == 0 or freedom.min() > _AMPLE_FREEDOM:
+        z, notable = normal_quantile(level), _NOTABLY_MORE * (1 - level)
+        if fit.theta[0] == 0 or 2 * stdtr(freedom.min(), -z) < notable:  # even in the worst area
             return {}
-        missed = float(2 * stdtr(freedom, -normal_quantile(level)).mean())
-        if missed < _NOTABLY_MORE * (1 - level):
+        missed = float(2 * stdtr(freedom, -z).mean())
+        if missed < notable:
             return {}
         figure = "well under" if missed > _BEYOND_T * (1 - level) else f"about {1 - missed:.0%} rather than"
         return {

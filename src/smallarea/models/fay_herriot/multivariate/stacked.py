@@ -56,12 +56,11 @@ class StackedData(AreaData):
 
     @cached_property
     def design(self) -> Design:
-        terms = [(part.response, term) for part in self.parts for term in part.design.terms]
         return Design(
             block_diag(*(part.x for part in self.parts)),
-            pd.MultiIndex.from_tuples(terms, names=["response", "term"]),
             block_diag(*(part.design.to_basis for part in self.parts)),
             tuple(part.encoding for part in self.parts),
+            tuple(part.response for part in self.parts),
         )
 
     @property
