@@ -7,6 +7,7 @@ is one supernode, and its algebra is the dense one.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -84,7 +85,7 @@ class Supernodes:
         for k, node in enumerate(self.nodes):
             w, height = len(node.own), len(node.own) + len(node.below)
             panel = np.zeros((height, w))
-            panel.put(node.places, values.take(node.entries))
+            panel.ravel()[node.places] = values.take(node.entries)
             if node.children:
                 lost = np.zeros((height, height))  # what eliminating the descendants takes from the front
                 for child, at in node.children:
@@ -98,11 +99,11 @@ class Supernodes:
             if height == w:  # a root
                 panels.append((inverse, np.empty((0, w))))
                 continue
-            side = panel[w:] @ inverse.T
-            updates[k] = side @ side.T
+            side = panel[w:].dot(inverse.T)
+            updates[k] = side.dot(side.T)
             if node.children:
                 updates[k] += lost[w:, w:]
-            panels.append((inverse, side @ inverse))
+            panels.append((inverse, side.dot(inverse)))
         return panels, -2 * float(np.log(np.concatenate(diagonals)).sum())
 
     def sources(self, lower: Sparse, order: Ints) -> list[tuple[Ints, Ints]]:
@@ -129,20 +130,27 @@ class Supernodes:
 
     def solve(self, panels: Panels, columns: Floats, root: bool = False) -> Floats:
         """Q⁻¹ @ columns; or with `root`, F @ columns for an F with FF′ = Q⁻¹."""
-        if len(panels) == 1 and not root:
-            own, inverse, work = self.nodes[0].own, panels[0][0], np.empty(columns.shape)
-            work[own] = inverse.T @ (inverse @ columns.take(own, 0))
-            return work
-        work = np.array(columns, dtype=float, order="C")
-        for node, (inverse, y) in zip(self.nodes, () if root else panels, strict=False):
-            part = work.take(node.own, 0)
-            work[node.own] = inverse @ part
+        order, back, steps = self._in_order
+        work = columns.take(order, 0).astype(float, copy=False)
+        for (own, below), (inverse, y) in zip(steps, () if root else panels, strict=False):
+            part = work[own]
             if len(y):
-                work[node.below] = work.take(node.below, 0) - y @ part
-        for node, (inverse, y) in zip(reversed(self.nodes), reversed(panels), strict=True):
-            part = inverse.T @ work.take(node.own, 0)
-            work[node.own] = part - y.T @ work.take(node.below, 0) if len(y) else part
-        return work
+                work[below] = work.take(below, 0) - y.dot(part)
+            part[:] = inverse.dot(part)
+        for (own, below), (inverse, y) in zip(reversed(steps), reversed(panels), strict=True):
+            part = inverse.T.dot(work[own])
+            if len(y):
+                part -= y.T.dot(work.take(below, 0))
+            work[own] = part
+        return work.take(back, 0)
+
+    @cached_property
+    def _in_order(self) -> tuple[Ints, Ints, list[tuple[slice, Ints]]]:
+        """The rows node by node, the way back, and where each node's `own` and `below` then lie."""
+        back = np.argsort(order := np.concatenate([node.own for node in self.nodes]))
+        starts = back[[node.own[0] for node in self.nodes]].tolist()
+        each = zip(starts, self.nodes, strict=True)
+        return order, back, [(slice(at, at + len(node.own)), back[node.below]) for at, node in each]
 
     def selected_inverse(self, panels: Panels) -> Floats:
         """The matrix's entries of its inverse Z, by the recursion of Takahashi, Fagan and Chin (1973).
@@ -154,11 +162,13 @@ class Supernodes:
         while stack:
             k, known = stack.pop()
             node, (inverse, y) = self.nodes[k], panels[k]
-            w, panel = len(inverse), inverse.T @ inverse
+            w = len(inverse)
+            panel = np.empty((w + len(y), w))
+            top, cross = inverse.T.dot(inverse, out=panel[:w]), panel[w:]
             if len(y):
-                cross = known @ y
-                panel = np.concatenate([panel + y.T @ cross, -cross])
-            found.put(node.entries, panel.take(node.places))
+                top += y.T.dot(known.dot(y, out=cross))
+                np.negative(cross, out=cross)
+            found[node.entries] = panel.take(node.places)
             for child, at in node.children:
                 # A child's rows are in order, so they are some of the own ones and then some of those below.
                 own, below = at[: (split := at.searchsorted(w))], at[split:] - w

@@ -215,3 +215,8 @@ def test_the_interval_of_a_count_stops_at_zero():
     amount = by_area("rare", rare.assign(rare=2 * rare.rare), indicators="total").estimates
     assert (amount.lower < 0).all() and (count.lower == 0).all()
     assert_allclose(count.upper, amount.upper / 2)
+
+
+def test_clusters_whose_totals_are_zero_count_in_the_degrees_of_freedom():
+    varied, constant = (by_area(table=table).estimates.df for table in (TABLE, TABLE.assign(income=0.0)))
+    assert_allclose(constant, varied)

@@ -249,6 +249,13 @@ def test_the_profile_of_a_small_map_is_the_highest_likelihood_at_each_correlatio
         assert height == pytest.approx(best, abs=0.02)
 
 
+def test_the_search_on_a_small_map_starts_from_the_top_of_the_profile():
+    rhos = np.array([-0.8, -0.3, 0.3, 0.75, 0.95])
+    assert_allclose(profile.Profile(rhos, 2 - rhos, -((rhos - 0.45) ** 2)).top(), [1.55, 0.45])
+    assert profile.Profile(rhos, 2 - rhos, rhos).top() is None
+    assert profile.Profile(rhos, 0 * rhos, -(rhos**2)).top() is None
+
+
 @pytest.mark.parametrize(("theta", "rtol"), [([1.3, 0.6], 1e-5), ([0.5, 0.95], 1e-4), ([0.01, 0.4], 1e-3)])
 def test_second_order_terms_of_a_larger_map_match_the_dense_equations(theta, rtol, monkeypatch):
     monkeypatch.setattr("smallarea.models.fay_herriot.correlated.kernel._out_of_order", lambda *terms: False)

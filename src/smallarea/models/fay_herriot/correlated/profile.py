@@ -3,6 +3,8 @@
 At one ρ, the eigenvalues λ of Ψ^-½K⁻¹Ψ^-½ give the likelihood at every σ²: in that basis V = I + σ²λ.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from smallarea.base.arrays import Floats
@@ -14,25 +16,47 @@ _VARIANCES = 48
 _WORTH_A_CLIMB = 2.0  # of the log-likelihood, below the best
 
 
-def other_summits(
-    kernel: CorrelatedKernel, y: Floats, restricted: bool, best: Summit, rhos: Floats
-) -> Floats | None:
-    """The points (σ², ρ) at which the profile peaks beside `best`; None for a model that has none."""
-    if len(kernel.names) > kernel.offset or len(y) > SMALL_MAP or kernel.almost_exact().any():
-        return None
-    variances, heights = _profile(kernel, y, restricted, rhos)
-    at = int(np.searchsorted(rhos, best.point[1]))
-    line = np.concatenate([[-np.inf], heights[:at], [best.value], heights[at:], [-np.inf]])
-    peaks = np.delete((line[1:-1] >= line[:-2]) & (line[1:-1] >= line[2:]), at)
-    if best.point[0] == 0 or best.point[1] in rhos:  # then `best` is no peak between its neighbours
-        line = np.delete(line, at + 1)
-        peaks = (heights >= line[:-2]) & (heights >= line[2:])
-    peaks &= (variances > 0) & (heights > best.value - _WORTH_A_CLIMB)
-    return np.column_stack([variances, rhos])[peaks]
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """At each of the `rhos`, the best σ² and the log-likelihood there."""
+
+    rhos: Floats
+    variances: Floats
+    heights: Floats
+
+    @classmethod
+    def of(cls, kernel: CorrelatedKernel, y: Floats, restricted: bool, rhos: Floats) -> "Profile | None":
+        """None for a model that has no profile."""
+        if len(kernel.names) > kernel.offset or len(y) > SMALL_MAP or kernel.almost_exact().any():
+            return None
+        rhos = np.clip(rhos, kernel.lower[1], kernel.upper[1])
+        return cls(rhos, *_profile(kernel, y, restricted, rhos))
+
+    def top(self) -> Floats | None:
+        """The point (σ², ρ) at the top of a parabola through the highest; None if that is at a bound."""
+        at = int(self.heights.argmax())
+        near = slice(max(at - 1, 0), at + 2)
+        if at in (0, len(self.rhos) - 1) or not self.variances[near].all():
+            return None
+        rhos = self.rhos[near]
+        slopes = np.diff(self.heights[near]) / np.diff(rhos)
+        rho = np.interp(0, -slopes, (rhos[1:] + rhos[:-1]) / 2)
+        return np.array([np.interp(rho, rhos, self.variances[near]), rho])
+
+    def other_summits(self, best: Summit) -> Floats:
+        """The points (σ², ρ) at which the profile peaks beside `best`."""
+        rhos, variances, heights = self.rhos, self.variances, self.heights
+        at = int(np.searchsorted(rhos, best.point[1]))
+        line = np.concatenate([[-np.inf], heights[:at], [best.value], heights[at:], [-np.inf]])
+        peaks = np.delete((line[1:-1] >= line[:-2]) & (line[1:-1] >= line[2:]), at)
+        if best.point[0] == 0 or best.point[1] in rhos:  # then `best` is no peak between its neighbours
+            line = np.delete(line, at + 1)
+            peaks = (heights >= line[:-2]) & (heights >= line[2:])
+        peaks &= (variances > 0) & (heights > best.value - _WORTH_A_CLIMB)
+        return np.column_stack([variances, rhos])[peaks]
 
 
 def _profile(kernel: CorrelatedKernel, y: Floats, restricted: bool, rhos: Floats) -> tuple[Floats, Floats]:
-    """For each ρ, the best σ² and the log-likelihood there."""
     assert kernel.autoregression is not None
     cells, root, p = kernel.cells, np.sqrt(kernel.psi)[:, None], kernel.x.shape[1]
     whiteners = np.eye(len(y)) - rhos[:, None, None] * kernel.autoregression.weights.toarray()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
 from smallarea.base.progress import progress_bar
 from smallarea.models.fay_herriot.correlated.kernel import BLURRED, CorrelatedKernel, LeastSquares, inner
-from smallarea.models.fay_herriot.correlated.profile import other_summits
+from smallarea.models.fay_herriot.correlated.profile import Profile
 from smallarea.numerics.ascent import Summit, climb
 
 # A correlation with a larger standard error than this may have other maxima, sought from these values.
 _WEAK = 0.1
-_RESTARTS = (-1.0, -0.8, -0.3, 0.3, 0.75, 0.95, 1.0)
+_RESTARTS = np.array([-1.0, -0.8, -0.3, 0.3, 0.75, 0.95, 1.0])
 _FLAT = 0.25
 
 
@@ -68,6 +69,10 @@ class MarginalLikelihood:
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood, self.kernel = likelihood, likelihood.kernel
         self._series = [self.kernel.offset + a for a in self.kernel.structure.stationary_terms]
+
+    @cached_property
+    def profile(self) -> Profile | None:
+        return Profile.of(self.kernel, self.likelihood.y, self.likelihood.restricted, _RESTARTS)
 
     def point(self, theta: Floats) -> Floats:
         point = theta.copy()
@@ -201,9 +206,10 @@ def _searched(
         point = chart.point(_first_guess(likelihood) if start is None else start)
         return chart.theta(climb(chart, point, tolerance, tick).point, negligible=1e-12)
     surface = MarginalLikelihood(likelihood)
-    best = climb(
-        surface, _first_guess(likelihood) if start is None else surface.point(start), tolerance, tick
-    )
+    first = None if start is None else surface.point(start)
+    if first is None and surface.profile is not None:
+        first = surface.profile.top()
+    best = climb(surface, _first_guess(likelihood) if first is None else first, tolerance, tick)
     for j in kernel.correlations:
         error = _standard_error(best, j)
         if error == np.inf or (start is None and (error > _WEAK or not _inside(kernel, best.point))):
@@ -260,10 +266,10 @@ def _restarted(
 
 def _restarts(surface: MarginalLikelihood, best: Summit, j: int) -> Floats:
     """The points to climb from, a row each. On a small map the profile shows which are worth it."""
-    kernel, first, likelihood = surface.kernel, best.point, surface.likelihood
+    if surface.profile is not None:
+        return surface.profile.other_summits(best)
+    kernel, first = surface.kernel, best.point
     rhos = np.unique(np.clip(_RESTARTS, kernel.lower[j], kernel.upper[j]))
-    if (found := other_summits(kernel, likelihood.y, likelihood.restricted, best, rhos)) is not None:
-        return found
     points = np.tile(first, (len(rhos), 1))
     points[:, j] = rhos
     if j < kernel.offset:
