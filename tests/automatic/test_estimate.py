@@ -208,7 +208,43 @@ def test_selection_keeps_the_covariate_that_matters():
 
 def test_one_cluster_in_each_area_is_reported():
     with pytest.warns(sa.SmallAreaWarning, match="more than one cluster"):
-        sa.estimate("poor", design(), area="psu")
+        sa.estimate("poor", design(), area="cluster")
+    assert not sa.estimate("poor", design(), area="psu").notes
+
+
+def test_the_total_of_a_share_is_its_size_times_the_share():
+    both = fit("income > 400", size=AREAS.set_index("area").people, indicators=["mean", "total"])
+    mean, total = both["mean"].estimates, both["total"].estimates
+    assert_allclose(total[FIGURES], mean[FIGURES].mul(mean["size"], axis=0))
+    assert (total.upper <= mean["size"]).all()
+
+
+def test_a_full_count_by_design_has_no_error():
+    table = PEOPLE.query("area < 6").assign(units=lambda t: t.groupby("area").x.transform("size"))
+    found = sa.estimate("income", sa.Survey(table, strata="area", population_size="units"), area="area")
+    assert_allclose(found.estimates.upper, table.groupby("area").income.mean(), rtol=1e-4)
+
+
+def test_a_census_in_other_units_is_reported():
+    with pytest.warns(sa.SmallAreaWarning) as said:
+        fit("income ~ x", census=CENSUS.assign(x=CENSUS.x - 2))
+    assert all(text in " ".join(str(one.message) for one in said) for text in ("different means", "survey gives"))
+
+
+def test_a_wild_prediction_is_reported():
+    with pytest.warns(sa.SmallAreaWarning, match="beyond every value"):
+        fit("income ~ x", covariates=AREAS.assign(x=AREAS.x.mask(AREAS.area == 7, 1e4)))
+
+
+def test_a_rare_large_amount_keeps_its_level():
+    rng, ratios = np.random.default_rng(3), []
+    people = PEOPLE.assign(y=(rng.random(len(PEOPLE)) < 0.08) * np.exp(1.2 * PEOPLE.u + 1.5 * PEOPLE.e))
+    for _ in range(8):
+        table = MADE["by_chance"](people, rng, fraction=0.15)
+        found = fit("y ~ z", table, census=CENSUS).estimates
+        ratios.append(np.average(found.estimate, weights=found["size"]) / table.y.mean())
+    assert min(ratios) > 0.75
+    assert np.mean(ratios) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """`estimate`, and the variance model behind it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -12,6 +12,7 @@ from smallarea.automatic.assemble import assemble, stacked
 from smallarea.automatic.fitted import Refittable
 from smallarea.automatic.means import Solution, area_means
 from smallarea.automatic.prepare import Data, Given, prepare
+from smallarea.automatic.review import review_design, review_estimates
 from smallarea.automatic.scales import Scale
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, listing
@@ -54,7 +55,8 @@ def estimate(
     within the response's range. `fit.decisions` gives each choice and its evidence.
 
     Args:
-        formula: Such as "income ~ age + C(job)", or the response alone. A response of 0 and 1 gives shares.
+        formula: Such as "income ~ age + C(job)", or the response alone, which may be a condition such as
+            "bmi >= 30". A response of 0 and 1 gives shares.
         survey: The records and their design.
         area: The column of areas in all tables, or a `Key`.
         covariates: A table with one row for each area, sampled or not. The formula's terms are read there.
@@ -78,6 +80,8 @@ def estimate(
         A result indexed by area for one indicator, and by indicator and area for a list.
     """
     given = Given(survey, area, covariates, census, size, shapes, graph, on_missing)
+    if isinstance(threshold, Mapping):
+        raise InputError("sa.estimate takes one poverty line. Make a call for each.")
     wanted, several = parse_indicators(indicators)
     request = _Request(given, wanted, threshold, check_level(level), whole_number(seed, "seed"))
     parts = request.parts(formula)
@@ -122,7 +126,7 @@ class _Request:
                 "survey's own figures, use sa.direct."
             )
         data = prepare(formula, self.given)
-        decisions.review_design(data)
+        review_design(data)
         job = _Job(self, data)
         return {one.name: job.average(one) if one.is_average else job.modelled(one) for one in self.wanted}
 
@@ -165,6 +169,9 @@ class _Job:
         else:
             values, found, chosen = data.sample.y, self._means, decisions.decisions_of(data, self._means)
         made = assemble(data, indicator, values, found, chosen, request.level)
+        if indicator.kind != "total":
+            name = indicator.name if indicator.needs_threshold else made.response
+            review_estimates(data, name, values, made.estimates)
         record = Refittable(found.link, data.index, data.areas.equation, partial(request.again, indicator))
         if self._rule is not None and indicator.needs_threshold and self._rule.column is None:
             made = replace(made, statistics={**made.statistics, "threshold": self._line})

@@ -10,7 +10,7 @@ from smallarea.automatic.decisions import DESCRIPTION, Decision, decision_table
 from smallarea.automatic.linking import log_prior
 from smallarea.automatic.means import Solution, direct_variances, standardised
 from smallarea.automatic.prepare import Data
-from smallarea.automatic.scales import Matched, Scale
+from smallarea.automatic.scales import Matched
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import counted
 from smallarea.base.indicator import Indicator
@@ -38,17 +38,18 @@ def assemble(
     direct = np.where(layout.sampled, layout.means(values), np.nan)
     direct_variance = direct_variances(layout, values, scale, shrunk.synthetic)
     synthetic, sizes = np.clip(shrunk.synthetic - shrunk.spatial, *scale.bounds), layout.known_sizes
-    if indicator.kind == "total":
-        times, scale = layout.sizes, Scale("any" if scale.family == "any" else "amount", scale.mean)
+    if is_total := indicator.kind == "total":
+        times = layout.sizes
     errors = FactoredErrors(found.mse * times**2, found.factor * times[:, None])
-    predictive, z = Matched(estimate * times, errors, scale, layout.sizes), normal_quantile(level)
+    predictive = Matched(estimate, FactoredErrors(found.mse, found.factor), scale, layout.sizes, is_total)
+    z, estimate = normal_quantile(level), estimate * times
     lower, upper = predictive.quantile(-z), predictive.quantile(z)
     table = estimates_table(
         data.index,
-        predictive.mean,
+        estimate,
         errors.mse,
         level,
-        interval=(np.minimum(lower, predictive.mean), np.maximum(upper, predictive.mean)),
+        interval=(np.minimum(lower, estimate), np.maximum(upper, estimate)),
         in_sample=layout.sampled,
         direct=direct * times,
         direct_variance=direct_variance * times**2,
@@ -87,7 +88,7 @@ def assemble(
         coefficients=coefficients["coefficients"],
         coefficient_covariance=coefficients["coefficient_covariance"],
         random_effects=effects_table(data.index, effects, doubt),
-        bounds=scale.bounds,
+        bounds=(scale.bounds[0], np.inf) if is_total else scale.bounds,
         area_table=data.areas.table,
         errors=errors,
         predictive=predictive,

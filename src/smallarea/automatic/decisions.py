@@ -7,7 +7,6 @@ from smallarea.automatic.linking import SPATIAL_ODDS
 from smallarea.automatic.means import Solution
 from smallarea.automatic.prepare import Data
 from smallarea.base.errors import counted
-from smallarea.base.notes import warn
 from smallarea.results.contents import Description
 
 Decision = tuple[str, str, str]  # the step, the choice, the reason
@@ -22,35 +21,11 @@ DESCRIPTION = Description(
         "The target is what a census of the area would find.",
     )
 )
-_LARGE_FRACTION = 0.2
 _NEAR_NORMAL = 0.01
 
 
 def decision_table(decisions: list[Decision]) -> pd.DataFrame:
     return pd.DataFrame(decisions, columns=["step", "choice", "reason"])
-
-
-def review_design(data: Data) -> None:
-    """Warn of what the data cannot settle."""
-    layout = data.problem.layout
-    total, rows = layout.weights.sum(), len(layout.weights)
-    if layout.clustered and layout.cells.max() == 1:
-        warn(
-            "No area has more than one cluster, so a cluster's own effect cannot be told from its area's. "
-            "If an area holds more than its sampled cluster, the intervals are too narrow."
-        )
-    if layout.known_sizes is None:
-        if layout.weights_count_units and rows > _LARGE_FRACTION * total:
-            warn(
-                f"By its weights the survey covers {rows / total:.0%} of the population, and the intervals "
-                "rely on that. If the weights are only relative, give the areas' sizes with size=."
-            )
-    elif layout.weights_count_units and 0.05 * layout.sizes.sum() < rows and total > 2 * layout.sizes.sum():
-        warn(
-            f"The weights sum to {total:,.0f}, but the areas hold {layout.sizes.sum():,.0f} units, of "
-            f"which the survey is then {rows / layout.sizes.sum():.0%}. The intervals rely on that. If the "
-            "census is itself a sample, give the units that each of its rows stands for with size=."
-        )
 
 
 def decisions_of(data: Data, found: Solution) -> list[Decision]:
@@ -130,7 +105,7 @@ def _clusters(data: Data, found: Solution) -> Decision:
             return "clusters", "from the replicate weights", "They set the level of the pooled variances."
         return "clusters", "none", "No two rows of an area share a cluster."
     if layout.cells.max() == 1:
-        return "clusters", "counted as areas", "No area has more than one."
+        return "clusters", "counted, by assumption", "No area has two, so they get half the variance between areas."
     share = pooled.cluster_variance / (pooled.cluster_variance + pooled.unit_variance)
     return "clusters", "counted", f"They hold {share:.0%} of the unexplained variance within areas."
 

@@ -9,6 +9,7 @@ import numpy as np
 from smallarea.base.arrays import Bools, Floats, Ints
 
 _LEAST_MEAN_WEIGHT = 2  # Smaller weights are taken for relative ones, scaled to a mean near 1.
+_UNEVEN = 3
 _NEGLIGIBLE = 1e9  # units for each row, where nothing says how large the areas are
 
 
@@ -27,6 +28,7 @@ class Layout:
     stratum: Ints
     known_sizes: Floats | None = None
     replicated: Callable[[Floats], Floats] | None = None
+    counting: bool = False  # whether the design says that the weights count units
 
     def sums(self, values: Floats) -> Floats:
         """From rows to areas."""
@@ -103,7 +105,7 @@ class Layout:
 
     @property
     def weights_count_units(self) -> bool:
-        return bool(self.weights.mean() >= _LEAST_MEAN_WEIGHT)
+        return self.counting or bool(self.weights.mean() >= _LEAST_MEAN_WEIGHT)
 
     @cached_property
     def _cell_totals(self) -> Floats:
@@ -128,12 +130,18 @@ class Layout:
         between = max((self.cells @ (own - 1) ** 2 - within * sampled) / len(totals), 0) + 1e-12
         trust = self.cells * between / (self.cells * between + within + 1e-24)
         cells = np.where(self.sampled, self.cells, 0.7)  # An area that was missed is likely to be small.
-        return np.maximum(cells * (1 + trust * (own - 1)) * self._cell_totals.mean(), np.maximum(self.n, 1))
+        least = np.maximum(self.n * max(self.weights.min(), 1), 1)
+        return np.maximum(cells * (1 + trust * (own - 1)) * self._cell_totals.mean(), least)
 
     @cached_property
     def cell_sizes(self) -> Floats:
-        """A cell's population: the geometric mean of its rows and of the units that it stands for."""
-        sizes = np.sqrt(np.bincount(self.cell) * np.maximum(self._cell_totals, np.bincount(self.cell)))
+        """A cell's population: the geometric mean of its rows and of the units that it stands for.
+
+        Clusters whose rows vary far more than a fixed take would let them were taken whole.
+        """
+        rows, takes = np.bincount(self.cell), np.unique(self.cluster, return_counts=True)[1]
+        whole = takes.max() > _UNEVEN * np.median(takes)
+        sizes = rows if whole else np.sqrt(rows * np.maximum(self._cell_totals, rows))
         room = self.sizes / np.maximum(self.of_cells(sizes), 1)
         return np.asarray(sizes * np.minimum(room, 1)[self.cell_area])
 

@@ -133,8 +133,8 @@ def _bernoulli(y: Floats, scale: Scale) -> float | None:
 
 
 def standardised(columns: Floats, layout: Layout) -> tuple[Floats, Floats, Floats]:
-    """The columns (M, q) in standard units, with their centres and spreads. A constant one becomes 0."""
-    centre, spread = columns[layout.sampled].mean(axis=0), columns.std(axis=0)
+    """The columns (M, q) in the sampled areas' standard units, their centres and spreads. Constants are 0."""
+    centre, spread = columns[layout.sampled].mean(axis=0), columns[layout.sampled].std(axis=0)
     spread = np.where(spread > 1e-10 * np.abs(centre), spread, np.inf)
     return (columns - centre) / spread, centre, spread
 

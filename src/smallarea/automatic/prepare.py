@@ -15,8 +15,9 @@ from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.base.types import ByArea, Census, Shapes, Table
 from smallarea.inputs.columns import KeptRows, Rows, numbers, require_positive
+from smallarea.inputs.conditions import is_condition, row_condition
 from smallarea.inputs.design import Encoding, build_design, response_values
-from smallarea.inputs.formula import ModelFormula, parse_formula
+from smallarea.inputs.formula import ModelFormula, parse_formula, plain_column
 from smallarea.inputs.graph import Graph, align_graph
 from smallarea.inputs.incomplete import complete_rows, drops
 from smallarea.inputs.labels import (
@@ -37,7 +38,8 @@ from smallarea.inputs.population import (
 from smallarea.inputs.second_table import area_columns_among, lacking_parts, load_second, spelled
 from smallarea.inputs.shapes import load_shapes
 from smallarea.models.direct.api import direct
-from smallarea.models.direct.design import Survey
+from smallarea.models.direct.design import Survey, design_of
+from smallarea.models.direct.replicates import Replicates
 from smallarea.models.direct.domains import area_table
 from smallarea.models.direct.sample import Records, records_of, with_columns
 from smallarea.results.fitted import Equation
@@ -107,6 +109,9 @@ def prepare(formula: str | ModelFormula, given: Given) -> Data:
         raise InputError("on_missing='drop' is for the units' covariates, and so needs census=.")
     records = records_of(given.survey, [given.area])
     model = _formula(formula, records)
+    if is_condition(name := plain_column(model.response or ""), records.table.columns):
+        holds = row_condition(name, records.table, Rows(_SURVEY), "the response")
+        records = replace(records, table=records.table.assign(**{str(name): holds}))
     second = None if given.covariates is None else _covariates(given, records, model)
     sample, graph = _sample(model, records, second, given), _graph(given, records.table)
     if given.census is None:
@@ -120,7 +125,8 @@ def prepare(formula: str | ModelFormula, given: Given) -> Data:
 
 def _formula(formula: str | ModelFormula, records: Records) -> ModelFormula:
     if isinstance(formula, str) and "~" not in formula:
-        is_column = bool(spellings(formula, records.table.columns)) and "`" not in formula
+        columns = records.table.columns
+        is_column = (spellings(formula, columns) or is_condition(formula, columns)) and "`" not in formula
         formula = f"`{formula}` ~ 1" if is_column else f"{formula} ~ 1"
     model = parse_formula(formula)
     if not model.intercept:
@@ -291,17 +297,30 @@ def _census_means(
 
 
 def _layout(sample: Sample, areas: Areas, given: Given) -> Layout:
-    records, used = sample.records, sample.used
-    count = int(used.sum())
+    records, used, design = sample.records, sample.used, design_of(given.survey)
+    count, cluster = int(used.sum()), records.cluster
+    if cluster is None and design.replicates is not None:
+        cluster = _clusters_in(design.replicates, records)
+    elif design.stages[0].name == given.area:  # A cluster's effect is then the very thing to estimate.
+        cluster = None
     return Layout(
         count=len(areas.table),
         area=areas.places[sample.codes],
         weights=records.weights[used],
-        cluster=np.arange(count) if records.cluster is None else records.cluster[used],
+        cluster=np.arange(count) if cluster is None else cluster[used],
         stratum=np.zeros(count, dtype=np.intp) if records.stratum is None else records.stratum[used],
         known_sizes=areas.sizes,
         replicated=partial(_replicated, sample, areas, given) if records.replicated else None,
+        counting=design.has_sizes,
     )
+
+
+def _clusters_in(replicates: Replicates, records: Records) -> Ints:
+    """Rows that every replicate weighs alike are one cluster, as far as its variances go."""
+    blend = sum(
+        np.sqrt(np.pi + k) * replicates.weights(records.table, k) for k in range(len(replicates.columns))
+    )
+    return np.unique(np.round(blend / records.weights, 7), return_inverse=True)[1]
 
 
 def _replicated(sample: Sample, areas: Areas, given: Given, values: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from smallarea.automatic.layout import Layout
 from smallarea.automatic.scales import Scale
-from smallarea.automatic.variances import best_power
+from smallarea.automatic.variances import fitted_power
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
 
@@ -43,7 +43,7 @@ def regress(layout: Layout, y: Floats, x: Floats, scale: Scale) -> Regression:
     influence = back @ np.linalg.solve(information, scores.T)
     if scale.family == "amount":
         relative = np.log(scale.relative(y - e))
-        scale = replace(scale, power=best_power(relative, e**2, np.ones(len(e)), np.linspace(0, 2, 21)))
+        scale = replace(scale, power=fitted_power(relative, e**2, np.ones(len(e)), np.linspace(0, 2, 21)))
     return Regression(scale, back @ beta, influence @ influence.T)
 
 

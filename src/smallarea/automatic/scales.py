@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import betaincinv, expit, logit, ndtr
+from scipy.special import betaincinv, expit, gammaincinv, logit, ndtr
 
 from smallarea.base.arrays import Floats
 from smallarea.base.kinds import kind
@@ -13,7 +13,7 @@ from smallarea.numerics.random import LabelledDraws
 from smallarea.results.uncertainty import FactoredErrors
 
 TAIL_DF = 30  # Real area effects have heavier tails than normal ones, and the variance model is estimated.
-_FLOOR = 0.1  # of the overall mean: no fitted amount is taken to be free of noise
+_FLOOR = 0.2  # of the overall mean: no fitted amount is taken to be free of noise
 _PULL = 0.02  # towards the overall share, for the same reason
 _EDGE = 1e-4
 _FAR = 8.5  # standard deviations beyond which no probability is left
@@ -39,7 +39,8 @@ class Scale:
             return cls("share", mean)
         if y.min() < 0:
             return cls("any", mean)
-        return cls("amount", mean, highest=1.0 if 0.5 < y.max() <= 1 else math.inf)
+        top = float(y.max())  # Rates and percentages show themselves by where they end.
+        return cls("amount", mean, highest=1.0 if 0.5 < top <= 1 else top if top == 100 else math.inf)
 
     @property
     def is_share(self) -> bool:
@@ -86,13 +87,15 @@ class Matched:
     """The true values, as increasing functions of normal `errors`, with the `mean` and about their MSE.
 
     A share has a beta distribution, whose ends go to 0 and 1 within half a unit of an area of these `sizes`.
-    An amount is normal below its mean, and has the upper tail of a gamma distribution.
+    An amount has a gamma distribution, with the longer lower tail of a normal one. A `total` is either times
+    the size.
     """
 
     mean: Floats
     errors: FactoredErrors
     scale: Scale
     sizes: Floats
+    total: bool = False
 
     @cached_property
     def _se(self) -> Floats:
@@ -101,12 +104,15 @@ class Matched:
     def quantile(self, z: Floats | float) -> Floats:
         """The values at the normal score `z`, whose last axis is the areas'."""
         t = z * (1 + (np.square(z) + 1) / (4 * TAIL_DF))  # Student's quantile, to first order
+        value = self.mean + self._se * t
         if self.scale.is_share:
-            return self._of_share(t)
-        if self.scale.family == "amount":  # Cornish and Fisher's term for a skewness of twice the CV
-            cv = self._se / np.maximum(self.mean, np.finfo(float).tiny)
-            t = t + np.minimum(cv, 3) / 3 * (np.square(np.maximum(t, 1)) - 1)
-        return np.clip(self.mean + self._se * t, *self.scale.bounds)
+            value = self._of_share(t)
+        elif self.scale.family == "amount":
+            skewed = self._se > 1e-4 * self.mean
+            shape = (np.where(skewed, self.mean, 1) / np.where(skewed, self._se, 1)) ** 2
+            gamma = self.mean * gammaincinv(shape, np.minimum(ndtr(t), 1 - 1e-16)) / shape
+            value = np.where(skewed, np.where(t < -1, np.minimum(value, gamma), gamma), value)
+        return np.clip(value, *self.scale.bounds) * (self.sizes if self.total else 1)
 
     def _of_share(self, t: Floats) -> Floats:
         spread = self.mean * (1 - self.mean)

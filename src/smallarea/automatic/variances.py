@@ -16,6 +16,7 @@ from smallarea.base.kinds import kind
 
 _CLEAR = 4  # A squared z-score below this is no evidence.
 _MOST_DF = 20  # An area with more tells no more about a trend across areas.
+_POINTS = 400
 _PRIOR_DF = (1, 2, 4, 8, 18, 48, 198)
 
 
@@ -134,7 +135,7 @@ def _components(
     parts: tuple[Floats, Floats],
     expected: float | None,
 ) -> tuple[float, float]:
-    """The variances of a unit's own part and of its cluster's, by the method of moments."""
+    """The variances of a unit's own part and of its cluster's."""
     told = df > 0
     seen, df, of_units, of_clusters = seen[told], df[told], parts[0][told], parts[1][told]
     if layout.clustered:
@@ -142,10 +143,7 @@ def _components(
         totals = layout.by_cell(w)
         within = e - (layout.by_cell(w * e) / totals)[layout.cell]
         unit = float(w @ (within**2 / v) / np.sum(totals - layout.by_cell(w**2) / totals))
-        if not told.any():
-            return unit, 0.0
-        weight = df / (of_units + 0.2 * of_clusters)
-        return unit, max(float(weight @ (seen - unit * of_units) / (weight @ of_clusters)), 0.0)
+        return unit, _cluster_variance(layout, e / np.sqrt(v), unit, seen, df, of_units, of_clusters)
     if not told.any():
         if expected is None:
             raise InputError(
@@ -159,6 +157,27 @@ def _components(
         return unit or expected or 0.0, 0.0
     error = float(np.sum((df * (ratios - unit)) ** 2) / df.sum() ** 2)
     return expected + (unit - expected) * _believed((unit - expected) ** 2, _CLEAR * error), 0.0
+
+
+def _cluster_variance(
+    layout: Layout, e: Floats, unit: float, seen: Floats, df: Floats, of_units: Floats, of_clusters: Floats
+) -> float:
+    """The posterior mean, as few areas may have two clusters and a moment estimate is then often zero.
+
+    The cells' means vary by cluster and by area together, and the prior for the clusters' part is uniform.
+    """
+    rows = np.bincount(layout.cell)
+    squares, count = (layout.by_cell(e) / rows - e.mean()) ** 2, len(rows)
+    both = max(float(np.mean(squares - unit / rows)), 0) + float(squares.std()) / count**0.5
+    if not len(df) or not both:
+        return both / 2
+    weight = df / (unit * of_units + both / 2 * of_clusters)
+    seen_sum, fixed, slope = weight @ seen, unit * (weight @ of_units), weight @ of_clusters
+    moment = (seen_sum - fixed) / slope
+    grid = max(both, 1.5 * moment) * (np.arange(_POINTS) + 0.5) / _POINTS
+    expected = fixed + slope * grid
+    loglik = -df.sum() / 2 * (np.log(expected) + seen_sum / expected)
+    return float(np.average(grid, weights=np.exp(loglik - loglik.max())))
 
 
 def _believed(square: float, noise: float) -> float:
@@ -201,23 +220,23 @@ def _even_weights(layout: Layout) -> Floats:
 def _size_trend(noise: Noise, log_size: Floats) -> tuple[Floats, float]:
     """Larger areas are often more varied inside (Fairfield Smith's law): the factors, and their power."""
     told = noise.df > 0
-    if told.sum() < 5 or np.ptp(log_size[told]) < 1e-6 or not noise.own[told].any():
+    if told.sum() < 5 or not noise.own[told].any():
         return np.ones(len(told)), 0.0
     own, df = noise.own[told], noise.df[told]
     weight = df / (1 + df / _MOST_DF)
     z = log_size - np.average(log_size[told], weights=weight)
-    power = best_power(z[told], own, weight, np.linspace(-0.5, 0.5, 21))
-    rest = own * np.exp(-power * z[told])
-    scores = weight * z[told] * (rest / np.average(rest, weights=weight) - 1)
-    power *= _believed(power**2, float(scores @ scores / (weight @ z[told] ** 2) ** 2))
+    power = fitted_power(z[told], own, weight, np.linspace(-0.5, 0.5, 21))
     factor = np.exp(power * np.clip(z, z[told].min(), z[told].max()))
     mean = np.average(own / factor[told], weights=df) / np.average(own, weights=df)
     return factor * mean, power
 
 
-def best_power(z: Floats, squares: Floats, weights: Floats, powers: Floats) -> float:
-    """The k among `powers` of a gamma regression in which `squares` are proportional to exp(kz)."""
+def fitted_power(z: Floats, squares: Floats, weights: Floats, powers: Floats) -> float:
+    """The k among `powers` for which `squares` are proportional to exp(kz), shrunk by its standard error."""
     z = z - np.average(z, weights=weights)
-    losses = np.array([(weights * squares) @ np.exp(-power * z) for power in powers])
-    tied = powers[losses <= losses.min() * (1 + 1e-9)]
-    return float(tied[np.argmin(np.abs(tied))])
+    if np.ptp(z) < 1e-6 or not squares.any():
+        return 0.0
+    power = float(min(powers, key=lambda k: (weights * squares) @ np.exp(-k * z)))  # a gamma regression
+    rest = squares * np.exp(-power * z)
+    scores = weights * z * (rest / np.average(rest, weights=weights) - 1)
+    return power * _believed(power**2, float(scores @ scores / (weights @ z**2) ** 2))
