@@ -172,7 +172,9 @@ def test_incomplete_rows_are_refused_or_dropped():
         fit("poor ~ x", gaps, census=CENSUS)
     with pytest.warns(sa.SmallAreaWarning, match="Dropped"):
         found = fit("poor ~ x", gaps, census=CENSUS, on_missing="drop")
-    assert_allclose(found.estimates[FIGURES], fit("poor ~ x", gaps.dropna(), census=CENSUS).estimates[FIGURES])
+    assert_allclose(
+        found.estimates[FIGURES], fit("poor ~ x", gaps.dropna(), census=CENSUS).estimates[FIGURES]
+    )
 
 
 @pytest.mark.parametrize("column", ["poor", "area"])
@@ -228,7 +230,9 @@ def test_a_full_count_by_design_has_no_error():
 def test_a_census_in_other_units_is_reported():
     with pytest.warns(sa.SmallAreaWarning) as said:
         fit("income ~ x", census=CENSUS.assign(x=CENSUS.x - 2))
-    assert all(text in " ".join(str(one.message) for one in said) for text in ("different means", "survey gives"))
+    assert all(
+        text in " ".join(str(one.message) for one in said) for text in ("different means", "survey gives")
+    )
 
 
 def test_a_wild_prediction_is_reported():
@@ -256,7 +260,11 @@ def test_a_rare_large_amount_keeps_its_level():
         ("poor ~ x", {"covariates": CENSUS}, "goes in census="),
         ("poor ~ x", {"covariates": AREAS[1:]}, "0"),
         ("poor ~ x", {"census": CENSUS, "covariates": AREAS}, "serves the terms"),
-        ("poor ~ C(people)", {"covariates": AREAS[AREAS.area.isin(SAMPLE.area)].assign(people=lambda t: t.area)}, "too few"),
+        (
+            "poor ~ C(people)",
+            {"covariates": AREAS[AREAS.area.isin(SAMPLE.area)].assign(people=lambda t: t.area)},
+            "too few",
+        ),
         ("poor", {"on_missing": "drop"}, "needs census="),
         ("poor", {"graph": CHAIN, "shapes": "map.shp"}, "one way only"),
         ("poor", {"covariates": AREAS.assign(people=2), "size": "people"}, "more sampled units"),
@@ -278,7 +286,8 @@ def test_one_row_for_each_area_is_refused():
 def test_the_command_gives_what_the_function_gives(tmp_path):
     SAMPLE.to_csv(tmp_path / "survey.csv", index=False)
     CHAIN.edges.to_csv(tmp_path / "links.csv", index=False)
-    flags = "estimate survey.csv --weights weight --clusters psu --area area --formula poor --neighbors links.csv -o out.csv"
+    flags = "estimate survey.csv --weights weight --clusters psu --area area --formula poor"
+    flags += " --neighbors links.csv -o out.csv"
     subprocess.run([sys.executable, "-m", "smallarea", *flags.split()], cwd=tmp_path, check=True)
     found = pd.read_csv(tmp_path / "out.csv").set_index("area")
     assert_allclose(found[FIGURES], fit("poor", graph=CHAIN).estimates[FIGURES].loc[found.index])

@@ -105,7 +105,11 @@ def _clusters(data: Data, found: Solution) -> Decision:
             return "clusters", "from the replicate weights", "They set the level of the pooled variances."
         return "clusters", "none", "No two rows of an area share a cluster."
     if layout.cells.max() == 1:
-        return "clusters", "counted, by assumption", "No area has two, so they get half the variance between areas."
+        return (
+            "clusters",
+            "counted, by assumption",
+            "No area has two, so they get half the variance between areas.",
+        )
     share = pooled.cluster_variance / (pooled.cluster_variance + pooled.unit_variance)
     return "clusters", "counted", f"They hold {share:.0%} of the unexplained variance within areas."
 

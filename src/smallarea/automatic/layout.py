@@ -141,7 +141,7 @@ class Layout:
         """
         rows, takes = np.bincount(self.cell), np.unique(self.cluster, return_counts=True)[1]
         whole = takes.max() > _UNEVEN * np.median(takes)
-        sizes = rows if whole else np.sqrt(rows * np.maximum(self._cell_totals, rows))
+        sizes = rows * 1.0 if whole else np.sqrt(rows * np.maximum(self._cell_totals, rows))
         room = self.sizes / np.maximum(self.of_cells(sizes), 1)
         return np.asarray(sizes * np.minimum(room, 1)[self.cell_area])
 

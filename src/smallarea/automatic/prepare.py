@@ -39,8 +39,8 @@ from smallarea.inputs.second_table import area_columns_among, lacking_parts, loa
 from smallarea.inputs.shapes import load_shapes
 from smallarea.models.direct.api import direct
 from smallarea.models.direct.design import Survey, design_of
-from smallarea.models.direct.replicates import Replicates
 from smallarea.models.direct.domains import area_table
+from smallarea.models.direct.replicates import Replicates
 from smallarea.models.direct.sample import Records, records_of, with_columns
 from smallarea.results.fitted import Equation
 from smallarea.results.result import contents

@@ -50,8 +50,8 @@ def _compare_covariates(data: Data) -> None:
         names = data.areas.equation.encoding.columns
         shown = [f"{quoted(names[j])} {seen[j]:.4g} against {expected[j]:.4g}" for j in np.flatnonzero(apart)]
         warn(
-            f"Some covariates have very different means in the survey and in the census: {'; '.join(shown[:5])}. "
-            "That biases every estimate. Check their units and definitions, or leave them out."
+            "Some covariates have very different means in the survey and in the census: "
+            f"{'; '.join(shown[:5])}. That biases the estimates. Check their units and definitions."
         )
 
 
@@ -61,8 +61,8 @@ def review_estimates(data: Data, name: str, values: Floats, table: pd.DataFrame)
     slack = 1e-9 * np.ptp(values)
     if (wild := (estimate < values.min() - slack) | (estimate > values.max() + slack)).any():
         warn(
-            f"The estimate of {name} in {Rows('', data.index).name(wild)} lies beyond every value in the survey "
-            f"({values.min():,.6g} to {values.max():,.6g}). Check the covariates there."
+            f"The estimate of {name} in {Rows('', data.index).name(wild)} lies beyond every value in "
+            f"the survey ({values.min():,.6g} to {values.max():,.6g}). Check the covariates there."
         )
     shares = layout.sums(layout.weights) / layout.weights.sum()
     ours, theirs = shares @ estimate, np.average(values, weights=layout.weights)
@@ -70,5 +70,5 @@ def review_estimates(data: Data, name: str, values: Floats, table: pd.DataFrame)
     if abs(ours - theirs) > max(_FAR * se, 0.01 * values.std()):
         warn(
             f"Over the sampled areas the estimates of {name} average {ours:,.4g}, but the survey gives "
-            f"{theirs:,.4g} (standard error {se:,.2g}). Check the covariates, and compare with a fit without them."
+            f"{theirs:,.4g} (standard error {se:,.2g}). Compare with a fit without covariates."
         )
