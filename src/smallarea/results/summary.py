@@ -64,22 +64,30 @@ class Summary(str):
 
 def summarize(result: Contents) -> Summary:
     """The summary of any result."""
-    parameters = [(name, figure(value), _meaning(name)) for name, value in result.parameters.items()]
     return Summary(
         f"{result.title}: {result.response}",
         [
-            Section("", _facts(result)),
-            frame_section("Coefficients", result.coefficients),
-            Section("Parameters", parameters),
-            Section("Fit", [(name, figure(value, 6)) for name, value in result.statistics.items()]),
-            frame_section("Error model", result.tables.get("error_coefficients")),
-            Section("Decisions", _decisions(result)),
-            frame_section("Selection", result.tables.get("selection"), digits=6),
+            *model_sections(result),
             frame_section("Estimates", _overview(result)),
             _changes(result) if result.is_change else _precision(result),
             Section("Notes", [("-", note) for note in result.notes]),
         ],
     )
+
+
+def model_sections(result: Contents) -> list[Section]:
+    """The part of a summary that is about the model, and not its estimates."""
+    parameters = [(name, figure(value), _meaning(name)) for name, value in result.parameters.items()]
+    sections = [
+        Section("", _facts(result)),
+        frame_section("Coefficients", result.coefficients),
+        Section("Parameters", parameters),
+        Section("Fit", [(name, figure(value, 6)) for name, value in result.statistics.items()]),
+        frame_section("Error model", result.tables.get("error_coefficients")),
+        Section("Decisions", _decisions(result)),
+        frame_section("Selection", result.tables.get("selection"), digits=6),
+    ]
+    return [section for section in sections if section.rows]
 
 
 def _meaning(parameter: str) -> str:

@@ -8,7 +8,7 @@ from smallarea.output.report.page import PRINTED_ROWS, Passage
 from smallarea.output.report.topic import Topic
 from smallarea.output.views import CV_NOTATION, name_of, notation_of, parts
 from smallarea.results.contents import Contents
-from smallarea.results.summary import Section, frame_section, summarize
+from smallarea.results.summary import Section, frame_section, model_sections
 
 _SHOWN_ELSEWHERE = ("decisions", "covariate_comparison")
 _BENCHMARKED = "The estimates were then adjusted to agree with figures for larger regions (benchmarking)."
@@ -27,8 +27,7 @@ def method(result: Contents) -> list[Passage]:
     }
     approach = " ".join([*result.description.sentences, *(text for text, holds in done.items() if holds)])
     own = {name: table for name, table in result.tables.items() if name not in _SHOWN_ELSEWHERE}
-    bare = replace(result, tables={}, notes=())
-    sections = [s for s in summarize(bare).sections if s.heading not in ("Estimates", "Precision")]
+    sections = model_sections(replace(result, tables={}))
     further = further_tables(replace(result, tables=own))
     sections += [frame_section(heading, table, digits=5) for heading, table in further.items()]
     return [Passage(paragraphs=[*filter(None, [approach]), _uncertainty(result)], tables=sections)]

@@ -10,6 +10,8 @@ from dataclasses import fields, replace
 from functools import cache
 from typing import Any
 
+import pandas as pd
+
 import smallarea as sa
 from smallarea.base.kinds import Converting, Old
 from smallarea.inputs.formula import ModelFormula
@@ -74,6 +76,8 @@ _MODEL_BASED = (
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> object:
+        if name == "StringDtype" and pd.__version__.startswith("2.2."):  # it lacks the text type of pandas 3
+            return lambda storage, *_: pd.StringDtype(storage)
         if not module.startswith("smallarea.") or (module, name) in _UNMOVED:
             return super().find_class(module, name)
         return _bag(f"{module.removeprefix('smallarea.')}.{name}")
