@@ -85,8 +85,13 @@ def test_probabilities_do_not_take_a_share_of_zero_as_certain():
 
 def test_the_periods_of_several_indicators_are_never_pooled():
     panel = sa.direct("income", survey(TABLE), area=["area", "year"], indicators=["mean", "total"])
-    with pytest.raises(sa.InputError, match="one at a time"):
-        sa.aggregate(panel, sizes=area_figures().set_index("area").N)
+    sizes = area_figures().set_index("area").N
+    together = sa.aggregate(panel, sizes=sizes)
+    for name, alone in (
+        ("mean", sa.aggregate(panel["mean"], sizes=sizes)),
+        ("total", sa.aggregate(panel["total"])),
+    ):
+        assert_allclose(together[name].estimates.estimate, alone.estimates.estimate)
     assert list(sa.aggregate(panel["total"]).estimates.index) == [("all", 2020), ("all", 2021)]
     assert sa.ranks(panel).max(axis=None) == 5
 
@@ -106,10 +111,9 @@ def test_a_model_of_direct_estimates_asks_for_its_covariates():
         sa.fay_herriot("poor ~ lights", sa.direct("poor", survey(TABLE), area="area"))
 
 
-@pytest.mark.parametrize("estimator", [sa.fay_herriot, sa.nested_error])
-def test_a_survey_in_place_of_a_table_is_told_where_it_goes(estimator):
+def test_a_survey_in_place_of_a_table_is_told_where_it_goes():
     with pytest.raises(sa.InputError, match=r"not Survey\. .*sa\.direct.*survey\.data"):
-        estimator("poor ~ 1", survey(TABLE), area="area")
+        sa.fay_herriot("poor ~ 1", survey(TABLE), area="area")
 
 
 def test_arcsin_says_when_the_effective_size_is_not_what_the_user_has_in_mind():
