@@ -12,7 +12,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from smallarea.numerics.deletion import Solve, beyond_reach
 from smallarea.numerics.random import generator
 from smallarea.results.contents import Contents
 from smallarea.results.derived import before_benchmarking
-from smallarea.results.protocols import Checkable, offered
+from smallarea.results.protocols import offered
 
 LIKELIHOOD_CRITERIA = ("aic", "bic", "kic")
 BAYESIAN_CRITERIA = ("dic", "waic")
@@ -229,6 +229,14 @@ class Fitted(Scored, Predicting, Refitting, Examined):
     def indispensable(self, left_out: Bools) -> Bools:
         rows = left_out[self.codes]
         return np.bincount(self.codes, rows & beyond_reach(self.x, ~rows)) > 0
+
+
+@runtime_checkable
+class Checkable(Protocol):
+    """For criteria, selection, diagnostics and cross-validation."""
+
+    def fitted(self, result: Contents) -> Model:
+        """The model behind `result`, which holds this record."""
 
 
 def _model_of(result: Contents, tool: str) -> Model:

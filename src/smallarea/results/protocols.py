@@ -1,9 +1,12 @@
-"""What the record of a fit, `Contents.model`, may offer. Tools ask with `offered`, and know no model."""
+"""What the record of a fit, `Contents.model`, may offer. Tools ask with `offered`, and know no model.
+
+`fitted.Checkable` is one more: it leads to what criteria, selection, diagnostics and cross-validation need.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol, TypeVar, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 import pandas as pd
 
@@ -13,18 +16,7 @@ from smallarea.base.kinds import kind
 from smallarea.base.notes import silenced
 from smallarea.results.contents import Contents
 
-if TYPE_CHECKING:
-    from smallarea.results.fitted import Fitted
-
 T = TypeVar("T")
-
-
-@runtime_checkable
-class Checkable(Protocol):
-    """For criteria, selection, diagnostics and cross-validation."""
-
-    def fitted(self, result: Contents) -> "Fitted":
-        """The model behind `result`, which holds this record."""
 
 
 class RowWeights(Protocol):
@@ -60,7 +52,7 @@ class Changing(Protocol):
 
 
 @runtime_checkable
-class Predicting(Protocol):
+class Reusable(Protocol):
     """For `Result.predict`."""
 
     def predict(self, result: Contents, census: object, changes: Mapping[str, object]) -> Contents:

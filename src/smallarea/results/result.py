@@ -17,7 +17,7 @@ from smallarea.base.work import working
 from smallarea.inputs.codebook import value_labels_known
 from smallarea.inputs.key import expanded, expanded_index
 from smallarea.results.contents import Contents
-from smallarea.results.protocols import Predicting, offered
+from smallarea.results.protocols import Reusable, offered
 from smallarea.results.storage import format_1, tree
 from smallarea.results.summary import Summary, summarize
 
@@ -230,7 +230,7 @@ def noted(function: Callable[P, Result]) -> Callable[P, Result]:
 def predict(fit: Result, census: Census, **changes: object) -> Result:
     """`Result.predict`, as a call that the new result records."""
     held = fit._contents
-    model = offered(held, Predicting, "predict()")
+    model = offered(held, Reusable, "predict()")
     if model is None:
         raise InputError(
             f"predict() takes a result of sa.ebp. This one ({held.title}) is not, or is too old."

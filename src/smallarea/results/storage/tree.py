@@ -9,7 +9,6 @@ import decimal
 import math
 import re
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
@@ -284,13 +283,18 @@ def _option_class(tag: str) -> type:
 
 
 def kind_class(tag: str) -> type:
-    """A kind is known once its module is imported, and each module lies behind some public name."""
-    for name in (*_ESTIMATORS, *dir(sa)):
-        if tag in CLASS_OF:
-            return CLASS_OF[tag]
-        with suppress(ImportError):  # of an extra
-            getattr(sa, name)
-    raise LaterReleaseError(f"the kind {tag!r}")
+    """The class that is stored under a tag."""
+    if tag not in CLASS_OF:
+        import_kinds()
+    if tag not in CLASS_OF:
+        raise LaterReleaseError(f"the kind {tag!r}")
+    return CLASS_OF[tag]
+
+
+def import_kinds() -> None:
+    """A kind is known once its module is imported, and each such module lies behind some public name."""
+    for name in set(dir(sa)) - {"plot", "report", "export"}:
+        getattr(sa, name)
 
 
 def _label_node(value: object) -> Node:
