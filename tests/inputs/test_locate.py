@@ -40,7 +40,8 @@ def test_points_inside_near_and_far(crs):
     shapes = strip([1, 2]).to_crs(crs)
     with pytest.warns(sa.SmallAreaWarning) as said:
         found = located(rows, shapes)
-    assert found.fillna(-1).to_dict() == {7: 1, 8: 2, 9: -1, 10: -1, 11: -1, 12: 1} and len(said) == 3
+    assert found.fillna(-1).to_dict() == {7: 1, 8: 2, 9: -1, 10: -1, 11: -1, 12: 1}
+    assert sum(issubclass(one.category, sa.SmallAreaWarning) for one in said) == 3
     with pytest.warns(sa.SmallAreaWarning):
         assert located(rows, shapes, within_km=5).notna().tolist() == [True, False, False, False, False, True]
 

@@ -41,7 +41,8 @@ def aggregate(
         fit: The result of any estimator, for an indicator that is a mean or a total.
         by: The region of each area, as a Series by area or a column of the fit's area table, or a `Key` of
             such columns. By default all areas form one region, labelled "all".
-        sizes: The population of each area, given in the same way. By default the fit's own sizes.
+        sizes: The population of each area, given in the same way. By default the fit's own sizes. For a
+            model of a ratio, each area's total of the denominator.
         level: The coverage of the intervals, by default that of `fit`. They are those of the posterior after
             a Bayesian fit, and otherwise normal ones.
         progress: Whether long work shows a progress bar.
@@ -52,7 +53,7 @@ def aggregate(
     source = with_joint_errors(contents(fit))
     source.require_areas("sa.aggregate")
     level = source.level if level is None else check_level(level)
-    summed = summed_rows(source, "sa.aggregate")
+    summed = summed_rows(source, "sa.aggregate", sizes)
     size = row_sizes(source, sizes, ~summed)
     groups = group_rows(source, by, size, summed)
     # A sum of estimated variances is unbiased with its zeros, but a sum of nothing else is no estimate.

@@ -8,6 +8,7 @@ import numpy as np
 from smallarea.base.arrays import Bools
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
+from smallarea.base.types import ByArea
 from smallarea.inputs.indicators import NAMES
 from smallarea.results.contents import Contents
 
@@ -35,14 +36,15 @@ def is_model(fit: Contents) -> bool:
 
 def estimate_alike(first: Contents, second: Contents) -> bool:
     """Whether two results of one indicator each may well be for the same one."""
-    kinds = {kind_of(fit, fit.indicator) for fit in (first, second)}
+    # A CSV file does not tell a ratio from an indicator of the user's own.
+    kinds = {kind_of(fit, fit.indicator).replace("ratio", "own") for fit in (first, second)}
     # A head count is the mean of another column.
     if kinds in ({"mean", "poverty"}, {"mean", "own"}, {"mean", "category"}):
         return first.response != second.response
     return len(kinds) == 1 and (kinds <= {"mean", "total", "gini"} or first.indicator == second.indicator)
 
 
-def summed_rows(fit: Contents, tool: str, only: list[str | None] | None = None) -> Bools:
+def summed_rows(fit: Contents, tool: str, sizes: ByArea, only: list[str | None] | None = None) -> Bools:
     """The rows that are totals. Indicators (of `only`, if given) that do not combine linearly are refused."""
     names = indicator_names(fit)
     kinds = {name: kind_of(fit, name) for name in names if only is None or name in only}
@@ -55,7 +57,28 @@ def summed_rows(fit: Contents, tool: str, only: list[str | None] | None = None) 
         )
     if own := [name for name, kind in kinds.items() if kind == "own"]:
         warn(f"{tool} treats {listing(own)} as a mean over units. If it is not one, the result is wrong.")
+    if "ratio" in kinds.values():
+        _check_ratio(fit, tool, sizes)
     return total_rows(fit)
+
+
+def _check_ratio(fit: Contents, tool: str, sizes: ByArea) -> None:
+    """Ratios combine by the totals of their denominator, whose sampling error a result does not hold."""
+    if not fit.description.model_based:
+        raise InputError(
+            f"{tool} is not defined for direct estimates of a ratio: the areas count by their totals of the "
+            "denominator, which are estimates too. Give sa.direct the regions as area=, or no area= for the "
+            "whole population."
+        )
+    if sizes is None:
+        raise InputError(
+            f"{tool} must weight the ratios by each area's total of the denominator, not by its population. "
+            "Give those totals as sizes=."
+        )
+    warn(
+        f"{tool} takes sizes= for each area's known total of the ratio's denominator. If they are "
+        "populations, the result is wrong."
+    )
 
 
 def total_rows(fit: Contents) -> Bools:

@@ -94,7 +94,7 @@ def gather_targets(
         wanted, variances = [target], [target_variance]
     by_part = [_by_part(fit, one, "target") for one in wanted]
     named = [name for parts in by_part for name in parts]
-    summed = summed_rows(fit, "sa.benchmark", named if fit.layout == "stacked" else None)
+    summed = summed_rows(fit, "sa.benchmark", sizes, named if fit.layout == "stacked" else None)
     used = fit.estimates.index.get_level_values(0).isin(named) if fit.layout == "stacked" else True
     size = row_sizes(fit, sizes, used & ~summed)
     sets = tuple(

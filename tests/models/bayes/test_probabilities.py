@@ -84,7 +84,7 @@ def test_areas_without_an_mse_get_nan():
         ranks = sa.ranks(result, n=50)
     assert ranks.index[ranks["mean"].isna()].tolist() == [lonely]
     assert ranks["rank"].max() == 11
-    assert sa.pairwise(result).notna().sum(axis=None) == 110
+    assert sa.pairwise(result).notna().to_numpy().sum() == 110
 
 
 @pytest.mark.parametrize(

@@ -169,7 +169,7 @@ def test_binomial_draws_agree_with_the_table():
     assert_allclose(sa.exceedance(result, table["lower"]), 0.975, atol=1e-6)
     assert_allclose(sa.exceedance(result, 0), 1)
     assert sa.exceedance(result, 1).eq(0).all()
-    assert_allclose(np.sqrt(result.covariance().sum(axis=None)), drawn.sum(axis=1).std(), rtol=0.08)
+    assert_allclose(np.sqrt(result.covariance().to_numpy().sum()), drawn.sum(axis=1).std(), rtol=0.08)
 
 
 def test_area_level_covariates_need_no_census():

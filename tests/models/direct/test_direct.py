@@ -162,7 +162,7 @@ def test_an_area_in_one_cluster_has_no_variance(method):
     fit = by_area(table=table, design=design if method == "replicates" else None, variance=method)
     assert fit.estimates.loc["hamlet", ["mse", "lower", "n_eff", "model_variance"]].isna().all()
     assert fit.estimates.drop("hamlet").notna().all(axis=None) and said(fit, "'hamlet'", "no variance")
-    assert np.isnan(fit.covariance()).sum(axis=None) == 1
+    assert np.isnan(fit.covariance()).to_numpy().sum() == 1
 
 
 def test_a_median_that_never_moves_is_not_certain():
@@ -218,7 +218,7 @@ def test_drawn_errors_have_the_covariance(variance):
 
 def test_totals_of_areas_add_up_with_their_covariance():
     whole = by_area(area=None, indicators="total").estimates
-    assert_allclose(by_area(indicators="total").covariance().sum(axis=None), whole.mse.item())
+    assert_allclose(by_area(indicators="total").covariance().to_numpy().sum(), whole.mse.item())
 
 
 def test_seed_and_level():

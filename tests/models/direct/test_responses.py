@@ -68,7 +68,6 @@ def test_a_ratio_of_conditions_is_a_share_of_a_subpopulation(variance):
     share = by_area("poor", where="x < 4", variance=variance)
     assert_allclose(ratio.estimates[columns], share.estimates[columns])
     assert ratio.estimates.lower.min() > 0
-    assert said(sa.aggregate(ratio, sizes=pd.Series(1.0, list("ABCDE"))), "as a mean over units")
 
 
 def test_a_ratio_without_a_denominator_in_an_area():
@@ -76,7 +75,7 @@ def test_a_ratio_without_a_denominator_in_an_area():
     fit = by_area(table=table, denominator="x")
     assert fit.estimates.mse.isna().tolist() == [True] + [False] * 4
     assert said(fit, "not defined", "'A'") and said(fit, "'income / x' is missing in 1 row")
-    assert np.isnan(fit.covariance()).sum(axis=None) == 1
+    assert np.isnan(fit.covariance()).to_numpy().sum() == 1
 
 
 def test_a_subpopulation_has_the_poverty_line_of_all():
@@ -220,3 +219,24 @@ def test_the_interval_of_a_count_stops_at_zero():
 def test_clusters_whose_totals_are_zero_count_in_the_degrees_of_freedom():
     varied, constant = (by_area(table=table).estimates.df for table in (TABLE, TABLE.assign(income=0.0)))
     assert_allclose(constant, varied)
+
+
+@pytest.mark.parametrize("y", ["income", ["income", "poor"]])
+def test_direct_ratios_are_not_averaged(y):
+    ratio = by_area(y, denominator="x")
+    for fit in (ratio, ratio["income"]):
+        with pytest.raises(sa.InputError, match="regions as area="):
+            sa.aggregate(fit, sizes=pd.Series(1.0, list("ABCDE")))
+    with pytest.raises(sa.InputError, match="regions as area="):
+        sa.benchmark(ratio["income"], 300, sizes=pd.Series(1.0, list("ABCDE")))
+
+
+@pytest.mark.parametrize("y", ["income", ["income", "poor"]])
+def test_a_model_of_ratios_combines_by_the_denominator(y):
+    fit = sa.fay_herriot("income ~ 1", by_area(y, denominator="x"))
+    with pytest.raises(sa.InputError, match="total of the denominator"):
+        sa.aggregate(fit)
+    totals = (TABLE.w * TABLE.x).groupby(TABLE.area).sum()
+    whole = sa.aggregate(fit, sizes=totals)
+    assert_allclose(whole.estimates.estimate, totals @ fit.estimates.estimate / totals.sum())
+    assert said(whole, "known total of the ratio's denominator")

@@ -231,8 +231,7 @@ def _quantities(
                 response.full_name if is_own else indicator.name if plain else f"{indicator.name}[{own}]"
             )
             kind = "category" if by == "category" and indicator.kind == "mean" else indicator.kind
-            # A region's ratio is no mean of its areas' ratios over their units, which the tools should know.
-            kind = kind if statistics.denominator is None else "own"
+            kind = kind if statistics.denominator is None else "ratio"
             quantities.append(Quantity(name, subject, response.name, kind, statistics, indicator))
     return quantities
 
