@@ -147,7 +147,7 @@ def open_census(
         frame = census.reset_index() if census.index.name in set(roles) - set(census.columns) else census
         partitions = enumerate(frame[list(wanted.among(frame.columns, "the census"))].to_delayed())
         return Census([Partition(part, f"partition {i} of the census", 1, wanted) for i, part in partitions])
-    frame = load_table(census, "census", labels=wanted.labels_among)
+    frame = load_table(census, "census", labels=wanted.labels_among, kept=False)
     frame = frame[list(wanted.among(frame.columns, "the census"))]
     starts = range(0, len(frame), CHUNK_ROWS)
     return Census([Partition(frame.iloc[i : i + CHUNK_ROWS], "the census", i + 1, wanted) for i in starts])

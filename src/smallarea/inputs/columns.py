@@ -146,7 +146,7 @@ def numeric_column(
 ) -> Floats:
     """The named column as finite numbers. `missing` and `margin` are as in `numbers`."""
     if (clean := clean_floats(table, name)) is not None:
-        return clean
+        return clean.copy()
     values = column(table, name, rows.source, argument)
     return numbers(values, f"Column {name!r}", rows, missing=missing, margin=margin)
 
@@ -154,7 +154,7 @@ def numeric_column(
 def numbers(
     values: pd.Series, subject: str, rows: Rows, *, missing: bool = False, margin: bool = False
 ) -> Floats:
-    """A Series as finite numbers, in an array that must not be written to. `subject` starts the messages.
+    """A Series as finite numbers, in memory that its edits do not reach. `subject` starts the messages.
 
     With `missing`, NaN is allowed. A publisher's codes for no value are missing, and flagged codes are
     refused. In a `margin` of error, a standard error or a variance, the code of a controlled estimate is 0.
@@ -163,9 +163,9 @@ def numbers(
     if dtype.kind in "mMc":
         raise InputError(f"{subject} of {rows.source} holds {dtype} values. Convert it to numbers.")
     if dtype.kind in "biuf" and isinstance(dtype, np.dtype):
-        result = values.to_numpy(dtype=float)
+        result = np.array(values.to_numpy(), dtype=float)
     elif dtype.kind in "biuf":
-        result = values.to_numpy(dtype=float, na_value=np.nan)
+        result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
         result = _parsed(values, subject, rows)
     if values.attrs:

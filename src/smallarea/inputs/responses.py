@@ -34,7 +34,9 @@ def response_column(
 
     Values that look like a questionnaire's codes are reported, unless they are known to be `counts`.
     """
-    if (y := clean_floats(table, name)) is None:
+    if (clean := clean_floats(table, name)) is not None:
+        y = clean.copy()
+    else:
         values = column(table, name, rows.source, "the response")
         answers, name = yes_or_no(values), values.name
         given = values if answers is None else pd.Series(answers)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 import pandas as pd
 import pyarrow as pa
@@ -43,6 +43,16 @@ _OPTIONS_OF = {
 }
 
 _FOR_A_SURVEY = " An area-level model takes the result of sa.direct or sa.greg; the records are survey.data."
+_COPIES_ON_WRITE = not pd.__version__.startswith("2.")
+_Held = TypeVar("_Held")
+
+
+def snapshot(value: _Held) -> _Held:
+    """A frame or Series that edits of the original do not reach, nor the other way; anything else as it is.
+
+    Under pandas 3 this costs nothing until one of the two is edited.
+    """
+    return value.copy(deep=not _COPIES_ON_WRITE) if isinstance(value, pd.DataFrame | pd.Series) else value
 
 
 def read_table(
@@ -149,19 +159,21 @@ def load_table(
     labels: Iterable[object] | LabelChoice = (),
     columns: Iterable[object] = (),
     missing: Missing = None,
+    kept: bool = True,
 ) -> pd.DataFrame:
     """A pandas frame from a pandas or polars frame, an Arrow table or a path. The input is not changed.
 
     A named index becomes a column. `argument` names the table in messages. `missing` and `labels` are as in
     `read_table`; `labels` may also be a function that picks them from the names of the columns. The `labels`
-    and the other `columns` that the call names come back spelled as they were asked for.
+    and the other `columns` that the call names come back spelled as they were asked for. Later
+    edits of the input do not reach a frame that is to be `kept`.
     """
     labels = labels if callable(labels) else list(labels)
     choice, source = _choice(labels), f"the {argument.removeprefix('The ')}"
     if isinstance(table, str | os.PathLike) and not isinstance(table, ReadFile):
         frame = read_file(table, choice, missing=missing)
     else:
-        frame = _in_memory(table, argument, choice)
+        frame = _in_memory(table, argument, choice, kept)
         if missing is not None:
             frame = with_missing(frame, missing, choice(list(frame.columns)), source)
     return as_named(frame, [*(() if callable(labels) else labels), *columns], source)
@@ -173,9 +185,9 @@ def is_from(value: object, package: str, name: str) -> bool:
     return any(own.__name__ == name and own.__module__.split(".")[0] == package for own in classes)
 
 
-def _in_memory(table: Table, argument: str, labels: LabelChoice) -> pd.DataFrame:
+def _in_memory(table: Table, argument: str, labels: LabelChoice, kept: bool) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
-        return _with_index_as_columns(table.copy(deep=False), argument)
+        return _with_index_as_columns(snapshot(table) if kept else table.copy(deep=False), argument)
     if isinstance(table, ReadFile):
         return table.load()
     if is_from(table, "polars", "LazyFrame"):

@@ -18,7 +18,7 @@ from smallarea.inputs.columns import numeric_column
 from smallarea.inputs.key import parts
 from smallarea.inputs.names import spellings
 from smallarea.inputs.options import one_of
-from smallarea.inputs.tables import load_table
+from smallarea.inputs.tables import load_table, snapshot
 from smallarea.models.direct.calibration import Calibration
 from smallarea.models.direct.replicates import Replicates, read_replicates
 from smallarea.models.direct.stages import (
@@ -193,7 +193,7 @@ class Survey:
     @property
     def data(self) -> pd.DataFrame:
         """The records."""
-        return self._design.table.copy(deep=False)
+        return snapshot(self._design.table)
 
     @property
     def weights(self) -> pd.Series:

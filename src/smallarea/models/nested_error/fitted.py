@@ -327,12 +327,14 @@ def _estimates_of(result: Contents, units: Units) -> _Estimates:
     assert result.coefficients is not None and result.coefficient_covariance is not None
     assert result.fitted is not None
     from_basis = np.linalg.inv(units.encoding.to_basis)
+    with np.errstate(invalid="ignore"):  # With very few areas, a posterior variance is infinite.
+        covariance = from_basis @ result.coefficient_covariance.to_numpy() @ from_basis.T
     variances = {
         name: float(np.nan_to_num(value, posinf=np.inf)) for name, value in result.parameters.items()
     }
     return _Estimates(
         from_basis @ result.coefficients["estimate"].to_numpy(),
-        from_basis @ result.coefficient_covariance.to_numpy() @ from_basis.T,
+        covariance,
         variances["sigma2_u"],
         variances.get("sigma2_e", 1.0),
         variances.get("sigma2_subarea", 0.0),

@@ -12,7 +12,7 @@ from smallarea.base.errors import InputError
 from smallarea.base.notes import silenced
 from smallarea.base.types import Census
 from smallarea.inputs.design import Encoding
-from smallarea.inputs.tables import load_table
+from smallarea.inputs.tables import load_table, snapshot
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents
 
@@ -22,17 +22,14 @@ _KEPT_CENSUS_ROWS = 50_000
 class Call:
     """An estimator with the arguments that it was given, so that a tool can call it again with others.
 
-    Tables are held by reference. `read` holds those among them that were read from a file or converted.
+    Tables are held as they were then. `read` holds those among them that were read from a file or converted.
     """
 
     def __init__(
         self, function: Callable[..., Result], arguments: Mapping[str, Any], census_lost: bool = False
     ) -> None:
         self.function, self.census_lost = function, census_lost
-        self.arguments = {
-            name: value.copy(deep=False) if isinstance(value, pd.DataFrame) else value
-            for name, value in arguments.items()
-        }
+        self.arguments = {name: snapshot(value) for name, value in arguments.items()}
         self.read: dict[str, pd.DataFrame] = {}
 
     def __call__(self, **changes: object) -> Contents:
