@@ -218,7 +218,10 @@ def align_graph(graph_like: object, labels: pd.Index, *, extend: bool) -> tuple[
     """
     graph = as_graph(graph_like)
     labels, order = lists.placed(labels, graph._areas, extend=extend)
-    matrix = scipy.sparse.csr_array(graph._matrix[order][:, order])
+    is_aligned = np.array_equal(order, np.arange(len(graph._areas)))
+    matrix = scipy.sparse.csr_array(
+        graph._matrix if is_aligned else graph._matrix[order][:, order], copy=True
+    )
     matrix.sort_indices()
     if not matrix.nnz:
         raise InputError("No area of the graph has a neighbour. Check the shapes or the list of neighbours.")

@@ -39,7 +39,10 @@ def label_codes(
     With `missing`, a row without a label gets the code −1; otherwise it is refused. Messages count the rows
     from `first`.
     """
-    codes, found = pd.factorize(_label_values(table, name, source, argument))
+    values = _label_values(table, name, source, argument)
+    is_whole = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu"
+    # By default pandas hashes into a table as long as the column, which is several times as slow.
+    codes, found = pd.factorize(values.to_numpy() if is_whole else values, size_hint=1024)
     labels = _plain(pd.Index(found, name=name))
     if (blank := _is_blank(labels)).any():
         codes, labels = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes], labels[~blank]
