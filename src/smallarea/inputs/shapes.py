@@ -164,7 +164,7 @@ def _plainly_named(path: Path) -> Iterator[Path]:
     if not re.search("[!;?#]", str(path)):
         yield path
         return
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         companions = [own for suffix in _COMPANIONS for own in (suffix, suffix.upper())]
         others = companions if path.suffix.lower() == ".shp" else [f"{path.suffix}-wal"]
         for suffix in (path.suffix, *others):

@@ -91,7 +91,9 @@ class Local:
                 self._held += records.nbytes
                 if self._held <= MEMORY_BYTES or not len(records):
                     return records
-                self._folder = self._folder or tempfile.TemporaryDirectory(prefix="smallarea-")
+                self._folder = self._folder or tempfile.TemporaryDirectory(
+                    prefix="smallarea-", ignore_cleanup_errors=True
+                )
                 self._kind, path = records.dtype, Path(self._folder.name, str(self._held))
             records.tofile(path)
         except OSError as error:
