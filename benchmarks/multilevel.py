@@ -111,7 +111,9 @@ def by_year():
         "The same for beta shares": partial(
             fit, "share" + own, family="beta", effective_size="n", effects=spatial
         ),
-        "A spatial field that persists": partial(fit, "y ~ x1 + (1|area:year)", variance="psi", effects=(sa.BYM2(graph), sa.AR1("year"))),
+        "A spatial field that persists": partial(
+            fit, "y ~ x1 + (1|area:year)", variance="psi", effects=(sa.BYM2(graph), sa.AR1("year"))
+        ),
         "Correlated sampling errors": partial(
             fit, "y" + own, variance="psi", correlation=0.5, effects=series
         ),

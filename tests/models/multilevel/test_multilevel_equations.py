@@ -295,6 +295,25 @@ def test_the_rows_of_an_area_without_cases_count_together():
     assert_close(fit, *by_quadrature(likelihood, expit, grid, np.arange(-8, 0, 0.1)), expit(grid), 0.05, 0.1)
 
 
+def test_the_rows_of_a_cluster_count_together():
+    rng, cluster = np.random.default_rng(1), np.repeat(range(150), 20)
+    y = rng.binomial(
+        1, expit(-4 + 0.5 * rng.normal(size=15)[cluster // 10] + 1.5 * rng.normal(size=150)[cluster])
+    )
+    table = pd.DataFrame({"area": cluster // 10, "cluster": cluster, "x": rng.normal(size=3000), "y": y})
+    options = {"area": "area", "family": "binomial", "census": pd.DataFrame({"area": range(15), "x": 0.0})}
+    summed = sa.multilevel("y ~ (1|area) + (1|cluster)", table, **options)
+    method = sa.Bayes(coefficients=sa.Normal(0, {"x": 1e8}))
+    apart = sa.multilevel("y ~ x + (1|area) + (1|cluster)", table, method=method, **options)
+    assert apart.parameters["sigma2[cluster]"] == pytest.approx(
+        summed.parameters["sigma2[cluster]"], rel=0.04
+    )
+    assert (
+        abs((apart.estimates["estimate"] - summed.estimates["estimate"]) / summed.estimates["se"]).max()
+        < 0.12
+    )
+
+
 def test_heavy_tails_match_quadrature_also_where_there_is_no_data():
     y, grid = (
         np.append(0.3 * np.random.default_rng(0).normal(size=20), [2.5, np.nan]),

@@ -11,6 +11,7 @@ import numpy as np
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import ConvergenceError
 from smallarea.base.progress import progress_bar
+from smallarea.models.multilevel.clusters import Clusters
 from smallarea.models.multilevel.evidence import FAILURES, Laplace, Propagation, State, mode, state_at
 from smallarea.models.multilevel.links import balanced_normals
 from smallarea.models.multilevel.sites import Sites, normalized
@@ -46,6 +47,7 @@ class Fit:
     beta: Floats | None = None
     drift: Floats | None = None
     step: float = np.inf
+    clusters: Clusters | None = None  # whose correction the weights have had
 
     @cached_property
     def central(self) -> State:
@@ -132,7 +134,18 @@ def fit_bayes(model: Model) -> Fit:
     weights, total = normalized(logs)
     kept = np.flatnonzero(weights > 1e-4 / len(weights))
     weights, sites = weights[kept] / weights[kept].sum(), [sites[k] for k in kept]
-    return Fit(system, nodes[kept], weights, sites, float(total), root, density.count, error, step=step)
+    return Fit(
+        system,
+        nodes[kept],
+        weights,
+        sites,
+        float(total),
+        root,
+        density.count,
+        error,
+        step=step,
+        clusters=density.clusters,
+    )
 
 
 class _Profile:
@@ -180,11 +193,12 @@ class _Density:
     def __call__(self, z: Floats) -> tuple[float, Floats]:
         found = self._evaluate(z, self.near if self._seen else None, _SEARCHING)
         self._seen = [*self._seen[-len(z) :], found.sites]
+        self._state = found.state
         return found.value, found.gradient()
 
     def centre(self, z: Floats) -> None:
         """Mark the point last evaluated as the mode."""
-        self._centre = z
+        self._centre, self.clusters = z, Clusters.at(self._state)
 
     def follow(self, steps: Floats) -> None:
         """Take the last evaluations, these `steps` from the mode along each axis, as the sites' slopes."""
@@ -196,7 +210,8 @@ class _Density:
         # Where the line would take away most of a precision, it holds no longer.
         lost = precision < self._first[0] - abs(self._first[0]) * 0.7
         found = self._evaluate(z, Sites(*np.where(lost, self._first, [precision, linear])), _INTEGRATING)
-        return found.value, found.sites
+        correction = 0.0 if self.clusters is None else float(self.clusters.log_ratios(found.state).sum())
+        return found.value + correction, found.sites
 
     def _evaluate(self, z: Floats, sites: Sites | None, tolerance: float) -> Propagation:
         self.count += 1

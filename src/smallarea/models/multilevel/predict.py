@@ -15,6 +15,7 @@ from scipy import sparse
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.progress import progress_bar
 from smallarea.base.types import Sparse
+from smallarea.models.multilevel.clusters import TOGETHER, Clusters
 from smallarea.models.multilevel.engine import Fit
 from smallarea.models.multilevel.evidence import State, state_at
 from smallarea.models.multilevel.families import sums_by
@@ -28,7 +29,6 @@ from smallarea.models.multilevel.system import System, spans
 from smallarea.numerics.mixture import Mixture, bends_for
 from smallarea.numerics.random import generator
 
-_TOGETHER = 0.75  # the correlation from which a row moves with its target
 _STORED = 3e6  # numbers, for the correlations at the nodes
 _EVALUATED = 3e7  # cells times pairs of draws
 
@@ -86,7 +86,7 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
         for k, weight in enumerate(weights):
             same = system is fit.system and k == weights.argmax()
             state = fit.central if same else state_at(system, fit.z[k], fit.sites[k])
-            node = _Node(linear, state, fit.drift)
+            node = _Node(linear, state, fit.drift, fit.clusters)
             nodes.append(node.moments(generator(seed, k), int(np.ceil(pairs * weight))))
             if k in chosen:
                 normals.append(reduction.normal(state.normal.entries, node.factor, np.sqrt(node.variance)))
@@ -118,7 +118,7 @@ def _pairs_needed(linear: "_Linear", fit: Fit, seed: int) -> float:
         return 0.0
     k = int(fit.weights.argmax())
     state = fit.central if linear.system is fit.system else state_at(linear.system, fit.z[k], fit.sites[k])
-    node = _Node(linear, state, None)
+    node = _Node(linear, state, None, None)
     shares = node.moments(generator(seed), 8).even.var(axis=0) / node.variance
     wanted = 2 ** np.ceil(np.log2(max(1e4 * np.quantile(shares, 0.9), 16)))
     afforded = min(_EVALUATED / len(linear.targets.x), _STORED / 3 / len(linear.x), 1024)
@@ -221,8 +221,10 @@ class _Linear:
 class _Node:
     """The targets at one node of the hyperparameters."""
 
-    def __init__(self, linear: _Linear, state: State, drift: Floats | None) -> None:
-        self._linear, self._state = linear, state
+    def __init__(
+        self, linear: _Linear, state: State, drift: Floats | None, clusters: Clusters | None
+    ) -> None:
+        self._linear, self._state, self._clusters = linear, state, clusters
         normal, size = state.normal, linear.system.size
         self._shared = self.factor = linear.x @ normal.beta_root + linear.loadings @ normal.factor
         if drift is not None:
@@ -271,13 +273,15 @@ class _Node:
         exact = self._with_rows + np.einsum("ij,ij->i", normal.row_factor[rows], self._shared[members])
         rough, third = on_rows[rows] * on_targets[members], on_targets**3 * (weights @ (on_rows**2 * on_rows))
         correlations = exact / np.sqrt(self._conditional[members] * q.variance[rows])
-        joined = (rows < data.stop) & (correlations > _TOGETHER)
+        joined = (rows < data.stop) & (correlations > TOGETHER)
         joined &= np.bincount(members[joined], minlength=count)[members] > 1
         if linear.targets.together and isinstance(family, Rowwise) and not family.exact and joined.any():
             (which, groups), among = np.unique(members[joined], return_inverse=True), rows[joined]
             variance = self._conditional[which]
             found = family.take(among).together(q.take(among), at, groups, correlations[joined], variance)
             shift[which], spread[which], log_ratio = found[0] * np.sqrt(variance), found[1], found[3].sum()
+            if self._clusters is not None:  # These rows have had a part of the correction already.
+                log_ratio -= self._clusters.log_ratios(self._state)[among].sum()
             third[which] += found[2] * variance**1.5
             exact[joined] = 0
         third += np.bincount(members, weights[rows] * (exact**2 * exact - rough**2 * rough), count)
