@@ -385,6 +385,9 @@ def test_poststratification_matches_draws_of_every_cell(response, family):
     lowest = 0.02 if family == "poisson" else 0.012
     for name, wanted, within in (("lower", 0.025, lowest), ("median", 0.5, 0.03), ("upper", 0.975, 0.012)):
         assert_allclose((draws < table[name].to_numpy()).mean(axis=0), wanted, atol=within)
+    # A tenth of a standard deviation is 0.04 of probability at the median, and the draws' own error 0.01.
     overall = np.quantile(np.asarray(sa.draws(fit, 4000)).mean(axis=1), [0.05, 0.5, 0.95])
-    assert_allclose((draws.mean(axis=1)[:, None] < overall).mean(axis=0), [0.05, 0.5, 0.95], atol=0.025)
+    assert_allclose(
+        (draws.mean(axis=1)[:, None] < overall).mean(axis=0), [0.05, 0.5, 0.95], rtol=0.05, atol=0.02
+    )
     assert list(table["in_sample"]) == [True] * 10 + [False] * 2

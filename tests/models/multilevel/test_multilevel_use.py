@@ -219,6 +219,15 @@ def test_clusters_that_count_in_the_target_are_not_held_either(formula, family, 
     assert_allclose(np.cov(np.asarray(sa.draws(fit, 3000)).T), whole, atol=0.12 * whole.max(axis=None))
 
 
+def test_households_are_not_held_with_many_areas_or_else_that_is_said():
+    table = made.people(1200).assign(area=np.arange(1200) // 8, home=np.arange(1200) // 2)
+    fit = sa.multilevel("y ~ (1|area) + (1|home)", table, area="area", method="ml")
+    assert fit._contents.predictive.joint.normals[0].precision.shape == (150, 150)
+    table["school"] = 2 * table["area"] + np.arange(1200) % 2
+    with pytest.warns(sa.SmallAreaWarning, match="do not pass that file on"):
+        sa.multilevel("y ~ (1|area) + (1|home) + (1|school)", table, area="area", method="ml")
+
+
 def test_second_tables_and_series_do_not_displace_the_rows_own_values():
     table, options = made.people(), {"area": "area", "method": "ml"}
     plain = sa.multilevel("y ~ x + (1|area)", table, **options)

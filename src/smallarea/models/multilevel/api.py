@@ -6,6 +6,7 @@ import pandas as pd
 
 from smallarea.base.types import ByArea, Census, Table
 from smallarea.inputs.options import AR1, BYM2, SAR, Bayes, Independent
+from smallarea.inputs.tables import snapshot
 from smallarea.models.multilevel.assemble import fit_multilevel
 from smallarea.models.multilevel.options import RandomWalk, StudentT
 from smallarea.models.multilevel.problem import pose
@@ -76,7 +77,7 @@ def multilevel(
     Returns:
         A `Result` by area, or by area and period; for a multinomial, by category first.
     """
-    given = dict(locals())
+    given = {name: snapshot(value) for name, value in dict(locals()).items()}
     if area is None and isinstance(data, Result):
         held = contents(data)
         given["area"] = list(held.estimates.index.names[held.layout == "stacked" :])

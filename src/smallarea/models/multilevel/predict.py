@@ -80,7 +80,7 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
     system, weights = linear.system, fit.weights
     chosen, nearest = _representatives(fit, len(system.halves) + linear.x.size)
     nodes, normals, latent = [], [], []
-    reduction = Reduction(system, linear.loadings, {*targets.hidden, *targets.private})
+    reduction = Reduction(fit.system, system, linear.loadings, {*targets.hidden, *targets.private})
     own, pairs = np.arange(system.size), _pairs_needed(linear, fit, seed)
     with progress_bar("Predicting", len(weights)) as advance:
         for k, weight in enumerate(weights):

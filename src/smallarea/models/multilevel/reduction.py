@@ -11,23 +11,34 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from smallarea.base.arrays import Floats, Ints
+from smallarea.base.notes import warn
 from smallarea.base.types import Sparse
 from smallarea.models.multilevel.joint import SparseNormal
 from smallarea.models.multilevel.system import System
 
 
 class Reduction:
-    """For targets with these `loadings`, without the effects of some `terms`. The finest go first."""
+    """For targets with these `loadings`, without the effects of some `terms`. The finest go first.
 
-    def __init__(self, system: System, loadings: Sparse, terms: Iterable[int]) -> None:
+    The `system` may have a wider pattern than the model's `plain` one, which alone says what is linked.
+    """
+
+    def __init__(self, plain: System, system: System, loadings: Sparse, terms: Iterable[int]) -> None:
         self._system, self._loadings = system, loadings
         self._gone: list[Ints] = []
-        linked = system.pattern.matrix(np.ones(len(system.halves)))
+        linked = plain.pattern.matrix(np.ones(len(plain.halves)))
         for term in sorted(terms, key=lambda term: (-system.terms[term].structure.size, term)):
             own = np.arange(system.starts[term], system.starts[term + 1])
             if linked[own][:, own].nnz == len(own):
                 self._gone.append(own)
                 linked = sparse.csr_array(linked + linked[:, own] @ linked[own])
+            else:
+                warn(
+                    f"The effects that go with {system.terms[term].variance.name} have a structure or cross "
+                    "other clusters, so a "
+                    "saved result holds a figure for each. If they are households or persons, do not pass "
+                    "that file on."
+                )
         self._kept = np.setdiff1d(np.arange(system.size), np.concatenate([[], *self._gone]))
 
     def kept(self, matrix: Sparse) -> Sparse:
@@ -44,6 +55,7 @@ class Reduction:
             through = loadings[:, out] @ inverse
             noise, loadings = noise + through @ loadings[:, out].T, loadings[:, ~out] - through @ side
             precision, left = sparse.csr_array(precision[~out][:, ~out] - side.T @ inverse @ side), left[~out]
+        precision.eliminate_zeros()
         upper = sparse.triu(precision, format="csr") if len(left) else sparse.eye_array(1, format="csr")
         if not noise.nnz:
             return SparseNormal(upper, factor, sd)
