@@ -20,6 +20,7 @@ jobs:
     timeout-minutes: 45
     env:
       OPENBLAS_NUM_THREADS: "1"
+      PYTHONUTF8: "1"  # the tests write their own files without naming an encoding
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
