@@ -14,17 +14,27 @@ def world(rows: int, areas: int, units: int) -> tuple[sa.Survey, pd.DataFrame]:
     rng = np.random.default_rng(0)
     area = np.sort(rng.integers(areas, size=units))
     census = pd.DataFrame({"area": area, "job": rng.integers(5, size=units)})
-    census = census.assign(**{name: rng.normal(size=units) + rng.normal(size=areas)[area] / 2 for name in "abc"})
+    census = census.assign(
+        **{name: rng.normal(size=units) + rng.normal(size=areas)[area] / 2 for name in "abc"}
+    )
     sample = census.iloc[np.sort(rng.choice(units, rows, replace=False))].assign(psu=np.arange(rows) // 10)
-    noise = rng.normal(0, 0.2, areas)[sample.area] + rng.normal(0, 0.2, rows)[sample.psu] + rng.normal(0, 0.5, rows)
+    noise = (
+        rng.normal(0, 0.2, areas)[sample.area]
+        + rng.normal(0, 0.2, rows)[sample.psu]
+        + rng.normal(0, 0.5, rows)
+    )
     income = np.exp(0.3 * sample.a + 0.1 * sample.b + 0.1 * sample.job + noise)
-    sample = sample.assign(income=income, poor=(income < 0.7) * 1, w=units / rows * rng.uniform(0.5, 1.5, rows))
+    sample = sample.assign(
+        income=income, poor=(income < 0.7) * 1, w=units / rows * rng.uniform(0.5, 1.5, rows)
+    )
     return sa.Survey(sample, weights="w", clusters="psu"), census
 
 
 def lattice(areas: int) -> sa.Graph:
     width = round(areas**0.5)
-    pairs = [(i, j) for i in range(areas) for j in (i + 1, i + width) if j < areas and (j % width or j > i + 1)]
+    pairs = [
+        (i, j) for i in range(areas) for j in (i + 1, i + width) if j < areas and (j % width or j > i + 1)
+    ]
     return sa.Graph.from_edges(pd.DataFrame(pairs))
 
 

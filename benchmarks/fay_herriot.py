@@ -55,7 +55,12 @@ def main() -> None:
         flags = ["--formula", FORMULA, "--area", "area", "--variance", "v", "-o", f"{folder}/estimates.csv"]
         whole = process("-m", "smallarea", "fay-herriot", path, *flags)
     report("smallarea fay-herriot, 50 areas, the whole process", whole)
-    report("  in imports of pandas and scipy.linalg", whole / process("-c", "import pandas, scipy.linalg"), 1.3, "times")
+    report(
+        "  in imports of pandas and scipy.linalg",
+        whole / process("-c", "import pandas, scipy.linalg"),
+        1.3,
+        "times",
+    )
 
 
 if __name__ == "__main__":

@@ -53,6 +53,7 @@ OVERLAP = {"svy-sae": "its bootstrap samples from the census's rows, as smallare
 HALTS = {"emdi": "at one size it stopped with an error while it searched for λ"}
 NO_HISTORY = {"samplics": "at one size it stopped with a KeyError while it counted its iterations"}
 LOOSE = {"emdi": "its absolute tolerance leaves the small variance off in the third digit"}
+MODES = dict.fromkeys(("lme4", "glmmTMB"), "its fitted values are at the effects' modes, ours their means")
 CUT_SHORT = {
     "saeRobust": "it stops at its iteration limit in one area; with more iterations it agrees to 2e-07"
 }
@@ -96,7 +97,7 @@ JOBS = {
         "EBP, head count, bootstrap", "sae emdi svy-sae", CENSUS, 10, tolerance=DRAWN, differences=OVERLAP
     ),
     "multilevel": Job("Multilevel, Gaussian, ML", "lme4 glmmTMB", "sample"),
-    "multilevel_binomial": Job("Multilevel, binomial, ML", "lme4 glmmTMB", "sample"),
+    "multilevel_binomial": Job("Multilevel, binomial, ML", "lme4 glmmTMB", "sample", differences=MODES),
     "direct": Job("Direct means, strata and clusters", "survey svy samplics", "sample"),
     "direct_stages": Job("Direct means, two stages", "survey", "sample"),
     "direct_ratio": Job("Direct ratios in a subpopulation", "survey", "sample"),
