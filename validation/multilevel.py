@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from effects import random_map
+from effects import bym2_covariance, random_map
 from scipy.special import expit, softmax
 
 import smallarea as sa
@@ -83,9 +83,13 @@ def overdispersed(rng, family, fitted=None):
     return fit("y ~ x + (1|area)", rows.assign(y=y), -1.5, family=fitted or family, **{size: "n"}), truth
 
 
-def spatial_counts(rng):
+def autoregressive(rng):
     root = np.eye(AREAS) - rng.uniform(-1, 1) * ADJACENCY / ADJACENCY.sum(axis=1, keepdims=True)
-    table, eta = areas(rng, -2.5, np.linalg.solve(root, rng.normal(size=AREAS)))
+    return np.linalg.solve(root, rng.normal(size=AREAS))
+
+
+def spatial_counts(rng):
+    table, eta = areas(rng, -2.5, autoregressive(rng))
     table["y"] = rng.poisson(table["n"] * np.exp(np.minimum(eta, 15)))
     return fit(
         "y ~ x + (1|area)", table, -2.5, family="poisson", exposure="n", effects=sa.SAR(GRAPH)
@@ -143,6 +147,39 @@ def rotating_panel(rng):
     return fit("y ~ x + (1|area) + (1|year) + (1|area:year)", rows, 0, **options), truth
 
 
+def observed(rng, rows, truth):
+    return rows.assign(v=1 / rows["n"], y=truth + rng.normal(size=len(rows)) / np.sqrt(rows["n"]))
+
+
+def varying_slope(rng):
+    table, eta = areas(rng, 0)
+    truth = eta + sd(rng) * autoregressive(rng) * table["x"].to_numpy()
+    options = {"variance": "v", "effects": {"x|area": sa.SAR(GRAPH)}}
+    return fit("y ~ x + (1|area) + (0 + x|area)", observed(rng, table, truth), 0, **options), truth
+
+
+def sub_areas(rng):
+    table, eta = areas(rng, 0)
+    table["region"] = table["area"] // 5
+    truth = eta + sd(rng) * rng.normal(size=AREAS // 5)[table["region"]]
+    return fit("y ~ x + (1|region) + (1|area)", observed(rng, table, truth), 0, variance="v"), truth
+
+
+def forecast(rng):
+    """The last year has no data. BYM2's mixing is a half, and not drawn from its prior."""
+    table, eta = areas(rng, 0, rng.multivariate_normal(np.zeros(AREAS), bym2_covariance(ADJACENCY, 1, 0.5)))
+    rows = table.merge(pd.DataFrame({"year": range(YEARS)}), how="cross")
+    steps = np.linalg.pinv(np.diff(np.eye(YEARS), 2, axis=0))
+    bend = steps @ rng.normal(size=YEARS - 2) / np.exp(np.log((steps**2).sum(axis=1)).mean() / 2)
+    trend = sd(rng) * bend + rng.normal(0, SPREAD) * (np.arange(YEARS) - (YEARS - 1) / 2)
+    truth = eta[rows["area"]] + trend[rows["year"]] + sd(rng) * rng.normal(size=len(rows))
+    rows = observed(rng, rows, truth)
+    rows.loc[rows["year"] == YEARS - 1, ["y", "v"]] = np.nan
+    effects = {"area": sa.BYM2(GRAPH), "year": sa.RandomWalk("year", order=2)}
+    options = {"area": ["area", "year"], "variance": "v", "effects": effects}
+    return fit("y ~ x + (1|area) + (1|year) + (1|area:year)", rows, 0, **options), truth
+
+
 STUDIES = {
     "Binomial, clusters of 20": partial(clusters, level=-1, size=20),
     "Binomial, 2% in clusters of 3": partial(clusters, level=-4, size=3),
@@ -157,6 +194,9 @@ STUDIES = {
     "Unmatched log": partial(direct, link="log"),
     "Unmatched logit": partial(direct, link="logit"),
     "Trend, series, correlated errors": rotating_panel,
+    "A slope that varies over the map": varying_slope,
+    "Sub-areas": sub_areas,
+    "BYM2, a walk of order 2, a forecast": forecast,
     "Wrong: skewed effects": partial(clusters, level=-2, size=10, skewed=True),
     "Wrong: beta for binomial shares": partial(shares, exact=False),
     "Wrong: Poisson for overdispersed counts": partial(
