@@ -203,6 +203,88 @@ def test_the_tools_take_a_stored_result(tmp_path):
     assert_allclose(sa.exceedance(made, made.estimates.upper), 0.025, atol=1e-6)
 
 
+def copies(made, folder):
+    return sa.load(sa.save(made, folder / "fit.sae", records=True)), pickle.loads(pickle.dumps(made))
+
+
+@pytest.mark.parametrize(
+    ("formula", "more"),
+    [
+        ("`income < 800` ~ x + north", {"covariates": AREAS, "size": "people", "graph": CHAIN}),
+        ("income ~ x + north", {"census": CENSUS, "indicators": "poverty_gap", "threshold": lambda y: 800}),
+    ],
+)
+def test_selection_takes_a_result_that_was_stored_with_its_records(formula, more, tmp_path):
+    made = fit(formula, **more)
+    chosen = sa.select(made, direction="forward", scope="z", folds=2)
+    for copy in copies(made, tmp_path):
+        again = sa.select(copy, direction="forward", scope="z", folds=2)
+        assert_frame_equal(again.estimates, chosen.estimates)
+        assert str(sa.diagnose(copy)) == str(sa.diagnose(made))
+    with pytest.raises(sa.InputError, match="fitted again"):
+        sa.select(sa.load(sa.save(made, tmp_path / "plain.sae")))
+
+
+def test_a_stored_result_keeps_calibrated_replicates(tmp_path):
+    counts = np.random.default_rng(1).poisson(1, (SAMPLE.psu.max() + 1, 12))[SAMPLE.psu]
+    table = SAMPLE.assign(**{f"r{k}": SAMPLE.weight * (1 + (counts[:, k] - 1) / 4) for k in range(12)})
+    survey = sa.Survey(table, weights="weight", replicates="r*", replicate_scale=16 / 12)
+    survey = survey.calibrate({"north": PEOPLE.north.value_counts()})
+    made = sa.estimate("income ~ x + north", survey, area="area", covariates=AREAS)
+    assert_frame_equal(
+        sa.select(copies(made, tmp_path)[0], folds=2).estimates, sa.select(made, folds=2).estimates
+    )
+
+
+@pytest.mark.parametrize(
+    ("given", "more"),
+    [
+        ("covariates", {"size": "people", "graph": CHAIN}),
+        ("census", {}),
+        ("census", {"indicators": "head_count", "threshold": 800}),
+    ],
+)
+def test_sampled_areas_that_the_table_lacks_serve_the_fit(given, more):
+    whole = {"covariates": AREAS, "census": CENSUS}[given]
+    formula = "income ~ x + z" if "threshold" in more else "poor ~ x + z"
+    with pytest.warns(sa.SmallAreaWarning, match="5 sampled areas: such areas serve"):
+        found = fit(formula, **{given: whole.query("area > 4")}, **more)
+    table, full = found.estimates, fit(formula, **{given: whole}, **more)
+    assert list(table.index) == list(range(5, 36))
+    assert_allclose(np.diag(found.covariance()), table.mse)
+    less = {name: value for name, value in more.items() if name != "graph"}
+    without = fit(formula, SAMPLE.query("area > 4"), **{given: whole.query("area > 4")}, **less)
+    # Without covariates the five can tell the regression nothing. With their own rows they do.
+    near = (without if given == "covariates" else full).estimates.loc[5:]
+    assert ((table.estimate - near.estimate).abs() < 0.6 * table.se).all()
+    assert_allclose(table.se, near.se, rtol=0.25)
+    assert not np.allclose(table.direct_variance, without.estimates.direct_variance, equal_nan=True)
+
+
+@pytest.mark.parametrize("given", ["covariates", "census"])
+def test_a_misspelt_area_is_not_taken_for_a_missing_one(given):
+    def named(table, third):
+        return table.assign(area=[third if k == 3 else f"District {k}" for k in table.area])
+
+    table = {"covariates": AREAS, "census": CENSUS}[given]
+    with pytest.raises(sa.InputError, match=r"'Distrct 3'.*other labels"):
+        fit("poor ~ x", named(SAMPLE, "Distrct 3"), **{given: named(table, "District 3")})
+    with pytest.warns(sa.SmallAreaWarning, match="1 sampled area"):
+        fit("poor ~ x", named(SAMPLE, "District 77"), **{given: named(table, "District 3")})
+
+
+def test_several_poverty_lines_are_those_of_single_calls():
+    lines = {"low": 600, "high": 1000}
+    whole = fit("income ~ x", census=CENSUS, indicators=["mean", "head_count"], threshold=lines)
+    assert list(whole.estimates.index.unique(0)) == ["mean", "head_count[low]", "head_count[high]"]
+    for name, line in lines.items():
+        alone = fit("income ~ x", census=CENSUS, indicators="head_count", threshold=line)
+        assert_frame_equal(whole[f"head_count[{name}]"].estimates[FIGURES], alone.estimates[FIGURES])
+        assert whole.statistics[f"threshold[{name}]"] == line
+    chosen = sa.select(whole["head_count[high]"], folds=2)
+    assert_frame_equal(chosen.estimates[FIGURES], alone.estimates[FIGURES])
+
+
 def test_selection_keeps_the_covariate_that_matters():
     chosen = sa.select(fit("income ~ x + north", covariates=AREAS), folds=3)
     assert "x" in chosen.coefficients.index
@@ -258,7 +340,7 @@ def test_a_rare_large_amount_keeps_its_level():
         ("poor ~ x - 1", {"census": CENSUS}, "intercept"),
         ("I(0 * poor) ~ 1", {}, "in every row"),
         ("poor ~ x", {"covariates": CENSUS}, "goes in census="),
-        ("poor ~ x", {"covariates": AREAS[1:]}, "0"),
+        ("poor ~ x", {"covariates": AREAS.eval("area = area + 100")}, "other labels"),
         ("poor ~ x", {"census": CENSUS, "covariates": AREAS}, "serves the terms"),
         (
             "poor ~ C(people)",

@@ -1,33 +1,44 @@
 """`estimate`, and the variance model behind it."""
 
+import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from smallarea.automatic import decisions, poverty
-from smallarea.automatic.assemble import assemble, stacked
-from smallarea.automatic.fitted import Refittable
+from smallarea.automatic.assemble import POVERTY_LINE, assemble, stacked
+from smallarea.automatic.fitted import Live
 from smallarea.automatic.means import Solution, area_means
-from smallarea.automatic.prepare import Data, Given, prepare
+from smallarea.automatic.prepare import Given, prepare
 from smallarea.automatic.review import review_design, review_estimates
 from smallarea.automatic.scales import Scale
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, listing
 from smallarea.base.indicator import Indicator
-from smallarea.base.notes import warn
+from smallarea.base.notes import silenced, warn
 from smallarea.base.types import ByArea, Census, Shapes, Table
 from smallarea.inputs.columns import positive_column
-from smallarea.inputs.formula import ModelFormula
-from smallarea.inputs.indicators import call_threshold, check_line, parse_indicators, parse_threshold
+from smallarea.inputs.indicators import (
+    POVERTY_POWERS,
+    Threshold,
+    call_threshold,
+    check_line,
+    parse_indicators,
+)
 from smallarea.inputs.options import check_level, whole_number
+from smallarea.inputs.tables import load_table
 from smallarea.models.direct.design import Survey
 from smallarea.models.ebp.api import ebp
+from smallarea.models.ebp.measures import parse_lines
 from smallarea.numerics.indicators import default_threshold, unit_values
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents, noted
+
+_KEPT_CENSUS_ROWS = 500_000  # A larger table in memory is left out of pickles and files.
 
 
 @noted
@@ -68,7 +79,8 @@ def estimate(
             census also gini, quintile_share, median, quantile_NN and `{name: function(y, weights)}`, which
             come from `ebp` and rest on its model.
         threshold: The poverty line: a number, a column of the survey, or a function(y, weights). By default
-            60% of the weighted median. The intervals take the line as given.
+            60% of the weighted median. The intervals take the line as given. Several, as in
+            `{"low": 800, "high": 1200}`, give indicators such as "head_count[low]".
         shapes: The areas' boundaries. A spatial effect is added if the data support one.
         graph: The areas' neighbours, in place of `shapes`.
         on_missing: "drop" leaves out the rows of the survey and the census that lack a covariate.
@@ -77,15 +89,14 @@ def estimate(
         progress: Whether long work shows a progress bar.
 
     Returns:
-        A result indexed by area for one indicator, and by indicator and area for a list.
+        A result indexed by area for one indicator, and by indicator and area for a list or several lines.
     """
     given = Given(survey, area, covariates, census, size, shapes, graph, on_missing)
-    if isinstance(threshold, Mapping):
-        raise InputError("sa.estimate takes one poverty line. Make a call for each.")
     wanted, several = parse_indicators(indicators)
-    request = _Request(given, wanted, threshold, check_level(level), whole_number(seed, "seed"))
-    parts = request.parts(formula)
-    return Result(stacked(parts) if several else parts[wanted[0].name])
+    lines = parse_lines(threshold, wanted)
+    job = _Job(formula, given, wanted, check_level(level), whole_number(seed, "seed"))
+    parts, placed = job.parts(lines)
+    return Result(stacked(parts, placed) if several or any(lines) else parts[wanted[0].name])
 
 
 def pooled_variances(
@@ -110,73 +121,124 @@ def pooled_variances(
     return fit.estimates["direct_variance"].rename("variance")
 
 
-@dataclass(frozen=True, eq=False)
-class _Request:
-    given: Given
-    wanted: list[Indicator]
-    threshold: object
-    level: float
-    seed: int
+@runtime_checkable
+class _ArrowTable(Protocol):
+    def __arrow_c_stream__(self) -> object: ...
+    def __len__(self) -> int: ...
 
-    def parts(self, formula: str | ModelFormula) -> dict[str, Contents]:
-        modelled = [one.name for one in self.wanted if not one.is_average]
-        if modelled and (self.given.census is None or self.given.covariates is not None):
+
+@dataclass(frozen=True, eq=False)
+class _Line:
+    """A poverty line. If it is a `column`, the `incomes` are measured against their own, and `value` is 1."""
+
+    incomes: Floats
+    value: float
+    column: str | None = None
+
+
+class _Job:
+    """The indicators of one call, which share their data, transformations and fits."""
+
+    def __init__(self, formula: str, given: Given, wanted: list[Indicator], level: float, seed: int) -> None:
+        modelled = [one.name for one in wanted if not one.is_average]
+        if modelled and (given.census is None or given.covariates is not None):
             raise InputError(
                 f"{listing(modelled)} can be estimated from a census= only, and without covariates=. For the "
                 "survey's own figures, use sa.direct."
             )
-        data = prepare(formula, self.given)
+        self._given, self._wanted, self._level, self._seed = given, wanted, level, seed
+        self._data = data = prepare(formula, given)
         review_design(data)
-        job = _Job(self, data)
-        return {one.name: job.average(one) if one.is_average else job.modelled(one) for one in self.wanted}
-
-    def again(self, indicator: Indicator, formula: ModelFormula) -> Contents:
-        threshold = self.threshold if indicator.needs_threshold else None
-        return replace(self, wanted=[indicator], threshold=threshold).parts(formula)[indicator.name]
-
-
-class _Job:
-    """The indicators of one call, which share their poverty line, transformation and fits."""
-
-    def __init__(self, request: _Request, data: Data) -> None:
-        self._request, self._data, self._problem = request, data, data.problem
-        self._weights, sample = data.problem.layout.weights, data.sample
+        self._problem, self._weights, sample = data.problem, data.problem.layout.weights, data.sample
         if not np.ptp(sample.y):
             raise InputError(
                 f"{sample.formula.response_name!r} is {sample.y[0]:g} in every row of the survey, so nothing "
                 "tells the areas apart. Check that it is the right column."
             )
-        self._rule = rule = parse_threshold(request.threshold, request.wanted)
-        self._incomes, self._line = sample.y, float(default_threshold(sample.y, self._weights))
-        if rule is not None and rule.column is not None:  # Each income is measured against its own line.
-            self._incomes = sample.y / positive_column(sample.table, rule.column, sample.rows, "threshold")
-            self._line = 1.0
-        elif rule is not None and rule.function is not None:
-            self._line = call_threshold(rule.function, sample.y, self._weights)
-        elif rule is not None and rule.value is not None:
-            self._line = rule.value
-        check_line(self._line, request.wanted)
+        self._transformed: dict[_Line, tuple[poverty.Transformed, decisions.Decision, Solution]] = {}
         self._predicted: tuple[Contents, decisions.Decision] | None = None
 
-    def average(self, indicator: Indicator) -> Contents:
+    def parts(self, rules: Mapping[str, Threshold]) -> tuple[dict[str, Contents], dict[str, float]]:
+        """The results by name; and the lines that are numbers, as statistics."""
+        lines, parts = {name: self._placed(rule) for name, rule in rules.items()}, {}
+        for one in self._wanted:
+            for suffix, line in lines.items() if one.needs_threshold else [("", None)]:
+                own = replace(one, name=_named(one.name, suffix))
+                if own.name in parts:
+                    raise InputError(f"With these lines, two indicators are called {own.name!r}. Rename one.")
+                parts[own.name] = self.average(own, line) if own.is_average else self.modelled(own)
+        return parts, {_named("threshold", k): line.value for k, line in lines.items() if line.column is None}
+
+    def _placed(self, rule: Threshold) -> _Line:
+        sample = self._data.sample
+        if rule.column is not None:
+            own = positive_column(sample.table, rule.column, sample.rows, "threshold")
+            return _Line(sample.y / own, 1.0, rule.column)
+        if rule.function is not None:
+            value = call_threshold(rule.function, sample.y, self._weights)
+        else:
+            value = float(default_threshold(sample.y, self._weights)) if rule.value is None else rule.value
+        check_line(value, self._wanted)
+        return _Line(sample.y, value)
+
+    def average(self, indicator: Indicator, line: _Line | None) -> Contents:
         """An indicator that is the mean or the total of a value of each unit."""
-        data, request = self._data, self._request
+        data = self._data
         if indicator.kind == "total" and data.problem.layout.known_sizes is None:
             raise InputError("A total needs the areas' sizes. Give size= or census=.")
-        if indicator.needs_threshold:
-            values = unit_values(indicator, self._incomes, self._line)
-            found, chosen = self._poverty(indicator, values)
+        if line is not None:
+            values = unit_values(indicator, line.incomes, line.value)
+            found, chosen = self._poverty(indicator, values, line)
         else:
             values, found, chosen = data.sample.y, self._means, decisions.decisions_of(data, self._means)
-        made = assemble(data, indicator, values, found, chosen, request.level)
+        made = assemble(data, indicator, values, found, chosen, self._level)
         if indicator.kind != "total":
-            name = indicator.name if indicator.needs_threshold else made.response
-            review_estimates(data, name, values, made.estimates)
-        record = Refittable(found.link, data.index, data.areas.equation, partial(request.again, indicator))
-        if self._rule is not None and indicator.needs_threshold and self._rule.column is None:
-            made = replace(made, statistics={**made.statistics, "threshold": self._line})
-            made = replace(made, facts={**made.facts, "Poverty line": f"{self._line:,.6g}"})
-        return replace(made, model=record)
+            review_estimates(data, made.response if line is None else indicator.name, values, made.estimates)
+        if line is not None and line.column is None:
+            made = replace(made, statistics={**made.statistics, "threshold": line.value})
+            made = replace(made, facts={**made.facts, POVERTY_LINE: f"{line.value:,.6g}"})
+        return replace(made, model=self._record(indicator, line, values, found))
+
+    def _record(self, indicator: Indicator, line: _Line | None, values: Floats, found: Solution) -> Live:
+        data, by_unit = self._data, self._given.census is not None
+        arguments = {
+            **vars(self._given),
+            "indicators": {indicator.name: _definition(indicator)},
+            "threshold": line and (line.column or line.value),
+            "level": self._level,
+        }
+        return Live(
+            link=found.link,
+            index=data.index,
+            formula=data.sample.formula,
+            table=data.areas.equation.table,
+            kept=data.sample.kept if by_unit else None,
+            units=(values, self._weights, data.problem.layout.area) if by_unit else None,
+            arguments=arguments,
+            portable=lambda: self._portable,
+        )
+
+    @cached_property
+    def _portable(self) -> dict[str, object] | None:
+        """The data as plain values, and a census of files by their names. None if the census is too large."""
+        census, data = self._given.census, self._data
+        if isinstance(census, list | tuple):
+            census = [os.fspath(each) if isinstance(each, os.PathLike) else each for each in census]
+        elif isinstance(census, str | os.PathLike):
+            census = os.fspath(census)
+        elif census is not None:
+            in_memory = isinstance(census, pd.DataFrame | _ArrowTable)
+            if not in_memory or len(census) > _KEPT_CENSUS_ROWS:
+                return None
+            with silenced():
+                census = census if isinstance(census, pd.DataFrame) else load_table(census, "census")
+        return {
+            "survey": data.sample.records.portable(),
+            "covariates": None if data.covariates is None else data.covariates.reset_index(drop=True),
+            "census": census,
+            "shapes": None,
+            "graph": data.graph,
+        }
 
     def modelled(self, indicator: Indicator) -> Contents:
         """An indicator of an area's whole distribution."""
@@ -194,17 +256,21 @@ class _Job:
         y = self._data.sample.y
         return area_means(self._problem, y, Scale.of(y, self._weights))
 
-    @cached_property
-    def _transformed(self) -> tuple[poverty.Transformed, decisions.Decision, Solution]:
-        incomes, scores = poverty.choose_scale(self._problem, self._incomes, self._line)
-        first = poverty.transformed_means(self._problem, incomes)
-        return incomes, decisions.transformation(incomes.name, scores), first
+    def _transform(self, line: _Line) -> tuple[poverty.Transformed, decisions.Decision, Solution]:
+        if line not in self._transformed:
+            incomes, scores = poverty.choose_scale(self._problem, line.incomes, line.value)
+            first = poverty.transformed_means(self._problem, incomes)
+            self._transformed[line] = incomes, decisions.transformation(incomes.name, scores), first
+        return self._transformed[line]
 
-    def _poverty(self, indicator: Indicator, values: Floats) -> tuple[Solution, list[decisions.Decision]]:
-        poor = self._incomes < self._line
+    def _poverty(
+        self, indicator: Indicator, values: Floats, line: _Line
+    ) -> tuple[Solution, list[decisions.Decision]]:
+        poor = line.incomes < line.value
         if poor.all() or not poor.any():
             raise InputError(
-                f"{'Every' if poor.all() else 'No'} row of the survey is below the poverty line: "
+                f"{'Every' if poor.all() else 'No'} row of the survey is below the line of "
+                f"{indicator.name}: "
                 f"{self._data.sample.formula.response_name!r} runs from {self._data.sample.y.min():,.6g} to "
                 f"{self._data.sample.y.max():,.6g}. Give threshold= in the same units."
             )
@@ -216,29 +282,35 @@ class _Job:
         if self._problem.census is None:
             found = area_means(self._problem, values, Scale("share", mean))
             return found, decisions.decisions_of(self._data, found)
-        incomes, chosen, first = self._transformed
-        found = poverty.area_poverty(self._problem, incomes, first, self._line, indicator.power)
+        incomes, chosen, first = self._transform(line)
+        found = poverty.area_poverty(self._problem, incomes, first, line.value, indicator.power)
         return found, decisions.of_poverty(self._data, first, found, chosen)
 
     def _predict(self) -> tuple[Contents, decisions.Decision]:
-        request, given, y = self._request, self._request.given, self._data.sample.y
+        given, y = self._given, self._data.sample.y
         name, chosen = decisions.scale_of_distribution(poverty.normality(self._problem, y))
         fit = ebp(
             str(self._data.sample.formula),
             given.survey,
             given.census,
             area=given.area,
-            indicators={one.name: _definition(one) for one in request.wanted if not one.is_average},
+            indicators={one.name: _definition(one) for one in self._wanted if not one.is_average},
             transform=None if name == "none" else name,
             census_counts=given.size,
             on_missing=given.on_missing,
-            level=request.level,
-            seed=request.seed,
+            level=self._level,
+            seed=self._seed,
         )
         return contents(fit), chosen
 
 
+def _named(name: str, line: str) -> str:
+    return f"{name}[{line}]" if line else name
+
+
 def _definition(indicator: Indicator) -> object:
+    if indicator.needs_threshold:
+        return list(POVERTY_POWERS)[indicator.power]
     if indicator.kind == "quantile":
         return f"quantile_{100 * indicator.probability:.10g}"
     return indicator.function or indicator.kind

@@ -21,7 +21,7 @@ from smallarea.results.protocols import Withheld
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table, normal_quantile
 from smallarea.results.uncertainty import FactoredErrors
 
-TITLE = "Small area estimates"
+TITLE, POVERTY_LINE = "Small area estimates", "Poverty line"
 _OWN_FIELDS = (
     "errors", "predictive", "model", "bounds", "parameters", "statistics", "coefficients", "facts",
     "coefficient_covariance", "random_effects", "tables", "description", "mse_method", "bayesian",
@@ -40,22 +40,26 @@ def assemble(
     synthetic, sizes = np.clip(shrunk.synthetic - shrunk.spatial, *scale.bounds), layout.known_sizes
     if is_total := indicator.kind == "total":
         times = layout.sizes
-    errors = FactoredErrors(found.mse * times**2, found.factor * times[:, None])
-    predictive = Matched(estimate, FactoredErrors(found.mse, found.factor), scale, layout.sizes, is_total)
+    index = data.areas.table.index
+    own = slice(len(index))  # The areas that follow have served the fit, and get no estimate.
+    estimate, times, mse, factor = estimate[own], times[own], found.mse[own], found.factor[own]
+    sizes = None if sizes is None else sizes[own]
+    errors = FactoredErrors(mse * times**2, factor * times[:, None])
+    predictive = Matched(estimate, FactoredErrors(mse, factor), scale, layout.sizes[own], is_total)
     z, estimate = normal_quantile(level), estimate * times
     lower, upper = predictive.quantile(-z), predictive.quantile(z)
     table = estimates_table(
-        data.index,
+        index,
         estimate,
         errors.mse,
         level,
         interval=(np.minimum(lower, estimate), np.maximum(upper, estimate)),
-        in_sample=layout.sampled,
-        direct=direct * times,
-        direct_variance=direct_variance * times**2,
-        synthetic=synthetic * times,
-        gamma=shrunk.gamma,
-        n=layout.n,
+        in_sample=layout.sampled[own],
+        direct=direct[own] * times,
+        direct_variance=direct_variance[own] * times**2,
+        synthetic=synthetic[own] * times,
+        gamma=shrunk.gamma[own],
+        n=layout.n[own],
         size=sizes,
     )
     if sizes is not None and indicator.kind == "mean":
@@ -75,7 +79,7 @@ def assemble(
         facts={
             "Formula": str(formula),
             "Survey": data.sample.records.design,
-            "Areas": f"{counted(layout.count, 'area')}, {layout.sampled.sum():,} with a sample",
+            "Areas": f"{counted(len(index), 'area')}, {layout.sampled[own].sum():,} with a sample",
         },
         description=DESCRIPTION,
         parameters={
@@ -87,7 +91,7 @@ def assemble(
         tables={"decisions": decision_table(decisions), "prior_posterior": _densities(found)},
         coefficients=coefficients["coefficients"],
         coefficient_covariance=coefficients["coefficient_covariance"],
-        random_effects=effects_table(data.index, effects, doubt),
+        random_effects=effects_table(index, effects[own], doubt[own]),
         bounds=(scale.bounds[0], np.inf) if is_total else scale.bounds,
         area_table=data.areas.table,
         errors=errors,
@@ -101,7 +105,7 @@ def _coefficients(data: Data, found: Solution, level: float) -> dict[str, pd.Dat
     names = data.areas.equation.encoding.columns
     if data.problem.census is not None:
         return coefficient_tables(names, found.regression.beta, found.regression.covariance, level)
-    _, centre, spread = standardised(data.problem.means[:, 1:], data.problem.layout)
+    _, centre, spread = standardised(data.problem.means[:, 1:], data.problem.linked)
     back = np.diag(np.append(1, 1 / spread))
     back[0, 1:] = -centre / spread
     beta = back @ found.shrunk.beta[: len(names)]
@@ -120,13 +124,14 @@ def _densities(found: Solution) -> pd.DataFrame:
     return pd.DataFrame({"parameter": "sigma2_u", **columns, "proper": True})
 
 
-def stacked(parts: Mapping[str, Contents]) -> Contents:
-    """Several indicators for the same areas. Each keeps its own errors and model."""
+def stacked(parts: Mapping[str, Contents], lines: Mapping[str, float]) -> Contents:
+    """Several indicators for the same areas. Each keeps its own errors and model. `lines` are statistics."""
     name, first = next(iter(parts.items()))
     table = pd.concat({name: part.estimates for name, part in parts.items()}, names=["indicator"])
     decisions = pd.concat(
         {name: part.tables["decisions"] for name, part in parts.items()}, names=["indicator"]
     )
+    facts = {title: text for title, text in first.facts.items() if len(lines) < 2 or title != POVERTY_LINE}
     assert first.area_table is not None
     return replace(
         first,
@@ -137,7 +142,8 @@ def stacked(parts: Mapping[str, Contents]) -> Contents:
         area_table=pd.concat([first.area_table] * len(parts)).set_axis(table.index),
         tables={"decisions": _merged(decisions.reset_index(level=0), len(parts))},
         parameters={},
-        statistics={name: value for name, value in first.statistics.items() if name == "threshold"},
+        statistics=lines,
+        facts=facts,
         bounds=(-np.inf, np.inf),
         coefficients=None,
         coefficient_covariance=None,

@@ -31,7 +31,7 @@ def decision_table(decisions: list[Decision]) -> pd.DataFrame:
 def decisions_of(data: Data, found: Solution) -> list[Decision]:
     """The steps of an estimate of means."""
     steps = [_range(found), _covariates(data, found), _weights(data, found), _clusters(data, found)]
-    return [*steps, _variances(data, found), _sizes(data), _shrinkage(found), _space(found)]
+    return [*steps, _variances(data, found), _sizes(data), _shrinkage(data, found), _space(found)]
 
 
 def of_poverty(data: Data, first: Solution, rest: Solution, scale: Decision) -> list[Decision]:
@@ -134,9 +134,9 @@ def _sizes(data: Data) -> Decision:
     return "area sizes", "taken as very large", "The weights do not count units. Known sizes go in size=."
 
 
-def _shrinkage(found: Solution) -> Decision:
-    sampled = found.link.sampled
-    low, middle, high = np.quantile(found.shrunk.gamma[sampled], [0, 0.5, 1])
+def _shrinkage(data: Data, found: Solution) -> Decision:
+    sampled = found.link.sampled[: len(data.areas.table)]
+    low, middle, high = np.quantile(found.shrunk.gamma[: len(sampled)][sampled], [0, 0.5, 1])
     reason = f"An area's own data have a weight of {low:.0%} to {high:.0%}, and {middle:.0%} at the median."
     if found.shrunk.is_spatial:
         reason += " They also shape the spatial effect."

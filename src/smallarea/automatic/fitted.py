@@ -1,25 +1,31 @@
 """What a result of `estimate` offers the tools. They check the model of the areas, the one that shrinks."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.automatic.linking import Link, Shrunk, shrink
-from smallarea.base.arrays import Bools
+from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError
 from smallarea.base.kinds import kind
+from smallarea.base.notes import silenced
+from smallarea.inputs.columns import KeptRows, Rows
+from smallarea.inputs.design import build_design
 from smallarea.inputs.formula import ModelFormula
+from smallarea.numerics.deletion import Solve
 from smallarea.results.contents import Contents
 from smallarea.results.fitted import Equation, Examined, Predicting, Predictions, Refitting, Residuals, Scored
+from smallarea.results.result import contents
 
 
 @kind("linked-areas")
 @dataclass(frozen=True, eq=False)
 class LinkedAreas:
-    """The record as it is stored: figures by area, and nothing of any unit."""
+    """The record as it is stored without records: figures by area, and nothing of any unit."""
 
     link: Link
     index: pd.Index
@@ -31,15 +37,72 @@ class LinkedAreas:
         return LinkedAreas(self.link, self.index)
 
 
+@kind("refittable-areas")
 @dataclass(frozen=True, eq=False)
 class Refittable(LinkedAreas):
-    """The record while the data are at hand. `again` estimates with another formula."""
+    """The record with its data. The `formula` is read in `table`, which is by area unless there was a census.
 
-    equation: Equation
-    again: Callable[[ModelFormula], Contents]
+    It then has the rows that `kept` marks in the survey, and `units` are their values, weights and places in
+    `index`. `arguments` are the other ones of `estimate`, or None if the census could not be stored.
+    """
+
+    formula: ModelFormula
+    table: pd.DataFrame
+    kept: Bools | None
+    units: tuple[Floats, Floats, Ints] | None
+    arguments: Mapping[str, Any] | None
+
+    @cached_property
+    def equation(self) -> Equation:
+        count = len(self.table)
+        if self.kept is None:
+            rows, sampled = Rows("the covariates", self.table.index), self.link.sampled[:count]
+        else:
+            rows, sampled = KeptRows("the survey", kept=self.kept), np.ones(count, dtype=bool)
+        with silenced():
+            encoding = build_design(self.formula, self.table, rows, sampled)[1]
+        return Equation(encoding, self.table, rows, np.arange(count), sampled)
 
     def fitted(self, result: Contents) -> "FittedLink":
         return _RefittableLink(result, self)
+
+    def stored(self, records: bool) -> LinkedAreas:
+        return self if records else super().stored(records)
+
+
+@dataclass(frozen=True, eq=False)
+class Live(Refittable):
+    """The record of a fresh fit. `portable` gives what must replace some `arguments` to store them."""
+
+    portable: Callable[[], Mapping[str, object] | None] = field(kw_only=True)
+
+    def stored(self, records: bool) -> LinkedAreas:
+        if not records:
+            return super().stored(records)
+        plain, own = self.portable(), {each.name: getattr(self, each.name) for each in fields(Refittable)}
+        return Refittable(**{**own, "arguments": plain and {**own["arguments"], **plain}})
+
+
+@dataclass(frozen=True, eq=False)
+class _Working:
+    """A linear model for the lasso, with each row's `precision` and each area's `effect` variance."""
+
+    bounded_y: Floats
+    codes: Ints
+    precision: Floats
+    effect: Floats
+    folds: Callable[[int, int], Ints]
+
+    def solver(self, kept: Bools | None = None) -> Solve:
+        rows = slice(None) if kept is None else kept[self.codes]
+        codes, precision, count = self.codes[rows], self.precision[rows], len(self.effect)
+        pull = self.effect / (1 + self.effect * np.bincount(codes, precision, count))
+
+        def solve(columns: Floats) -> Floats:
+            sums = np.column_stack([np.bincount(codes, precision * column, count) for column in columns.T])
+            return precision[:, None] * (columns - (pull[:, None] * sums)[codes])
+
+        return solve
 
 
 class FittedLink(Scored, Predicting, Examined):
@@ -105,4 +168,24 @@ class _RefittableLink(FittedLink, Refitting):
         return [self._record.equation]
 
     def refit(self, formulas: list[ModelFormula], quick: bool = False) -> Contents:
-        return self._record.again(formulas[0])
+        import smallarea as sa
+
+        if (arguments := self._record.arguments) is None:
+            raise InputError(
+                "This result was stored without its census, so it cannot be fitted again. "
+                "Run sa.estimate once more, or give it the census as a file."
+            )
+        made = contents(sa.estimate(formulas[0], **arguments))  # type: ignore[arg-type]
+        return made.part(made.part_names[0])
+
+    def for_lasso(self) -> _Working:
+        """The weighted regression of the units; without a census, that of the areas on the link's scale."""
+        link, fit, rows = self._link, self._fit, self._link.sampled
+        if self._record.units is not None:
+            y, weights, area = self._record.units
+            precision = weights / weights.mean() / link.unit**2
+            return _Working(y, (np.cumsum(rows) - 1)[area], precision, fit.spread[rows], self.folds)
+        slope = link.scale.slope(fit.synthetic)
+        y = link.scale.link(fit.synthetic) + (link.direct - fit.synthetic) / slope
+        precision = slope**2 / (fit.spread + fit.noise.sample)
+        return _Working(y[rows], self.codes, precision[rows], np.zeros(rows.sum()), self.folds)

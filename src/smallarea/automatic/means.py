@@ -10,7 +10,7 @@ from smallarea.automatic.linking import Link, Shrunk, shrink
 from smallarea.automatic.regression import Regression, regress
 from smallarea.automatic.scales import Scale
 from smallarea.automatic.variances import Pooled, pool
-from smallarea.base.arrays import Floats, Ints
+from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.results.uncertainty import coefficient_factor
 
 # The standard deviations that a standardised covariate's coefficient may have, in residual ones. With a
@@ -28,7 +28,8 @@ class Problem:
     """The sample's design `x` (n, p), whose first column is 1, and its population `means` (M, p).
 
     Without a `census` the covariates are the areas' own. With one, the areas may have `further`
-    covariates (M, q). `basis` is that of a spatial effect.
+    covariates (M, q). `basis` is that of a spatial effect. The last `blind` areas have rows but no
+    covariates, and so serve the sampling variances alone.
     """
 
     layout: Layout
@@ -37,6 +38,12 @@ class Problem:
     census: CensusMeans | None = None
     further: Floats | None = None
     basis: Floats | None = None
+    blind: int = 0
+
+    @property
+    def linked(self) -> Bools:
+        """The areas that the model of the areas is fitted to."""
+        return self.layout.sampled & (np.arange(self.layout.count) < self.layout.count - self.blind)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +104,11 @@ def solve(
     link = Link(
         scale=scale,
         direct=working.synthetic + layout.means(e) - pooled.bias,
-        sampled=layout.sampled,
+        sampled=problem.linked,
         noise=pooled.noise,
         start=working.synthetic,
         offset=offset,
-        covariates=standardised(covariates, layout)[0],
+        covariates=standardised(covariates, problem.linked)[0],
         ridges=_RIDGES if problem.census is None else _RIDGES_AFTER_REGRESSION,
         sizes=layout.sizes,
         unit=float(np.sqrt(max(np.average(e**2 / v, weights=layout.weights), 1e-16 * y.var()))),
@@ -132,9 +139,9 @@ def _bernoulli(y: Floats, scale: Scale) -> float | None:
     return scale.mean * (1 - scale.mean) if scale.is_share and ((y == 0) | (y == 1)).all() else None
 
 
-def standardised(columns: Floats, layout: Layout) -> tuple[Floats, Floats, Floats]:
+def standardised(columns: Floats, sampled: Bools) -> tuple[Floats, Floats, Floats]:
     """The columns (M, q) in the sampled areas' standard units, their centres and spreads. Constants are 0."""
-    centre, spread = columns[layout.sampled].mean(axis=0), columns[layout.sampled].std(axis=0)
+    centre, spread = columns[sampled].mean(axis=0), columns[sampled].std(axis=0)
     spread = np.where(spread > 1e-10 * np.abs(centre), spread, np.inf)
     return (columns - centre) / spread, centre, spread
 

@@ -10,20 +10,25 @@ import pandas as pd
 from smallarea.automatic.layout import Layout
 from smallarea.automatic.means import CensusMeans, Problem
 from smallarea.automatic.spatial import spatial_basis
+from smallarea.automatic.survey import Surveyed, surveyed
+from smallarea.automatic.unlisted import places_among
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.base.types import ByArea, Census, Shapes, Table
+from smallarea.inputs.census_means import EncodedRows
 from smallarea.inputs.columns import KeptRows, Rows, numbers, require_positive
 from smallarea.inputs.conditions import is_condition, row_condition
 from smallarea.inputs.design import Encoding, build_design, response_values
 from smallarea.inputs.formula import ModelFormula, parse_formula, plain_column
-from smallarea.inputs.graph import Graph, align_graph
+from smallarea.inputs.graph import Graph, align_graph, as_graph, graph_parts
 from smallarea.inputs.incomplete import complete_rows, drops
 from smallarea.inputs.labels import (
+    appended,
     by_area,
     label_codes,
     label_column,
+    match,
     match_all,
     note_without_area,
     require_unique,
@@ -38,10 +43,9 @@ from smallarea.inputs.population import (
 from smallarea.inputs.second_table import area_columns_among, lacking_parts, load_second, spelled
 from smallarea.inputs.shapes import load_shapes
 from smallarea.models.direct.api import direct
-from smallarea.models.direct.design import Survey, design_of
+from smallarea.models.direct.design import Survey
 from smallarea.models.direct.domains import area_table
-from smallarea.models.direct.replicates import Replicates
-from smallarea.models.direct.sample import Records, records_of, with_columns
+from smallarea.models.direct.sample import with_columns
 from smallarea.results.fitted import Equation
 from smallarea.results.result import contents
 
@@ -52,7 +56,7 @@ _SURVEY, _COVARIATES = "the survey", "the covariates"
 class Given:
     """The arguments of `estimate` that say where the data are."""
 
-    survey: Survey
+    survey: Survey | Surveyed
     area: Hashable
     covariates: Table = None
     census: Census = None
@@ -67,7 +71,7 @@ class Sample:
     """The rows that count, which `used` marks among the `records`. `codes` index their sorted `labels`."""
 
     formula: ModelFormula
-    records: Records
+    records: Surveyed
     used: Bools
     table: pd.DataFrame
     rows: Rows
@@ -75,10 +79,18 @@ class Sample:
     codes: Ints
     labels: pd.Index
 
+    @property
+    def kept(self) -> Bools:
+        """The rows that count, among all of the survey."""
+        return _among_all(self.records, self.used)
+
 
 @dataclass(frozen=True, eq=False)
 class Areas:
-    """The areas to estimate: the user's `table` by area, and each sampled label's place in it."""
+    """The areas to estimate: the user's `table` by area, and each sampled label's place in it.
+
+    Sampled areas that the table lacks follow its own, in `places` and in the arrays other than `sizes`.
+    """
 
     table: pd.DataFrame
     places: Ints
@@ -95,10 +107,14 @@ class Data:
     sample: Sample
     areas: Areas
     problem: Problem
+    covariates: pd.DataFrame | None
+    graph: Graph | None
 
     @property
     def index(self) -> pd.Index:
-        return self.areas.table.index
+        """The areas to estimate, and then the sampled ones that the user's table lacks."""
+        listed = self.areas.table.index
+        return appended(listed, self.sample.labels[self.areas.places >= len(listed)])
 
 
 def prepare(formula: str | ModelFormula, given: Given) -> Data:
@@ -107,7 +123,7 @@ def prepare(formula: str | ModelFormula, given: Given) -> Data:
         raise InputError("area= takes one column, or several that name an area together as sa.Key(...).")
     if drops(given.on_missing) and given.census is None:
         raise InputError("on_missing='drop' is for the units' covariates, and so needs census=.")
-    records = records_of(given.survey, [given.area])
+    records = surveyed(given.survey, given.area)
     model = _formula(formula, records)
     if is_condition(name := plain_column(model.response or ""), records.table.columns):
         holds = row_condition(name, records.table, Rows(_SURVEY), "the response")
@@ -118,12 +134,29 @@ def prepare(formula: str | ModelFormula, given: Given) -> Data:
         areas = _from_table(sample, second, given, graph)
     else:
         areas = _from_census(sample, second, given)
-    basis = None if graph is None else spatial_basis(align_graph(graph, areas.table.index, extend=False)[1])
-    layout = _layout(sample, areas, given)
-    return Data(sample, areas, Problem(layout, areas.x, areas.means, areas.census, areas.further, basis))
+    basis = None if graph is None else _basis(graph, sample, areas)
+    blind = len(areas.means) - len(areas.table) if given.census is None else 0
+    layout = _layout(sample, areas)
+    problem = Problem(layout, areas.x, areas.means, areas.census, areas.further, basis, blind)
+    return Data(sample, areas, problem, second, graph)
 
 
-def _formula(formula: str | ModelFormula, records: Records) -> ModelFormula:
+def _basis(graph: Graph, sample: Sample, areas: Areas) -> Floats | None:
+    """The graph must have the areas to estimate, and may have the other sampled ones."""
+    listed = areas.table.index
+    others = np.flatnonzero(areas.places >= len(listed))
+    if len(others):
+        with silenced():
+            others = others[match(sample.labels[others], graph_parts(graph)[0], _SURVEY, "the graph") >= 0]
+    own = spatial_basis(align_graph(graph, appended(listed, sample.labels[others]), extend=False)[1])
+    if own is None or len(own) == len(areas.means):
+        return own
+    basis = np.zeros((len(areas.means), own.shape[1]))
+    basis[np.append(np.arange(len(listed)), areas.places[others])] = own
+    return basis
+
+
+def _formula(formula: str | ModelFormula, records: Surveyed) -> ModelFormula:
     if isinstance(formula, str) and "~" not in formula:
         columns = records.table.columns
         is_column = (spellings(formula, columns) or is_condition(formula, columns)) and "`" not in formula
@@ -134,7 +167,7 @@ def _formula(formula: str | ModelFormula, records: Records) -> ModelFormula:
     return model
 
 
-def _covariates(given: Given, records: Records, model: ModelFormula) -> pd.DataFrame:
+def _covariates(given: Given, records: Surveyed, model: ModelFormula) -> pd.DataFrame:
     own = model.covariate_columns if given.census is None else ()
     size = [given.size] if given.census is None else []
     table = load_second(given.covariates, "covariates", given.area, records.table, columns=[*own, *size])
@@ -143,7 +176,7 @@ def _covariates(given: Given, records: Records, model: ModelFormula) -> pd.DataF
     return table.set_axis(labels)
 
 
-def _sample(model: ModelFormula, records: Records, second: pd.DataFrame | None, given: Given) -> Sample:
+def _sample(model: ModelFormula, records: Surveyed, second: pd.DataFrame | None, given: Given) -> Sample:
     table, rows = as_named(records.table, model.response_columns, _SURVEY), Rows(_SURVEY)
     if not records.kept.all():
         rows = KeptRows(_SURVEY, kept=records.kept)
@@ -171,18 +204,18 @@ def _sample(model: ModelFormula, records: Records, second: pd.DataFrame | None, 
     return Sample(model, records, used, table, rows, y[used], *label_codes(table, given.area, _SURVEY))
 
 
-def _among_all(records: Records, used: Bools) -> Bools:
+def _among_all(records: Surveyed, used: Bools) -> Bools:
     kept = records.kept.copy()
     kept[kept] = used
     return kept
 
 
-def _graph(given: Given, survey: pd.DataFrame) -> object:
+def _graph(given: Given, survey: pd.DataFrame) -> Graph | None:
     """The neighbours, if any. The shapes' column of areas may have another name."""
     if given.shapes is not None and given.graph is not None:
         raise InputError("Give the neighbours in one way only: as shapes= or as graph=.")
     if given.shapes is None or isinstance(given.shapes, Graph):
-        return given.graph if given.shapes is None else given.shapes
+        return given.shapes if given.graph is None else as_graph(given.graph)
     shapes = load_shapes(given.shapes)
     if lacking_parts(given.area, shapes.columns):
         found = {
@@ -194,7 +227,7 @@ def _graph(given: Given, survey: pd.DataFrame) -> object:
     return Graph.from_shapes(shapes, area=given.area)
 
 
-def _from_table(sample: Sample, table: pd.DataFrame | None, given: Given, graph: object) -> Areas:
+def _from_table(sample: Sample, table: pd.DataFrame | None, given: Given, graph: Graph | None) -> Areas:
     """Covariates of the areas: from their table, or else the survey's columns that are constant in each."""
     model, source = sample.formula, _COVARIATES
     if table is None:
@@ -210,20 +243,30 @@ def _from_table(sample: Sample, table: pd.DataFrame | None, given: Given, graph:
         if graph is not None and not model.terms:
             with silenced():
                 table = table.reindex(align_graph(graph, sample.labels, extend=True)[0])
-    places = match_all(sample.labels, table.index, _SURVEY, source)
-    table = table.set_axis(spelled_as_sample(table.index, sample.labels, places))
-    rows, sampled = Rows(source, table.index), np.bincount(places, minlength=len(table)) > 0
+    places = places_among(sample.labels, table.index, source, "the pooled sampling variances")
+    table, count = _spelled(table, sample, places), len(table)
+    rows, sampled = Rows(source, table.index), np.bincount(places, minlength=count)[:count] > 0
     means, encoding = _area_design(model, table, rows, sampled)
+    if unlisted := int((places >= count).sum()):
+        means = np.vstack([means, np.tile(means[sampled].mean(axis=0), (unlisted, 1))])
     sizes = None
     if given.size is not None:
         sizes = numbers(by_area(given.size, table.index, table, "size"), "size=", rows)
         require_positive(sizes, "size=", rows)
-        remedy = "Check the sizes: they count units, not thousands."
-        require_room_for_sample(
-            np.bincount(sample.codes), sizes[places], sample.labels, "size= gives", remedy
-        )
+        _require_room(sample, places, sizes, "size= gives")
     equation = Equation(encoding, table, rows, np.arange(len(table)), sampled)
     return Areas(table, places, sizes, means[places[sample.codes]], means, equation)
+
+
+def _spelled(table: pd.DataFrame, sample: Sample, places: Ints) -> pd.DataFrame:
+    listed = places < len(table)
+    return table.set_axis(spelled_as_sample(table.index, sample.labels[listed], places[listed]))
+
+
+def _require_room(sample: Sample, places: Ints, sizes: Floats, limit: str) -> None:
+    listed, remedy = places < len(sizes), "Check the sizes: they count units, not thousands."
+    counts = np.bincount(sample.codes)[listed]
+    require_room_for_sample(counts, sizes[places[listed]], sample.labels[listed], limit, remedy)
 
 
 def _area_design(
@@ -261,75 +304,90 @@ def _from_census(sample: Sample, second: pd.DataFrame | None, given: Given) -> A
             f"The survey has {counted(len(x), 'row')} in {counted(len(sample.labels), 'area')}: too few for "
             f"{str(model)!r}. Use fewer covariates, or check area=."
         )
-    population = source.summarize(encoding, table, sample.codes, sample.labels)
-    assert population.sizes is not None
-    known, further = population.table, None
+    known, places, means, sizes = _census_areas(source, encoding, sample, x)
+    unlisted, further = places >= len(known), None
     if second is not None:
-        second = second.iloc[match_all(known.index, second.index, "the census", _COVARIATES)]
-        second = second.set_axis(known.index)[[name for name in second if name in theirs]]
-        sampled = np.bincount(population.sampled, minlength=len(known)) > 0
-        rows = Rows(_COVARIATES, known.index)
-        further = _area_design(model.with_terms(area_terms), second, rows, sampled)[0][:, 1:]
-        known = known.assign(**{name: values for name, values in second.items() if name not in known})
-        table = table.assign(
-            **{name: second[name].array.take(population.sampled[sample.codes]) for name in second}
+        labels = appended(known.index, sample.labels[unlisted])
+        second = second.iloc[match_all(labels, second.index, "the census or the survey", _COVARIATES)]
+        second = second.set_axis(labels)[[name for name in second if name in theirs]]
+        sampled = np.bincount(places, minlength=len(labels)) > 0
+        further = _area_design(model.with_terms(area_terms), second, Rows(_COVARIATES, labels), sampled)[0]
+        further = further[:, 1:]
+        known = known.assign(
+            **{name: second[name].array[: len(known)] for name in second if name not in known}
         )
+        table = table.assign(**{name: second[name].array.take(places[sample.codes]) for name in second})
     whole = replace(encoding, formula=model)
     equation = Equation(whole, table, sample.rows, np.arange(len(x)), np.ones(len(x), dtype=bool))
-    census = partial(_census_means, source, encoding, population.sizes)
-    return Areas(known, population.sampled, population.sizes, x, population.means, equation, census, further)
+    census = partial(_census_means, source, encoding, sizes, _stand_ins(sample, x, places, len(known)))
+    return Areas(known, places, sizes, x, means, equation, census, further)
+
+
+def _census_areas(
+    source: PopulationSource, encoding: Encoding, sample: Sample, x: Floats
+) -> tuple[pd.DataFrame, Ints, Floats, Floats]:
+    """The census's columns by area, the sampled areas' places, the design's means, and the sizes."""
+    assert source.census is not None
+    means, sizes, _, table = source.census.summarize(encoding, ())
+    places = places_among(sample.labels, table.index, "the census", "the fit")
+    source.census.note_strays(table.index, places[places < len(table)])
+    _require_room(sample, places, sizes, "the population size")
+    if len((own := _stand_ins(sample, x, places, len(table))).x):
+        more = np.column_stack([np.bincount(own.codes, own.counts * column) for column in own.x.T])
+        means = np.vstack([means, more[len(table) :]])
+    return _spelled(table, sample, places), places, means, sizes
+
+
+def _stand_ins(sample: Sample, x: Floats, places: Ints, listed: int) -> EncodedRows:
+    """Where the census lacks an area, its sampled rows stand in, with weights that sum to 1."""
+    area = places[sample.codes]
+    rows = area >= listed
+    area, weights = area[rows], sample.records.weights[sample.used][rows]
+    return EncodedRows(x[rows], area, weights / np.bincount(area, weights)[area])
 
 
 def _census_means(
     source: PopulationSource,
     encoding: Encoding,
     sizes: Floats,
+    stand_ins: EncodedRows,
     values: Callable[[Floats, Ints], list[Floats]],
 ) -> Floats:
-    with silenced():  # The first reading has said all there is to say.
-        sums = sum(
-            np.array(
-                [np.bincount(rows.codes, rows.counts * v, len(sizes)) for v in values(rows.x, rows.codes)]
-            )
-            for rows in source.cells(encoding)
+    def sums(rows: EncodedRows) -> Floats:
+        return np.array(
+            [np.bincount(rows.codes, rows.counts * v, len(sizes)) for v in values(rows.x, rows.codes)]
         )
-    return sums / sizes
+
+    with silenced():  # The first reading has said all there is to say.
+        means = sum(map(sums, source.cells(encoding))) / sizes
+    return np.hstack([means, sums(stand_ins)[:, len(sizes) :]]) if len(stand_ins.x) else means
 
 
-def _layout(sample: Sample, areas: Areas, given: Given) -> Layout:
-    records, used, design = sample.records, sample.used, design_of(given.survey)
-    count, cluster = int(used.sum()), records.cluster
-    if cluster is None and design.replicates is not None:
-        cluster = _clusters_in(design.replicates, records)
-    elif design.stages[0].name == given.area:  # A cluster's effect is then the very thing to estimate.
-        cluster = None
-    return Layout(
-        count=len(areas.table),
+def _layout(sample: Sample, areas: Areas) -> Layout:
+    records, used, sizes, survey = sample.records, sample.used, areas.sizes, sample.records.replicated
+    layout = Layout(
+        count=len(areas.means),
         area=areas.places[sample.codes],
         weights=records.weights[used],
-        cluster=np.arange(count) if cluster is None else cluster[used],
-        stratum=np.zeros(count, dtype=np.intp) if records.stratum is None else records.stratum[used],
-        known_sizes=areas.sizes,
-        replicated=partial(_replicated, sample, areas, given) if records.replicated else None,
-        counting=design.has_sizes,
+        cluster=records.cluster[used],
+        stratum=records.stratum[used],
+        replicated=None if survey is None else partial(_replicated, sample, areas, survey),
+        counting=records.counting,
     )
+    if sizes is not None and len(sizes) < layout.count:  # The weights give the rest, on the others' scale.
+        known, guessed, listed = layout.sampled[: len(sizes)], layout.sizes, len(sizes)
+        scaled = guessed * sizes[known].sum() / guessed[:listed][known].sum()
+        sizes = np.append(sizes, np.maximum(scaled, layout.n + 1)[listed:])
+    return replace(layout, known_sizes=sizes)
 
 
-def _clusters_in(replicates: Replicates, records: Records) -> Ints:
-    """Rows that every replicate weighs alike are one cluster, as far as its variances go."""
-    blend = sum(
-        np.sqrt(np.pi + k) * replicates.weights(records.table, k) for k in range(len(replicates.columns))
-    )
-    return np.unique(np.round(blend / records.weights, 7), return_inverse=True)[1]
-
-
-def _replicated(sample: Sample, areas: Areas, given: Given, values: Floats) -> Floats:
+def _replicated(sample: Sample, areas: Areas, survey: Survey, values: Floats) -> Floats:
     """The variances of the areas' means of `values`, by the survey's replicate weights."""
-    kept = _among_all(sample.records, sample.used)
+    kept, count = sample.kept, len(areas.means)
     columns = {name: np.full(len(kept), np.nan) for name in ("residual value", "residual place")}
     columns["residual value"][kept] = values
-    columns["residual place"][:] = len(areas.table)
+    columns["residual place"][:] = count
     columns["residual place"][kept] = areas.places[sample.codes]
     with silenced():
-        found = direct("residual value", with_columns(given.survey, columns), area="residual place")
-    return contents(found).estimates["mse"].reindex(np.arange(len(areas.table))).to_numpy(dtype=float)
+        found = direct("residual value", with_columns(survey, columns), area="residual place")
+    return contents(found).estimates["mse"].reindex(np.arange(count)).to_numpy(dtype=float)

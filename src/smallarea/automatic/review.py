@@ -58,14 +58,15 @@ def _compare_covariates(data: Data) -> None:
 def review_estimates(data: Data, name: str, values: Floats, table: pd.DataFrame) -> None:
     """For the `table` of the areas' means of the rows' `values`."""
     layout, estimate = data.problem.layout, table["estimate"].to_numpy()
+    weights = layout.weights * (layout.area < len(table))
     slack = 1e-9 * np.ptp(values)
     if (wild := (estimate < values.min() - slack) | (estimate > values.max() + slack)).any():
         warn(
-            f"The estimate of {name} in {Rows('', data.index).name(wild)} lies beyond every value in "
+            f"The estimate of {name} in {Rows('', table.index).name(wild)} lies beyond every value in "
             f"the survey ({values.min():,.6g} to {values.max():,.6g}). Check the covariates there."
         )
-    shares = layout.sums(layout.weights) / layout.weights.sum()
-    ours, theirs = shares @ estimate, np.average(values, weights=layout.weights)
+    shares = layout.sums(weights)[: len(table)] / weights.sum()
+    ours, theirs = shares @ estimate, np.average(values, weights=weights)
     se = np.sqrt(shares**2 @ np.nan_to_num(table["direct_variance"].to_numpy()))
     if abs(ours - theirs) > max(_FAR * se, 0.01 * values.std()):
         warn(
