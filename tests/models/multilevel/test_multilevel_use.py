@@ -409,3 +409,10 @@ BINOMIAL, BETA = {"family": "binomial", "trials": "n"}, {"family": "beta", "effe
 def test_bad_input_is_named(formula, data, options, message):
     with pytest.raises(sa.InputError, match=message):
         sa.multilevel(formula, made.panel() if data is None else data, **{"area": "area", **options})
+
+
+@pytest.mark.parametrize("method", ["bayes", "ml"])
+def test_a_fit_that_does_not_settle_raises(method, monkeypatch):
+    monkeypatch.setattr("smallarea.models.multilevel.evidence._NEWTON_STEPS", 1)
+    with pytest.raises(sa.ConvergenceError):
+        sa.multilevel("case ~ x + (1|area)", made.people(), area="area", family="binomial", method=method)

@@ -19,6 +19,7 @@ from smallarea.numerics.quadratic import LOG_2PI
 
 FAILURES = (np.linalg.LinAlgError, ConvergenceError)
 _STEP = 1e-4
+_NEWTON_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ def mode(
     u, beta = _rough(system, prior, at) if start is None else start
     eta = _predictor(system, u, beta)
     value = system.total(eta, at) - _penalty(system, prior, u, beta)
-    for _ in range(200):
+    for _ in range(_NEWTON_STEPS):
         slope, curvature = system.derivatives(eta, at)
         try:
             normal = Normal(system, prior, curvature, held)
