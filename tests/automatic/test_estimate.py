@@ -221,7 +221,7 @@ def test_selection_takes_a_result_that_was_stored_with_its_records(formula, more
         again = sa.select(copy, direction="forward", scope="z", folds=2)
         assert_frame_equal(again.estimates, chosen.estimates)
         assert str(sa.diagnose(copy)) == str(sa.diagnose(made))
-    with pytest.raises(sa.InputError, match="fitted again"):
+    with pytest.raises(sa.InputError, match="records=True"):
         sa.select(sa.load(sa.save(made, tmp_path / "plain.sae")))
 
 
@@ -234,6 +234,21 @@ def test_a_stored_result_keeps_calibrated_replicates(tmp_path):
     assert_frame_equal(
         sa.select(copies(made, tmp_path)[0], folds=2).estimates, sa.select(made, folds=2).estimates
     )
+
+
+@pytest.mark.parametrize("given", ["covariates", "census"])
+@pytest.mark.parametrize("response", ["income", "poor"])
+def test_the_lasso_finds_the_covariate_among_noise(response, given):
+    rng = np.random.default_rng(2)
+    noise = pd.DataFrame(rng.normal(size=(36, 8))).add_prefix("n").assign(area=range(36))
+    noise["signal"] = PEOPLE.groupby("area").u.first()
+    table = SAMPLE.merge(noise).eval("income = 2 * u + e\npoor = (income > 0) * 1")
+    known = {given: noise if given == "covariates" else CENSUS.merge(noise)}
+    chosen = sa.select(
+        fit(response, table, **known), direction="lasso", scope=list(noise.drop(columns="area"))
+    )
+    assert "signal" in chosen.coefficients.index
+    assert len(chosen.coefficients) <= 4
 
 
 @pytest.mark.parametrize(

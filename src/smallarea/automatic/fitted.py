@@ -107,6 +107,7 @@ class _Working:
 
 class FittedLink(Scored, Predicting, Examined):
     approximate = "the variances are taken at their posterior means"
+    with_records = (Refitting,)
 
     def __init__(self, result: Contents, record: LinkedAreas) -> None:
         self.result, self._link = result, record.link

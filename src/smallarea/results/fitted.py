@@ -10,6 +10,7 @@
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Protocol, Self, runtime_checkable
@@ -80,12 +81,18 @@ class Model(ABC):
     areas: pd.Index  # the sampled areas
     cells: pd.Index  # the same, by period, response or category if there are any
     spatial: bool = False
+    with_records: tuple[type, ...] = ()  # the abilities that it lost by being saved without unit records
 
     @classmethod
     def required(cls, model: "Model", tool: str) -> Self:
         """The `model` if it has this ability; or an error that says what it lacks, and what it can do."""
         if isinstance(model, cls):
             return model
+        if cls in model.with_records:
+            raise InputError(
+                f"{tool} needs the unit records, and this result was saved without them. Fit again, or save "
+                "it with records=True."
+            )
         tools = {"sa.criteria": Scored, "sa.cross_validate": Predicting, "sa.diagnose": Examined}
         others = [name for name, ability in tools.items() if isinstance(model, ability)]
         raise InputError(
@@ -141,6 +148,18 @@ class Predicting(Model):
         return np.zeros(len(left_out), dtype=bool)
 
 
+class Whitened(Protocol):
+    """What the lasso reads of a linear model. See `Fitted`."""
+
+    @property
+    def codes(self) -> Ints: ...
+    @property
+    def bounded_y(self) -> Floats: ...
+    @property
+    def folds(self) -> Callable[[int, int], Ints]: ...
+    def solver(self, kept: Bools | None = None) -> Solve: ...
+
+
 class Refitting(Model):
     """A model that can be fitted again with other covariates."""
 
@@ -160,6 +179,10 @@ class Refitting(Model):
         Its `result` describes the options and no more. Its `predict` works only if it was made `to_predict`.
         """
         return None
+
+    def for_lasso(self) -> Whitened:
+        """A linear model whose observations are the sampled rows of `equations`."""
+        return Fitted.required(self, "The lasso")
 
     def notes_on_data(self) -> tuple[str, ...]:
         """The notes of the result that hold for any formula, and that `refit` does not give again."""

@@ -7,13 +7,13 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.inputs.design import independent_columns
-from smallarea.results.fitted import Fitted
+from smallarea.results.fitted import Whitened
 from smallarea.tools.arrays.lasso import lasso_path
 from smallarea.tools.candidates import Candidates, Term, Terms
 
 
 def select_by_lasso(
-    model: Fitted, candidates: Candidates, folds: int, seed: int
+    model: Whitened, candidates: Candidates, folds: int, seed: int
 ) -> tuple[Terms, pd.DataFrame]:
     """The terms that cross-validation chooses along the lasso's path, and the path up to them."""
     terms, columns, groups = _columns(candidates)
@@ -29,20 +29,20 @@ def select_by_lasso(
         is_complete = len(whole) == active.sum() + len(candidates.kept)
         return active if is_complete else np.array([term in whole for term in terms])
 
-    most = (len(model.y) - np.bincount(fold_of[model.codes]).max()) * 2 // 3
+    most = (len(model.codes) - np.bincount(fold_of[model.codes]).max()) * 2 // 3
     path = lasso_path(data.T @ model.solver()(data), trainings, groups, complete, max(most, fixed.shape[1]))
     # Whitened squares have no units, so rounding them settles ties for the smaller model at any scale.
     models = [chosen(active) for active in path.active[: np.argmin(path.score.round(9)) + 1]]
     names, at = _steps(candidates, models, path.score)
     table = {
-        "value": path.score[at] / len(model.y),
+        "value": path.score[at] / len(model.codes),
         "penalty": path.penalty[at],
         "coefficients": fixed.shape[1] + path.active[at] @ np.bincount(groups[groups >= 0]),
     }
     return models[-1], pd.DataFrame(table, index=pd.Index(names, name="step"))
 
 
-def _cross_product(model: Fitted, data: Floats, kept: Bools) -> Floats:
+def _cross_product(model: Whitened, data: Floats, kept: Bools) -> Floats:
     """Z′V⁻¹Z over the observations of the `kept` areas."""
     rows = data[kept[model.codes]]
     with silenced():

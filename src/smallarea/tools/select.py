@@ -12,7 +12,6 @@ from smallarea.results.derived import Benchmarked
 from smallarea.results.fitted import (
     BAYESIAN_CRITERIA,
     LIKELIHOOD_CRITERIA,
-    Fitted,
     Model,
     Predicting,
     Refitting,
@@ -85,7 +84,7 @@ def select(
             "There is no term to choose. Give the candidates with scope=, as in scope='x1 + x2'."
         )
     if direction == "lasso":
-        chosen, trace = select_by_lasso(Fitted.required(model, "The lasso"), candidates, folds, seed)
+        chosen, trace = select_by_lasso(model.for_lasso(), candidates, folds, seed)
     else:
         count = DEFAULT_REPLICATES if replicates is None else replicates
         score = _scorer(model, candidates, criterion, count * (criterion in divergence.NAMES), folds, seed)
