@@ -102,6 +102,8 @@ def test_clusters_count_also_through_replicate_weights():
     }
     found = {name: sa.pooled_variances("y", survey, area="area").median() for name, survey in surveys.items()}
     assert min(found["clusters"], found["replicates"]) > 2.5 * found["rows"]
+    calibrated = surveys["replicates"].calibrate({"e": 1.05 * table.weight @ table.e})
+    assert sa.pooled_variances("y", calibrated, area="area").median() > 2.5 * found["rows"]
 
 
 def test_pooled_variances_serve_fay_herriot():

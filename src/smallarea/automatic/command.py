@@ -43,7 +43,7 @@ from smallarea.results.result import Result
         help="mean (the default), total, head_count, poverty_gap or poverty_severity; with a census also "
         "gini, quintile_share, median or quantile_NN. Separate several with commas.",
     ),
-    option("--threshold", metavar="N|COLUMN", help="The poverty line (60% of the weighted median)."),
+    shared.THRESHOLD,
     option(
         "--on-missing",
         type=choice("error", "drop"),
@@ -82,7 +82,7 @@ def estimate(options: Options) -> Result:
         census=list(options["census"]) or None,
         size=options["size"],
         indicators=names if len(names) > 1 else names[0] if names else "mean",
-        threshold=shared.number_or_text(options["threshold"]),
+        threshold=shared.lines_in(options["threshold"]),
         graph=graph,
         on_missing=options["on_missing"],
         **shared_arguments(options),

@@ -74,7 +74,7 @@ def surveyed(survey: Survey | Surveyed, area: Hashable) -> Surveyed:
         records = records_of(survey, [area])
     design, count, cluster = design_of(survey), len(records.weights), records.cluster
     if cluster is None and design.replicates is not None:
-        cluster = _clusters_in(design.replicates, records)
+        cluster = _clusters_in(design.replicates, records, design.sampling_weights[records.kept])
     elif design.stages[0].name == area:  # A cluster's effect is then the very thing to estimate.
         cluster = None
     return Surveyed(
@@ -91,9 +91,9 @@ def surveyed(survey: Survey | Surveyed, area: Hashable) -> Surveyed:
     )
 
 
-def _clusters_in(replicates: Replicates, records: Records) -> Ints:
+def _clusters_in(replicates: Replicates, records: Records, uncalibrated: Floats) -> Ints:
     """Rows that every replicate weighs alike are one cluster, as far as its variances go."""
     blend = sum(
         np.sqrt(np.pi + k) * replicates.weights(records.table, k) for k in range(len(replicates.columns))
     )
-    return np.unique(np.round(blend / records.weights, 7), return_inverse=True)[1]
+    return np.unique(np.round(blend / uncalibrated, 7), return_inverse=True)[1]

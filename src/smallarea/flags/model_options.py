@@ -14,6 +14,12 @@ from smallarea.inputs.options import BYM2, PC, SAR, Bayes, Bootstrap, Normal, Sc
 from smallarea.inputs.shapes import load_shapes
 
 FORMULA = option("--formula", required=True, help='The response and the covariates, as in "y ~ x + log(z)".')
+THRESHOLD = option(
+    "--threshold",
+    multiple=True,
+    metavar="N|COLUMN",
+    help="The poverty line (60% of the weighted median). Repeat it as NAME=N or NAME=COLUMN.",
+)
 
 
 def formula_of(options: Options) -> str:
@@ -140,6 +146,17 @@ def number_or_text(text: str | None) -> Any:
         return None if text is None else float(text)
     except ValueError:
         return text
+
+
+def lines_in(texts: Iterable[str]) -> Any:
+    """The poverty line of `THRESHOLD`, or several by name."""
+    pairs = [(name.strip(), line.strip()) for name, _, line in (text.rpartition("=") for text in texts)]
+    if len(pairs) < 2 and not any(name for name, _ in pairs):
+        return number_or_text(pairs[0][1]) if pairs else None
+    lines = {name or line: number_or_text(line) for name, line in pairs}
+    if len(lines) < len(pairs):
+        raise InputError("threshold= has two lines of one name. Give each its own.")
+    return lines
 
 
 def pairs_in(texts: tuple[str, ...], name: str, form: str) -> dict[str, str]:

@@ -1,7 +1,5 @@
 """`smallarea ebp`."""
 
-from collections.abc import Sequence
-
 import click
 
 import smallarea as sa
@@ -48,12 +46,7 @@ _PASSED = (
         help="mean, head_count, poverty_gap (the default three), total, poverty_severity, gini, "
         "quintile_share, median or quantile_NN. Separate several with commas.",
     ),
-    option(
-        "--threshold",
-        multiple=True,
-        metavar="N|COLUMN",
-        help="The poverty line (60% of the weighted median). Repeat it as NAME=N or NAME=COLUMN.",
-    ),
+    shared.THRESHOLD,
     option(
         "--transform",
         type=choice("none", "log", "rank", *_WITH_LAMBDA),
@@ -126,7 +119,7 @@ def ebp(options: Options) -> Result:
             formula,
             options["data"],
             list(options["census"]),
-            threshold=_lines(options["threshold"]),
+            threshold=shared.lines_in(options["threshold"]),
             levels=[area_of(name) for name in shared.names_in(options["levels"])],
             benchmark=area_of(options["benchmark"]) or options["benchmark_all"],
             transform=transform,
@@ -136,16 +129,6 @@ def ebp(options: Options) -> Result:
             **passed,
             **shared_arguments(options),
         )
-
-
-def _lines(given: Sequence[str]) -> object:
-    pairs = [(name.strip(), line.strip()) for name, _, line in (text.rpartition("=") for text in given)]
-    if len(pairs) < 2 and not any(name for name, _ in pairs):
-        return shared.number_or_text(pairs[0][1]) if pairs else None
-    lines = {name or line: shared.number_or_text(line) for name, line in pairs}
-    if len(lines) < len(pairs):
-        raise InputError("threshold= has two lines of one name. Give each its own.")
-    return lines
 
 
 def _transform(options: Options) -> object:

@@ -30,8 +30,11 @@ def diagnostics(fit: Result) -> "Figure":
 
 def posterior(fit: Result) -> "Figure":
     """The prior and the posterior of each variance parameter in a Bayesian fit."""
-    tables = contents(fit).tables
+    result = contents(fit)
+    tables = result.tables
     if "prior_posterior" not in tables:
+        if names := [name for name in result.part_names if "prior_posterior" in result.part(name).tables]:
+            raise InputError(f"Each part of this result has its own posterior. Give one: fit[{names[0]!r}].")
         raise InputError(
             "sa.plot.posterior needs the posterior of a variance, and this result keeps none. Fit a model "
             'with method="bayes", and without ratio=.'
