@@ -44,7 +44,9 @@ def people(count=600, seed=0):
     """Units in ten of the areas, in clusters."""
     rng = np.random.default_rng(seed)
     cluster, age, x = rng.integers(60, size=count), rng.integers(4, size=count), rng.normal(size=count)
-    eta = 0.7 * rng.normal(size=10)[cluster // 6] + 0.5 * rng.normal(size=60)[cluster] + 0.4 * age + 0.5 * x - 1
+    eta = (
+        0.7 * rng.normal(size=10)[cluster // 6] + 0.5 * rng.normal(size=60)[cluster] + 0.4 * age + 0.5 * x - 1
+    )
     return pd.DataFrame(
         {
             "area": np.array(AREAS)[cluster // 6],
@@ -62,4 +64,6 @@ def people(count=600, seed=0):
 def cells():
     table = pd.MultiIndex.from_product([AREAS, range(5), [-1.0, 0.0, 1.5]], names=["area", "age", "x"])
     table = table.to_frame(index=False)
-    return table.assign(units=np.random.default_rng(1).integers(1, 90, len(table)), region=np.repeat(["n", "s"], 90))
+    return table.assign(
+        units=np.random.default_rng(1).integers(1, 90, len(table)), region=np.repeat(["n", "s"], 90)
+    )

@@ -18,7 +18,7 @@ import resource, sys, warnings
 import numpy as np, pandas as pd
 import smallarea as sa
 from smallarea import *
-from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.formulas.guard import guard_formula
 
 warnings.simplefilter("ignore")
 rng, count = np.random.default_rng(0), 20_000

@@ -5,9 +5,9 @@ from smallarea.automatic.api import pooled_variances as pooled_variances
 from smallarea.base.errors import ConvergenceError as ConvergenceError
 from smallarea.base.errors import InputError as InputError
 from smallarea.base.errors import SmallAreaWarning as SmallAreaWarning
-from smallarea.inputs.graph import Graph as Graph
+from smallarea.inputs.geography.graph import Graph as Graph
+from smallarea.inputs.geography.locate import locate as locate
 from smallarea.inputs.key import Key as Key
-from smallarea.inputs.locate import locate as locate
 from smallarea.inputs.options import AR1 as AR1
 from smallarea.inputs.options import BYM2 as BYM2
 from smallarea.inputs.options import PC as PC

@@ -30,7 +30,9 @@ def test_the_posterior_is_that_of_dense_algebra_on_a_fine_grid():
     direct, sampled = z @ [0.5, -0.3] + rng.normal(0, 0.9, m), np.arange(m) >= 4
     noise = Noise(sample, population, population * sampled, np.ones(m), np.zeros(m))
     zero = np.zeros(m)
-    link = linking.Link(Scale("any", 0), direct, sampled, noise, zero, zero, z, np.array([0.3, 1]), zero + 9, 1)
+    link = linking.Link(
+        Scale("any", 0), direct, sampled, noise, zero, zero, z, np.array([0.3, 1]), zero + 9, 1
+    )
     odds, means, variances = [], [], []
     for sigma in np.geomspace(0.002, 5, 200):
         for ridge in (0.3, 1):
@@ -58,7 +60,9 @@ def test_the_pooled_variances_are_those_of_repeated_cluster_samples():
     found = pooled(layout, rng.normal(0, 3, m)[area] + errors)
     assert (found.unit_variance, found.cluster_variance) == pytest.approx((4, 0.25), rel=0.15)
     for areas in (layout.cells == 1, layout.cells == 4):
-        assert np.mean((layout.means(errors) ** 2 / found.noise.of_direct)[areas]) == pytest.approx(1, abs=0.12)
+        assert np.mean((layout.means(errors) ** 2 / found.noise.of_direct)[areas]) == pytest.approx(
+            1, abs=0.12
+        )
 
 
 def test_a_simple_sample_has_the_finite_population_correction():
@@ -71,7 +75,9 @@ def test_a_simple_sample_has_the_finite_population_correction():
 def test_differences_between_the_strata_of_an_area_are_no_sampling_error():
     stratum = np.repeat(np.arange(200), 5)
     e = np.random.default_rng(3).normal(size=1000) + 10 * (stratum % 2)
-    assert pooled(rows_alone(stratum // 2, np.ones(1000), stratum), e).unit_variance == pytest.approx(1, abs=0.1)
+    assert pooled(rows_alone(stratum // 2, np.ones(1000), stratum), e).unit_variance == pytest.approx(
+        1, abs=0.1
+    )
 
 
 def test_the_bias_of_a_weighted_mean_of_few_rows_is_found():

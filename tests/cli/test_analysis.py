@@ -114,7 +114,9 @@ def test_the_front_door_takes_the_design_and_its_own_target(folder):
 
 def test_a_calibrated_survey_reaches_a_unit_level_model(folder):
     design = SURVEY.partition("[direct]")[0] + "calibrate = { education = 2e5 }\n"
-    found = analysed(folder, design + '[model]\nkind = "nested_error"\nformula = "income ~ 1"\narea = "district"\n')
+    found = analysed(
+        folder, design + '[model]\nkind = "nested_error"\nformula = "income ~ 1"\narea = "district"\n'
+    )
     fit = sa.nested_error("income ~ 1", survey_in(folder).calibrate({"education": 2e5}), area="district")
     assert_allclose(found["estimate"], fit.estimates["estimate"])
 

@@ -7,15 +7,15 @@ from numpy.testing import assert_allclose
 
 import smallarea as sa
 from smallarea.base.notes import collected, silenced
-from smallarea.inputs import census as census_module
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.design import build_design
 from smallarea.inputs.files.overrides import overridden
-from smallarea.inputs.formula import parse_formula
+from smallarea.inputs.formulas.design import build_design
+from smallarea.inputs.formulas.parse import parse_formula
 from smallarea.inputs.key import expanded, expanded_index, regrouped
 from smallarea.inputs.labels import by_area, label_codes
-from smallarea.inputs.pools import started
-from smallarea.inputs.population import population_source
+from smallarea.inputs.population import census as census_module
+from smallarea.inputs.population.pools import started
+from smallarea.inputs.population.source import population_source
 
 KEY = sa.Key("province", "district")
 _rng = np.random.default_rng(0)

@@ -14,7 +14,7 @@ import smallarea as sa
 from smallarea.base.notes import collected, silenced
 from smallarea.inputs.codebook import value_labels_known, variable_label
 from smallarea.inputs.columns import Rows, column, numeric_column
-from smallarea.inputs.conditions import is_condition, row_condition
+from smallarea.inputs.formulas.conditions import is_condition, row_condition
 from smallarea.inputs.labels import label_column, match
 from smallarea.inputs.periods import period_times
 from smallarea.inputs.responses import note_outside_range, response_column

@@ -9,7 +9,7 @@ import pytest
 
 import smallarea as sa
 from smallarea.base import limits
-from smallarea.inputs.census import open_census
+from smallarea.inputs.population.census import open_census
 
 ZEROS = pd.DataFrame(np.zeros((20_000, 10)), columns=list("abcdefghij"))
 WRITERS = {

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 import smallarea as sa
 from smallarea.base import limits
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.design import build_design, response_values
-from smallarea.inputs.formula import parse_formula
-from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.formulas.design import build_design, response_values
+from smallarea.inputs.formulas.guard import guard_formula
+from smallarea.inputs.formulas.parse import parse_formula
 
 TABLE = area_table().assign(kind=list("abc") * 10)
 ROWS = Rows("the data")

@@ -14,7 +14,7 @@ from shapely import box
 
 import smallarea as sa
 from smallarea.inputs.files.overrides import overridden
-from smallarea.inputs.graph import align_graph
+from smallarea.inputs.geography.graph import align_graph
 
 EDGES = pd.DataFrame({"area": ["a", "b", "b", "c"], "neighbor": ["b", "a", "c", "b"]})
 CHAIN = {("a", "b"), ("b", "c")}

@@ -10,7 +10,7 @@ import shapely
 
 import smallarea as sa
 from smallarea.inputs.files.overrides import overridden
-from smallarea.inputs.shapes import load_shapes
+from smallarea.inputs.geography.shapes import load_shapes
 
 KM = 1 / 111.195
 

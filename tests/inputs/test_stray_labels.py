@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
-from smallarea.inputs import census as pieces
+from smallarea.inputs.population import census as pieces
 
 pytestmark = pytest.mark.filterwarnings("ignore::smallarea.SmallAreaWarning")
 AREAS = ["Alberg", "North 1", "North 2", "01001", "Ward A", "East Holm", "1-11", "A"]

@@ -55,7 +55,9 @@ def test_each_ability_serves_its_tools(tmp_path):
     assert any(one.topic == "outliers" and direct.index[0] in one.problem for one in found.findings)
     assert found.influence.empty and np.isnan(found["curvature_p"]) and np.isfinite(found["moran_p"])
     assert "not tested" in repr(found)
-    assert "Residuals: normal Q-Q plot" in sa.report(examined, tmp_path / "a.html").read_text(encoding="utf-8")
+    assert "Residuals: normal Q-Q plot" in sa.report(examined, tmp_path / "a.html").read_text(
+        encoding="utf-8"
+    )
 
 
 @pytest.mark.parametrize(
@@ -77,5 +79,7 @@ def test_a_result_stored_without_records(tmp_path):
     for tool in (sa.criteria, sa.cross_validate, sa.diagnose, sa.select, sa.unit_weights):
         with pytest.raises(sa.InputError, match="records=True"):
             tool(back)
-    whole, bare = (sa.report(r, tmp_path / "a.html").read_text(encoding="utf-8") for r in (fit("nested"), back))
+    whole, bare = (
+        sa.report(r, tmp_path / "a.html").read_text(encoding="utf-8") for r in (fit("nested"), back)
+    )
     assert "Q-Q" in whole and "Q-Q" not in bare and "records=True" in bare and "Estimates with 95%" in bare

@@ -12,8 +12,8 @@ from smallarea.app.workspace import OUTPUTS
 from smallarea.base.errors import InputError, nearest
 from smallarea.base.notes import silenced
 from smallarea.cli.analysis_keys import FORMAT
-from smallarea.inputs.formula import parse_formula
-from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.formulas.guard import guard_formula
+from smallarea.inputs.formulas.parse import parse_formula
 from smallarea.inputs.labels import match, unmatched
 
 Tables = Mapping[str, Given]

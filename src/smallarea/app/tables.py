@@ -8,9 +8,9 @@ import pandas as pd
 
 from smallarea.base.errors import InputError
 from smallarea.base.notes import collected, silenced
-from smallarea.inputs.census import open_census
 from smallarea.inputs.files.overrides import overridden
-from smallarea.inputs.shapes import load_shapes
+from smallarea.inputs.geography.shapes import load_shapes
+from smallarea.inputs.population.census import open_census
 from smallarea.inputs.tables import read_table
 from smallarea.output import geojson
 from smallarea.output.geography import frame_attributes

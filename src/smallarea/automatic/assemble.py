@@ -15,7 +15,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import counted
 from smallarea.base.indicator import Indicator
 from smallarea.inputs.codebook import variable_label
-from smallarea.inputs.formula import plain_column
+from smallarea.inputs.formulas.parse import plain_column
 from smallarea.results.contents import Contents
 from smallarea.results.protocols import Withheld
 from smallarea.results.tables import coefficient_tables, effects_table, estimates_table, normal_quantile

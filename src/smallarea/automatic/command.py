@@ -15,7 +15,7 @@ from smallarea.flags.declare import (
     require_unused,
     shared_arguments,
 )
-from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.formulas.guard import guard_formula
 from smallarea.models.direct.command import SURVEY, survey_of
 from smallarea.results.result import Result
 

@@ -14,8 +14,8 @@ from smallarea.base.errors import InputError
 from smallarea.base.kinds import kind
 from smallarea.base.notes import silenced
 from smallarea.inputs.columns import KeptRows, Rows
-from smallarea.inputs.design import build_design
-from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.formulas.design import build_design
+from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.numerics.deletion import Solve
 from smallarea.results.contents import Contents
 from smallarea.results.fitted import Equation, Examined, Predicting, Predictions, Refitting, Residuals, Scored

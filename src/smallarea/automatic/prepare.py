@@ -16,13 +16,12 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.base.types import ByArea, Census, Shapes, Table
-from smallarea.inputs.census_means import EncodedRows
 from smallarea.inputs.columns import KeptRows, Rows, numbers, require_positive
-from smallarea.inputs.conditions import is_condition, row_condition
-from smallarea.inputs.design import Encoding, build_design, response_values
-from smallarea.inputs.formula import ModelFormula, parse_formula, plain_column
-from smallarea.inputs.graph import Graph, align_graph, as_graph, graph_parts
-from smallarea.inputs.incomplete import complete_rows, drops
+from smallarea.inputs.formulas.conditions import is_condition, row_condition
+from smallarea.inputs.formulas.design import Encoding, build_design, response_values
+from smallarea.inputs.formulas.parse import ModelFormula, parse_formula, plain_column
+from smallarea.inputs.geography.graph import Graph, align_graph, as_graph, graph_parts
+from smallarea.inputs.geography.shapes import load_shapes
 from smallarea.inputs.labels import (
     appended,
     by_area,
@@ -34,14 +33,15 @@ from smallarea.inputs.labels import (
     require_unique,
 )
 from smallarea.inputs.names import as_named, spellings
-from smallarea.inputs.population import (
+from smallarea.inputs.population.census_means import EncodedRows
+from smallarea.inputs.population.incomplete import complete_rows, drops
+from smallarea.inputs.population.source import (
     PopulationSource,
     population_source,
     require_room_for_sample,
     spelled_as_sample,
 )
 from smallarea.inputs.second_table import area_columns_among, lacking_parts, load_second, spelled
-from smallarea.inputs.shapes import load_shapes
 from smallarea.models.direct.api import direct
 from smallarea.models.direct.design import Survey
 from smallarea.models.direct.domains import area_table

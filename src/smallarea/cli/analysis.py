@@ -16,8 +16,8 @@ from smallarea.cli.commands import declared
 from smallarea.cli.outputs import STORED, check_outputs, show_summary, write_outputs
 from smallarea.flags.declare import Options
 from smallarea.inputs.files.overrides import overridden
-from smallarea.inputs.formula import parse_formula
-from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.formulas.guard import guard_formula
+from smallarea.inputs.formulas.parse import parse_formula
 from smallarea.inputs.options import check_level, number, whole_number
 from smallarea.models.direct.command import survey_of, without_population
 from smallarea.models.direct.source import read_once, stored_rows

@@ -11,7 +11,7 @@ from smallarea.base.errors import InputError
 from smallarea.base.writing import check_output
 from smallarea.cli.messages import say
 from smallarea.flags.declare import Options, area_of, option, require_unused
-from smallarea.inputs.shapes import record_shapes
+from smallarea.inputs.geography.shapes import record_shapes
 from smallarea.output.formats import SPATIAL_FORMATS, check_export, check_report
 from smallarea.results.result import Result, contents
 from smallarea.results.summary import summarize

@@ -13,8 +13,8 @@ import click
 from smallarea.base import sources
 from smallarea.base.errors import InputError
 from smallarea.base.notes import silenced
-from smallarea.inputs.census import open_census
 from smallarea.inputs.key import Key
+from smallarea.inputs.population.census import open_census
 from smallarea.results.result import Result
 
 Options = Mapping[str, Any]

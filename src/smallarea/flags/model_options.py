@@ -7,11 +7,11 @@ import click
 
 from smallarea.base.errors import InputError, listing
 from smallarea.flags.declare import FILE, Options, area_of, choice, given, option, require_unused
-from smallarea.inputs.formula_guard import guard_formula
-from smallarea.inputs.graph import Graph, as_graph
+from smallarea.inputs.formulas.guard import guard_formula
+from smallarea.inputs.geography.graph import Graph, as_graph
+from smallarea.inputs.geography.shapes import load_shapes
 from smallarea.inputs.key import parts
 from smallarea.inputs.options import BYM2, PC, SAR, Bayes, Bootstrap, Normal, ScaledInvChi2
-from smallarea.inputs.shapes import load_shapes
 
 FORMULA = option("--formula", required=True, help='The response and the covariates, as in "y ~ x + log(z)".')
 THRESHOLD = option(

@@ -28,7 +28,7 @@ from smallarea.inputs.files.source import LabelChoice, Reading, Source, explaine
 from smallarea.inputs.files.statistical import read_statistical
 from smallarea.inputs.files.text import read_text
 from smallarea.inputs.files.workbooks import read_workbook
-from smallarea.inputs.formula import ROW_NAMES as ROW_NAMES
+from smallarea.inputs.formulas.parse import ROW_NAMES as ROW_NAMES
 from smallarea.inputs.key import Key, parts
 from smallarea.inputs.names import as_named, spellings
 

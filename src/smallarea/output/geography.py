@@ -9,7 +9,7 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import Label, Shapes
-from smallarea.inputs.shapes import in_degrees, load_shapes
+from smallarea.inputs.geography.shapes import in_degrees, load_shapes
 from smallarea.output import geojson
 from smallarea.output.linking import link_shapes
 

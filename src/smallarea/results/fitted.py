@@ -21,8 +21,8 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.design import Encoding
-from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.formulas.design import Encoding
+from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.inputs.labels import label_ranks
 from smallarea.numerics.deletion import Solve, beyond_reach
 from smallarea.numerics.random import generator

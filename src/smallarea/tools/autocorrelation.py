@@ -10,7 +10,7 @@ from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import Sparse
 from smallarea.inputs.columns import Rows, numbers
-from smallarea.inputs.graph import Graph, as_graph, graph_parts
+from smallarea.inputs.geography.graph import Graph, as_graph, graph_parts
 from smallarea.inputs.key import Key, regrouped
 from smallarea.inputs.labels import labelled_series, match_all, unmatched
 from smallarea.results.contents import Contents

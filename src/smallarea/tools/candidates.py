@@ -8,8 +8,8 @@ import numpy as np
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import silenced
-from smallarea.inputs.design import build_design, independent_columns
-from smallarea.inputs.formula import ModelFormula, columns_of, parse_formula, term_factors
+from smallarea.inputs.formulas.design import build_design, independent_columns
+from smallarea.inputs.formulas.parse import ModelFormula, columns_of, parse_formula, term_factors
 from smallarea.results.fitted import Equation, Refitting
 
 

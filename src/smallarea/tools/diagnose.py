@@ -11,7 +11,7 @@ from smallarea.base import notes
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import did_you_mean, listing
 from smallarea.base.work import working
-from smallarea.inputs.graph import as_graph
+from smallarea.inputs.geography.graph import as_graph
 from smallarea.inputs.key import expanded
 from smallarea.numerics.deletion import generalized_fit
 from smallarea.results.contents import NoSuchPartError

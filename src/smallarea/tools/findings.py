@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import chdtri, ndtri
 
 from smallarea.base.errors import listing
-from smallarea.inputs.formula import columns_of, term_factors
+from smallarea.inputs.formulas.parse import columns_of, term_factors
 from smallarea.results.fitted import Examined, Fitted, Refitting, Residuals
 
 LEVEL = 0.01  # of each test: with seven or so, a true model is seldom faulted

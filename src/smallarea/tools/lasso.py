@@ -6,7 +6,7 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import silenced, warn
-from smallarea.inputs.design import independent_columns
+from smallarea.inputs.formulas.design import independent_columns
 from smallarea.results.fitted import Whitened
 from smallarea.tools.arrays.lasso import lasso_path
 from smallarea.tools.candidates import Candidates, Term, Terms

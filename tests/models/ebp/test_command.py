@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import smallarea as sa
 from smallarea.cli.main import cli
-from smallarea.inputs import census as census_module
+from smallarea.inputs.population import census as census_module
 
 
 @pytest.fixture

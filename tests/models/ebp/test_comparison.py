@@ -7,7 +7,7 @@ from ebp_data import CENSUS, SAMPLE, country, ebp
 from numpy.testing import assert_allclose
 
 import smallarea as sa
-from smallarea.inputs import census as census_module
+from smallarea.inputs.population import census as census_module
 
 
 def test_it_compares_the_weighted_sample_with_the_whole_census(tmp_path, monkeypatch):

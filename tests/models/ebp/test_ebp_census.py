@@ -10,7 +10,7 @@ import pytest
 from ebp_data import CENSUS, SAMPLE, ebp, same
 
 import smallarea as sa
-from smallarea.inputs import census as census_module
+from smallarea.inputs.population import census as census_module
 from smallarea.models.ebp import domain, layout, predict, workers
 
 OPTIONS = {

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import smallarea as sa
-from smallarea.inputs import census as reading
+from smallarea.inputs.population import census as reading
 from smallarea.models.multilevel.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::smallarea.SmallAreaWarning")

@@ -7,8 +7,8 @@ from nested_data import country
 from numpy.testing import assert_allclose
 
 import smallarea as sa
-from smallarea.inputs import census as census_module
-from smallarea.inputs.linearity import is_linear
+from smallarea.inputs.formulas.linearity import is_linear
+from smallarea.inputs.population import census as census_module
 from smallarea.results.result import contents
 
 SAMPLE, MEANS, CENSUS = country(areas=20)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.notes import warn
-from smallarea.inputs.design import Encoding
+from smallarea.inputs.formulas.design import Encoding
 from smallarea.inputs.options import PC, Bayes
 from smallarea.models.bayes.parameters import Marginal, Tables, density_table, summary_table
 from smallarea.models.bayes.posterior import JointMixture, Posterior

@@ -22,7 +22,7 @@ from smallarea.flags.declare import (
 )
 from smallarea.flags.model_options import formula_of, names_in, number_or_text
 from smallarea.inputs.columns import Rows, column, is_missing, numeric_column
-from smallarea.inputs.formula import parse_formula
+from smallarea.inputs.formulas.parse import parse_formula
 from smallarea.inputs.key import parts
 from smallarea.inputs.labels import label_column, row_labels
 from smallarea.inputs.options import Bootstrap

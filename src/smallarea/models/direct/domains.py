@@ -11,11 +11,11 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted
 from smallarea.base.notes import warn
-from smallarea.inputs.area_means import constant_within, first_rows
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.conditions import row_condition
+from smallarea.inputs.formulas.conditions import row_condition
 from smallarea.inputs.labels import note_without_area
 from smallarea.inputs.periods import note_far_periods
+from smallarea.inputs.population.area_means import constant_within, first_rows
 from smallarea.models.direct.design import Design
 from smallarea.models.direct.sampling import sums
 from smallarea.models.direct.stages import ROWS, as_names, crossed_codes

@@ -11,14 +11,14 @@ from smallarea.base.notes import warn
 from smallarea.base.types import ByArea, Census, Table
 from smallarea.inputs.codebook import variable_label
 from smallarea.inputs.columns import KeptRows
-from smallarea.inputs.design import Encoding, build_design, response_values
-from smallarea.inputs.formula import ModelFormula, parse_formula
-from smallarea.inputs.incomplete import complete_rows
+from smallarea.inputs.formulas.design import Encoding, build_design, response_values
+from smallarea.inputs.formulas.parse import ModelFormula, parse_formula
 from smallarea.inputs.key import Key
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.names import as_named
 from smallarea.inputs.options import Bootstrap, check_level, whole_number
-from smallarea.inputs.population import Population, PopulationSource, population_source
+from smallarea.inputs.population.incomplete import complete_rows
+from smallarea.inputs.population.source import Population, PopulationSource, population_source
 from smallarea.inputs.responses import note_outside_range
 from smallarea.models.direct.covariance import Replicated
 from smallarea.models.direct.design import Design, Survey, design_of

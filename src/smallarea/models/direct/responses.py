@@ -12,7 +12,7 @@ from smallarea.base import limits
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.inputs.columns import column
-from smallarea.inputs.conditions import is_condition, row_condition
+from smallarea.inputs.formulas.conditions import is_condition, row_condition
 from smallarea.inputs.labels import label_codes, spelling
 from smallarea.inputs.names import spellings
 from smallarea.inputs.responses import response_column, yes_or_no

@@ -10,8 +10,8 @@ from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import Table
 from smallarea.inputs.columns import Rows, numeric_column, require_positive
-from smallarea.inputs.design import build_design
-from smallarea.inputs.formula import ModelFormula, parse_formula, plain_column
+from smallarea.inputs.formulas.design import build_design
+from smallarea.inputs.formulas.parse import ModelFormula, parse_formula, plain_column
 from smallarea.inputs.key import Key, expanded
 from smallarea.inputs.labels import require_unique, row_labels
 from smallarea.inputs.names import as_named

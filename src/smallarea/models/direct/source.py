@@ -12,7 +12,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import Table
-from smallarea.inputs.formula import ModelFormula, plain_column
+from smallarea.inputs.formulas.parse import ModelFormula, plain_column
 from smallarea.inputs.indicators import kind_named
 from smallarea.inputs.key import parts
 from smallarea.inputs.responses import yes_or_no

@@ -10,10 +10,10 @@ from smallarea.base import limits
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
-from smallarea.inputs.area_means import first_rows
 from smallarea.inputs.columns import KeptRows, Rows, column, numbers
 from smallarea.inputs.labels import match, mismatch, require_unique, unmatched
 from smallarea.inputs.options import number, one_of
+from smallarea.inputs.population.area_means import first_rows
 from smallarea.models.direct.calibration import MET, Calibration, Distance, Equations
 from smallarea.models.direct.sampling import compact
 from smallarea.models.direct.stages import ROWS, as_names, crossed_codes

@@ -8,13 +8,13 @@ import pandas as pd
 from smallarea.base import types
 from smallarea.base.arrays import Floats
 from smallarea.base.progress import progress_bar
-from smallarea.inputs.census import Census, CensusView, open_census
-from smallarea.inputs.census_means import CensusRows
 from smallarea.inputs.columns import column
-from smallarea.inputs.incomplete import prepared_census
 from smallarea.inputs.key import parts
-from smallarea.inputs.pools import spread
-from smallarea.inputs.population import population_source
+from smallarea.inputs.population.census import Census, CensusView, open_census
+from smallarea.inputs.population.census_means import CensusRows
+from smallarea.inputs.population.incomplete import prepared_census
+from smallarea.inputs.population.pools import spread
+from smallarea.inputs.population.source import population_source
 from smallarea.models.ebp.assemble import fit_contents
 from smallarea.models.ebp.benchmark import Benchmark
 from smallarea.models.ebp.checkpoint import Checkpoint

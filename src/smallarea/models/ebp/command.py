@@ -15,7 +15,7 @@ from smallarea.flags.declare import (
     option,
     shared_arguments,
 )
-from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.formulas.guard import guard_formula
 from smallarea.models.ebp.options import BoxCox, Dual, LogShift
 from smallarea.results.result import Result
 

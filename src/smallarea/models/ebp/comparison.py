@@ -14,8 +14,6 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import collected, silenced, warn
 from smallarea.base.progress import progress_bar
 from smallarea.base.work import working
-from smallarea.inputs.census import Census, open_census
-from smallarea.inputs.census_pass import ChunkNotes, Reader, encoded, reduced
 from smallarea.inputs.codebook import value_labels_known
 from smallarea.inputs.columns import (
     KeptRows,
@@ -25,11 +23,13 @@ from smallarea.inputs.columns import (
     numeric_column,
     require_positive,
 )
-from smallarea.inputs.design import build_design
-from smallarea.inputs.formula import ModelFormula, parse_formula, plain_column
-from smallarea.inputs.incomplete import complete_rows, prepared_census
+from smallarea.inputs.formulas.design import build_design
+from smallarea.inputs.formulas.parse import ModelFormula, parse_formula, plain_column
 from smallarea.inputs.labels import match, mismatch
-from smallarea.inputs.pools import check_workers, spread
+from smallarea.inputs.population.census import Census, open_census
+from smallarea.inputs.population.census_pass import ChunkNotes, Reader, encoded, reduced
+from smallarea.inputs.population.incomplete import complete_rows, prepared_census
+from smallarea.inputs.population.pools import check_workers, spread
 from smallarea.inputs.tables import load_table
 from smallarea.models.direct.design import Survey
 from smallarea.models.direct.sample import records_of, sample_and_weights

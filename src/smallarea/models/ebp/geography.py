@@ -13,10 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.census import Census
 from smallarea.inputs.labels import match, mismatch, note_near_twins
-from smallarea.inputs.population import require_room_for_sample, spelled_as_sample
-from smallarea.inputs.stray_labels import note_strays
+from smallarea.inputs.population.census import Census
+from smallarea.inputs.population.source import require_room_for_sample, spelled_as_sample
+from smallarea.inputs.population.stray_labels import note_strays
 from smallarea.models.ebp.checkpoint import digest
 from smallarea.models.ebp.model import Model
 from smallarea.models.ebp.scan import Columns, Gathered, combine

@@ -14,7 +14,7 @@ import numpy as np
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import ConvergenceError
 from smallarea.inputs.options import Bootstrap
-from smallarea.inputs.pools import Threads
+from smallarea.inputs.population.pools import Threads
 from smallarea.models.ebp.checkpoint import Checkpoint
 from smallarea.models.ebp.geography import Geography
 from smallarea.models.ebp.model import Model, Parameters

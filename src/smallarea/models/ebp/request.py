@@ -15,7 +15,7 @@ from smallarea.base.indicator import Indicator
 from smallarea.base.types import Executor, PathLike
 from smallarea.inputs.indicators import parse_indicators
 from smallarea.inputs.options import Bootstrap, check_level, whole_number
-from smallarea.inputs.pools import check_workers
+from smallarea.inputs.population.pools import check_workers
 from smallarea.models.ebp.checkpoint import digest
 from smallarea.models.ebp.measures import Lines, Measure, line_columns, parse_lines
 from smallarea.models.ebp.model import Model

@@ -8,12 +8,12 @@ import pandas as pd
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.notes import warn
-from smallarea.inputs.census import Census, Piece
-from smallarea.inputs.census_means import WHOLE, Constants, collapsed
-from smallarea.inputs.census_pass import ChunkNotes, encoded, reduced
 from smallarea.inputs.columns import Rows, numeric_column, require_positive
-from smallarea.inputs.design import Encoding
+from smallarea.inputs.formulas.design import Encoding
 from smallarea.inputs.labels import label_codes, label_column, spelling
+from smallarea.inputs.population.census import Census, Piece
+from smallarea.inputs.population.census_means import WHOLE, Constants, collapsed
+from smallarea.inputs.population.census_pass import ChunkNotes, encoded, reduced
 from smallarea.models.ebp.checkpoint import row_digests
 
 _WILD = 3.0  # log k this far above what is usual is refused: the expected income would soon overflow

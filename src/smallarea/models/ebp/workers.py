@@ -19,8 +19,8 @@ import numpy as np
 from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError
 from smallarea.base.types import Executor
-from smallarea.inputs.census import Piece
-from smallarea.inputs.pools import Packed, Remote, Threads, started
+from smallarea.inputs.population.census import Piece
+from smallarea.inputs.population.pools import Packed, Remote, Threads, started
 from smallarea.models.ebp.layout import Bucket
 from smallarea.models.ebp.scan import Findings, Scanner
 

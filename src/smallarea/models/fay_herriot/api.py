@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from smallarea.base.errors import InputError
 from smallarea.base.types import ByArea, Table
 from smallarea.inputs import options
-from smallarea.inputs.formula import parse_formula
+from smallarea.inputs.formulas.parse import parse_formula
 from smallarea.inputs.options import BYM2, SAR, Bayes
 from smallarea.models.fay_herriot import combinations
 from smallarea.models.fay_herriot.independent.area_variance import METHODS

@@ -14,8 +14,8 @@ from smallarea.base.errors import InputError, counted
 from smallarea.base.kinds import Old, kind
 from smallarea.base.types import Sparse
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.design import Encoding, build_design
-from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.formulas.design import Encoding, build_design
+from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.inputs.labels import label_ranks
 
 

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, expit
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import ConvergenceError, InputError
 from smallarea.base.notes import collected, silenced, warn
-from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.inputs.options import Bayes, Bootstrap
 from smallarea.models.fay_herriot.data import AreaData
 from smallarea.models.fay_herriot.estimator import Estimator, Fit

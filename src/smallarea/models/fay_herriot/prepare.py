@@ -11,8 +11,8 @@ from smallarea.base.notes import warn
 from smallarea.base.types import Table
 from smallarea.inputs.codebook import variable_label
 from smallarea.inputs.columns import column
-from smallarea.inputs.design import response_values
-from smallarea.inputs.formula import ModelFormula, plain_column
+from smallarea.inputs.formulas.design import response_values
+from smallarea.inputs.formulas.parse import ModelFormula, plain_column
 from smallarea.inputs.names import as_named
 from smallarea.inputs.second_table import load_second
 from smallarea.inputs.tables import load_table

@@ -11,7 +11,7 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.types import Sparse
 from smallarea.inputs.codebook import annotate, entry
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.graph import align_graph
+from smallarea.inputs.geography.graph import align_graph
 from smallarea.inputs.key import parts, split
 from smallarea.inputs.labels import (
     appended,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from smallarea.base import limits
 from smallarea.base.errors import InputError, did_you_mean, listing
-from smallarea.inputs.formula import ModelFormula, parse_formula, squeezed
+from smallarea.inputs.formulas.parse import ModelFormula, parse_formula, squeezed
 from smallarea.inputs.key import Key, parts
 from smallarea.inputs.options import AR1, BYM2, SAR, Independent
 from smallarea.models.multilevel.options import RandomWalk, StudentT

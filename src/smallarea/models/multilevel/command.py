@@ -16,7 +16,7 @@ from smallarea.flags.declare import (
     require_unused,
     shared_arguments,
 )
-from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.formulas.guard import guard_formula
 from smallarea.inputs.options import AR1
 from smallarea.models.multilevel import api
 from smallarea.models.multilevel.bars import Bar, find_bar, split_formula

@@ -10,9 +10,9 @@ from scipy.special import ndtri
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError
 from smallarea.base.notes import silenced
-from smallarea.inputs.design import build_design
-from smallarea.inputs.formula import ModelFormula
-from smallarea.inputs.graph import as_graph
+from smallarea.inputs.formulas.design import build_design
+from smallarea.inputs.formulas.parse import ModelFormula
+from smallarea.inputs.geography.graph import as_graph
 from smallarea.models.multilevel import scores
 from smallarea.models.multilevel.engine import Fit
 from smallarea.models.multilevel.families import Binomial, Family, Gaussian

@@ -10,7 +10,7 @@ from smallarea.base import limits
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError
 from smallarea.inputs.columns import column
-from smallarea.inputs.graph import align_graph
+from smallarea.inputs.geography.graph import align_graph
 from smallarea.inputs.key import label_text
 from smallarea.inputs.options import AR1, BYM2
 from smallarea.inputs.periods import period_times

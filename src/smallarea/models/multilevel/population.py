@@ -14,14 +14,14 @@ from scipy import sparse
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import silenced, warn
-from smallarea.inputs.area_means import constant_within
-from smallarea.inputs.census import EVERYTHING, Census, CensusView, open_census
 from smallarea.inputs.columns import Rows, numeric_column, require_positive
-from smallarea.inputs.graph import align_graph
-from smallarea.inputs.incomplete import prepared_census
+from smallarea.inputs.geography.graph import align_graph
 from smallarea.inputs.key import parts
 from smallarea.inputs.labels import label_codes, label_ranks, match, match_all, united
 from smallarea.inputs.names import spellings
+from smallarea.inputs.population.area_means import constant_within
+from smallarea.inputs.population.census import EVERYTHING, Census, CensusView, open_census
+from smallarea.inputs.population.incomplete import prepared_census
 from smallarea.models.multilevel.groups import Codes, distinct_rows
 from smallarea.models.multilevel.sample import DATA, Sample
 

@@ -10,7 +10,7 @@ import pandas as pd
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, counted, did_you_mean, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.design import Encoding
+from smallarea.inputs.formulas.design import Encoding
 from smallarea.inputs.options import PC, Bayes, Normal
 from smallarea.numerics.quadratic import LOG_2PI, Quadratic
 

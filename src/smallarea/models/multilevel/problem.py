@@ -15,8 +15,8 @@ from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.base.types import Sparse
 from smallarea.inputs.columns import Rows, positive_column
-from smallarea.inputs.design import Encoding, build_design
-from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.formulas.design import Encoding, build_design
+from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.inputs.key import Key
 from smallarea.inputs.labels import label_codes, match_all
 from smallarea.inputs.periods import note_far_periods

@@ -13,8 +13,8 @@ from smallarea.base.errors import InputError, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import Sparse
 from smallarea.inputs.columns import Rows, column, numbers
-from smallarea.inputs.design import response_values
-from smallarea.inputs.formula import ModelFormula, plain_column
+from smallarea.inputs.formulas.design import response_values
+from smallarea.inputs.formulas.parse import ModelFormula, plain_column
 from smallarea.inputs.labels import label_codes, match_all
 from smallarea.inputs.options import number
 from smallarea.inputs.periods import period_times

@@ -10,9 +10,8 @@ from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import KeptRows, Rows, column, numbers
-from smallarea.inputs.formula import plain_column
-from smallarea.inputs.graph import as_graph
-from smallarea.inputs.incomplete import complete_rows
+from smallarea.inputs.formulas.parse import plain_column
+from smallarea.inputs.geography.graph import as_graph
 from smallarea.inputs.key import expanded, parts
 from smallarea.inputs.labels import (
     appended,
@@ -26,6 +25,7 @@ from smallarea.inputs.labels import (
     unmatched,
 )
 from smallarea.inputs.names import as_named
+from smallarea.inputs.population.incomplete import complete_rows
 from smallarea.inputs.second_table import load_second
 from smallarea.inputs.tables import load_table
 from smallarea.models.direct.design import Survey

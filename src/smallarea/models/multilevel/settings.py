@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import cast
 
 from smallarea.base.errors import InputError, listing
-from smallarea.inputs.formula import ModelFormula
-from smallarea.inputs.incomplete import drops
+from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.inputs.options import Bayes, check_level, one_of, resolve, whole_number
+from smallarea.inputs.population.incomplete import drops
 from smallarea.models.multilevel.bars import Bar, split_formula, with_effects
 
 

@@ -5,7 +5,7 @@ from functools import partial
 from scipy.special import expit
 
 from smallarea.base.arrays import Floats
-from smallarea.inputs.graph import align_graph
+from smallarea.inputs.geography.graph import align_graph
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.options import Bayes
 from smallarea.models.bayes.gaussian import infer

@@ -14,7 +14,7 @@ from smallarea.flags.declare import (
     option,
     shared_arguments,
 )
-from smallarea.inputs.formula_guard import guard_formula
+from smallarea.inputs.formulas.guard import guard_formula
 from smallarea.inputs.options import SAR
 from smallarea.models.nested_error import api
 from smallarea.results.result import Result

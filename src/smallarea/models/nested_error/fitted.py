@@ -10,7 +10,7 @@ from scipy.special import expit, fdtrc, logit
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import ConvergenceError, InputError
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.models.nested_error.henderson import HendersonKernel
 from smallarea.models.nested_error.kernel import NO_MAXIMUM, NestedKernel
 from smallarea.models.nested_error.methods import Method

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from smallarea.base.errors import InputError
-from smallarea.inputs.census_pass import Reader
 from smallarea.inputs.options import BYM2, SAR, Bayes, Bootstrap, check_level, one_of, resolve, whole_number
-from smallarea.inputs.pools import check_workers, spread
+from smallarea.inputs.population.census_pass import Reader
+from smallarea.inputs.population.pools import check_workers, spread
 
 Arguments: TypeAlias = Mapping[str, Any]
 

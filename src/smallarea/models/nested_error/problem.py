@@ -10,10 +10,10 @@ import pandas as pd
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.types import ByArea
-from smallarea.inputs.area_means import constant_within, first_rows
 from smallarea.inputs.columns import Rows, numbers, numeric_column, require_positive
 from smallarea.inputs.labels import by_area
-from smallarea.inputs.population import Population, PopulationSource, population_source
+from smallarea.inputs.population.area_means import constant_within, first_rows
+from smallarea.inputs.population.source import Population, PopulationSource, population_source
 from smallarea.models.nested_error.options import Options, checked, reader_of
 from smallarea.models.nested_error.review import review_inputs, without_weights
 from smallarea.models.nested_error.sample import UnitSample, read_sample

@@ -11,8 +11,8 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.kinds import Old, kind
 from smallarea.base.notes import silenced
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.design import build_design
-from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.formulas.design import build_design
+from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.models.nested_error.fitted import FittedUnits
 from smallarea.models.nested_error.linear import LinearForm
 from smallarea.models.nested_error.sample import SOURCE

@@ -9,8 +9,8 @@ import pandas as pd
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import listing, quoted
 from smallarea.base.notes import warn
-from smallarea.inputs.linearity import is_linear
-from smallarea.inputs.population import Population, PopulationSource
+from smallarea.inputs.formulas.linearity import is_linear
+from smallarea.inputs.population.source import Population, PopulationSource
 from smallarea.inputs.responses import note_outside_range
 from smallarea.models.nested_error.sample import UnitSample
 

@@ -12,12 +12,12 @@ from smallarea.base.errors import InputError, counted
 from smallarea.base.notes import silenced, warn
 from smallarea.base.types import Table
 from smallarea.inputs.columns import KeptRows, Rows, numeric_column, positive_column, require_positive
-from smallarea.inputs.design import Encoding, build_design, response_values
-from smallarea.inputs.formula import ModelFormula, parse_formula
-from smallarea.inputs.incomplete import complete_rows, drops
+from smallarea.inputs.formulas.design import Encoding, build_design, response_values
+from smallarea.inputs.formulas.parse import ModelFormula, parse_formula
 from smallarea.inputs.indicators import Threshold, call_threshold
 from smallarea.inputs.labels import label_codes, note_without_area
-from smallarea.inputs.population import PopulationSource
+from smallarea.inputs.population.incomplete import complete_rows, drops
+from smallarea.inputs.population.source import PopulationSource
 from smallarea.inputs.tables import load_table
 from smallarea.models.direct.design import Survey
 from smallarea.models.direct.sample import records_of, sample_and_weights

@@ -11,7 +11,7 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError
 from smallarea.base.notes import silenced
 from smallarea.base.types import Census
-from smallarea.inputs.design import Encoding
+from smallarea.inputs.formulas.design import Encoding
 from smallarea.inputs.tables import load_table, snapshot
 from smallarea.results.contents import Contents
 from smallarea.results.result import Result, contents

@@ -11,7 +11,7 @@ import pandas as pd
 from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
 from smallarea.base.types import Label, Shapes
-from smallarea.inputs.shapes import in_degrees, load_shapes, read_shapes
+from smallarea.inputs.geography.shapes import in_degrees, load_shapes, read_shapes
 from smallarea.output.export.tables import with_one_type
 from smallarea.output.geography import frame_attributes
 from smallarea.output.linking import link_shapes

@@ -14,8 +14,8 @@ import pandas as pd
 
 import smallarea as sa
 from smallarea.base.kinds import Converting, Old
-from smallarea.inputs.formula import ModelFormula
-from smallarea.inputs.graph import graph_of
+from smallarea.inputs.formulas.parse import ModelFormula
+from smallarea.inputs.geography.graph import graph_of
 from smallarea.results.contents import Contents, Description, History
 from smallarea.results.derived import Benchmarked
 from smallarea.results.storage.tree import kind_class

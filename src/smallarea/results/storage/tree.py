@@ -19,9 +19,9 @@ from scipy import sparse
 import smallarea as sa
 from smallarea.base.errors import InputError
 from smallarea.base.kinds import CLASS_OF, TAG_OF
-from smallarea.inputs.formula import ModelFormula
-from smallarea.inputs.formula_guard import guard_formula
-from smallarea.inputs.graph import Graph, graph_of, graph_parts
+from smallarea.inputs.formulas.guard import guard_formula
+from smallarea.inputs.formulas.parse import ModelFormula
+from smallarea.inputs.geography.graph import Graph, graph_of, graph_parts
 from smallarea.inputs.key import Key
 from smallarea.results.contents import Contents
 from smallarea.results.protocols import Recipe, Storable, Withheld

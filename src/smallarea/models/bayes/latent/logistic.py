@@ -9,9 +9,9 @@ from scipy.special import expit, log_expit
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.census_means import EncodedRows
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.options import PC
+from smallarea.inputs.population.census_means import EncodedRows
 from smallarea.models.bayes import information
 from smallarea.models.bayes.hierarchy import UnitRows
 from smallarea.models.bayes.inference import Inference, Priors, Request, report

@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.kinds import kind
-from smallarea.inputs.census_means import EncodedRows
+from smallarea.inputs.population.census_means import EncodedRows
 from smallarea.numerics.within import group_sums
 
 _KNOTS = np.arange(-14.0, 14.1, 0.5)

@@ -10,7 +10,7 @@ from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import InputError, did_you_mean, listing, quoted
 from smallarea.base.kinds import kind
 from smallarea.base.types import ByArea
-from smallarea.inputs.formula import squeezed
+from smallarea.inputs.formulas.parse import squeezed
 from smallarea.inputs.labels import match_all, require_unique
 from smallarea.models.fay_herriot.data import AreaData
 from smallarea.models.fay_herriot.options import MeasurementError

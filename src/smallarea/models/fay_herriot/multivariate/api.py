@@ -9,7 +9,7 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import ByArea, Table
 from smallarea.inputs import options
-from smallarea.inputs.formula import ModelFormula, parse_formula
+from smallarea.inputs.formulas.parse import ModelFormula, parse_formula
 from smallarea.inputs.options import Bootstrap
 from smallarea.models.direct.source import sampling_correlations
 from smallarea.models.fay_herriot.api import effective_size, resolved_mse, resolved_transform

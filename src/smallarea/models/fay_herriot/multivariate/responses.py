@@ -10,7 +10,7 @@ from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import collected, silenced, warn
 from smallarea.base.types import ByArea, Table
-from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.models.fay_herriot.data import AreaData
 from smallarea.models.fay_herriot.prepare import prepare_data
 from smallarea.models.fay_herriot.table import AreaTable

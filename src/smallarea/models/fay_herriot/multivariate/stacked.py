@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from smallarea.base.arrays import Bools, Floats, among_all
 from smallarea.base.errors import InputError, listing
 from smallarea.base.kinds import kind
-from smallarea.inputs.formula import ModelFormula
+from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.models.fay_herriot.correlated.structure import Grid, Structure
 from smallarea.models.fay_herriot.correlated.terms import across_responses
 from smallarea.models.fay_herriot.data import AreaData, Design

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from smallarea.base.errors import InputError, did_you_mean, listing
-from smallarea.inputs.formula import (
+from smallarea.inputs.formulas.parse import (
     FUNCTIONS,
     NUMPY_FUNCTIONS,
     factors_of,

@@ -16,13 +16,13 @@ from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError, counted, listing, require_flag
 from smallarea.base.notes import warn
 from smallarea.base.types import PathLike, Shapes, Sparse, Table
-from smallarea.inputs import edges as lists
-from smallarea.inputs.contiguity import bordering, nearest_others
 from smallarea.inputs.files.source import existing_file
-from smallarea.inputs.gal import read_gal
+from smallarea.inputs.geography import edges as lists
+from smallarea.inputs.geography.contiguity import bordering, nearest_others
+from smallarea.inputs.geography.gal import read_gal
+from smallarea.inputs.geography.shapes import read_shapes
 from smallarea.inputs.key import expanded_index
 from smallarea.inputs.options import is_zero, number, one_of
-from smallarea.inputs.shapes import read_shapes
 
 P = ParamSpec("P")
 

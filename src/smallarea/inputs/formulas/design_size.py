@@ -13,7 +13,7 @@ import pandas as pd
 
 from smallarea.base import limits
 from smallarea.base.arrays import Floats
-from smallarea.inputs.formula import Factor, ModelFormula, factors_of, functions
+from smallarea.inputs.formulas.parse import Factor, ModelFormula, factors_of, functions
 
 Columns = Mapping[str, Floats | pd.Categorical]
 

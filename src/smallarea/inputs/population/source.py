@@ -16,15 +16,15 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import ByArea, Census, Table
-from smallarea.inputs.area_means import design_means
-from smallarea.inputs.census_means import WHOLE, CensusRows, EncodedRows, collapsed
-from smallarea.inputs.census_pass import Reader, in_turn
 from smallarea.inputs.columns import Rows, column, numbers, positive_column, require_positive
-from smallarea.inputs.design import Encoding
-from smallarea.inputs.incomplete import drops, prepared_census
+from smallarea.inputs.formulas.design import Encoding
 from smallarea.inputs.key import Key, flat_index, joined, split
 from smallarea.inputs.labels import by_area, label_column, match_all, require_unique, spelling
 from smallarea.inputs.names import spellings
+from smallarea.inputs.population.area_means import design_means
+from smallarea.inputs.population.census_means import WHOLE, CensusRows, EncodedRows, collapsed
+from smallarea.inputs.population.census_pass import Reader, in_turn
+from smallarea.inputs.population.incomplete import drops, prepared_census
 from smallarea.inputs.second_table import load_second
 
 _SAMPLE = "the sample"

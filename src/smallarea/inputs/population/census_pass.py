@@ -10,9 +10,9 @@ import pandas as pd
 
 from smallarea.base.arrays import Floats
 from smallarea.base.notes import collected, silenced, warn
-from smallarea.inputs.census import Piece
 from smallarea.inputs.columns import Rows
-from smallarea.inputs.design import Encoding
+from smallarea.inputs.formulas.design import Encoding
+from smallarea.inputs.population.census import Piece
 
 T = TypeVar("T")
 # Applies a function to each piece, and gives what it yields for each, in the order of the pieces.

@@ -11,13 +11,13 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import silenced, warn
-from smallarea.inputs.census import EVERYTHING, CensusView, open_census
-from smallarea.inputs.census_pass import Reader, in_turn, reduced
 from smallarea.inputs.columns import Rows, column, is_missing
 from smallarea.inputs.key import flat_index, parts
 from smallarea.inputs.labels import label_codes
 from smallarea.inputs.names import spellings
 from smallarea.inputs.options import one_of
+from smallarea.inputs.population.census import EVERYTHING, CensusView, open_census
+from smallarea.inputs.population.census_pass import Reader, in_turn, reduced
 from smallarea.inputs.second_table import area_columns_among, lacking_parts, spelled
 
 _MOST_AREAS = 200_000  # A column with more values than this is not looked at as one of areas.

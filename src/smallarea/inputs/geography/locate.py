@@ -12,10 +12,10 @@ from smallarea.base.errors import InputError, counted
 from smallarea.base.notes import warn
 from smallarea.base.types import Shapes, Table
 from smallarea.inputs.columns import Rows, numeric_column
-from smallarea.inputs.contiguity import Geometries
+from smallarea.inputs.geography.contiguity import Geometries
+from smallarea.inputs.geography.shapes import in_degrees, load_shapes, read_shapes
 from smallarea.inputs.labels import label_ranks
 from smallarea.inputs.options import is_zero, number
-from smallarea.inputs.shapes import in_degrees, load_shapes, read_shapes
 from smallarea.inputs.tables import is_from, load_table
 
 _KM_PER_DEGREE = 111.195  # on a sphere of the earth's mean radius

@@ -20,9 +20,9 @@ from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
 from smallarea.base.threads import one_blas_thread
 from smallarea.base.types import Executor
-from smallarea.inputs.census import Partition, Piece
-from smallarea.inputs.census_pass import Reader
 from smallarea.inputs.options import whole_number
+from smallarea.inputs.population.census import Partition, Piece
+from smallarea.inputs.population.census_pass import Reader
 from smallarea.inputs.tables import is_from
 
 # Threads wait for each other between NumPy's calls, so more than this gain little; a cluster does.

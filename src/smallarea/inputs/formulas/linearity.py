@@ -4,7 +4,7 @@ import ast
 import math
 from collections.abc import Collection, Mapping
 
-from smallarea.inputs.formula import factors_of, syntax_tree
+from smallarea.inputs.formulas.parse import factors_of, syntax_tree
 
 _AFFINE_CALLS = ("I", "center", "scale", "standardize")
 

@@ -17,7 +17,7 @@ from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.codebook import entry
 from smallarea.inputs.columns import Rows, column, is_missing, numbers
-from smallarea.inputs.formula import quote_dotted, syntax_tree
+from smallarea.inputs.formulas.parse import quote_dotted, syntax_tree
 from smallarea.inputs.names import spellings
 from smallarea.inputs.responses import yes_or_no
 

@@ -9,10 +9,10 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, covariate_numbers, numeric_column
-from smallarea.inputs.design import Encoding
-from smallarea.inputs.formula import columns_of, plain_column, squeezed
+from smallarea.inputs.formulas.design import Encoding
+from smallarea.inputs.formulas.linearity import is_linear
+from smallarea.inputs.formulas.parse import columns_of, plain_column, squeezed
 from smallarea.inputs.labels import spelling
-from smallarea.inputs.linearity import is_linear
 from smallarea.inputs.names import as_named
 
 

@@ -20,11 +20,11 @@ from smallarea.base.errors import InputError, counted, did_you_mean, listing, qu
 from smallarea.base.notes import warn
 from smallarea.base.types import PathLike, Shapes
 from smallarea.inputs.columns import column
-from smallarea.inputs.contiguity import SLIVER, Geometries
 from smallarea.inputs.files.encodings import check_encoding, iconv_name
 from smallarea.inputs.files.expansion import require_small_parquet
 from smallarea.inputs.files.overrides import overrides, report_unused
 from smallarea.inputs.files.source import Source, existing_file, explained, require_small_archive
+from smallarea.inputs.geography.contiguity import SLIVER, Geometries
 from smallarea.inputs.key import Key, regrouped
 from smallarea.inputs.names import stored_name
 

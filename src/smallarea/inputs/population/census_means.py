@@ -12,15 +12,15 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import silenced, warn
 from smallarea.base.progress import progress_bar
-from smallarea.inputs.area_means import constant_within, first_rows
-from smallarea.inputs.census import EVERYTHING, Census, CensusView, open_census
-from smallarea.inputs.census_pass import ChunkNotes, Reader, encoded, in_turn, reduced
 from smallarea.inputs.columns import Rows, column, numeric_column, positive_column, require_positive
-from smallarea.inputs.design import Encoding
+from smallarea.inputs.formulas.design import Encoding
 from smallarea.inputs.key import parts
 from smallarea.inputs.labels import label_codes, note_near_twins
 from smallarea.inputs.names import as_named, spellings
-from smallarea.inputs.stray_labels import note_strays
+from smallarea.inputs.population.area_means import constant_within, first_rows
+from smallarea.inputs.population.census import EVERYTHING, Census, CensusView, open_census
+from smallarea.inputs.population.census_pass import ChunkNotes, Reader, encoded, in_turn, reduced
+from smallarea.inputs.population.stray_labels import note_strays
 
 WHOLE = pd.Index(["all"], name="area")
 

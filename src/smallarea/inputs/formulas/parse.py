@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from smallarea.base import limits
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
-from smallarea.inputs.formula_size import most_terms
+from smallarea.inputs.formulas.size import most_terms
 from smallarea.inputs.key import Key, parts
 from smallarea.inputs.names import no_such_column, spellings
 

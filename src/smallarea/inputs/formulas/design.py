@@ -25,8 +25,8 @@ from smallarea.inputs.columns import (
     numbers,
     numeric_column,
 )
-from smallarea.inputs.design_size import Columns, require_room
-from smallarea.inputs.formula import ModelFormula, functions, plain_column
+from smallarea.inputs.formulas.design_size import Columns, require_room
+from smallarea.inputs.formulas.parse import ModelFormula, functions, plain_column
 from smallarea.inputs.labels import match, note_near_twins
 from smallarea.inputs.responses import response_column
 

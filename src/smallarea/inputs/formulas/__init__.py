@@ -1,0 +1,1 @@
+"""Formulas and conditions, and the designs that they make of a table."""

@@ -1,0 +1,1 @@
+"""Shapes, graphs of neighbours, and points in areas."""
