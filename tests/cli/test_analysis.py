@@ -31,7 +31,7 @@ covariates = "districts.csv"
 OUTPUT = '[output]\nestimates = "out.csv"\n'
 WITHOUT_EXTRAS = """
 import sys
-sys.modules.update(dict.fromkeys(["matplotlib", "geopandas", "shapely", "pyogrio", "dask", "distributed", "flask"]))
+sys.modules.update(dict.fromkeys("matplotlib geopandas shapely pyogrio dask distributed flask".split()))
 from smallarea.cli.main import main
 main()
 """
@@ -104,7 +104,8 @@ def test_the_file_gives_what_the_library_gives(folder):
 
 def test_the_front_door_takes_the_design_and_its_own_target(folder):
     design = SURVEY.partition("[direct]")[0]
-    steps = 'kind = "estimate"\narea = "district"\nsize = "population"\n[benchmark]\ntarget = "survey"\nby = "region"\n'
+    steps = 'kind = "estimate"\narea = "district"\nsize = "population"\n'
+    steps += '[benchmark]\ntarget = "survey"\nby = "region"\n'
     found = analysed(folder, design + MODEL + steps)
     survey, options = survey_in(folder), {"covariates": folder / "districts.csv", "size": "population"}
     fit = sa.estimate("income ~ education + benefits + members", survey, area="district", **options)

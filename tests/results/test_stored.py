@@ -1,8 +1,14 @@
 """What users stored with an earlier release opens and works."""
 
+import json
 import lzma
 import pickle
 import shutil
+import subprocess
+import sys
+import tempfile
+import zipfile
+from dataclasses import fields
 from functools import cache
 from pathlib import Path
 
@@ -12,22 +18,32 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 
 import smallarea as sa
+from smallarea.base.kinds import CLASS_OF
 from smallarea.cli.analysis_keys import FORMAT
 from smallarea.cli.main import cli
 from smallarea.results.result import restore
-
-PICKLE_FORMAT = 1
+from smallarea.results.storage import tree
 
 STORED = Path(__file__).parent.parent / "stored"
 
 
 @cache
 def results(version):
+    """The results of a format by name, each with its estimates and MSEs. Since format 2, most are files."""
     with lzma.open(STORED / f"results-{version}.pickle.xz") as file:
-        return pickle.load(file)
+        pickled = pickle.load(file)
+    if version == 1:
+        return pickled
+    with (
+        zipfile.ZipFile(STORED / f"results-{version}.zip") as bundle,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        figures = json.loads(bundle.read("figures.json"))
+        files = {name: (sa.load(bundle.extract(f"{name}.sae", folder)), own) for name, own in figures.items()}
+    return files | {f"pickled {name}": found for name, found in pickled.items()}
 
 
-@pytest.mark.parametrize("version", range(1, PICKLE_FORMAT + 1))
+@pytest.mark.parametrize("version", range(1, tree.FORMAT + 1))
 def test_stored_results_open_whole(version):
     assert len(results(version)) >= 28
     for name, (result, figures) in results(version).items():
@@ -35,10 +51,25 @@ def test_stored_results_open_whole(version):
         assert "Estimates" in result.summary()
         if name != "no_mse":
             assert_allclose(np.diag(result.covariance()), result.estimates["mse"], rtol=1e-6, err_msg=name)
+            assert sa.draws(result, 2).shape == (2, len(figures))
+
+
+def test_kinds_and_their_fields_are_only_ever_added():
+    tree.import_kinds()
+    listed = json.loads((STORED / f"kinds-{tree.FORMAT}.json").read_text(encoding="utf-8"))
+    ours = {tag: cls for tag, cls in CLASS_OF.items() if cls.__module__.startswith("smallarea.")}
+    today = {tag: {own.name for own in fields(cls) if own.init} for tag, cls in ours.items()}
+    assert today == {tag: set(names) for tag, names in listed.items()}, "To add, run tests/stored/make.py."
+
+
+def test_a_fresh_process_finds_every_kind():
+    code = "import sys, smallarea.results.storage.tree as t; list(map(t.kind_class, sys.argv[1:]))"
+    tags = json.loads((STORED / f"kinds-{tree.FORMAT}.json").read_text(encoding="utf-8"))
+    assert subprocess.run([sys.executable, "-c", code, *tags], capture_output=True, text=True).stderr == ""
 
 
 @pytest.mark.parametrize("name", ["arcsin", "spatial", "robust", "bayes", "nested", "ebp"])
-@pytest.mark.parametrize("version", range(1, PICKLE_FORMAT + 1))
+@pytest.mark.parametrize("version", range(1, tree.FORMAT + 1))
 def test_stored_results_can_be_refitted(version, name):
     assert sa.cross_validate(results(version)[name][0], folds=2).score > 0
 
@@ -52,7 +83,7 @@ def test_an_exported_direct_result_feeds_a_model():
 
 def test_a_result_from_a_later_release_is_refused():
     with pytest.raises(sa.InputError, match="Upgrade"):
-        restore(3, b"")
+        restore(tree.FORMAT + 1, b"")
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))

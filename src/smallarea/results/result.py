@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-import pickle
+import io
 from collections.abc import Callable
 from typing import Any, ParamSpec, cast
 
@@ -176,7 +176,7 @@ def restore(version: int, stored: bytes) -> Result:
         )
     if version == 1:
         return Result(format_1.opened(stored))
-    root, leaves = pickle.loads(stored)
+    root, leaves = tree.Unpickler(io.BytesIO(stored)).load()
     return Result(tree.Reader(leaves.__getitem__, trusted=True).result(root))
 
 

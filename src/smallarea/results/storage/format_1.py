@@ -5,12 +5,9 @@ today's kinds, from the inside out. This is the only place that knows the old pa
 """
 
 import io
-import pickle
 from dataclasses import fields, replace
 from functools import cache
 from typing import Any
-
-import pandas as pd
 
 import smallarea as sa
 from smallarea.base.kinds import Converting, Old
@@ -18,7 +15,7 @@ from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.inputs.geography.graph import graph_of
 from smallarea.results.contents import Contents, Description, History
 from smallarea.results.derived import Benchmarked
-from smallarea.results.storage.tree import kind_class
+from smallarea.results.storage.tree import Unpickler, kind_class
 
 # The tag of the kind that each old class becomes. Options keep their public names.
 _KINDS = {
@@ -74,10 +71,8 @@ _MODEL_BASED = (
 )
 
 
-class _Unpickler(pickle.Unpickler):
+class _Unpickler(Unpickler):
     def find_class(self, module: str, name: str) -> object:
-        if name == "StringDtype" and pd.__version__.startswith("2.2."):  # it lacks the text type of pandas 3
-            return lambda storage, *_: pd.StringDtype(storage)
         if not module.startswith("smallarea.") or (module, name) in _UNMOVED:
             return super().find_class(module, name)
         return _bag(f"{module.removeprefix('smallarea.')}.{name}")

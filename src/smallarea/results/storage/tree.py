@@ -7,6 +7,7 @@ describes them.
 import datetime
 import decimal
 import math
+import pickle
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass, replace
@@ -42,6 +43,15 @@ class UnstorableError(Exception):
 
 class LaterReleaseError(Exception):
     """A tree holds something that this release does not know."""
+
+
+class Unpickler(pickle.Unpickler):
+    """Opens the tables of pandas 3 under pandas 2.2 too, which lacks their type of text."""
+
+    def find_class(self, module: str, name: str) -> object:
+        if name == "StringDtype" and pd.__version__.startswith("2.2."):
+            return lambda storage, *_: pd.StringDtype(storage)
+        return super().find_class(module, name)
 
 
 @dataclass
