@@ -14,6 +14,12 @@ from smallarea.inputs.key import parts
 from smallarea.inputs.options import BYM2, PC, SAR, Bayes, Bootstrap, Normal, ScaledInvChi2
 
 FORMULA = option("--formula", required=True, help='The response and the covariates, as in "y ~ x + log(z)".')
+ON_MISSING = option(
+    "--on-missing",
+    type=choice("error", "drop"),
+    default="error",
+    help="What becomes of rows that lack a covariate (error).",
+)
 THRESHOLD = option(
     "--threshold",
     multiple=True,

@@ -71,12 +71,7 @@ _PASSED = (
     ),
     option("--benchmark-all", is_flag=True, help="Likewise for the whole population."),
     option("--benchmark-weights", metavar="COLUMN", help="The weights of those estimates."),
-    option(
-        "--on-missing",
-        type=choice("error", "drop"),
-        default="error",
-        help="Rows that lack a covariate (error).",
-    ),
+    shared.ON_MISSING,
     option(
         "--checkpoint",
         type=click.Path(),

@@ -65,12 +65,7 @@ def _reads_shapes(options: Options) -> bool:
         "--census", type=FILE, metavar="FILE", help="A file or folder of the units or cells to predict for."
     ),
     option("--size", metavar="COLUMN", help="How many units each of its rows stands for."),
-    option(
-        "--on-missing",
-        type=choice("error", "drop"),
-        default="error",
-        help="For rows that lack a covariate (error).",
-    ),
+    shared.ON_MISSING,
     option(
         "--effects",
         multiple=True,

@@ -55,12 +55,7 @@ _PASSED = (
     ),
     option("--error-model", metavar="TERMS", help='The terms of their log variance, as in "size + urban".'),
     option("--effect-scale", metavar="COLUMN", help="What the variance of the effects is proportional to."),
-    option(
-        "--on-missing",
-        type=choice("error", "drop"),
-        default="error",
-        help="What becomes of rows that lack a covariate (error).",
-    ),
+    shared.ON_MISSING,
     *shared.effects_options("bym2"),
     *shared.bayes_options(unit_level=True),
     *shared.mse_options(("analytic",), ("parametric", "wild")),
