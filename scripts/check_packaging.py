@@ -138,7 +138,7 @@ def check_wheel(python: str, wheel: Path, scratch: Path) -> None:
 
 def check_git(python: str, clone: Path, scratch: Path) -> None:
     environment = Environment(python, scratch)
-    environment.install(f"smallarea[app] @ git+{clone.as_uri()}")
+    environment.install(f"smallarea[app] @ git+{clone.as_uri().replace('///', '//localhost/', 1)}")
     environment.demo()
     environment.app()
     print(f"{python}: the git URL runs the demo and the app", flush=True)
