@@ -5,8 +5,13 @@ first use, so that the command line starts quickly.
 """
 
 import re as _re
+import sys as _sys
 from importlib import import_module as _import_module
 from importlib.resources import files as _files
+
+from smallarea.results.storage.moved import Finder as _Finder
+
+_sys.meta_path.insert(0, _Finder())  # for pickles that name what has moved
 
 __version__ = "0.1.0"
 

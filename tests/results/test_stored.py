@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
+from stored import objects
 
 import smallarea as sa
 from smallarea.base.kinds import CLASS_OF
@@ -52,6 +53,24 @@ def test_stored_results_open_whole(version):
         if name != "no_mse":
             assert_allclose(np.diag(result.covariance()), result.estimates["mse"], rtol=1e-6, err_msg=name)
             assert sa.draws(result, 2).shape == (2, len(figures))
+
+
+@pytest.mark.parametrize("version", range(1, tree.FORMAT + 1))
+def test_other_pickled_objects_open_and_give_what_they_gave(version):
+    with lzma.open(STORED / f"objects-{version}.pickle.xz") as file:
+        pickled = pickle.load(file)
+    assert len(pickled) >= 35
+    for name, (value, figures) in pickled.items():
+        for own in (value, pickle.loads(pickle.dumps(value))):
+            assert objects.figures(own) == pytest.approx(figures, rel=1e-5, nan_ok=True), name
+
+
+def test_old_paths_open_in_a_fresh_process_and_no_others_do():
+    code = "import lzma, pickle, sys; print(type(pickle.load(lzma.open(sys.argv[1]))['plain survey'][0]))"
+    run = subprocess.run([sys.executable, "-c", code, STORED / "objects-1.pickle.xz"], capture_output=True)
+    assert run.stdout.decode().strip() == str(sa.Survey), run.stderr
+    with pytest.raises(AttributeError, match="Census"):
+        pickle.loads(b"csmallarea.survey.design\nCensus\n.")
 
 
 def test_kinds_and_their_fields_are_only_ever_added():

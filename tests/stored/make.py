@@ -1,4 +1,4 @@
-"""Store one result of every kind in the current format, and list the kinds. No stored file is rewritten."""
+"""Store every kind of result and object in the current format, and list the kinds. Nothing is rewritten."""
 
 import json
 import lzma
@@ -9,6 +9,8 @@ import warnings
 import zipfile
 from dataclasses import fields
 from pathlib import Path
+
+import objects
 
 import smallarea as sa
 from smallarea.base.kinds import CLASS_OF
@@ -61,3 +63,5 @@ if __name__ == "__main__":
     list_kinds()
     if not (HERE / f"results-{FORMAT}.zip").exists():
         store({name: fit(name) for name in BUILDERS})
+    if not (HERE / f"objects-{FORMAT}.pickle.xz").exists():
+        objects.store(HERE / f"objects-{FORMAT}.pickle.xz")

@@ -1,7 +1,7 @@
 """Pickles of format 1, which name classes of which many have moved or are gone.
 
-Their objects are read as `Old` bags, without running any of today's code. Those in the table then become
-today's kinds, from the inside out. This is the only place that knows the old paths.
+Their objects are read as `Old` bags, without running any of today's code. Those in the table of `moved`
+then become today's objects, from the inside out.
 """
 
 import io
@@ -11,57 +11,14 @@ from typing import Any
 
 import smallarea as sa
 from smallarea.base.kinds import Converting, Old
+from smallarea.base.notes import silenced
 from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.inputs.geography.graph import graph_of
 from smallarea.results.contents import Contents, Description, History
 from smallarea.results.derived import Benchmarked
+from smallarea.results.storage.moved import MOVED
 from smallarea.results.storage.tree import Unpickler, kind_class
 
-# The tag of the kind that each old class becomes. Options keep their public names.
-_KINDS = {
-    "area.bayes.BayesRecord": "area-model",
-    "area.covariate_errors.CovariateErrors": "covariate-errors",
-    "area.data.AreaData": "area-data",
-    "area.problem.AreaProblem": "area-problem",
-    "area.problem.AreaRecord": "area-model",
-    "area.transform.Transformation": "area-transformation",
-    "bayes.gaussian._Conditionals": "conditionals",
-    "bayes.logistic._Conditionals": "conditionals",
-    "numerics.bayes.bym2.Structure": "bym2",
-    "numerics.bayes.hierarchy.Goal": "goal",
-    "numerics.bayes.hierarchy.Hierarchy": "hierarchy",
-    "numerics.bayes.latent.Quadratic": "quadratic",
-    "numerics.bayes.mean_probability.MeanProbability": "mean-probability",
-    "numerics.bayes.mixture.Mixture": "mixture",
-    "numerics.correlated.kernel.ConditionalCovariance": "block-effects",
-    "numerics.scales.ArcsinScale": "arcsin-scale",
-    "numerics.scales.IdentityScale": "identity-scale",
-    "numerics.scales.LogScale": "log-scale",
-    "numerics.scales.LogitScale": "logit-scale",
-    "numerics.survey.regression.Assisted": "assisted-regression",
-    "numerics.survey.sampling.Linearized": "design-covariance",
-    "numerics.survey.sampling.Replicated": "design-covariance",
-    "numerics.unit.nested_predictor.CrossedErrors": "crossed",
-    "results.derived.Benchmarked": "benchmarked",
-    "results.derived.CombinedErrors": "combined",
-    "results.derived.ConstrainedErrors": "constrained",
-    "results.derived.Gain": "gain",
-    "results.derived.SeparateErrors": "separate",
-    "results.derived.ShiftedErrors": "shifted",
-    "results.derived.WidenedErrors": "widened",
-    "results.posterior.Joint": "joint-mixture",
-    "results.posterior.Posterior": "transformed-mixture",
-    "results.uncertainty.FactoredErrors": "factored",
-    "results.uncertainty.Part": "part",
-    "results.uncertainty.TransformedNormal": "transformed-normal",
-    "survey.calibration.Calibration": "greg",
-    "survey.errors.DesignErrors": "design-errors",
-    "survey.errors.RepairedNormal": "repaired-normal",
-    "tools.change.DifferenceErrors": "differences",
-    "unit.assemble.UnitModel": "units",
-    "unit.ebp.uncertainty.BlockCovariance": "sparse-root",
-    "unit.linear.LinearForm": "linear-form",
-}
 _UNMOVED = {("smallarea.results.result", "restore"), ("smallarea.base.errors", "InputError")}
 
 _DESIGN_BASED = "Each estimate rests on the area's own sample, weighted as the survey was designed."
@@ -88,6 +45,22 @@ def opened(stored: bytes) -> Contents:
     return _result(_upgraded(_Unpickler(io.BytesIO(stored)).load(), {}))
 
 
+class _OldSurvey(Old):
+    """Turns into today's survey when its attributes arrive, since nobody else would convert it."""
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.__dict__, self.__class__ = vars(_survey(self)), sa.Survey  # type: ignore[assignment]
+
+
+def stand_in(path: str) -> object:
+    """What a pickle that is no result gets for a `path` of the table."""
+    today = MOVED[path] or ""
+    if today == "sa.Survey":
+        return _OldSurvey
+    return getattr(sa, today.removeprefix("sa.")) if today.startswith("sa.") else _bag(path)
+
+
 def _upgraded(value: Any, made: dict[int, object]) -> Any:
     """`value` with today's objects in it. `made` has those that were met before, by the old one's id."""
     if type(value) in (list, tuple):
@@ -109,12 +82,14 @@ def _today(old: Old) -> object:
         return _result(own)
     if old.path == "inputs.graph.Graph":
         return graph_of(old._areas, old._matrix)
+    if old.path == "survey.design.Survey":
+        return _survey(old)
     if old.path == "inputs.formula.ModelFormula":
         return ModelFormula(old.response, old.terms, old.intercept)
     if old.path.startswith("inputs.options."):
         cls = getattr(sa, type(old).__name__)
-    elif old.path in _KINDS:
-        cls = kind_class(_KINDS[old.path])
+    elif (tag := MOVED.get(old.path)) and not tag.startswith("sa."):
+        cls = kind_class(tag)
     else:
         return old
     if issubclass(cls, Converting):
@@ -139,3 +114,25 @@ def _result(own: dict[str, Any]) -> Contents:
         description=Description((_DESIGN_BASED if by_design else _MODEL_BASED,), model_based=not by_design),
         history=History("Benchmarked" in facts, "Aggregated" in facts, facts.get("Change")),
     )
+
+
+def _survey(old: Old) -> "sa.Survey":
+    """The survey is described again. Its population sizes, which were not kept, follow from the fractions."""
+    table, sizes = old._table, None
+    if old._fraction.any():
+        sizes = "\0population"
+        by_stratum = old._strata.count / old._fraction
+        table = table.assign(**{sizes: by_stratum[old._strata.of_cluster[old._cluster]]})
+    replicates = {"replicates": old._replicates, "replicate_scale": old._scales} if old._replicates else {}
+    with silenced():
+        made = sa.Survey(table, **old._given, population_size=sizes, single_cluster=old._rule, **replicates)
+    made._call = old._call
+    made._design = replace(
+        made._design,
+        table=made._design.table.drop(columns=sizes or []),
+        columns=[name for name in made._design.columns if name != sizes],
+        path=old._path,
+        notes=old._notes,
+        sources=old._sources,
+    )
+    return made
