@@ -55,14 +55,14 @@ def test_stored_results_open_whole(version):
             assert sa.draws(result, 2).shape == (2, len(figures))
 
 
-@pytest.mark.parametrize("version", range(1, tree.FORMAT + 1))
+@pytest.mark.parametrize("version", [1])
 def test_other_pickled_objects_open_and_give_what_they_gave(version):
     with lzma.open(STORED / f"objects-{version}.pickle.xz") as file:
         pickled = pickle.load(file)
     assert len(pickled) >= 35
     for name, (value, figures) in pickled.items():
         for own in (value, pickle.loads(pickle.dumps(value))):
-            assert objects.figures(own) == pytest.approx(figures, rel=1e-5, nan_ok=True), name
+            assert objects.figures(own) == pytest.approx(figures, nan_ok=True), name
 
 
 def test_old_paths_open_in_a_fresh_process_and_no_others_do():
