@@ -5,7 +5,7 @@ order. The moments of t are exact, its skew comes from that of the rows, and som
 remainder, where an area has several cells.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -74,8 +74,13 @@ class Prediction:
     fit: Fit  # with the weights that the targets have corrected
 
 
-def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
-    """The posterior of the targets. After maximum likelihood it allows for the errors of the estimates."""
+def predict(
+    fit: Fit, targets: Targets, seed: int = 0, each: Callable[[State], None] | None = None
+) -> Prediction:
+    """The posterior of the targets. After maximum likelihood it allows for the errors of the estimates.
+
+    `each` is called with the state at each node in turn, for a caller that needs more of it.
+    """
     linear = _Linear(fit.system, targets, fit.central)
     system, weights = linear.system, fit.weights
     chosen, nearest = _representatives(fit, len(system.halves) + linear.x.size)
@@ -93,6 +98,8 @@ def predict(fit: Fit, targets: Targets, seed: int = 0) -> Prediction:
             root = state.normal.beta_root
             variances = state.normal.covariances(own, own, system.pattern.diagonal)
             latent.append((state.beta, root, state.u, variances))
+            if each is not None:
+                each(state)
             advance(1)
     weights, total = normalized(np.log(weights) + [node.log_ratio for node in nodes])
     if fit.beta is None and targets.together:
