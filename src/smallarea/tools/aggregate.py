@@ -42,7 +42,7 @@ def aggregate(
         by: The region of each area, as a Series by area or a column of the fit's area table, or a `Key` of
             such columns. By default all areas form one region, labelled "all".
         sizes: The population of each area, given in the same way. By default the fit's own sizes. For a
-            model of a ratio, each area's total of the denominator.
+            ratio, each area's total of the denominator.
         level: The coverage of the intervals, by default that of `fit`. They are those of the posterior after
             a Bayesian fit, and otherwise normal ones.
         progress: Whether long work shows a progress bar.

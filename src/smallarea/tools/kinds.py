@@ -58,27 +58,16 @@ def summed_rows(fit: Contents, tool: str, sizes: ByArea, only: list[str | None] 
     if own := [name for name, kind in kinds.items() if kind == "own"]:
         warn(f"{tool} treats {listing(own)} as a mean over units. If it is not one, the result is wrong.")
     if "ratio" in kinds.values():
-        _check_ratio(fit, tool, sizes)
+        if sizes is None:
+            raise InputError(
+                f"{tool} must weight the ratios by each area's total of the denominator, not by its "
+                "population. Give those totals as sizes=, or give sa.direct the regions as area=."
+            )
+        warn(
+            f"{tool} takes sizes= for each area's known total of the ratio's denominator. If they are "
+            "populations, the result is wrong."
+        )
     return total_rows(fit)
-
-
-def _check_ratio(fit: Contents, tool: str, sizes: ByArea) -> None:
-    """Ratios combine by the totals of their denominator, whose sampling error a result does not hold."""
-    if not fit.description.model_based:
-        raise InputError(
-            f"{tool} is not defined for direct estimates of a ratio: the areas count by their totals of the "
-            "denominator, which are estimates too. Give sa.direct the regions as area=, or no area= for the "
-            "whole population."
-        )
-    if sizes is None:
-        raise InputError(
-            f"{tool} must weight the ratios by each area's total of the denominator, not by its population. "
-            "Give those totals as sizes=."
-        )
-    warn(
-        f"{tool} takes sizes= for each area's known total of the ratio's denominator. If they are "
-        "populations, the result is wrong."
-    )
 
 
 def total_rows(fit: Contents) -> Bools:
