@@ -78,6 +78,9 @@ def test_the_categories_of_a_region_add_up_in_every_draw():
     assert_allclose(sa.draws(whole, 20).T.groupby(level="region").sum(), 1)
 
 
-def test_a_normal_posterior_gets_intervals_without_noise():
-    found = sa.aggregate(tool_fits.fit("nested_bayes"), tool_fits.regions()).estimates
+def test_a_posterior_that_looks_normal_gets_intervals_without_noise():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"area": range(400), "y": rng.normal(100, 1.5, 400), "v": 1.0, "people": 1.0})
+    fit = sa.fay_herriot("y ~ 1", data, area="area", variance="v", transform="log", method="bayes")
+    found = sa.aggregate(fit, sizes="people").estimates
     assert_allclose(found["upper"] - found["estimate"], 1.959964 * found["se"], rtol=1e-6)

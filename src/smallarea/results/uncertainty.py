@@ -1,9 +1,9 @@
 """The joint uncertainty of a result's estimates, held without an areas × areas matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Protocol, cast
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,6 +12,7 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.kinds import kind
 from smallarea.numerics.definite import is_semidefinite
 from smallarea.numerics.kernel import CovarianceOperator
+from smallarea.numerics.mixture import Mixture
 from smallarea.numerics.random import LabelledDraws, generator
 
 
@@ -33,6 +34,24 @@ class Predictive(Protocol):
 
     def exceedance(self, threshold: Floats) -> Floats:
         """P(true value > threshold), both of shape (M,)."""
+
+
+class Components(Protocol):
+    """A joint mixture of normal or t distributions."""
+
+    @property
+    def marginals(self) -> Mixture: ...
+
+    def within(self, columns: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Each run of components that share a covariance C, with C @ columns."""
+
+
+@runtime_checkable
+class Mixed(Protocol):
+    """A `Predictive` whose linear combinations may be known without draws."""
+
+    def components(self) -> Components | None:
+        """The distribution as a mixture; None if it is transformed, skewed or otherwise not one."""
 
 
 @kind("factored")
@@ -181,15 +200,16 @@ class Part:
     area_ranks: Ints
 
     def times(self, columns: Floats) -> Floats:
-        return cast(ErrorCovariance, self.whole).times(self._padded(columns))[self.rows]
+        return cast(ErrorCovariance, self.whole).times(self.padded(columns))[self.rows]
 
     def exceedance(self, threshold: Floats) -> Floats:
-        return cast(Predictive, self.whole).exceedance(self._padded(threshold))[self.rows]
+        return cast(Predictive, self.whole).exceedance(self.padded(threshold))[self.rows]
 
     def sample(self, draws: LabelledDraws) -> Floats:
         return self.whole.sample(draws.relabelled(self.ranks, self.area_ranks))[:, self.rows]
 
-    def _padded(self, values: Floats) -> Floats:
+    def padded(self, values: Floats) -> Floats:
+        """Values for these rows, with zeros for the others of the whole."""
         padded = np.zeros((len(self.ranks), *values.shape[1:]))
         padded[self.rows] = values
         return padded

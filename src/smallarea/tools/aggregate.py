@@ -8,14 +8,15 @@ import pandas as pd
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import listing
 from smallarea.base.notes import warn
-from smallarea.base.types import ByArea
+from smallarea.base.types import ByArea, Sparse
 from smallarea.inputs.key import split
 from smallarea.inputs.options import check_level
+from smallarea.numerics.mixture import Mixture
 from smallarea.results.contents import Contents
 from smallarea.results.derived import CombinedErrors, with_errors_like, with_joint_errors
 from smallarea.results.result import Result, contents, noted
 from smallarea.results.tables import estimates_table
-from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors
+from smallarea.results.uncertainty import ErrorCovariance, FactoredErrors, Mixed, Part, Predictive
 from smallarea.tools.deriving import (
     derived,
     with_intervals,
@@ -59,7 +60,7 @@ def aggregate(
     # A sum of estimated variances is unbiased with its zeros, but a sum of nothing else is no estimate.
     varies = groups.sums(source.estimates["mse"].to_numpy() != 0) > 0
     usable = with_usable_variances(source, ~varies[groups.codes])
-    mse, errors = (None, None) if source.mse_method is None else _combined(usable, groups)
+    mse, errors, posterior = (None, None, None) if source.mse_method is None else _combined(usable, groups)
     table = _table(source, groups, mse, level, size, summed)
     _report_gaps(source, table)
     fact = f"by {groups.name}" if groups.name else "over all areas"
@@ -78,23 +79,42 @@ def aggregate(
         },
     )
     made = with_predictive(made, usable, lambda whole: CombinedErrors(whole, groups.shares, source.ranks()))
-    return Result(with_errors_like(source, with_intervals(made)))
+    return Result(with_errors_like(source, with_intervals(made, posterior)))
 
 
-def _combined(source: Contents, groups: Grouping) -> tuple[Floats, ErrorCovariance]:
-    """diag S′ΩS, and the errors of the groups."""
+def _combined(source: Contents, groups: Grouping) -> tuple[Floats, ErrorCovariance, Mixture | None]:
+    """diag S′ΩS, the errors of the groups, and their posterior where that takes no draws."""
     whole, shares = source.require_errors("sa.aggregate"), groups.shares
     if isinstance(whole, FactoredErrors) and whole.correlated is None:
         scale, own = whole.split()
         mse = shares.power(2).T @ own
         if whole.factor is None:
-            return mse, FactoredErrors(mse)
+            return mse, FactoredErrors(mse), None
         factor = shares.T @ (scale[:, None] * whole.factor)
         mse = mse + (factor**2).sum(axis=1)
-        return mse, FactoredErrors(mse, factor)
+        return mse, FactoredErrors(mse, factor), None
+    errors = CombinedErrors(whole, shares, source.ranks())
+    if posterior := _posterior(source.predictive, shares):
+        return posterior.variance, errors, posterior
     runs = (shares[:, run] for run in column_runs(shares, "Aggregating"))
     mse = np.concatenate([np.diag(some.T @ whole.times(some.toarray())) for some in runs])
-    return np.maximum(mse, 0), CombinedErrors(whole, shares, source.ranks())
+    return np.maximum(mse, 0), errors, None
+
+
+def _posterior(predictive: Predictive | None, shares: Sparse) -> Mixture | None:
+    """A linear combination of a mixture of normal or t distributions is one too, with the same weights."""
+    whole = predictive.whole if isinstance(predictive, Part) else predictive
+    if not isinstance(whole, Mixed) or (joint := whole.components()) is None:
+        return None
+    areas = joint.marginals
+    means, variances = np.empty((2, len(areas.weights), shares.shape[1]))
+    for run in column_runs(shares, "Aggregating"):
+        columns = shares[:, run].toarray()
+        columns = predictive.padded(columns) if isinstance(predictive, Part) else columns
+        means[:, run] = areas.means @ columns
+        for nodes, product in joint.within(columns):
+            variances[nodes, run] = np.einsum("mg,mg->g", columns, product)
+    return Mixture(areas.weights, means, np.maximum(variances, 0), areas.df)
 
 
 def _table(

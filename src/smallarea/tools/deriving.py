@@ -11,6 +11,7 @@ from scipy.special import chdtri, ndtr, ndtri
 from smallarea.base.arrays import Bools, Floats
 from smallarea.base.errors import listing
 from smallarea.base.notes import warn
+from smallarea.numerics.mixture import Mixture
 from smallarea.results.carried import Carried, Deviations
 from smallarea.results.contents import Contents
 from smallarea.results.derived import WidenedErrors
@@ -83,13 +84,19 @@ def with_predictive(
     return replace(made, predictive=Carried(after, errors, made.ranks(), size))
 
 
-def with_intervals(made: Contents) -> Contents:
-    """The result with a posterior's own intervals, within its bounds; a change also with its `p`."""
-    table = made.estimates
+def with_intervals(made: Contents, posterior: Mixture | None = None) -> Contents:
+    """The result with a posterior's own intervals, within its bounds; a change also with its `p`.
+
+    They come from draws, unless the rows' `posterior` is given.
+    """
+    table, tail = made.estimates, (1 - made.level) / 2
     if made.is_change:
         table = with_p(table)
-    if made.bayesian and isinstance(made.predictive, Carried):
-        drawn, tail = np.concatenate(list(made.predictive.batches())), (1 - made.level) / 2
+    if posterior is not None:
+        lower, upper = posterior.quantiles([tail, 1 - tail])
+        table = table.assign(lower=lower, upper=upper)
+    elif made.bayesian and isinstance(made.predictive, Carried):
+        drawn = np.concatenate(list(made.predictive.batches()))
         with np.errstate(invalid="ignore"):
             ends = np.quantile(drawn, [tail, 1 - tail], axis=0)
         if not _looks_normal(table, ends, tail, len(drawn)):
