@@ -175,7 +175,10 @@ def test_saving_warns_of_estimates_that_reveal_a_row(tmp_path):
     first = sample["district"].iloc[0]
     few = pd.concat([sample[sample["district"] == first].head(2), sample[sample["district"] != first]])
     direct = sa.direct("income", sa.Survey(few, weights="weight"), area="district")
-    for result in (direct, sa.nested_error("income ~ 1", few, area="district")):
+    years = few.assign(year=np.arange(len(few)) % 2)
+    panel = sa.direct("income", sa.Survey(years, weights="weight"), area=["district", "year"])
+    bayes = sa.nested_error("income ~ 1", few, area="district", census=country().census, method="bayes")
+    for result in (direct, bayes, sa.change(panel, 0, 1), sa.aggregate(bayes, regions())):
         with pytest.warns(sa.SmallAreaWarning, match=f"{first}' rests on one or two rows"):
             sa.save(result, tmp_path / "a.sae")
     plenty = sa.direct("income", survey(), area="district")

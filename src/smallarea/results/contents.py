@@ -12,6 +12,7 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.kinds import kind
 from smallarea.base.types import Label
+from smallarea.inputs.key import label_text
 from smallarea.inputs.labels import label_ranks
 from smallarea.results.uncertainty import ErrorCovariance, Part, Predictive
 
@@ -51,6 +52,7 @@ class History:
     benchmarked: bool = False
     aggregated: bool = False
     change: str | None = None  # "from 2020 to 2023", for differences between periods
+    thin_areas: tuple[str, ...] = ()  # those of an earlier result, whose figures this one still holds
 
 
 @kind("result")
@@ -119,6 +121,14 @@ class Contents:
     def is_change(self) -> bool:
         """Whether the estimates are differences between periods. Near zero, their CV says nothing."""
         return self.history.change is not None
+
+    @property
+    def thin_areas(self) -> tuple[str, ...]:
+        """The areas whose direct estimate rests on one or two rows, and so reveals their responses."""
+        table, own = self.estimates, self.area_labels[:0]
+        if "n" in table and ("direct" in table or not self.description.model_based):
+            own = self.area_labels[table["n"].between(1, 2).to_numpy(dtype=bool, na_value=False)]
+        return tuple(dict.fromkeys([*self.history.thin_areas, *map(label_text, own)]))
 
     @property
     def lasting_facts(self) -> dict[str, str]:

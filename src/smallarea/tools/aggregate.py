@@ -64,11 +64,12 @@ def aggregate(
     table = _table(source, groups, mse, level, size, summed)
     _report_gaps(source, table)
     fact = f"by {groups.name}" if groups.name else "over all areas"
+    thin = source.thin_areas if isinstance(errors, CombinedErrors) else source.history.thin_areas
     kept = ("response", "label", "bounds", "mse_method", "layout")
     made = replace(
         derived(source, table, level, "aggregated", {"Aggregated": fact}),
         layout=source.layout,
-        history=replace(source.history, aggregated=True),
+        history=replace(source.history, aggregated=True, thin_areas=thin),
         statistics={name: value for name, value in source.statistics.items() if name == "threshold"},
         bounds=source.bounds,
         area_table=_shared_columns(source, groups, sizes, size),

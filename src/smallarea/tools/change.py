@@ -72,7 +72,7 @@ def change(
     table = _table(source.estimates, areas, first, second, mse, level)
     made = replace(
         derived(source, table, level, "change", {"Change": span}),
-        history=replace(source.history, change=span),
+        history=replace(source.history, change=span, thin_areas=source.thin_areas),
         area_table=None if source.area_table is None else source.area_table.iloc[second].set_axis(areas),
         errors=errors,
     )

@@ -48,7 +48,11 @@ def save(fit: Result, path: PathLike, records: bool = False) -> Path:
             f"The model holds {writer.left_out[0]}, which a stored result cannot. The estimates and their "
             "uncertainty are saved; criteria, selection, diagnostics and cross-validation need a new fit."
         )
-    _warn_of_disclosure(held)
+    if thin := [area for level in (held, *held.levels.values()) for area in level.thin_areas]:
+        warn(
+            f"The direct estimate of {listing(thin)} rests on one or two rows, so the file can reveal their "
+            "responses. Check that you may pass it on."
+        )
     with whole_file(path, held.sources) as draft, zipfile.ZipFile(draft, "w") as archive:
         members = []
         for number, leaf in enumerate(writer.leaves):
@@ -127,15 +131,3 @@ def _write(archive: zipfile.ZipFile, name: str, data: bytes) -> None:
     """A member without a date, so that the same result gives the same bytes."""
     method = zipfile.ZIP_STORED if name.endswith(".parquet") else zipfile.ZIP_DEFLATED
     archive.writestr(zipfile.ZipInfo(name), data, method, compresslevel=1)
-
-
-def _warn_of_disclosure(result: Contents) -> None:
-    for level in (result, *result.levels.values()):
-        table = level.estimates
-        if "n" in table and ("direct" in table or not level.description.model_based):
-            few = level.area_labels[table["n"].between(1, 2).to_numpy(dtype=bool, na_value=False)].unique()
-            if len(few):
-                warn(
-                    f"The direct estimate of {listing(few)} rests on one or two rows, so the file reveals "
-                    "their responses. Check that you may pass it on."
-                )
