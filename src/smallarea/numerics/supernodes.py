@@ -122,10 +122,13 @@ class Supernodes:
         panels, scale = [], pivots**-0.5
         for node, (source, places) in zip(self.nodes, sources, strict=True):
             w = len(node.own)
-            panel = np.eye(w + len(node.below), w)
-            panel.ravel()[places] = data[source]
+            panel = np.zeros((w + len(node.below), w))
+            flat = panel.ravel()
+            flat[: w * w : w + 1], flat[places] = 1, data.take(source)
             inverse = dtrtri(panel[:w].T, lower=0, unitdiag=1, overwrite_c=1)[0].T
-            panels.append((inverse * scale[node.own, None], panel[w:] @ inverse))
+            y = panel[w:].dot(inverse)
+            inverse *= scale.take(node.own)[:, None]
+            panels.append((inverse, y))
         return panels
 
     def solve(self, panels: Panels, columns: Floats, root: bool = False) -> Floats:

@@ -19,7 +19,7 @@ from smallarea.models.bayes.latent.mean_probability import centres_of, tabulate
 from smallarea.models.bayes.latent.posed import Posed, effects_of, variance_hyper
 from smallarea.models.multilevel import terms
 from smallarea.models.multilevel.engine import Fit, is_separated
-from smallarea.models.multilevel.evidence import State, state_at
+from smallarea.models.multilevel.evidence import State
 from smallarea.models.multilevel.families import Binomial
 from smallarea.models.multilevel.groups import distinct_rows
 from smallarea.models.multilevel.predict import Targets, predict
@@ -29,6 +29,7 @@ from smallarea.models.multilevel.priors import (
     require_computable,
     variance_prior,
 )
+from smallarea.models.multilevel.sites import Marginals
 from smallarea.models.multilevel.system import Model
 from smallarea.numerics.bym2 import Structure
 from smallarea.numerics.scales import LogitScale
@@ -78,27 +79,29 @@ def infer_logistic(
     centres, sizes = means[np.argsort(ranks)], None
     if census is not None:
         centres, sizes = centres_of(pieces(), top.beta, top.u[:areas])
-    found = predict(
-        posed.fit,
-        Targets("logit", own, np.ones(areas), centres, [terms.indicators(own, areas)], codes, together=True),
-    )
+    design = terms.indicators(own, areas)
+    targets = Targets("logit", own, np.ones(areas), centres, [design], codes, together=True)
+    at_nodes: list[Marginals] = []
+    found = predict(posed.fit, targets, each=lambda state: at_nodes.append(state.marginals))
     fit, marginals = found.fit, found.joint.marginals
     link = (
         LogitScale()
         if sizes is None
         else tabulate(pieces(), centres, sizes, found.beta.mean, found.beta_covariance)
     )
-    criteria = _criteria(fit, counts, model.x @ found.beta.mean + found.effects[codes])
+    criteria = _criteria(fit.weights, at_nodes, counts, model.x @ found.beta.mean + found.effects[codes])
     moments = *marginals.carried(link.inverse), link.slope(marginals.mean)
     return report(request, priors, replace(posed, fit=fit).solution(found, criteria), link, moments)
 
 
-def _criteria(fit: Fit, counts: Binomial, centre: Floats) -> dict[str, float]:
+def _criteria(
+    weights: Floats, at_nodes: list[Marginals], counts: Binomial, centre: Floats
+) -> dict[str, float]:
     """Over the sampled units: for a case in each cell, and then for a unit that is not one."""
 
-    def points(k: int) -> information.Pointwise:
-        state, found = state_at(fit.system, fit.z[k], fit.sites[k]), np.empty((3, 2, len(centre)))
-        for part in counts.tilted(q := state.marginals, state.at):
+    def points(q: Marginals) -> information.Pointwise:
+        found = np.empty((3, 2, len(centre)))
+        for part in counts.tilted(q, {}):
             eta = q.mean[part.rows] + np.outer(part.nodes, np.sqrt(q.variance[part.rows]))
             case = log_expit(eta)
             logs, chance = np.array([case, case - eta]), (part.masses * np.exp(case)).sum(axis=0)
@@ -109,7 +112,7 @@ def _criteria(fit: Fit, counts: Binomial, centre: Floats) -> dict[str, float]:
 
     units = np.concatenate([counts.y, counts.size - counts.y])
     at_mean = -2 * float(units @ log_expit(np.concatenate([centre, -centre])))
-    return information.criteria(fit.weights, map(points, range(len(fit.weights))), at_mean, units)
+    return information.criteria(weights, map(points, at_nodes), at_mean, units)
 
 
 def _require_proper(model: Model, counts: Binomial, request: Request) -> None:

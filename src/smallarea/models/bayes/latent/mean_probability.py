@@ -21,6 +21,8 @@ from smallarea.numerics.within import group_sums
 _KNOTS = np.arange(-14.0, 14.1, 0.5)
 _BIN = 0.04  # sharing an offset between two bins changes its probability by at most 0.02% of itself
 _FURTHEST = 40.0
+_CACHED = 50_000  # rows that stay in the processor's cache
+_SIDES, _SHARES = np.array([[0, -1, 1], [2 / 3, 1 / 6, 1 / 6]])[..., None]  # the three-point Gauss rule
 
 
 @kind("mean-probability")
@@ -74,24 +76,27 @@ def tabulate(
 ) -> MeanProbability:
     """F, at the posterior moments of β."""
     offsets = np.arange(-_FURTHEST, _FURTHEST + 1.5 * _BIN, _BIN)
-    histogram = sparse.csr_array((len(sizes), len(offsets)))
+    histogram = sparse.csc_array((len(sizes), len(offsets)))
     for piece in census:
-        for start in range(0, len(piece.codes), 500_000):
-            rows = slice(start, start + 500_000)
-            codes, apart = piece.codes[rows], piece.x[rows] - centres[piece.codes[rows]]
+        for rows in np.array_split(np.argsort(piece.codes), 1 + len(piece.codes) // _CACHED):
+            codes = piece.codes[rows]
+            apart = piece.x.take(rows, 0) - centres.take(codes, 0)
             reach = np.sqrt(3 * np.maximum(np.einsum("ij,ij->i", apart @ covariance, apart), 0))
-            for side, share in ((0, 2 / 3), (-1, 1 / 6), (1, 1 / 6)):  # the three-point Gauss rule
-                shares = share * piece.counts[rows] / sizes[codes]
-                histogram += _binned(apart @ beta + side * reach, shares, codes, histogram.shape)
+            shares = _SHARES * (piece.counts[rows] / sizes[codes])
+            histogram += _binned(apart @ beta + _SIDES * reach, shares, codes, histogram.shape)
     eta = offsets[:, None] + _KNOTS
     gaps = np.log(histogram @ expit(eta)) - np.log(histogram @ expit(-eta)) - _KNOTS
     return MeanProbability(np.ascontiguousarray(gaps.T))
 
 
-def _binned(offsets: Floats, shares: Floats, codes: Ints, shape: tuple[int, int]) -> sparse.csr_array:
-    """Share each offset between the two nearest bins, which keeps its mean."""
+def _binned(offsets: Floats, shares: Floats, codes: Ints, shape: tuple[int, int]) -> sparse.csc_array:
+    """Share each offset (3, n) between the two nearest bins, which keeps its mean. `codes` are sorted."""
     place = (np.clip(offsets, -_FURTHEST, _FURTHEST) + _FURTHEST) / _BIN
-    left = place.astype(np.intp)
+    left = place.astype(np.int32)
     upper = shares * (place - left)
-    entries = np.concatenate([shares - upper, upper]), (np.tile(codes, 2), np.concatenate([left, left + 1]))
-    return sparse.csr_array(entries, shape)
+    values, bins = np.stack([*(shares - upper), *upper], axis=1), np.stack([*left, *(left + 1)], axis=1)
+    starts = 6 * np.searchsorted(codes, np.arange(shape[0] + 1)).astype(np.int32)
+    # Turned into columns, the entries come in order, so that adding them up takes no sorting.
+    binned = sparse.csr_array((values.ravel(), bins.ravel(), starts), shape).tocsc()
+    binned.sum_duplicates()
+    return binned

@@ -12,7 +12,7 @@ from smallarea.models.bayes.inference import Priors, Request, Solution
 from smallarea.models.bayes.latent.posed import Posed, effects_of, variance_hyper
 from smallarea.models.multilevel import hyper, terms
 from smallarea.models.multilevel.engine import Fit
-from smallarea.models.multilevel.evidence import state_at
+from smallarea.models.multilevel.evidence import State
 from smallarea.models.multilevel.families import Gaussian
 from smallarea.models.multilevel.joint import Joint, SparseNormal
 from smallarea.models.multilevel.model import inverse_chi2
@@ -33,21 +33,20 @@ def solve(
     order, ranks = model.structure.order, model.structure.ranks
     posed = Posed.of(_model(model, request, priors, start), request, priors, ranks)
     goal, own = model.goal, np.arange(len(order))
-    at = posed.fit.central.at
-    unit = float(
-        np.sqrt(at.get("sigma2_e", start))
-    )  # so that no target is lost below the engine's least variance
+    # In this unit, no target is lost below the engine's least variance.
+    unit = float(np.sqrt(posed.fit.central.at.get("sigma2_e", start)))
     design = terms.indicators(own, len(own), np.broadcast_to(goal.share, len(own))[order] / unit)
     members = np.full(len(posed.fit.system.model.x), -1)
-    found = predict(
-        posed.fit, Targets("identity", own, np.ones(len(own)), goal.x[order] / unit, [design], members)
-    )
+    targets = Targets("identity", own, np.ones(len(own)), goal.x[order] / unit, [design], members)
+    at_nodes: list[_Effects] = []
+    keep = None if rows is None else lambda state: at_nodes.append(_Effects(state, own))
+    found = predict(posed.fit, targets, each=keep)
     found = replace(found, joint=_completed(found.joint, model, order, posed.fit, unit))
     if rows is None:
         marginals = found.joint.marginals
         criteria = information.area_criteria(model.y[order], model.psi[order], marginals)
     else:
-        criteria = _unit_criteria(posed.fit, found, replace(rows, codes=ranks[rows.codes]))
+        criteria = _unit_criteria(found, at_nodes, replace(rows, codes=ranks[rows.codes]))
     return posed.solution(found, criteria, priors.variance.tail(model.between_df(priors.coefficients)))
 
 
@@ -131,23 +130,31 @@ def _completed(joint: Joint, model: Hierarchy, order: Ints, fit: Fit, unit: floa
     )
 
 
-def _unit_criteria(fit: Fit, found: Prediction, rows: UnitRows) -> dict[str, float]:
+class _Effects:
+    """What DIC and WAIC need of the state at one node: the moments of β and of the `areas` effects."""
+
+    def __init__(self, state: State, areas: Ints) -> None:
+        normal = state.normal
+        self._beta, self._root, self._noise = state.beta, normal.beta_root, state.at["sigma2_e"]
+        self._means, self._factor = state.u[areas], normal.factor[areas]
+        self._variances = normal.covariances(areas, areas, normal.system.pattern.diagonal[areas], held=True)
+
+    def points(self, rows: UnitRows, scale: Floats | float, unit: float) -> information.Pointwise:
+        d = rows.x @ self._root + self._factor.take(rows.codes, 0)
+        squares = (rows.y - rows.x @ self._beta - self._means[rows.codes]) ** 2
+        spread = (self._variances[rows.codes] + np.einsum("np,np->n", d, d)) / (self._noise * scale)
+        return information.normal_points(squares / (self._noise * scale), spread, self._noise / unit)
+
+
+def _unit_criteria(found: Prediction, at_nodes: list[_Effects], rows: UnitRows) -> dict[str, float]:
     """Over the sampled units, given the effects. With many units, at evenly spaced quantiles of the nodes."""
-    system, weights, scale = fit.system, fit.weights, 1.0 if rows.error_scale is None else rows.error_scale
-    noises, nodes, own = fit.values()["sigma2_e"], np.arange(len(weights)), np.arange(system.size)
+    weights, scale = found.fit.weights, 1.0 if rows.error_scale is None else rows.error_scale
+    noises = found.fit.values()["sigma2_e"]
     unit = float(weights @ noises)
     if len(weights) > (count := max(int(_AFFORDABLE / len(rows.y)), 30)):
         order = np.argsort(noises)
         places = np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count)
-        nodes, weights = order[places], np.full(count, 1 / count)
-
-    def points(k: int) -> information.Pointwise:
-        state = state_at(system, fit.z[k], fit.sites[k])
-        d = rows.x @ state.normal.beta_root + state.normal.factor[rows.codes]
-        variance = state.normal.covariances(own, own, system.pattern.diagonal, held=True)[rows.codes]
-        squares = (rows.y - rows.x @ state.beta - state.u[rows.codes]) ** 2
-        spread = (variance + np.einsum("np,np->n", d, d)) / (noises[k] * scale)
-        return information.normal_points(squares / (noises[k] * scale), spread, noises[k] / unit)
-
+        at_nodes, weights = [at_nodes[k] for k in order[places]], np.full(count, 1 / count)
+    points = (node.points(rows, scale, unit) for node in at_nodes)
     residuals = rows.y - rows.x @ found.beta.mean - found.effects[rows.codes]
-    return information.gaussian_criteria(weights, map(points, nodes.tolist()), residuals, unit * scale)
+    return information.gaussian_criteria(weights, points, residuals, unit * scale)
