@@ -227,8 +227,10 @@ class Constants:
         return self._found.iloc[np.argsort(places)].set_axis(labels)
 
 
-def collapsed(table: pd.DataFrame, codes: Ints, labels: pd.Index) -> pd.DataFrame:
-    """One row for each area, with the columns that are constant within areas."""
-    first = first_rows(codes, len(labels))
-    names = [name for name in table.columns if constant_within(table[name], codes, first)]
-    return table[names].iloc[first].set_axis(labels)
+def collapsed(
+    table: pd.DataFrame, codes: Ints, labels: pd.Index, skip: Collection[Hashable] = ()
+) -> pd.DataFrame:
+    """One row for each area, with the columns that are constant within areas, except those to `skip`."""
+    first, names = first_rows(codes, len(labels)), enumerate(table.columns.tolist())
+    kept = [j for j, name in names if name not in skip and constant_within(table[name], codes, first)]
+    return table.take(kept, axis=1).take(first).set_axis(labels)

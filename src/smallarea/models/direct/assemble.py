@@ -22,7 +22,7 @@ def assemble(
     common = replace(
         common, kinds={quantity.name: quantity.kind for quantity in quantities}, mse_method=methods[0]
     )
-    rows = [pd.concat(group.tables.values(), ignore_index=True) for group in groups]
+    rows = [group.rows for group in groups]
     errors = [
         DesignErrors(own["mse"].to_numpy(), group.covariance) for own, group in zip(rows, groups, strict=True)
     ]

@@ -103,9 +103,11 @@ class Design:
         A file is read before its area column is known, so codes such as 1.10 or NA take a second reading.
         """
         table = self.table
+        if self.path is None:
+            return table
         found = [own for name in parts(*names) if isinstance(name, str) for own in spellings(name, table)]
         doubtful = [name for name in found if table[name].dtype.kind in "fb" or table[name].hasnans]
-        if self.path is None or not doubtful:
+        if not doubtful:
             return table
         with notes.silenced():
             again = load_table(self.path, "The survey", labels=doubtful, missing=self.missing)

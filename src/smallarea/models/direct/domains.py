@@ -15,7 +15,7 @@ from smallarea.inputs.columns import Rows
 from smallarea.inputs.formulas.conditions import row_condition
 from smallarea.inputs.labels import note_without_area
 from smallarea.inputs.periods import note_far_periods
-from smallarea.inputs.population.area_means import constant_within, first_rows
+from smallarea.inputs.population.census_means import collapsed
 from smallarea.models.direct.design import Design
 from smallarea.models.direct.sampling import sums
 from smallarea.models.direct.stages import ROWS, as_names, crossed_codes
@@ -163,6 +163,4 @@ def area_table(table: pd.DataFrame, area: Ints, labels: pd.Index, skip: Sequence
     """The survey's columns that have one value in each area, such as its region, for the tools' `by=`."""
     if (area < 0).any():
         table, area = table[area >= 0], area[area >= 0]
-    first = first_rows(area, len(labels))
-    names = [name for name in table if name not in skip and constant_within(table[name], area, first)]
-    return table[names].iloc[first].set_axis(labels)
+    return collapsed(table, area, labels, skip)

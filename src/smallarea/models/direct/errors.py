@@ -55,7 +55,7 @@ class RepairedNormal:
 
 def predictive_of(table: pd.DataFrame, covariance: CovarianceOperator | None) -> RepairedNormal | None:
     """The distribution of the true values; None, for the usual one, where no variance was repaired."""
-    if not (table["model_variance"] > table["mse"]).any():
+    mse, repaired = table["mse"].to_numpy(), table["model_variance"].to_numpy()
+    if not (repaired > mse).any():
         return None
-    variance = np.fmax(table["mse"], table["model_variance"]).to_numpy()
-    return RepairedNormal(table["estimate"].to_numpy(), variance, covariance)
+    return RepairedNormal(table["estimate"].to_numpy(), np.fmax(mse, repaired), covariance)

@@ -110,7 +110,7 @@ def precision_table(
         **columns,
         **more,
     )
-    return table.assign(cv=table["cv"].mask(repaired & (mse == 0)))
+    return table.assign(cv=table["cv"].mask(repaired & (mse == 0))) if repaired.any() else table
 
 
 def _usable_variance(found: Estimates, domains: Domains, support: Support) -> tuple[Floats, Bools]:

@@ -66,6 +66,12 @@ class Group:
     bounds: dict[str, tuple[float, float]]
     covariance: CovarianceOperator
 
+    @property
+    def rows(self) -> pd.DataFrame:
+        """The tables below each other, as the covariance has them."""
+        first, *rest = self.tables.values()
+        return pd.concat([first, *rest], ignore_index=True) if rest else first
+
 
 def estimated(quantities: Sequence[Quantity], variance: Variance, level: float) -> Group:
     """The tables of some quantities. Those of one response follow each other."""
@@ -85,10 +91,8 @@ def estimated(quantities: Sequence[Quantity], variance: Variance, level: float) 
                 found = replace(found, mean_variance=of_mean)
             is_gini = quantity.indicator.kind == "gini"
             rests_on = variance.support(statistics.domains, quantity.scores) if is_gini else support
-            tables[quantity.name], bounds[quantity.name] = (
-                _table(quantity, found, rests_on, level),
-                found.bounds,
-            )
+            tables[quantity.name] = _table(quantity, found, rests_on, level)
+            bounds[quantity.name] = found.bounds
     return Group(variance.method, tables, bounds, covariance)
 
 
@@ -145,6 +149,5 @@ def _mean_variance(statistics: Statistics, variance: Variance) -> Floats:
     """The variance of the response's mean, whose design effect the indicators that do not average report."""
     if isinstance(variance.method, Bootstrap):
         variance = Variance(variance.design, "linearization", 0)
-    return _covariance([Quantity("", "", "", "mean", Statistics(statistics.domains), _MEAN)], variance)[
-        0
-    ].diagonal()
+    mean = Quantity("", "", "", "mean", Statistics(statistics.domains), _MEAN)
+    return _covariance([mean], variance)[0].diagonal()

@@ -1,6 +1,7 @@
 """The argument `y` of `direct`: columns, conditions and categories, each as one number for each row."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TypeGuard
@@ -42,11 +43,8 @@ def read_responses(y: object, table: pd.DataFrame) -> list[Response]:
     if not given:
         raise InputError("y is an empty list. Name what to estimate: a column, a condition, or several.")
     responses = [response for item in given for response in _responses(item, table)]
-    names = pd.Index([response.full_name for response in responses])
-    if not names.is_unique:
-        raise InputError(
-            f"y has {listing(names[names.duplicated()].unique())} more than once. Name each once."
-        )
+    if twice := [name for name, count in Counter(one.full_name for one in responses).items() if count > 1]:
+        raise InputError(f"y has {listing(twice)} more than once. Name each once.")
     return responses
 
 
