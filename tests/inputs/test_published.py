@@ -2,6 +2,7 @@
 
 import json
 import struct
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -113,16 +114,75 @@ def test_eurostat(tmp_path):
         '"A rate by district"\n"ONS Crown Copyright Reserved"\n"Population :","All usual residents"\n'
         '"Units      :","Persons"\n\n"district","code","2020","2021"\n\n"Ash","A",1.5,!\n"Elm","B",2.5,3\n\n'
         '"","! Estimate and confidence interval not available since the group sample size is zero."\n',
-        '"A rate 1 2"\n"Frequency: Annual"\n"Table: 00-00-0000-01"\n\n"Geography","code","2020","2021"\n'
-        ',,"Percent",\n"Ash","A","1.5E","F"\n"Elm","B","2.5","3"\n\nSymbol legend:\nE,use with caution\n'
+        '"A rate" 1 2\n"Annual"\n"Table: 00-00-0000-01"\n\n"Geography","code","2020","2021"\n'
+        '"",,"Percent",\n"Ash","A","1.5A","F"\n"Elm","B","2.5r","3E"\n\nSymbol legend:\nE,use with caution\n'
         'F,too unreliable to be published\n\nFootnotes:\n1,"A note."\n\n"How to cite: Statistics Canada."\n',
+        "Region,code,2020,2021\nAsh,A,1.5,\nElm,B,2.5,3\n,,,\n"
+        "Owning land,Percentage of households that own land,,\n"
+        '"The name of the program, its funder and the date",,,\n',
+        "Region,code,2020,2021\n#loc+name,#loc+code,#indicator+value+num,\nAsh,A,1.5,\nElm,B,2.5,3\n",
+        "id,code,name,2020,2021\nId,Id2,Geography,Estimate; Total,Margin\nx,A,Ash,1.5,N\ny,B,Elm,2.5,3\n",
+        '[["NAME","code","2020","2021","NAME"],["Ash","A","1.5",null,"Ash"],["Elm","B","2.5","3","Elm"]]',
     ],
-    ids=["World Bank", "DataBank", "Nomis", "Statistics Canada"],
+    ids=["World Bank", "DataBank", "Nomis", "Statistics Canada", "DHS", "HXL", "FactFinder", "Census API"],
 )
 def test_tables_between_titles_and_notes(tmp_path, text):
     table, _ = written(tmp_path, text)
     assert table.code.tolist() == ["A", "B"]
     assert_allclose(table[["2020", "2021"]], [[1.5, NAN], [2.5, 3]])
+
+
+@pytest.mark.parametrize("end", ["", ","])
+def test_notes_as_wide_as_their_table(tmp_path, end):
+    text = (
+        f'"A count"{end}\n"Table: 00-00-0000-01"{end}\n\nGeography,2020\nAsh,"1,200E"\nElm,0s\nFir,"2,500"\n'
+    )
+    table, said = written(tmp_path, text + f"\nFootnotes:{end}\n1,A note.\n2,Another.\n")
+    assert table["2020"].tolist() == [1200, 0, 2500] and "3 rows of footnotes" in said
+
+
+def test_areas_without_values_below_a_gap_are_no_notes(tmp_path):
+    assert len(written(tmp_path, "code,name,v\nA,Ash,1\nB,Elm,2\n\nC,Upper Fir,\nD,Oak,\n")[0]) == 4
+
+
+def test_repeated_names_take_those_of_their_groups(tmp_path):
+    text = (
+        "district,Employed,,Retired,\n,percent,conf,percent,conf\n\nAsh,61.5,3.5,20.5,*\nElm,70.5,2.5,!,!\n"
+    )
+    table, _ = written(tmp_path, text)
+    assert list(table) == ["district", "Employed percent", "Employed conf", "Retired percent", "Retired conf"]
+    table, _ = written(tmp_path, "area,men,SYMBOL,women,SYMBOL\nAsh,1,,,x\nElm,2,E,3,\n")
+    assert list(table) == ["area", "men", "men SYMBOL", "women", "women SYMBOL"]
+
+
+def test_tables_below_each_other_are_refused(tmp_path):
+    with pytest.raises(sa.InputError, match="several tables: line 8"):
+        written(tmp_path, "".join(f"{sex}\n\narea,a,b\nAsh,1,2\nElm,3,4\n" for sex in ("Men", "Women")))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["13100000.csv", "13100000_MetaData.csv"],
+        ["API_X_DS2_en_csv_v2_1.csv", "Metadata_Country_API_X.csv", "Metadata_Indicator_API_X.csv"],
+        ["ACSDT5Y.B1-Data.csv", "ACSDT5Y.B1-Column-Metadata.csv", "ACSDT5Y.B1-Table-Notes.txt"],
+    ],
+)
+def test_a_download_packed_with_its_description(tmp_path, names):
+    with zipfile.ZipFile(tmp_path / "t.zip", "w") as archive:
+        for value, name in reversed(list(enumerate(names))):
+            archive.writestr(name, f"area,v\nAsh,{value}\n")
+    table, said = read(tmp_path / "t.zip")
+    assert table.v.item() == 0 and names[0] in said
+    assert read(tmp_path / "t.zip", sheet=names[1])[0].v.item() == 1
+
+
+def test_the_first_sheets_of_a_workbook_may_only_introduce_it(tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        for name in ("Contents", "Notes", "Table 1"):
+            pd.DataFrame({"number": [1, 2], "text": name}).to_excel(book, sheet_name=name, index=False)
+    table, said = read(tmp_path / "t.xlsx")
+    assert table.text[0] == "Table 1" and "'Contents' and 'Notes'" in said
 
 
 RECORDS = [{"code": "01", "y": 1.234, "n": "7"}, {"code": "02", "y": None, "n": "8"}]

@@ -3,8 +3,9 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -23,14 +24,16 @@ from smallarea.inputs.names import spellings
 Row = Sequence[str]
 
 _NUMBER = re.compile(f"{numbers.pattern('.')}|{numbers.pattern(',')}")
+_NOTES = r"(footnotes?|symbol legend|how to cite|data from database|last updated):"
 _FOOTNOTE = re.compile(
-    r"[#*©]|\(\d+ rows?\b|(sources?|notes?|quellen?|fuentes?|fonte|notas?)\b"
-    r"|(footnotes?|symbol legend|how to cite|data from database|last updated):",
-    re.I,
+    rf"[#*©]|\(\d+ rows?\b|(sources?|notes?|quellen?|fuentes?|fonte|notas?)\b|{_NOTES}", re.I
 )
+_MOST_NOTES = 500  # rows
+# Names that publishers repeat after each column of figures.
+_ANNEX = re.compile(r"symbole?s?|flags?|conf ?%?", re.I)
 _TOTAL = re.compile(
-    r"((grand|sub) ?)?(totals?|totale|totaal|totalt|sum|summe|suma|gesamt|gesamtergebnis|insgesamt|zusammen"
-    r"|ensemble|razem|celkem|итого|всего|合计|合計|总计|합계)( g[eé]n[eé]ral)?:?",
+    r"((grand|sub|column) ?)?(totals?|totale|totaal|totalt|sum|summe|suma|gesamt|gesamtergebnis|insgesamt"
+    r"|zusammen|ensemble|razem|celkem|итого|всего|合计|合計|总计|합계)( g[eé]n[eé]ral)?:?",
     re.I,
 )
 
@@ -73,7 +76,9 @@ def _lacks_only_first(row: Row, widest: int) -> bool:
 def _is_fuller(row: Row, header: Row) -> bool:
     """Whether `row` names more columns. A header may leave out the first, for row names."""
     names, known = set(row) - {""}, set(header) - {""}
-    return len(names) > len(known) + (not header[0] and bool(row[0]))
+    gaps = [cell for cell, name in zip(row[1:], header[1:], strict=False) if not name]
+    is_under_groups = len(gaps) > len(set(gaps)) and all(cell[:1].isalpha() and cell[1:] for cell in gaps)
+    return is_under_groups or len(names) > len(known) + (not header[0] and bool(row[0]))
 
 
 def _report_above(rows: Sequence[Row], widest: int, where: str) -> None:
@@ -87,7 +92,10 @@ def column_names(rows: Sequence[Row], header: int, where: str) -> list[str]:
     names = list(rows[header])
     above = rows[header - 1] if header else ()
     if sum(map(bool, above)) >= 2:
-        names = [name or (above[j] if j < len(above) else "") for j, name in enumerate(names)]
+        names = _under_groups(names, above)
+    counts = Counter(names)
+    for j in (j for j, name in enumerate(names) if j and counts[name] > 1 and _ANNEX.fullmatch(name)):
+        names[j] = f"{names[j - 1]} {names[j]}"
     fractions = [name for name in names if is_number(name) and not name.isdigit()]
     if fractions and 2 * sum(map(is_number, names)) >= sum(map(bool, names)):
         warn(
@@ -97,12 +105,23 @@ def column_names(rows: Sequence[Row], header: int, where: str) -> list[str]:
     return [re.sub(f"^'(?={cells.FORMULA_START})", "", name) for name in names]
 
 
+def _under_groups(names: list[str], above: Row) -> list[str]:
+    """The names with gaps filled from the row above. One that is repeated gets its group's in front."""
+    counts, above = Counter(names), [*above, *[""] * len(names)]
+    groups: Iterable[str] = accumulate(above, lambda group, cell: cell or group)
+    return [
+        f"{group} {name}".strip() if name and counts[name] > 1 else name or own
+        for name, own, group in zip(names, above, groups, strict=False)
+    ]
+
+
 def _descriptions(rows: Sequence[Row], header: int, where: str) -> list[str]:
     """The second header row, if one describes the columns, as in downloads from data.census.gov."""
     names, (second, *body) = rows[header], [*rows[header + 1 : header + 200], ()]
     if not any(map(any, body)) or len(second) < len(names) - names[-1:].count("") or not second:
         return []
-    if any(name and not cell for name, cell in zip(names, second, strict=False)):
+    are_tags = sum(map(bool, second)) > 1 and all(re.match("#[a-z]", cell) for cell in second if cell)  # HXL
+    if not are_tags and any(name and not cell for name, cell in zip(names, second, strict=False)):
         return []
     if any(is_number(cell) or cell in numbers.MISSING_MARKS for cell in second):
         return []
@@ -113,7 +132,7 @@ def _descriptions(rows: Sequence[Row], header: int, where: str) -> list[str]:
     ]
     # An area whose values are all withheld would say so in one way, not in other words for each column.
     wordy = {cell for cell in above_numbers if re.search(r"[^\W\d_]{3}", cell)}
-    is_sure = second[0] == "Geography" or any("!!" in cell for cell in second)
+    is_sure = are_tags or "Geography" in second[:3] or any("!!" in cell for cell in second)
     if not is_sure and not (len(wordy) == len(above_numbers) >= 2 and any(" " in cell for cell in wordy)):
         return []
     warn(f"In {where}, the row below the column names describes them, and is not data: {listing(second, 3)}.")
@@ -124,6 +143,11 @@ def require_distinct(names: Sequence[Hashable], where: str) -> None:
     """Refuse a table in which two columns have one name."""
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{where} has more than one column named {listing(repeated)}. Rename or remove one.")
+
+
+def opens_notes(cell: str) -> bool:
+    """Whether a cell that stands alone in its row says that only notes follow."""
+    return re.match(_NOTES, cell, re.I) is not None
 
 
 def is_footnote(cell: str, *, set_apart: bool) -> bool:
@@ -161,6 +185,10 @@ class Grid:
         for column in (*self.text, *self.stored.values()):
             counts += np.asarray(pc.is_valid(column)) if column.null_count else 1
         return counts
+
+    def are_alike(self, one: int, other: int) -> bool:
+        """Whether two columns hold the same text, and nothing else."""
+        return not {one, other} & self.stored.keys() and bool(self.text[one].equals(self.text[other]))
 
     def words(self, row: int) -> list[str]:
         """The text in one row."""
@@ -208,6 +236,9 @@ def _typed(
         for j, name in enumerate(grid.names)
         if name or j in grid.stored or grid.text[j].null_count < len(grid.lines)
     }
+    # The Census Bureau's service repeats a column that was asked for twice.
+    place = {name: j for j, name in reversed(names.items())}
+    names = {j: name for j, name in names.items() if j == place[name] or not grid.are_alike(j, place[name])}
     require_distinct(list(names.values()), context.where)
     text = {name: grid.text[j] for j, name in names.items()}
     stored = {names[j]: column for j, column in grid.stored.items()}
@@ -244,15 +275,32 @@ def spell(cell: object) -> str:
 
 
 def _without_footnotes(grid: Grid, filled: Ints, where: str, unit: str) -> Grid:
-    full = np.flatnonzero(filled > 1)
+    full, count = np.flatnonzero(filled > 1), len(filled)
     if not len(full):
         return grid
-    for row in range(full[-1] + 1, len(filled)):
-        words = grid.words(row)
-        if words and is_footnote(words[0], set_apart=grid.lines[row] > grid.lines[row - 1] + 1):
-            report_footnotes(words[0], len(filled) - row, f"{unit} {grid.lines[row]}", where)
-            return grid.keep(np.arange(len(filled)) < row)
+    first = max(count - _MOST_NOTES, 1)
+    apart = (first + np.flatnonzero(np.diff(grid.lines[first - 1 :]) > 1)).tolist()
+    for row in sorted({*apart, *range(full[-1] + 1, count)}):
+        if (words := grid.words(row)) and (
+            is_footnote(words[0], set_apart=row in apart)
+            if row > full[-1]
+            else (filled[row] == 1 and opens_notes(words[0])) or _is_prose(grid, row)
+        ):
+            report_footnotes(words[0], count - row, f"{unit} {grid.lines[row]}", where)
+            return grid.keep(np.arange(count) < row)
     return grid
+
+
+def _is_prose(grid: Grid, start: int) -> bool:
+    """Whether the numbers end before this row, and each row from here on has a sentence."""
+
+    def has_number(row: int) -> bool:
+        return any(own[row].is_valid for own in grid.stored.values()) or any(map(is_number, grid.words(row)))
+
+    return has_number(start - 1) and all(
+        not has_number(row) and len(grid.words(row)) <= 2 and any(w.count(" ") >= 4 for w in grid.words(row))
+        for row in range(start, len(grid.lines))
+    )
 
 
 def report_footnotes(text: str, count: int, place: str, where: str) -> None:

@@ -34,6 +34,9 @@ _SAID = {
     "margin": "were read without their sign. If the estimates beside them have %, check that the units agree",
     "flag": "were read without their flags",
 }
+# Statistics Canada's grades of quality, "preliminary", "revised" and "terminated"; 0s is rounded to zero.
+_CANADIAN_TITLE = re.compile(r'^"?Table: \d\d-\d\d-\d{4}', re.M)
+_CANADIAN_FLAG = r"^(-?\d[\d.,]*)(?:r?[A-E]|[prst])$"
 _EUROSTAT_KEYS = re.compile(r"(\w+(?:,\w+)*)\\\w+")
 _EUROSTAT_FLAG = r"^(:|[-+]?[\d.]+(?:[eE][-+]?\d+)?) ?[a-z]* ?(?:@[A-Z])?$"
 
@@ -113,11 +116,25 @@ def from_eurostat(keys: list[str], text: Sequence[Column], where: str) -> list[C
             f"In {where}, {text[0][wrong].as_py()!r} does not give the keys {listing(keys)}. Correct that "
             "row."
         )
-    values = [pc.replace_substring_regex(column, _EUROSTAT_FLAG, r"\1") for column in text[1:]]
-    changed = (own.filter(pc.not_equal(own, new)) for own, new in zip(text[1:], values, strict=True))
-    if flagged := [column[0].as_py() for column in changed if len(column)]:
-        warn(
-            f"In {where}, cells such as {listing(flagged[:4])} were read without their flags (b: a break "
-            "in the series, c: confidential, e: estimated, p: provisional, u: of low reliability)."
-        )
+    legend = "b: a break in the series, c: confidential, e: estimated, p: provisional, u: of low reliability"
+    values = _unflagged(text[1:], _EUROSTAT_FLAG, legend, where)
     return [*(pc.list_element(cells, j) for j in range(len(keys))), *values]
+
+
+def is_from_statistics_canada(head: str) -> bool:
+    """Whether a text is a table "as displayed", whose flags could be parts of codes in any other file."""
+    return _CANADIAN_TITLE.search(head[:2000]) is not None
+
+
+def from_statistics_canada(text: Sequence[Column], where: str) -> list[Column]:
+    """The first column, and then the numbers without their flags."""
+    legend = "A to D: grades of quality, E: use with caution, p: preliminary, r: revised"
+    return [text[0], *_unflagged(text[1:], _CANADIAN_FLAG, legend, where)]
+
+
+def _unflagged(text: Sequence[Column], pattern: str, legend: str, where: str) -> list[Column]:
+    values = [pc.replace_substring_regex(column, pattern, r"\1") for column in text]
+    changed = (own.filter(pc.not_equal(own, new)) for own, new in zip(text, values, strict=True))
+    if flagged := [column[0].as_py() for column in changed if len(column)]:
+        warn(f"In {where}, cells such as {listing(flagged[:4])} were read without their flags ({legend}).")
+    return values

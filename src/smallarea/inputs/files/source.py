@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from smallarea.base import limits
 from smallarea.base.errors import InputError, did_you_mean, listing
+from smallarea.base.notes import warn
 from smallarea.inputs.codebook import Missing
 
 # From the names of a table's columns, those that hold labels.
@@ -49,6 +50,8 @@ _SUFFIXES = {
     ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods", ".parquet", ".feather", ".dta", ".sav", ".zsav",
     ".por", ".sas7bdat", ".xpt", ".rds", ".rda", ".rdata", ".json", ".jsonl",
 }  # fmt: skip
+# What the Census Bureau, Statistics Canada and the World Bank pack beside a table.
+_ABOUT_DATA = re.compile(r"meta(data)?[._]|notes\.|readme|starting_row", re.I)
 
 
 @dataclass(frozen=True)
@@ -152,6 +155,10 @@ def _data_member(names: list[str], wanted: object, archive: Source) -> str:
     if isinstance(wanted, str) and wanted in files:
         return wanted
     tables = [name for name in files if PurePosixPath(name).suffix.lower() in _SUFFIXES]
+    data = [name for name in tables if not _ABOUT_DATA.search(PurePosixPath(name).name)]
+    if len(tables) > len(data) == 1:
+        warn(f"Of the files in {archive}, {data[0]!r} was read. The others seem to describe it.")
+        return data[0]
     if len(tables) != 1:
         raise InputError(
             f"The archive {archive} holds {listing(files) or 'no file'}. "

@@ -19,7 +19,7 @@ from pyarrow import csv as arrow_csv
 
 from smallarea.base.errors import InputError, counted, quoted
 from smallarea.base.notes import warn
-from smallarea.inputs.files import cells, encodings, layout
+from smallarea.inputs.files import cells, encodings, layout, published
 from smallarea.inputs.files.dialect import HEAD_BYTES, Dialect, dialect_of
 from smallarea.inputs.files.source import Reading, Source
 
@@ -40,7 +40,10 @@ def read_text(source: Source, reading: Reading) -> pd.DataFrame:
         start = end.end()
     grid = _split_regular(data, start, dialect) or _split_irregular(data[start:].decode(), dialect, where)
     grid = replace(grid, described=dialect.described, first_is_text=dialect.quoted_first)
-    context = cells.Context(where, str, dialect.separator, reading.decimal)
+    decimal = reading.decimal
+    if published.is_from_statistics_canada(head):
+        grid, decimal = replace(grid, text=published.from_statistics_canada(grid.text, where)), decimal or "."
+    context = cells.Context(where, str, dialect.separator, decimal)
     return layout.to_frame(grid, reading, context, "line")
 
 
@@ -83,6 +86,11 @@ def _split_irregular(text: str, dialect: Dialect, where: str) -> layout.Grid:
     width = len(dialect.names)
     for line, row in rows:
         if len(row) < named or cells.trim("".join(row[width:])):
+            if again := [at for at, own in rows if tuple(own) == dialect.names]:
+                raise InputError(
+                    f"{where} holds several tables: line {again[0]} has the column names again. Save each "
+                    "in a file of its own."
+                )
             raise _wrong_width(line, row, named, dialect, where)
     _report_longer(rows, width, dialect, where)
     columns = [cells.column_of(row[j] if j < len(row) else "" for _, row in rows) for j in range(width)]
@@ -129,8 +137,9 @@ def _holds_rows(row: list[str], dialect: Dialect) -> bool:
 
 
 def _without_notes(rows: list[tuple[int, list[str]]], width: int, where: str) -> list[tuple[int, list[str]]]:
-    """Drop the short lines at the end, if the first of them reads like a note."""
-    end = len(rows)
+    """Drop all from a heading such as "Footnotes:", or the short lines at the end if they read like notes."""
+    headings = (i for i, (_, row) in enumerate(rows) if i and len(row) == 1 and layout.opens_notes(row[0]))
+    end = next(headings, len(rows))
     while end > 1 and len(rows[end - 1][1]) < width:
         end -= 1
     if end == len(rows):

@@ -44,6 +44,7 @@ _XLS_ERROR = (
     rb"(?s)\x05\x02\x08\x00(...\x00)..[\x00\x07\x0f\x17\x1d\x24]\x01"
     rb"|\x06\x00.[\x00-\x20](...\x00)..\x02\x00[\x00\x07\x0f\x17\x1d\x24]\x00\x00\x00\xff\xff"
 )
+_FRONT_MATTER = re.compile(r"cover.*|(table.of.)?contents|notes|metadata.*|index", re.I)
 _FORMULA_RESULT = rb'(<c r="(\w+)"[^>]*><f[^<]*(?:</f>)?)<v>([^<]+)</v>'
 
 
@@ -103,6 +104,7 @@ def _first_table(book: Any, source: Source) -> str:
     filled = [name for name in names if heads[name]] or names
     tables = [name for name in filled if _holds_table(heads[name])] or filled
     if len(tables) > 1 or tables[0] != filled[0]:
+        tables.sort(key=lambda name: _FRONT_MATTER.fullmatch(name) is not None)
         others = [name for name in filled if name != tables[0]]
         warn(f"Sheet {tables[0]!r} of {source} was read. It also has {listing(others)}: choose with sheet=.")
     return tables[0]
