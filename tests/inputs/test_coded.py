@@ -62,6 +62,19 @@ def test_labelled_codes_outside_a_measurement(tmp_path, code, name, refused):
     assert table.v.iloc[-1] == code
 
 
+def test_each_flagged_code_needs_its_word(tmp_path):
+    path = stata(tmp_path, [*range(15, 91), 995, 998, -666666666], {995: "other", 998: "flagged"})
+    with pytest.raises(sa.InputError, match=r"\[995\]"):
+        numeric_column(read(path, missing={"v": [998]})[0], "v", ROWS, missing=True)
+    assert read(path, missing={"v": [995, 998]})[0].v.count() == 76
+
+
+def test_a_one_that_is_labelled_no_is_reported(tmp_path):
+    for names, words in (({0: "Yes", 1: "No"}, "1 is labelled 'No'"), ({0: "No", 1: "Yes"}, "")):
+        said = heard(response_column, sa.read_table(stata(tmp_path, [0, 1], names)), "v", ROWS)[1]
+        assert words in said if words else not said
+
+
 def test_a_labelled_answer_without_its_third_code_is_an_indicator(tmp_path):
     path = stata(tmp_path, [0, 1, 8], {0: "absent", 1: "present", 8: "unsure"})
     for given in (path, sa.read_table(path)):
@@ -103,7 +116,8 @@ def test_value_labels_match_their_codes_within_a_call(tmp_path):
 @pytest.mark.parametrize(
     ("values", "words"),
     [([0, 1, 99], "[99]"), ([1, 2], "coded 1 and 2"), ([1, 2, 8, 9], "[8, 9]"), ([0, 1, -9], "[-9]"),
-     ([15, 30, 41, 999], "[999]"), ([0, 1], ""), ([0, 1, 2], ""), ([20, 70, 99], ""), ([0, 1, 3, 9], "")],
+     ([15, 30, 41, 999], "[999]"), ([0, 1], ""), ([0, 1, 2], ""), ([20, 70, 99], ""), ([0, 1, 3, 9], ""),
+     ([-9, 0, 800, 25000], "[-9]"), ([-2, -1, 0, 1, 2, 3], ""), ([-9, -5, 0, 4], "")],
 )  # fmt: skip
 def test_responses_that_look_coded(values, words):
     table = pd.DataFrame({"y": values})

@@ -106,6 +106,19 @@ def test_a_flagged_code_is_refused(name, tmp_path):
 
 
 @every
+def test_a_covariate_that_holds_a_code(name):
+    census = CENSUS.assign(x=CENSUS.x.mask(CENSUS.area == "BZed", -9999))
+    assert any("missing={'x': [-9999]}" in note for note in fitted(name, census=census).notes)
+
+
+@pytest.mark.parametrize("column", ["x", "y"])
+def test_the_code_of_a_margin_is_no_value(column, tmp_path):
+    SAMPLE.assign(**{column: SAMPLE[column].mask(SAMPLE.index == 3, -555555555)}).to_csv(tmp_path / "s")
+    with pytest.raises(sa.InputError, match=f"{column}' of the sample had -555555555"):
+        fitted("nested_error", tmp_path / "s")
+
+
+@every
 def test_yes_and_no(name):
     high = SAMPLE.y > SAMPLE.groupby("area").y.transform("mean") + _rng.normal(size=len(SAMPLE))
     words = SAMPLE.assign(y=np.where(high, "Yes", "NO"))

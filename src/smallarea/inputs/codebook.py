@@ -37,15 +37,16 @@ _known_codes: ContextVar[list[Mapping[str, float]] | None] = ContextVar("known_c
 class Entry(TypedDict, total=False):
     """One column: its `label`, and the `names` of its codes, of which some may be `flagged` as no values.
 
-    `codes` leads back from the names, where each value has its own. `settled` lists the codes that the user
-    has called missing; all its other codes are then values.
+    `codes` leads back from the names, where each value has its own. `settled` says that the user has
+    called all its codes values, and `controlled` that a zero may be the margin of a controlled estimate.
     """
 
     label: str
     names: list[tuple[float, str]]
     codes: dict[str, float]
     flagged: list[tuple[float, str]]
-    settled: list[float | str]
+    settled: bool
+    controlled: bool
 
 
 class _Book(dict[Hashable, Entry]):
@@ -140,6 +141,16 @@ def refuse_flagged(values: pd.Series, numbers: Floats, source: str) -> None:
             f"{listing([f'{code:.15g} = {name}' for code, name in found.items()])}. Say what they are, in "
             f"sa.read_table or sa.Survey: missing={{{values.name!r}: [{codes}]}} if they mean that there is "
             f"no value, or missing={{{values.name!r}: []}} if they are values."
+        )
+
+
+def refuse_margin(values: Floats, table: pd.DataFrame, name: Hashable, source: str) -> None:
+    """Refuse as a response or a covariate a column whose zeros were read from the code of a margin."""
+    if "controlled" in entry(table, name) and (values == 0).any():
+        raise InputError(
+            f"Column {name!r} of {source} had {CONTROLLED}, which marks the margin of error of a "
+            f"controlled estimate and is no value. Check that it is the right column, or give "
+            f"missing={{{name!r}: [{CONTROLLED}]}} to sa.read_table."
         )
 
 

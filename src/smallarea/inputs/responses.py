@@ -1,4 +1,4 @@
-"""A response as surveys code it, and the range in which its predictions belong."""
+"""Responses and covariates as surveys code them, and the range in which predictions belong."""
 
 from collections.abc import Hashable
 
@@ -8,6 +8,7 @@ import pandas as pd
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import InputError, counted, listing
 from smallarea.base.notes import warn
+from smallarea.inputs.codebook import entry, refuse_margin
 from smallarea.inputs.columns import Rows, clean_floats, column, factorized, numbers
 
 _ANSWERS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
@@ -46,8 +47,9 @@ def response_column(
             if answers is None:
                 _refuse_categories(values, rows)
             raise
+    refuse_margin(y, table, name, rows.source)
     if not counts and len(y):
-        _note_codes(y, name, rows.source)
+        _note_answers(y, table, name, rows.source)
     return y
 
 
@@ -71,27 +73,50 @@ def _refuse_categories(values: pd.Series, rows: Rows) -> None:
     ) from None
 
 
-def _note_codes(y: Floats, name: Hashable, source: str) -> None:
+def check_covariate(
+    values: Floats | pd.Categorical, table: pd.DataFrame, name: Hashable, source: str
+) -> None:
+    """Look for codes among the numbers of a covariate, such as the -9999 of a raster without data."""
+    if isinstance(values, np.ndarray) and len(values):
+        refuse_margin(values, table, name, source)
+        if -values.min() in _LONG_CODES or values.max() in _LONG_CODES:
+            _note_codes(values, table, name, source)
+
+
+def _note_codes(values: Floats, table: pd.DataFrame, name: Hashable, source: str) -> None:
+    if len(codes := _stray_codes(values)) and "settled" not in entry(table, name):
+        shown = sorted(map(int, codes))
+        count = counted(int(np.isin(values, codes).sum()), "row")
+        warn(
+            f"Column {name!r} of {source} has {listing(shown)} in {count}, apart from its other values, and "
+            "that counts as a number. If it is a code for no answer, "
+            f"give missing={{{name!r}: {shown}}} to sa.read_table or sa.Survey."
+        )
+
+
+def _stray_codes(values: Floats) -> Floats:
+    distinct: Floats = pd.unique(values[~np.isnan(values)])
+    coded = np.isin(distinct, list(_CODES))
+    if set(distinct[~coded].tolist()) in ({0, 1}, {1, 2}):
+        return distinct[coded]
+    is_long, negative = np.isin(np.abs(distinct), list(_LONG_CODES)), distinct < 0
+    plain = np.abs(distinct[~is_long])
+    is_far = is_long & (np.abs(distinct) > 2 * plain.max(initial=0))
+    # On a short scale, -1 and -2 may be steps like the others.
+    are_codes = coded[negative].all() and (len(plain) > 10 or (distinct[negative] <= -7).all())
+    return distinct[(is_far | (negative & are_codes & (~negative).any())) & (len(plain) > 1)]
+
+
+def _note_answers(y: Floats, table: pd.DataFrame, name: Hashable, source: str) -> None:
+    """Report codes for no answer, and two answers whose mean is not the share of yes."""
+    names = dict(entry(table, name).get("names", ()))
+    if str(names.get(1)).casefold() == "no" and 0 in names and table[name].dtype.kind != "O":
+        warn(f"In column {name!r} of {source}, 1 is labelled {names[1]!r}: its mean is the share of that.")
     low, high = np.fmin.reduce(y), np.fmax.reduce(y)
     if not (low in _CODES or high in _CODES or (low, high) == (1, 2)):
         return
-    distinct = pd.unique(y[~np.isnan(y)])
-    coded = np.isin(distinct, list(_CODES))
-    if set(distinct[~coded].tolist()) in ({0, 1}, {1, 2}):
-        codes = distinct[coded]
-    else:
-        coded = np.isin(np.abs(distinct), list(_LONG_CODES))
-        plain = np.abs(distinct[~coded])
-        codes = distinct[coded & (np.abs(distinct) > 2 * plain.max(initial=0)) & (len(plain) > 1)]
-    if len(codes):
-        shown = sorted(map(int, codes))
-        count = counted(int(np.isin(y, codes).sum()), "row")
-        warn(
-            f"Column {name!r} of {source} has {listing(shown)} in {count}, apart from its other values, and "
-            "that is averaged as a number. If it is a code for no answer, "
-            f"give missing={{{name!r}: {shown}}} to sa.read_table or sa.Survey."
-        )
-    if set(distinct.tolist()) - set(codes.tolist()) == {1, 2}:
+    _note_codes(y, table, name, source)
+    if set(pd.unique(y[~np.isnan(y)]).tolist()) - _CODES == {1, 2}:
         warn(
             f"Column {name!r} of {source} is coded 1 and 2, and those are averaged as numbers. For the share "
             f'of one code, write the response as "{name} == 1" in sa.direct, or as I({name} == 1) '

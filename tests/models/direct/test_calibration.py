@@ -165,3 +165,15 @@ def test_the_summary():
 def test_targets_that_cannot_be_met(targets, options, message):
     with pytest.raises(sa.InputError, match=message):
         sa.Survey(TABLE.assign(is_f=TABLE.sex == "f"), **STAGES).calibrate(targets, **options)
+
+
+def test_weights_are_on_the_index_of_the_users_frame():
+    table = TABLE.set_axis(pd.Index(TABLE.index[::-1], name="person"))
+    counts = table.groupby(["sex", "home"]).size() * 12
+    weights = sa.Survey(table, weights="w").calibrate({sa.Key("sex", "home"): counts}).weights
+    assert_allclose(weights.groupby([table.sex, table.home]).sum(), counts)
+
+
+def test_the_total_of_the_last_calibration_has_no_error():
+    twice = SURVEY.calibrate({"sex": MARGINS["sex"]}).calibrate({"hours": 6400})
+    assert sa.direct("hours", twice, indicators="total").estimates.mse.item() == 0

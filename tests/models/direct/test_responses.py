@@ -222,13 +222,17 @@ def test_clusters_whose_totals_are_zero_count_in_the_degrees_of_freedom():
 
 
 @pytest.mark.parametrize("y", ["income", ["income", "poor"]])
-def test_direct_ratios_are_not_averaged(y):
+def test_direct_ratios_combine_by_the_denominator(y):
     ratio = by_area(y, denominator="x")
     for fit in (ratio, ratio["income"]):
         with pytest.raises(sa.InputError, match="regions as area="):
-            sa.aggregate(fit, sizes=pd.Series(1.0, list("ABCDE")))
+            sa.aggregate(fit)
     with pytest.raises(sa.InputError, match="regions as area="):
-        sa.benchmark(ratio["income"], 300, sizes=pd.Series(1.0, list("ABCDE")))
+        sa.benchmark(ratio["income"], 300)
+    totals, own = (TABLE.w * TABLE.x).groupby(TABLE.area).sum(), ratio["income"]
+    whole, shares = sa.aggregate(own, sizes=totals).estimates, totals / totals.sum()
+    assert_allclose(whole.estimate, sa.direct("income", survey(TABLE), denominator="x").estimates.estimate)
+    assert_allclose(whole.mse, shares @ own.covariance() @ shares)
 
 
 @pytest.mark.parametrize("y", ["income", ["income", "poor"]])
@@ -240,3 +244,29 @@ def test_a_model_of_ratios_combines_by_the_denominator(y):
     whole = sa.aggregate(fit, sizes=totals)
     assert_allclose(whole.estimates.estimate, totals @ fit.estimates.estimate / totals.sum())
     assert said(whole, "known total of the ratio's denominator")
+
+
+@pytest.mark.parametrize("as_file", [False, True])
+def test_codes_for_all_columns_leave_categories_and_spare_areas(as_file, tmp_path):
+    table = TABLE.assign(
+        area=TABLE.area.map(dict(zip("ABCDE", [1, 2, 3, 4, 99], strict=True))),
+        poor=TABLE.poor.mask(TABLE.index == 0, 99).mask(TABLE.index == 1, -666666666),
+    )
+    table.to_csv(tmp_path / "s.csv", index=False)
+    design = survey(tmp_path / "s.csv" if as_file else table, missing=[99])
+    shares = sa.direct("C(poor)", design, area="area")
+    tidy = sa.direct("poor", survey(table.assign(poor=table.poor.mask(table.index < 2))), area="area")
+    assert shares.estimates.index.unique(0).tolist() == ["0", "1"]
+    assert_allclose(shares["1"].estimates[["estimate", "mse"]], tidy.estimates[["estimate", "mse"]])
+
+
+def test_yes_in_any_case_in_a_condition_and_among_several_responses():
+    words = np.where(TABLE.poor == 0, "No", np.where(TABLE.index % 2, "yes", "YES"))
+    design, means = survey(TABLE.assign(poor=words)), by_area(["poor", "x"])
+    found = sa.direct("poor == 'Yes'", design, area="area")
+    assert_allclose(found.estimates.estimate, means["poor"].estimates.estimate)
+    fits = [
+        sa.multivariate_fay_herriot(["poor ~ 1", "X ~ 1"], direct).estimates.mse
+        for direct in (sa.direct(["poor", "x"], design, area="area"), means)
+    ]
+    assert_allclose(*fits)

@@ -59,7 +59,7 @@ def with_missing(
             known = entry(frame, name).get("codes", {})
             frame[name] = changed if name in labels else _retyped(changed, known)
     if isinstance(missing, Mapping):
-        frame = annotated(frame, {name: {"settled": codes} for name, codes in by_column.items()})
+        frame = annotated(frame, {name: {"settled": True} for name, codes in by_column.items() if not codes})
     elif struck:
         cells = ", ".join(f"{name!r} ({count:,})" for name, count in list(struck.items())[:12])
         warn(f"In {where}, missing= emptied cells of {cells}{', ...' if len(struck) > 12 else '.'}")
@@ -84,10 +84,12 @@ def decoded(
     """A file's table with its missing values, and with its value labels where every code has one."""
     if missing is not None:
         frame = with_missing(frame, missing, labels, where)
+    numeric = [name for name, dtype in frame.dtypes.items() if dtype.kind in "if" and name not in labels]
     with silenced(), collected() as said:
-        for name, dtype in frame.dtypes.items():
-            if dtype.kind in "if" and name not in labels and "settled" not in entry(frame, name):
-                _clear_sentinels(frame, name, where)
+        found = {
+            name: _cleared(frame, name, where) for name in numeric if "settled" not in entry(frame, name)
+        }
+    frame = annotated(frame, found)
     for note in said[:3]:
         warn(note)
     if len(said) > 3:
@@ -126,14 +128,16 @@ def _with_value_labels(
     return annotated(frame, entries)
 
 
-def _clear_sentinels(frame: pd.DataFrame, name: Hashable, where: str) -> None:
+def _cleared(frame: pd.DataFrame, name: Hashable, where: str) -> Entry:
+    """Replace the Census Bureau's codes in a column, and say whether that made zeros."""
     values, highest = frame[name], codebook.HIGHEST_SENTINEL
     if isinstance(values.dtype, np.dtype) and np.fmin.reduce(values.to_numpy(), initial=0) > highest:
-        return
+        return {}
     numbers, single = values.to_numpy(dtype=float, na_value=np.nan), values.dtype == "float32"
     cleared = codebook.without_sentinels(numbers, f"Column {name!r} of {where}", margin=True, single=single)
     if not np.array_equal(cleared, numbers, equal_nan=True):
         frame[name] = cleared
+    return {"controlled": True} if (numbers[cleared == 0] != 0).any() else {}
 
 
 def _extreme(present: list[float], names: Mapping[float, str]) -> list[tuple[float, str]]:

@@ -166,6 +166,9 @@ class _Condition:
         codes = entry(values, values.name).get("codes", {})
         if word in codes:
             return self.numbers_of(values), np.asarray(float(codes[word]))
+        answer = yes_or_no(pd.Series([word]))
+        if answer is not None and (answers := yes_or_no(values)) is not None:
+            return answers, answer[0]
         date = pd.to_datetime(word, format="ISO8601", errors="coerce") if values.dtype.kind == "M" else pd.NaT
         if pd.notna(date):
             days = (values.dt.tz_localize(None) - date.tz_localize(None)) / pd.Timedelta(days=1)

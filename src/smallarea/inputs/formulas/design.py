@@ -28,7 +28,7 @@ from smallarea.inputs.columns import (
 from smallarea.inputs.formulas.design_size import Columns, require_room
 from smallarea.inputs.formulas.parse import ModelFormula, functions, plain_column
 from smallarea.inputs.labels import match, note_near_twins
-from smallarea.inputs.responses import response_column
+from smallarea.inputs.responses import check_covariate, response_column
 
 Spec: TypeAlias = Any  # formulaic's ModelSpec, or None
 
@@ -77,6 +77,7 @@ class Encoding:
                 columns[name] = self._known_levels(name, values, rows)
             else:
                 columns[name] = covariate_numbers(values, rows)
+                check_covariate(columns[name], table, name, rows.source)
         x, _, _ = _matrix(self.formula, columns, len(table), rows, self.spec)
         return x if len(self.kept) == x.shape[1] else x[:, self.kept]
 
@@ -126,6 +127,7 @@ def build_design(
             columns[name] = covariate(column(table, name, rows.source), rows, categorical=name in categorical)
         else:
             columns[name] = clean
+        check_covariate(columns[name], table, name, rows.source)
     factors = {name: values for name, values in columns.items() if isinstance(values, pd.Categorical)}
     levels = {name: values.categories for name, values in factors.items()}
     require_room(formula, columns, len(table))

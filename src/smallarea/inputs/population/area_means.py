@@ -14,6 +14,7 @@ from smallarea.inputs.formulas.linearity import is_linear
 from smallarea.inputs.formulas.parse import columns_of, plain_column, squeezed
 from smallarea.inputs.labels import spelling
 from smallarea.inputs.names import as_named
+from smallarea.inputs.responses import check_covariate
 
 
 def first_rows(codes: Ints, areas: int) -> Ints:
@@ -56,6 +57,7 @@ def design_means(
 
     def mean(name: Hashable) -> Floats:
         values = numeric_column(table, name, rows, "part of the formula")
+        check_covariate(values, table, name, rows.source)
         return values if divisor is None else values / divisor
 
     if encoding.spec is None:  # Each term is a column of numbers, so there is nothing to evaluate.

@@ -100,7 +100,7 @@ def direct(
     asked = asked if denominator is None else _as_ratio(asked, sizes)
     line, names = parse_threshold(threshold, asked), area_columns(area)
     methods = _methods(asked, line, check_method(variance, design))
-    table = design.with_labels([*names, *(category_column(one, design.table) for one in as_names(y))])
+    table = design.with_labels(names, [category_column(one, design.table) for one in as_names(y)])
     responses = read_responses(y, table)
     codes, labels = area_codes(table, names)
     inside, known = subpopulation(codes, where, table), _sizes(sizes, table, codes, labels)

@@ -15,6 +15,7 @@ from smallarea.base.errors import InputError, counted
 from smallarea.base.types import ByArea, Table
 from smallarea.inputs.codebook import Missing, value_labels_known
 from smallarea.inputs.columns import numeric_column
+from smallarea.inputs.files.coded import with_missing
 from smallarea.inputs.key import parts
 from smallarea.inputs.names import spellings
 from smallarea.inputs.options import one_of
@@ -39,11 +40,14 @@ class Design:
     """The inside of a `Survey`.
 
     `sampling_weights` (n,) are those before any `calibrations`, and 0 in the rows that `unweighed` marks,
-    whose weight is missing. `path` is the file that the `table` was read from, with the codes `missing`.
+    whose weight is missing. The `table` comes from the file `path`, or from the frame `unmasked` if it has
+    lost the codes `missing`. `rows` is the index that the user's frame had.
     """
 
     table: pd.DataFrame
+    rows: pd.Index
     path: str | None
+    unmasked: pd.DataFrame | None
     missing: Missing
     strata: Sequence[Hashable]
     stages: Sequence[Stage]
@@ -97,22 +101,32 @@ class Design:
         ]
         return ", ".join(clause for clause in clauses if isinstance(clause, str))
 
-    def with_labels(self, names: Sequence[Hashable]) -> pd.DataFrame:
-        """The records, with these columns as they were typed.
+    def with_labels(self, names: Sequence[Hashable], answers: Sequence[Hashable] = ()) -> pd.DataFrame:
+        """The records, with the columns `names` and `answers` as typed; the latter less the codes `missing`.
 
-        A file is read before its area column is known, so codes such as 1.10 or NA take a second reading.
+        The area column is named after the table was read, so codes such as 1.10 or 99 take a second reading.
         """
-        table = self.table
-        if self.path is None:
+        table, origin = self.table, self.path or self.unmasked
+        if origin is None:
             return table
-        found = [own for name in parts(*names) if isinstance(name, str) for own in spellings(name, table)]
-        doubtful = [name for name in found if table[name].dtype.kind in "fb" or table[name].hasnans]
+        labels, coded = (
+            [own for name in parts(*given) if isinstance(name, str) for own in spellings(name, table)]
+            for given in (names, answers)
+        )
+        doubtful = [
+            name
+            for name in dict.fromkeys(labels + coded)
+            if table[name].dtype.kind in "fb" or table[name].hasnans
+        ]
         if not doubtful:
             return table
         with notes.silenced():
-            again = load_table(self.path, "The survey", labels=doubtful, missing=self.missing)
-        if len(again) != len(table) or not set(doubtful) <= set(again.columns):
-            raise InputError(f"The file {self.path} has changed since it was read. Make the sa.Survey again.")
+            again = load_table(origin, "The survey", labels=doubtful, missing=self.missing)
+            if len(again) != len(table) or not set(doubtful) <= set(again.columns):
+                raise InputError(
+                    f"The file {self.path} has changed since it was read. Make the sa.Survey again."
+                )
+            again = with_missing(again[doubtful], self.missing, labels, ROWS.source, partial=True)
         return table.assign(**{str(name): again[name] for name in doubtful})
 
 
@@ -165,7 +179,15 @@ class Survey:
         with notes.collected() as said, sources.recorded() as read:
             labels = [*as_names(strata), *as_names(clusters)]
             named = [name for name in (weights, *as_names(population_size)) if isinstance(name, str)]
-            table = load_table(data, "The survey", labels=labels, columns=named, missing=missing)
+            is_file = isinstance(data, str | os.PathLike)
+            unmasked = None if is_file or missing is None else load_table(data, "The survey", labels=labels)
+            table = load_table(
+                data if unmasked is None else unmasked,
+                "The survey",
+                labels=labels,
+                columns=named,
+                missing=missing,
+            )
             if not len(table):
                 raise InputError("The survey has no rows. Check the file, or the filter that made the table.")
             stages = read_stages(table, as_names(strata), as_names(clusters), population_size)
@@ -175,7 +197,9 @@ class Survey:
             )
         self._design = Design(
             table=table,
-            path=read[0] if isinstance(data, str | os.PathLike) else None,
+            rows=data.index if isinstance(data, pd.DataFrame) else table.index,
+            path=read[0] if is_file else None,
+            unmasked=unmasked,
             missing=missing,
             strata=as_names(strata),
             stages=stages,
@@ -199,11 +223,9 @@ class Survey:
 
     @property
     def weights(self) -> pd.Series:
-        """The weight of each record, after any calibration."""
+        """The weight of each record, after any calibration, on the index of the frame that was given."""
         design = self._design
-        return pd.Series(
-            np.where(design.unweighed, np.nan, design.weights), design.table.index, name="weight"
-        )
+        return pd.Series(np.where(design.unweighed, np.nan, design.weights), design.rows, name="weight")
 
     def calibrate(
         self, targets: Targets, *, method: str = "linear", bounds: tuple[float, float] | None = None
@@ -222,7 +244,9 @@ class Survey:
         """
         design, distance = self._design, check_distance(method, bounds)
         with notes.collected() as said, value_labels_known():
-            step = calibrated(design.with_labels(margin_columns(targets)), design.weights, targets, distance)
+            step = calibrated(
+                design.with_labels((), margin_columns(targets)), design.weights, targets, distance
+            )
         arguments = {"targets": targets, "method": method} | ({} if bounds is None else {"bounds": bounds})
         return survey_with(
             replace(design, calibrations=(*design.calibrations, step), notes=(*design.notes, *said)),

@@ -82,8 +82,7 @@ def _columns(table: pd.DataFrame, columns: object, main: Hashable | None, weight
     names: list[Hashable] = []
     for name in as_names(columns):
         is_pattern = isinstance(name, str) and "*" in name and name not in table
-        found = [c for c in table if c != main and fnmatchcase(str(c), str(name))] if is_pattern else []
-        names += found or [name]
+        names += (_matching(str(name), [own for own in table if own != main]) if is_pattern else []) or [name]
     means = [_mean(table, name, weights) for name in names]
     if len(set(names)) < max(len(names), 2) or main in names:
         raise InputError(
@@ -97,6 +96,14 @@ def _columns(table: pd.DataFrame, columns: object, main: Hashable | None, weight
             "factors, multiply them by the weights first."
         )
     return names
+
+
+def _matching(pattern: str, columns: Sequence[Hashable]) -> list[Hashable]:
+    if found := [name for name in columns if fnmatchcase(str(name), pattern)]:
+        return found
+    if found := [name for name in columns if fnmatchcase(str(name).lower(), pattern.lower())]:
+        warn(f"No column of the survey fits {pattern!r}, so {listing(found, most=3)} were taken for it.")
+    return found
 
 
 def _mean(table: pd.DataFrame, name: Hashable, weights: Floats) -> float:

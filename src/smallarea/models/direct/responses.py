@@ -12,7 +12,7 @@ import pandas as pd
 from smallarea.base import limits
 from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, listing
-from smallarea.inputs.columns import column
+from smallarea.inputs.columns import column, is_missing
 from smallarea.inputs.formulas.conditions import is_condition, row_condition
 from smallarea.inputs.labels import label_codes, spelling
 from smallarea.inputs.names import spellings
@@ -104,7 +104,9 @@ def _categories(table: pd.DataFrame, name: Hashable) -> tuple[Ints, list[str]]:
         given = [answer for answer in (0, 1) if (answers == answer).any()]
         codes = np.where(np.isnan(answers), -1, np.searchsorted(given, answers))
         return codes, [str(values[answers == answer].astype(str).mode().iloc[0]).strip() for answer in given]
-    codes, labels = label_codes(table, name, ROWS.source, "y", missing=True)
+    if values.dtype.kind in "if" and (absent := is_missing(values)).any():  # also a publisher's codes
+        table = values.mask(absent).to_frame()
+    codes, labels = label_codes(table, values.name, ROWS.source, "y", missing=True)
     if not len(labels):
         raise InputError(f"No row of the survey has a value of {name!r}.")
     return codes, [str(spelling(label) if isinstance(label, float) else label) for label in labels]

@@ -15,6 +15,7 @@ from smallarea.base.types import Table
 from smallarea.inputs.formulas.parse import ModelFormula, plain_column
 from smallarea.inputs.indicators import kind_named
 from smallarea.inputs.key import parts
+from smallarea.inputs.names import stored_name
 from smallarea.inputs.responses import yes_or_no
 from smallarea.inputs.tables import ROW_NAMES, ReadFile, load_table
 from smallarea.results.contents import Contents, History
@@ -92,7 +93,8 @@ def sampling_correlations(direct: Contents, names: Sequence[str], areas: pd.Inde
     """
     errors = direct.require_errors("sa.multivariate_fay_herriot without covariance=")
     index, mse = direct.estimates.index, direct.estimates["mse"].to_numpy()
-    rows = [index.get_indexer(pd.MultiIndex.from_product([[name], areas])) for name in names]
+    chosen = [_chosen(name, direct.part_names, direct.response) for name in names]
+    rows = [index.get_indexer(pd.MultiIndex.from_product([[name], areas])) for name in chosen]
     correlations = np.tile(np.eye(len(names)), (len(areas), 1, 1))
     for r, s in combinations(range(len(names)), 2):
         both = (rows[r] >= 0) & (rows[s] >= 0) & (mse[rows[r]] > 0) & (mse[rows[s]] > 0)
@@ -143,7 +145,7 @@ def _check_stored_name(frame: pd.DataFrame, name: str, indicator: str | None, ke
 
 def _require_estimated(name: str, response: str, indicator: str | None) -> None:
     known = list(dict.fromkeys(filter(None, [response, indicator, "estimate"])))
-    if name not in known:
+    if stored_name(name, known, "the direct estimates") is None:
         what = repr(response) if indicator in (None, "mean") else f"the {indicator} of {response!r}"
         raise InputError(
             f"The formula's response is {name!r}, but data estimates {what}."
@@ -234,13 +236,14 @@ def _response_name(formula: ModelFormula) -> str:
 
 def _chosen(name: str, held: list[str], response: str | None) -> str:
     """The part that a formula's response names. A response of yes and no stands for its share of yes."""
-    answers = yes_or_no(pd.Series(held, dtype=object))
-    if name not in held and name in (response, "estimate") and answers is not None:
-        return held[int(answers.argmax())]
-    if name not in held:
-        written = held[0] if held[0].isidentifier() else f"`{held[0]}`"
-        raise InputError(
-            f"data holds several indicators, responses or categories: {listing(held, most=20)}. Write the "
-            f"one to model to the left of '~', as in \"{written} ~ x\"."
-        )
-    return name
+    if (own := stored_name(name, held, "the direct estimates")) is not None:
+        return str(own)
+    categories = [part for part in held if name in (response, "estimate") or part.startswith(f"{name}=")]
+    answers = yes_or_no(pd.Series([part.removeprefix(f"{name}=") for part in categories], dtype=object))
+    if answers is not None and answers.any():
+        return categories[int(answers.argmax())]
+    written = held[0] if held[0].isidentifier() else f"`{held[0]}`"
+    raise InputError(
+        f"data holds several indicators, responses or categories: {listing(held, most=20)}. Write the "
+        f"one to model to the left of '~', as in \"{written} ~ x\"."
+    )

@@ -11,6 +11,7 @@ from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import KeptRows, Rows, column, numbers
+from smallarea.inputs.key import parts
 from smallarea.inputs.labels import match, mismatch, require_unique, unmatched
 from smallarea.inputs.options import number, one_of
 from smallarea.inputs.population.area_means import first_rows
@@ -117,7 +118,7 @@ def _total(table: pd.DataFrame, kept: Bools, name: Hashable, total: object) -> _
 def _margin(
     table: pd.DataFrame, kept: Bools, key: Hashable, counts: Mapping[Hashable, float] | pd.Series
 ) -> _Margin:
-    names, source = as_names(key), f"the targets of {quoted(key)}"
+    names, source = parts(*as_names(key)), f"the targets of {quoted(key)}"
     given = counts if isinstance(counts, pd.Series) else pd.Series(dict(counts))
     if not len(given) or given.index.nlevels != len(names):
         raise InputError(
