@@ -5,6 +5,7 @@ import re
 import shlex
 import sys
 from collections.abc import Iterable, Sequence
+from importlib import import_module
 from typing import Any
 
 import click
@@ -28,19 +29,18 @@ SHARED = [
     option("--seed", type=int, default=0, show_default=True, help="The seed of all random numbers."),
     option("--progress/--no-progress", default=True, help="Whether long work shows a progress bar."),
 ]
-_PREFIX = "Write FILE= in front for any file but the first."
-_FRAME = [
-    option(
-        "--encoding", multiple=True, metavar="NAME", help=f"The text's encoding, such as cp1250. {_PREFIX}"
-    ),
-    option("--decimal", multiple=True, metavar="MARK", help=f"The decimal mark, '.' or ','. {_PREFIX}"),
+_READ = [
+    option("--encoding", multiple=True, metavar="NAME", help="The text's encoding, such as cp1250."),
+    option("--decimal", multiple=True, metavar="MARK", help="The decimal mark, '.' or ','."),
     option(
         "--missing",
         multiple=True,
         metavar="[COLUMN=]CODES",
-        help=f"Codes that mean no value, as in height=9998,9999; with none, all codes are values. {_PREFIX}",
+        help="Codes that mean no value, as in height=9998,9999; with none, all codes are values.",
     ),
-    option("--sheet", multiple=True, metavar="NAME", help=f"The sheet of a workbook. {_PREFIX}"),
+    option("--sheet", multiple=True, metavar="NAME", help="The sheet of a workbook."),
+]
+_WRITE = [
     option(
         "-o",
         "--output",
@@ -55,6 +55,28 @@ _FRAME = [
     CV_LIMIT,
     option("-q", "--quiet", is_flag=True, help="Do not print the summary."),
 ]
+
+
+class _Grouped(click.Command):
+    """A command whose help has its many options under headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        design = import_module("smallarea.models.direct.command").SURVEY  # which a run may not need
+        headings = {
+            "The survey's design": design,
+            "Reading (for a file other than the first, write FILE= in front)": _READ,
+            "Output": _WRITE,
+        }
+        groups: dict[str, list[tuple[str, str]]] = {heading: [] for heading in ("Options", *headings)}
+        for own in self.get_params(ctx):
+            if record := own.get_help_record(ctx):
+                groups[next((name for name, some in headings.items() if own in some), "Options")].append(
+                    record
+                )
+        for heading, records in groups.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records, col_max=24)
 
 
 def framed(model: Declared) -> click.Command:
@@ -72,8 +94,8 @@ def framed(model: Declared) -> click.Command:
                 recipe = shlex.join(["smallarea", *sys.argv[1:]]) if model.name in sys.argv[1:2] else None
                 write_outputs(fit, options["output"], options["report"], options, recipe=recipe)
 
-    params = [*model.own, *SHARED, *_FRAME]
-    return click.Command(model.name, params=params, help=model.estimate.__doc__, callback=run)
+    params = [*model.own, *SHARED, *_READ, *_WRITE]
+    return _Grouped(model.name, params=params, help=model.estimate.__doc__, callback=run)
 
 
 def input_files(parameters: Iterable[click.Parameter], options: Options) -> list[str]:
