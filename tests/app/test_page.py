@@ -5,6 +5,8 @@ import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import pandas as pd
+import pyreadstat
 import pytest
 from click.testing import CliRunner
 from pandas.testing import assert_frame_equal
@@ -68,7 +70,7 @@ def test_the_example_goes_to_a_map_by_keyboard_alone(page):
     tab_to(page, "example")
     page.keyboard.press("Enter")
     expect(page.locator("#labels")).to_contain_text(
-        "areas of the survey are in column “district” of the boundaries"
+        "areas of the covariates are in column “district” of the boundaries"
     )
     guessed = [
         page.input_value(f"#{name}") for name in ("response", "area", "weights", "strata", "clusters", "size")
@@ -133,7 +135,7 @@ def test_mistakes_stand_beside_their_fields_and_nothing_typed_is_lost(page, coun
     page.get_by_role("button", name="Remove the boundaries").click()
     expect(page.locator("#shapes-mistake")).to_be_empty()
     give(page, "covariates", tmp_path / "areas.csv")
-    expect(page.locator("#labels tbody tr").first.locator("td")).to_have_text([first, f"{first}e"])
+    expect(page.locator("#labels tbody tr").first.locator("td")).to_have_text([first, f"{first}e", "alike"])
     page.get_by_role("button", name="Remove the covariates").click()
     expect(page.locator("#labels")).to_be_empty()
 
@@ -186,3 +188,34 @@ def test_a_page_of_another_origin_can_change_nothing(browser, address):
         other.shutdown()
         assert page.goto(f"{address}tables").json()["tables"] == {}
         assert page.goto(address.rstrip("/").rpartition("/")[0]).status == 403
+
+
+def test_a_labelled_survey_needs_no_formula_and_no_code(page, country, tmp_path):
+    sample, names = country.sample, sorted(country.covariates["district"])
+    codes = {name: code for code, name in enumerate(names, 1)}
+    answers = sample["poor"].where(sample.index % 20 > 0, 9)
+    pyreadstat.write_dta(
+        pd.DataFrame({"sdist": sample["district"].map(codes), "v005": sample["weight"], "v714": answers}),
+        tmp_path / "women.dta",
+        column_labels={"v714": "currently working"},
+        variable_value_labels={"sdist": dict(enumerate(names, 1)), "v714": {0: "no", 1: "yes", 9: "missing"}},
+    )
+    country.covariates.assign(district=lambda table: table["district"].map(codes))[
+        ["district", "benefits"]
+    ].to_csv(tmp_path / "areas.csv", index=False)
+    give(page, "survey", tmp_path / "women.dta")
+    give(page, "covariates", tmp_path / "areas.csv")
+    expect(page.locator("#labels")).to_contain_text("✓ All")
+    page.select_option("#response", label="v714: currently working")
+    page.select_option("#answer", label="yes")
+    page.fill("#missing", "mising")
+    page.click("#run")
+    expect(page.locator("#missing-mistake")).to_contain_text("has no value 'mising'")
+    page.fill("#missing", "missing")
+    page.click("#run")
+    expect(page.frame_locator("#report").locator("h1")).to_contain_text("currently working: yes")
+    direct = sa.load(download(page, "Stored result", tmp_path)).estimates["direct"].dropna()
+    wanted = sa.direct("poor", sa.Survey(sample[answers < 9], weights="weight"), area="district")
+    assert direct.to_dict() == pytest.approx(wanted.estimates["estimate"].to_dict())
+    page.select_option("#response", "v005")
+    assert [page.input_value("#missing"), page.input_value("#formula")] == ["", "v005 ~ benefits"]

@@ -11,13 +11,18 @@ import tomllib
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
+import geopandas
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from shapely import box
 
-from smallarea.app.form import Form, analysis_text, field_of, mistakes
-from smallarea.app.guesses import guesses
+import smallarea as sa
+from smallarea.app.areas import mismatches
+from smallarea.app.form import Form, analysis_text, answers, field_of, mistakes
+from smallarea.app.guesses import guesses, larger_area
 from smallarea.app.tables import Given
+from smallarea.app.wording import in_page_words
 from smallarea.cli.main import cli
 
 TABLE = b"district,y,w\nA,1,2\nA,0,2\nB,1,3\n"
@@ -134,24 +139,71 @@ def test_each_mistake_has_its_field():
     tables = {"survey": given("survey", y=[1], zone=["a"], w=[1])}
     form = Form("y", "zone", "w", formula="y ~ 1")
     assert mistakes(form, tables) == {} and list(mistakes(form, {})) == ["survey"]
-    wrong = Form(
-        "y", "", "gone", formula="y ~ eval(zone)", threshold="1,5", missing="x", indicators="head_count"
-    )
-    assert set(mistakes(wrong, tables)) == {
-        "area",
-        "weights",
-        "formula",
-        "threshold",
-        "missing",
-        "indicators",
+    wrong = Form("y", "", "gone", formula="y ~ eval(zone)", threshold="1,5", missing="98 99")
+    assert set(mistakes(wrong, tables)) == {"area", "weights", "formula", "threshold", "missing"}
+    twins = {**tables, "shapes": given("shapes", name=["a", "b"], copy=["a", "b"], other=["b", "a"])}
+    assert mistakes(form, twins) == {
+        "shape_area": "'name' and 'other' could each name the areas. Choose one."
     }
     said = {
         "Column 'w' of 'survey.csv' is negative.": "weights",
-        "Stratum 3 of 'zone' has one cluster. Give single_cluster='adjust'.": "single_cluster",
+        "Column 'y' has 99. If it is a code for no answer, give missing={'y': [99]}.": "missing",
         "Cannot read 'survey.csv'.": "survey",
         "It did not converge.": "run",
     }
     assert {message: field_of(message, form, tables) for message in said} == said
+
+
+def test_advice_names_fields_and_no_arguments():
+    rows = pd.DataFrame({"zone": list("aabbcc"), "y": ["yes", "no", "refused"] * 2})
+    with pytest.raises(sa.InputError) as words:
+        sa.estimate("y", sa.Survey(rows), area="zone")
+    assert in_page_words(str(words.value)).endswith(
+        "give “y=refused” in “Codes for no answer”. For the share of one, choose it in “Share of”."
+    )
+    assert (
+        in_page_words("Column 'size=' is odd: try sheet='B'.") == "Column 'size=' is odd: try 'B' in “Sheet”."
+    )
+
+
+def test_codes_and_categories_are_offered_as_shares():
+    survey = pd.DataFrame({"sex": [2, 1, 2], "job": ["it's", None, "b"], "poor": [0, 1, 0]})
+    found = {name: answers(Form(name), survey) for name in survey}
+    assert found == {"sex": [("1", "1"), ("2", "2")], "job": [("b", "'b'"), ("it's", '"it\'s"')], "poor": []}
+
+
+def test_the_counts_of_census_cells_are_found_by_their_place():
+    cells = {"zone": [k // 2 for k in range(90)], "children": ["0", "3+"] * 45}
+    tables = {"survey": given("survey", **cells), "census": given("census", **cells, women=[5, 7, 9] * 30)}
+    found = guesses(tables)
+    assert (found["size"], found["categories"]) == ("women", ["children"])
+
+
+def test_a_name_that_recurs_is_told_apart_by_its_larger_area(tmp_path):
+    rows = "province,district,y\nNorth,Central,1\nSouth,Central,0\nSouth,Coast,1\nNorth,Hills,0\n"
+    (path := tmp_path / "survey.csv").write_text(rows)
+    (survey := Given("survey", path, path.name)).read()
+    shapes = given(
+        "shapes", D=["Central", "Central", "Coast", "Hill"], P=["North", "South", "South", "North"]
+    )
+    tables, form = {"survey": survey, "shapes": shapes}, Form("y", "district", within="province")
+    assert "“Central” occurs in 2 values of “province”" in larger_area(survey.frame, "district")
+    assert larger_area(survey.frame, "province") == ""
+    assert mismatches(tables, form.key, "")[0]["pairs"] == [["North / Hills", "North / Hill"]]
+    written = tomllib.loads(analysis_text(form, tables))
+    assert (written["model"]["area"], written["shapes"]["area"]) == ("province+district", "P+D")
+
+
+def test_the_parts_of_a_shapefile_may_come_one_by_one(address, tmp_path):
+    geopandas.GeoDataFrame({"zone": ["a"]}, geometry=[box(0, 0, 1, 1)], crs=4326).to_file(
+        tmp_path / "map.shp"
+    )
+    errors = []
+    for name in ("map.dbf", "map.shp", "map.shx", "map.shp"):
+        ask(address, "PUT", f"files/shapes?name={name}", (tmp_path / name).read_bytes())
+        errors.append(json.loads(ask(address, "POST", "tables/shapes", {})[1])["tables"]["shapes"]["error"])
+    lacking = [error and re.findall(r"\.\w+", error) for error in errors]
+    assert lacking == [[".shp", ".shx"], [".shx"], None, [".dbf", ".shx"]]
 
 
 def test_a_port_in_use_is_named(address):

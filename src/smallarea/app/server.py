@@ -17,14 +17,17 @@ from flask import Blueprint, Flask, Response, abort, current_app, request, send_
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 from werkzeug.serving import BaseWSGIServer, make_server
 
-from smallarea.app.form import Form, analysis_text, field_of, mismatches, mistakes
-from smallarea.app.guesses import guesses
+from smallarea.app.areas import mismatches
+from smallarea.app.form import Form, analysis_text, answers, field_of, mistakes
+from smallarea.app.guesses import guesses, larger_area
 from smallarea.app.job import Job
 from smallarea.app.tables import ROLES
+from smallarea.app.wording import in_page_words
 from smallarea.app.workspace import ANALYSIS, OUTPUTS, Workspace
 from smallarea.base.errors import InputError
 from smallarea.cli.frame import READING
 from smallarea.cli.messages import say
+from smallarea.inputs.key import parts
 
 Json = dict[str, object]
 _LOOPBACK = "127.0.0.1"
@@ -187,11 +190,18 @@ def _example() -> Json:
 def _check() -> Json:
     form, session = Form.of(_sent()), _session()
     with session.lock:
-        found = mistakes(form, session.workspace.tables)
-        try:
-            return {"mistakes": found, "mismatches": mismatches(form, session.workspace.tables)}
-        except InputError as error:
-            return {"mistakes": {**found, "area": str(error)}, "mismatches": []}
+        tables = session.workspace.tables
+        found, survey = mistakes(form, tables), tables["survey"].frame if "survey" in tables else None
+        if survey is None:
+            return {"mistakes": found}
+        shown: Json = {"mistakes": found, "answers": answers(form, survey)}
+        if set(parts(form.key)) <= set(survey):
+            shown["doubt"] = "" if form.within else larger_area(survey, form.area)
+            try:
+                shown["mismatches"] = mismatches(tables, form.key, form.shape_area)
+            except InputError as error:
+                found["area"] = in_page_words(str(error))
+        return shown
 
 
 @page.post("/job")
@@ -211,10 +221,13 @@ def _job() -> Json:
     session = _session()
     if (job := session.job) is None:
         return {"state": "none"}
-    shown: Json = {"state": job.state, "step": job.step, "share": job.share, "warnings": job.warnings}
+    tables = dict(session.workspace.tables)
+    seen = {warning for given in tables.values() for warning in given.warnings}
+    warnings = [text for text in map(in_page_words, job.warnings) if text not in seen]
+    shown: Json = {"state": job.state, "step": job.step, "share": job.share, "warnings": warnings}
     if shown["state"] == "failed" and job.error:
         message = re.sub(r"^In \[\w+\]: ", "", job.error)
-        shown["mistakes"] = {field_of(message, session.form, dict(session.workspace.tables)): message}
+        shown["mistakes"] = {field_of(message, session.form, tables): in_page_words(message)}
     return shown
 
 

@@ -1,27 +1,26 @@
 """The user's files as the page shows them: read as the analysis will read them, with what was said."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
+from smallarea.app.wording import in_page_words
 from smallarea.base.errors import InputError
 from smallarea.base.notes import collected, silenced
+from smallarea.inputs.codebook import variable_label
 from smallarea.inputs.files.overrides import overridden
 from smallarea.inputs.geography.shapes import load_shapes
-from smallarea.inputs.population.census import open_census
+from smallarea.inputs.key import parts
+from smallarea.inputs.labels import label_codes
+from smallarea.inputs.population.census import EVERYTHING, open_census
 from smallarea.inputs.tables import read_table
 from smallarea.output import geojson
 from smallarea.output.geography import frame_attributes
 
 ROLES = ("survey", "covariates", "census", "shapes")
 _SHOWN_ROWS, _SHOWN_COLUMNS = 5, 300
-
-
-class _Every:
-    def __contains__(self, name: object) -> bool:
-        return True
 
 
 @dataclass
@@ -35,7 +34,7 @@ class Given:
     frame: pd.DataFrame | None = None
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
-    _labels: dict[str, pd.Index] = field(default_factory=dict)
+    _labels: dict[Hashable, pd.Index] = field(default_factory=dict)
 
     def read(self) -> None:
         """Read the file. If that fails it stays, so that it can be read again with other options."""
@@ -47,19 +46,18 @@ class Given:
                 self.error = self._plain(str(error))
         self.warnings = list(map(self._plain, said))
 
-    def labels(self, column: str) -> pd.Index:
-        """The distinct labels of a column, as typed. Of a census this takes a pass over that column."""
+    def labels(self, area: Hashable) -> pd.Index:
+        """The distinct labels of a column or a `Key`, as typed. Of a census this takes a pass over it."""
         assert self.frame is not None
-        if column not in self._labels:
+        if area not in self._labels:
             with silenced(), overridden({str(self.path): self.reading}):
-                if self.role == "shapes":
-                    labels = pd.Index(self.frame[column].dropna().unique())
-                else:
-                    table = open_census(self.path, {column: "area"}, [column])
-                    found = [pd.Index(list(rows[column].dropna().unique())) for rows, _ in table.chunks()]
-                    labels = table.unite(found)[1] if found else pd.Index([])
-            self._labels[column] = labels
-        return self._labels[column]
+                table = open_census(
+                    self.frame if self.role == "shapes" else self.path, {area: "area"}, [area]
+                )
+                distinct = (rows[parts(area)].dropna().drop_duplicates() for rows, _ in table.chunks())
+                found = [label_codes(rows, area, repr(self.name), missing=True)[1] for rows in distinct]
+            self._labels[area] = table.unite(found)[1] if found else pd.Index([])
+        return self._labels[area]
 
     def shown(self) -> dict[str, object]:
         """What the page needs, as JSON."""
@@ -75,6 +73,7 @@ class Given:
         return shown | {
             "rows": None if self.role == "census" else len(self.frame),
             "columns": list(self.frame.columns),
+            "described": [variable_label(self.frame, name) or "" for name in self.frame],
             "types": ["number" if is_numeric(values) else "text" for _, values in head.items()],
             "head": [list(map(_cell, row)) for row in head.itertuples(index=False)],
         }
@@ -86,13 +85,13 @@ class Given:
             return frame_attributes(load_shapes(self.path))
         if self.role != "census":
             return read_table(self.path)
-        for frame, _ in open_census(self.path, {}, also=_Every()).chunks():
+        for frame, _ in open_census(self.path, {}, also=EVERYTHING).chunks():
             return frame
         raise InputError(f"The census {self.name!r} has no rows.")
 
     def _plain(self, message: str) -> str:
-        """A message without the temporary folder in it."""
-        return message.replace(repr(str(self.path)), repr(self.name))
+        """A message for the page, without the temporary folder in it."""
+        return in_page_words(message.replace(repr(str(self.path)), repr(self.name)))
 
 
 def is_numeric(values: pd.Series) -> bool:

@@ -19,9 +19,8 @@ OUTPUTS = {
     "report": "smallarea-report.html",
     "result": "smallarea-report.sae",
 }
-_DEVICES = re.compile(
-    r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE
-)  # no file has these names on Windows
+_DEVICES = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\.|$)")  # no file has these names on Windows
+_SHAPEFILE = (".shp", ".dbf", ".shx", ".prj", ".cpg")
 _EXAMPLE = {"survey": "survey.csv", "covariates": "districts.csv", "shapes": "districts.geojson"}
 
 
@@ -34,14 +33,19 @@ class Workspace:
         self._files: dict[str, list[Path]] = {}
 
     def receive(self, role: str, name: str, stream: IO[bytes], another: bool) -> None:
-        """Keep an uploaded file. With `another` it joins the earlier ones, as a shapefile's parts do."""
+        """Keep an uploaded file. It joins the earlier ones as `another`, or as a part that they lack."""
         draft = self.folder / ".upload"
         try:
             with draft.open("wb") as file:
                 shutil.copyfileobj(stream, file)
-            if not another:
+            path, held = self.folder / _safe(name), self._files.get(role, [])
+            is_part = all(own.stem == path.stem and own.suffix.lower() in _SHAPEFILE for own in [path, *held])
+            self.tables.pop(role, None)
+            if not another and (path in held or not is_part):
                 self.remove(role)
-            path = self.folder / _safe(name)
+            elif path in held:
+                held.remove(path)
+                path.unlink()
             while path.exists() or path.name.lower() in (ANALYSIS, *OUTPUTS.values()):
                 path = path.with_name(f"{role}-{path.name}")
             os.replace(draft, path)
@@ -64,6 +68,10 @@ class Workspace:
             self.tables[role] = Given(role, main, main.name)
         self.tables[role].reading = reading
         self.tables[role].read()
+        held = {file.suffix.lower() for file in self._files.get(role, ())}
+        if role == "shapes" and held & set(_SHAPEFILE) and (lacking := sorted(set(_SHAPEFILE[:3]) - held)):
+            self.tables[role].error = f"A shapefile is several files. Give its {' and '.join(lacking)} too."
+            self.tables[role].frame = None
 
     def remove(self, role: str) -> None:
         self.tables.pop(role, None)

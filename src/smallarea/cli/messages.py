@@ -18,27 +18,30 @@ _ARGUMENT = re.compile(
     r"""(?<!\w)'[^']*'|sa\.\w+\([^)]*\)|(?<![\w.-])([a-z_]+)=('[^']*'|None\b|(?=[\s.,;:)]|$))"""
 )
 _MISSING = re.compile(r"\bmissing=\{'([^']*)': \[([^]]*)\]\}")
-_READERS = re.compile(r", in sa\.read_table or sa\.Survey")
+_READERS = re.compile(r"(, in| to) sa\.read_table or sa\.Survey")
 
 
 class UserMistake(click.ClickException):
     exit_code = 2
 
 
+def reworded(message: str, argument: Callable[[str, str], str | None], codes: Callable[[str], str]) -> str:
+    """Other words for each keyword `argument`, from its name and value, and for missing `codes`."""
+    message = _MISSING.sub(
+        lambda found: codes(found[1] + "=" + ",".join(code.strip("'") for code in found[2].split(", "))),
+        _READERS.sub("", message),
+    )
+    return _ARGUMENT.sub(lambda found: (found[1] and argument(found[1], found[2])) or found[0], message)
+
+
 def as_flags(message: str, names: Collection[str]) -> str:
     """Write `method='amrl'` as `--method amrl`, for the arguments that are among the command's `names`."""
 
-    def flag(found: re.Match[str]) -> str:
-        if found[1] not in names:
-            return found[0]
-        value = "none" if found[2] == "None" else found[2]
-        plain = value[1:-1] if re.fullmatch(r"'[\w.,-]+'", value) else value
-        return f"--{found[1].replace('_', '-')} {plain}".rstrip()
+    def flag(name: str, value: str) -> str | None:
+        plain = "none" if value == "None" else value[1:-1] if re.fullmatch(r"'[\w.,-]+'", value) else value
+        return f"--{name.replace('_', '-')} {plain}".rstrip() if name in names else None
 
-    def codes(found: re.Match[str]) -> str:
-        return f"--missing {shlex.quote(found[1] + '=' + found[2].replace(' ', ''))}"
-
-    return _ARGUMENT.sub(flag, _MISSING.sub(codes, _READERS.sub("", message)))
+    return reworded(message, flag, lambda codes: f"--missing {shlex.quote(codes)}")
 
 
 def as_keys(message: str) -> str:

@@ -4,7 +4,9 @@
 const byId = (id) => document.getElementById(id);
 const NAMES = {survey: "Survey", covariates: "Covariates", census: "Census", shapes: "Boundaries"};
 const fields = [...document.querySelectorAll(".fields input, .fields select")];
-let tables = {}, guesses = {}, running = false, ran = null, checks = 0;
+// These belong to one response: what was typed for another must not pass for this one's.
+const OF_RESPONSE = ["answer", "missing", "label", "indicators", "threshold"];
+let tables = {}, guesses = {}, running = false, checks = 0;
 // What the user has set, which no guess replaces. It outlasts a reload of the page.
 let chosen = JSON.parse(sessionStorage.getItem(location.pathname) || "{}");
 
@@ -43,7 +45,7 @@ function showMistake(name, message) {
 }
 
 function showMistakes(mistakes) {
-  for (const name of ["run", ...fields.map((field) => field.id)]) showMistake(name, "");
+  for (const name of ["run", ...Object.keys(tables), ...fields.map((field) => field.id)]) showMistake(name, tables[name]?.error ?? "");
   return Object.entries(mistakes).map(([name, message]) => showMistake(name, tables[name]?.error || message));
 }
 
@@ -96,9 +98,10 @@ function preview(role, given) {
   const region = view.querySelector(".scroll");
   region.setAttribute("aria-label", `The first rows of ${given.name}`);
   region.hidden = !given.head;
-  if (given.head) region.append(table(given.types.map((type, j) => [given.columns[j], make("small", type)]), given.head));
+  if (given.head) region.append(table(given.types.map((type, j) => [given.columns[j], make("small", given.described[j]), make("small", type)]), given.head));
   for (const [name, value] of Object.entries(given.reading)) form.elements[name].value = value;
   form.hidden = role === "shapes";
+  form.elements.sheet.parentNode.hidden = /\.(csv|txt|tsv|dta|sav|sas7bdat|parquet)$/i.test(given.name);
   form.onsubmit = async (event) => {
     event.preventDefault();
     await changeTables(role, () => ask("POST", `tables/${role}`, Object.fromEntries(new FormData(form))));
@@ -122,33 +125,47 @@ function showTables(answer) {
   }
   byId("previews").replaceChildren(...roles.filter((role) => role in tables).map((role) => preview(role, tables[role])));
   byId("form").hidden = !tables.survey?.columns;
-  if (!byId("form").hidden) fillForm();
+  if (byId("form").hidden) showNeeded(); else fillForm();
 }
 
 // The form
 
+const keyOf = (name) => OF_RESPONSE.includes(name) ? `${name} of ${byId("response").value}` : name;
+const population = () => tables.census ?? tables.covariates;
+
+function described(given, name) {
+  const words = given.described[given.columns.indexOf(name)];
+  return words ? `${name}: ${words}` : name;
+}
+
 function fillForm() {
-  const sources = {...tables, population: tables.census ?? tables.covariates};
   for (const field of fields) {
-    const columns = field.dataset.columns && (sources[field.dataset.columns]?.columns ?? []);
-    if (columns) field.replaceChildren(new Option(field.dataset.none, ""), ...columns.map((name) => new Option(name, name)));
-    const kept = field.id in chosen && (!columns || ["", ...columns].includes(chosen[field.id]));
+    const given = {...tables, population: population()}[field.dataset.columns], columns = given?.columns ?? [];
+    if (field.dataset.columns) field.replaceChildren(new Option(field.dataset.none, ""), ...columns.map((name) => new Option(described(given, name), name)));
+    const kept = field.id in chosen && (!field.dataset.columns || ["", ...columns].includes(chosen[field.id]));
     field.value = kept ? chosen[field.id] : guesses[field.id] ?? "";
   }
   const ticked = chosen.covariates ?? guesses.covariates;
   byId("ticks").hidden = !guesses.offered.length;
   byId("ticks").lastChild.replaceChildren(...guesses.offered.map((name) => make(
-    "label", Object.assign(make("input"), {type: "checkbox", value: name, checked: ticked.includes(name)}), " ", name)));
+    "label", Object.assign(make("input"), {type: "checkbox", value: name, checked: ticked.includes(name)}), " ", described(population(), name))));
   changed();
 }
 
 const ticks = () => [...byId("ticks").querySelectorAll(":checked")].map((box) => box.value);
-const term = (name) => /^[A-Za-z_][A-Za-z0-9_]*$/.test(name) ? name : `\`${name}\``;
+const column = (name) => /^[A-Za-z_][\w.]*$/.test(name) ? name : `\`${name}\``;
+const term = (name) => guesses.categories.includes(name) ? `C(${column(name)})` : column(name);
 const values = () => Object.fromEntries(fields.map((field) => [field.id, field.closest("[hidden]") ? "" : field.value]));
 
 function remember(name, value) {
-  chosen[name] = value;
+  chosen[keyOf(name)] = value;
   sessionStorage.setItem(location.pathname, JSON.stringify(chosen));
+}
+
+// A condition in backticks knows a labelled column by its labels and by its codes; I() takes any name.
+function responseTerm() {
+  const name = column(byId("response").value), answer = chosen[keyOf("answer")], condition = `${name} == ${answer}`;
+  return !answer ? name : /[`~\\]/.test(condition) ? `I(${condition})` : `\`${condition}\``;
 }
 
 function changed(event) {
@@ -158,14 +175,21 @@ function changed(event) {
     if ("formula" in chosen) remember("formula", retick(chosen.formula, term(field.value), field.checked));
   } else if (field) {
     remember(field.id, field.value);
-    if (field.id === "response" && "formula" in chosen) remember("formula", chosen.formula.replace(/^[^~]*/, () => `${term(field.value)} `));
+    if (["response", "answer"].includes(field.id) && "formula" in chosen) remember("formula", chosen.formula.replace(/^[^~]*/, () => `${responseTerm()} `));
   }
+  for (const name of OF_RESPONSE) byId(name).value = chosen[keyOf(name)] ?? chosen[`${name} of `] ?? "";
   const response = byId("response").value, terms = ticks().filter((name) => ![response, byId("area").value].includes(name));
-  if (field?.id !== "formula") byId("formula").value = chosen.formula ?? (response && `${term(response)} ~ ${terms.map(term).join(" + ") || 1}`);
-  const has = {...tables, population: tables.census ?? tables.covariates, indicators: tables.census && byId("indicators").value};
-  for (const box of document.querySelectorAll("[data-needs]")) box.hidden = !has[box.dataset.needs];
-  byId("stale").hidden = ran === null || ran === fingerprint();
+  if (field?.id !== "formula") byId("formula").value = chosen.formula ?? (response && `${responseTerm()} ~ ${terms.map(term).join(" + ") || 1}`);
+  const words = tables.survey.described[tables.survey.columns.indexOf(response)] ?? "", answer = chosen[keyOf("answer")];
+  byId("label").placeholder = answer ? `${words || response}: ${answer.replace(/^['"]|['"]$/g, "")}` : words;
+  showNeeded();
   check();
+}
+
+function showNeeded() {
+  const has = {...tables, population: population(), answers: byId("answer").length > 1, line: byId("indicators").value.includes("head_count")};
+  for (const box of document.querySelectorAll("[data-needs]")) box.hidden = !has[box.dataset.needs];
+  byId("stale").hidden = chosen.ran === fingerprint();
 }
 
 // A formula that was edited by hand gains or loses the one term, and keeps the rest.
@@ -175,31 +199,40 @@ function retick(formula, name, on) {
   return `${left.trim()} ~ ${[...terms, ...on ? [name] : []].join(" + ") || 1}`;
 }
 
-const fingerprint = () => JSON.stringify([values(), tables]);
+const fingerprint = () => JSON.stringify([{...values(), answer: ""}, tables]);
 
 async function check() {
   const turn = ++checks;
   try {
-    const answer = await ask("POST", "check", values());
+    const {mistakes, answers = [], doubt, mismatches = []} = await ask("POST", "check", values());
     if (turn !== checks) return;
-    showMistakes(answer.mistakes);
-    byId("labels").replaceChildren(...answer.mismatches.flatMap(labelsOf));
+    if (!running) showMistakes(mistakes);
+    byId("labels").replaceChildren(...doubt ? [warning(doubt)] : [], ...mismatches.flatMap(labelsOf));
+    if (JSON.stringify(answers) !== byId("answer").dataset.answers) {
+      byId("answer").dataset.answers = JSON.stringify(answers);
+      byId("answer").replaceChildren(new Option("None: take the mean", ""), ...answers.map(([text, value]) => new Option(text, value)));
+      byId("answer").value = chosen[keyOf("answer")] ?? "";
+      showNeeded();
+    }
   } catch (error) {
     showMistake("run", error.message);
   }
 }
 
-function labelsOf({role, column, matched, lost, spare, pairs}) {
-  const other = NAMES[role].toLowerCase();
-  if (column === null) return [Object.assign(make("p", `No column of the ${other} holds the survey's areas.`), {className: "warning"})];
+const warning = (text) => Object.assign(make("p", text), {className: "warning"});
+
+function labelsOf({first, role, column, matched, lost, spare, pairs, alone}) {
+  const [one, other] = [first, role].map((name) => `the ${NAMES[name].toLowerCase()}`), place = `column “${column}” of ${other}`;
+  if (column === null) return [warning(`No column of ${other} holds the areas of ${one}.`)];
   if (!lost) {
-    const rest = spare ? ` ${counted(spare, "more area")} there ${spare > 1 ? "have" : "has"} no sample.` : "";
-    return [make("p", `✓ All ${counted(matched, "area")} of the survey are in column “${column}” of the ${other}.${rest}`)];
+    const rest = !spare ? "" : first === "survey" ? ` ${spare} more there ${spare > 1 ? "have" : "has"} no sample.` : ` It has ${spare} more.`;
+    return [make("p", `✓ All ${counted(matched, "area")} of ${one} are in ${place}.${rest}`)];
   }
-  const advice = `${counted(lost, "area")} of the survey ${lost > 1 ? "are" : "is"} not in column “${column}” of the ${other}. ` +
-    "Labels that look alike stand side by side. Correct them in your file, and give it again.";
-  const region = Object.assign(make("div", table(["Only in the survey", `Only in the ${other}`], pairs)), {className: "scroll", tabIndex: 0});
-  return [Object.assign(make("p", advice), {className: "warning"}), region];
+  const advice = spare || role === "shapes" ? "Correct your file, and give it again." : "Those get no estimate.";
+  const lone = Array.from({length: Math.max(alone[0].length, alone[1].length)}, (_, k) => [alone[0][k] ?? "", alone[1][k] ?? ""]);
+  const rows = [...pairs.map((pair) => [...pair, "alike"]), ...lone.map((pair) => [...pair, ""])];
+  const region = Object.assign(make("div", table([`Only in ${one}`, `Only in ${other}`, ""], rows)), {className: "scroll", tabIndex: 0});
+  return [warning(`${counted(lost, "area")} of ${one} ${lost > 1 ? "are" : "is"} not in ${place}. ${advice}`), region];
 }
 
 // The run
@@ -234,15 +267,11 @@ function showJob({state, step, share}) {
 
 function showResults(job) {
   byId("results").hidden = false;
-  byId("stale").hidden = ran === null || ran === fingerprint();
+  showNeeded();
   byId("warnings").replaceChildren(...job.warnings.map((text) => make("li", text)));
   byId("report").src = "results/report?show";
 }
 
-byId("report").onload = ({target}) => {
-  const body = target.contentDocument?.body;
-  if (body) new ResizeObserver(() => { target.style.height = `${body.offsetHeight + 4}px`; }).observe(body);
-};
 byId("form").oninput = ({target}) => { if (target.type === "text") remember(target.id, target.value); };
 byId("form").onchange = changed;
 byId("form").onsubmit = (event) => {
@@ -251,14 +280,14 @@ byId("form").onsubmit = (event) => {
   running = true;
   checks++;
   showMistakes({});
-  ran = fingerprint();
-  follow(ask("POST", "job", values()), true);
+  remember("ran", fingerprint());
+  follow(ask("POST", "job", {...values(), label: byId("label").value || (byId("answer").value && byId("label").placeholder)}), true);
 };
 byId("cancel").onclick = () => ask("DELETE", "job").catch((error) => showMistake("run", error.message));
 byId("example").onclick = () => changeTables("example", async () => {
   const answer = await ask("POST", "example");
-  chosen = {};
-  remember("label", "household poverty");
+  chosen = {"label of poor": "household poverty"};
+  remember("response", "poor");
   return answer;
 });
 byId("by-path").onsubmit = (event) => {
@@ -268,7 +297,7 @@ byId("by-path").onsubmit = (event) => {
 // A file that is dropped beside its place must not replace the page.
 for (const name of ["dragover", "drop"]) addEventListener(name, (event) => event.preventDefault());
 for (const field of fields) {
-  field.parentNode.append(Object.assign(make("p"), {id: `${field.id}-mistake`, className: "mistake", role: "alert"}));
+  field.parentNode.after(Object.assign(make("p"), {id: `${field.id}-mistake`, className: "mistake", role: "alert"}));
   field.setAttribute("aria-describedby", `${field.id}-mistake`);
 }
 document.querySelectorAll(".card").forEach(setUpCard);
