@@ -31,7 +31,9 @@ _GROUPS = {
     "Files and graphs": ("smallarea.inputs", "smallarea.output"),
 }
 _REPEATED = {
-    "Repeat it to": "Give a list to",
+    "Repeat it for each": "A list has one for each",
+    "Repeat it.": "May be a list.",
+    "Repeat it": "Give a list",
     "Give it again for": "Add a second for",
     "May be repeated": "May be a list",
 }

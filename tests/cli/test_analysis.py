@@ -230,3 +230,36 @@ def test_advice_on_reading_a_file_names_the_section_for_it(folder):
     path.write_bytes(path.read_bytes().replace(b"population", "populaçao".encode("cp1252")))
     (folder / "a.toml").write_text(SURVEY + MODEL)
     assert re.search(r"encoding=.*\[read\.", run("run", folder / "a.toml").stderr)
+
+
+def test_a_multilevel_model_takes_direct_estimates_from_their_section_or_their_stored_result(folder):
+    formula, covariates = "income ~ benefits + (1|district)", folder / "districts.csv"
+    direct = sa.direct("income", survey_in(folder), area="district")
+    wanted = sa.multilevel(formula, direct, area="district", covariates=covariates, method="ml").estimates
+    model = (
+        f'[model]\nkind = "multilevel"\nformula = "{formula}"\ncovariates = "districts.csv"\nmethod = "ml"\n'
+    )
+    assert_allclose(analysed(folder, SURVEY + model)["mse"], wanted["mse"])
+    sa.save(direct, folder / "d.sae")
+    flags = ["--formula", formula, "--area", "district", "--covariates", covariates, "--method", "ml"]
+    assert run("multilevel", folder / "d.sae", *flags, "-o", folder / "m.csv").exit_code == 0
+    assert_allclose(sa.read_table(folder / "m.csv")["mse"], wanted["mse"])
+
+
+def test_a_lone_response_may_be_a_condition_and_the_shapes_column_is_found(folder):
+    shapes = folder / "districts.geojson"
+    shapes.write_text(shapes.read_text().replace('"district"', '"NAME_2"'))
+    text = SURVEY.partition("[direct]")[0] + '[shapes]\ndata = "districts.geojson"\n'
+    text += '[model]\nkind = "estimate"\narea = "district"\nformula = "income < 900"\n'
+    fit = sa.estimate("income < 900", survey_in(folder), area="district", shapes=shapes)
+    assert_allclose(analysed(folder, text)["estimate"], fit.estimates["estimate"])
+    (folder / "a.toml").write_text(text.replace("income < 900", "len(income) < 900"))
+    assert run("run", folder / "a.toml").exit_code == 2
+
+
+def test_a_report_takes_a_threshold_for_each_indicator(folder):
+    direct = sa.direct("income", survey_in(folder), area="district", indicators=["mean", "gini"])
+    sa.save(direct, folder / "d.sae")
+    assert "written as INDICATOR=X" in run("report", folder / "d.sae", "--threshold", 1234).stderr
+    assert run("report", folder / "d.sae", "--threshold", "mean=1234").exit_code == 0
+    assert "1,234" in (folder / "d.html").read_text(encoding="utf-8")

@@ -54,6 +54,17 @@ def test_missing_codes_are_a_key(run, tmp_path, codes):
     assert run("run")["estimate"].tolist() == [2, 5]
 
 
+def test_an_option_that_takes_one_value_says_which_of_two_counts(run):
+    outcome = CliRunner().invoke(cli, ["direct", "survey.csv", "-y", "y", "--where", "y>1", "--where", "y<9"])
+    assert "--where takes one value. Only the last one that was given counts: 'y<9'." in outcome.stderr
+
+
+def test_keys_and_estimators_are_named_as_the_command_line_knows_them():
+    said = "No column sa.Key('a', 'b'): give area=sa.Key(...), or use sa.fay_herriot."
+    wanted = "No column 'a+b': give --area LARGER+SMALLER, or use `smallarea fay-herriot`."
+    assert messages.as_flags(said, ["area"]) == wanted
+
+
 def test_advice_on_missing_codes_is_given_as_a_flag_or_a_key():
     advice = "Say what they are, in sa.read_table or sa.Survey: missing={'the height': [9998, 9999]} if"
     assert messages.as_flags(advice, ["missing"]) == "Say what they are: --missing 'the height=9998,9999' if"

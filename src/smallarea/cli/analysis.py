@@ -13,7 +13,7 @@ from smallarea.base.progress import announce, progress_shown
 from smallarea.cli.analysis_file import Analysis
 from smallarea.cli.analysis_keys import takes_design
 from smallarea.cli.commands import declared
-from smallarea.cli.outputs import STORED, check_outputs, show_summary, write_outputs
+from smallarea.cli.outputs import STORED, check_outputs, opened, show_summary, write_outputs
 from smallarea.flags.declare import Options
 from smallarea.inputs.files.overrides import overridden
 from smallarea.inputs.formulas.guard import guard_formula
@@ -39,7 +39,8 @@ def check_analysis(analysis: Analysis) -> None:
     source = "direct" if _takes_direct(analysis) else "survey"
     if model and model.get("data") is None and source not in sections:
         own = "Give it data = a file, or add" if "data" in model else "Add"
-        raise InputError(f"[model] has no data. {own} a [{source}] section.")
+        hint = ' For the records of [survey], write kind = "estimate".' * ("survey" in sections)
+        raise InputError(f"[model] has no data. {own} a [{source}] section.{hint}")
     if "survey" in sections and "direct" not in sections and model.get("data") is not None:
         raise InputError("Nothing uses [survey]. Add a [direct] section, or remove data from [model].")
     formulas = [
@@ -51,9 +52,13 @@ def check_analysis(analysis: Analysis) -> None:
         ("select", "keep"),
     ]
     for name, key in formulas:
-        if (text := sections.get(name, {}).get(key)) is not None:
+        text = sections.get(name, {}).get(key)
+        # A lone response may be a condition, which the command puts in backticks and guards itself.
+        if text is not None and not (
+            model.get("kind") == "estimate" and key == "formula" and "~" not in text
+        ):
             with _section(name):
-                # (1|area) calls what (1+area) would, and a lone response is a formula for some models.
+                # (1|area) calls what (1+area) would.
                 guard_formula(re.sub(r"\|+", "+", text), response=name != "select" and "~" in text)
     with _section("benchmark"):
         _check_targets(analysis)
@@ -68,7 +73,7 @@ def carry_out(analysis: Analysis, quiet: bool, progress: bool, scheduler: str | 
         raise InputError("--scheduler has no effect without a [model] that has a census.")
     with overridden(analysis.reading), progress_shown(progress):
         survey = direct = fit = None
-        if "direct" in sections or takes_design(sections["model"]["kind"]) or _is_calibrated(analysis):
+        if "direct" in sections or takes_design(sections["model"]["kind"]) or _takes_survey(analysis):
             with _section("survey"):
                 survey = survey_of(sections["survey"])
         if "direct" in sections:
@@ -179,11 +184,13 @@ def _model(
     options = {**_shared(analysis), **analysis.sections["model"], "scheduler": scheduler}
     if takes_design(options["kind"]):
         options |= {**analysis.sections["survey"], "survey": survey}
-    elif options["data"] is None and _takes_direct(analysis):
+    elif options["data"] is not None:
+        options["data"] = opened(options["data"])
+    elif _takes_direct(analysis):
         options["data"] = direct
-    elif options["data"] is None and _is_calibrated(analysis):
+    elif _takes_survey(analysis):
         options["data"] = survey
-    elif options["data"] is None:
+    else:
         options["data"] = analysis.sections["survey"]["data"]
         _report_unused_design(analysis)
     if options.get("smooth_variances") is not None:
@@ -200,14 +207,19 @@ def _model(
 def _takes_direct(analysis: Analysis) -> bool:
     """Whether the model is one of direct estimates, and not of the survey's records."""
     model = analysis.sections.get("model", {})
+    family = model.get("family")
+    may_be_of_areas = family == "beta" or (family == "gaussian" and not model.get("census"))
     return model.get("kind") == "fay_herriot" or (
-        model.get("family") == "beta" and "direct" in analysis.sections
+        model.get("kind") == "multilevel" and may_be_of_areas and "direct" in analysis.sections
     )
 
 
-def _is_calibrated(analysis: Analysis) -> bool:
-    """Whether [survey] makes weights that no column holds. A unit-level model then takes the whole design."""
-    return any(analysis.sections.get("survey", {}).get(key) for key in ("calibrate", "targets"))
+def _takes_survey(analysis: Analysis) -> bool:
+    """Whether the model gets the whole design: it has no weights of its own, or no column holds them."""
+    survey = analysis.sections.get("survey", {})
+    return bool(survey) and any(
+        [analysis.sections["model"]["kind"] == "multilevel", survey["calibrate"], survey["targets"]]
+    )
 
 
 def _report_unused_design(analysis: Analysis) -> None:

@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 import sys
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from importlib import import_module
 from typing import Any
@@ -12,14 +13,17 @@ import click
 
 from smallarea.base import sources
 from smallarea.base.errors import InputError
+from smallarea.base.notes import warn
 from smallarea.cli.messages import as_flags, speaking
-from smallarea.cli.outputs import CV_LIMIT, LABEL, RECORDS, check_outputs, show_summary, write_outputs
+from smallarea.cli.outputs import CV_LIMIT, LABEL, RECORDS, check_outputs, opened, show_summary, write_outputs
 from smallarea.flags.declare import FILE, Declared, Options, option
 from smallarea.flags.model_options import names_in, number_or_text
 from smallarea.inputs.codebook import Missing
 from smallarea.inputs.files.overrides import overridden
 
 READING = ("encoding", "decimal", "sheet")
+_REPEATED = "smallarea.repeated"
+_EPILOG = "Columns that name an area together are joined by +, as in --area province+district."
 
 
 SHARED = [
@@ -58,7 +62,12 @@ _WRITE = [
 
 
 class _Grouped(click.Command):
-    """A command whose help has its many options under headings."""
+    """A command whose help has its many options under headings, and that knows which ones were repeated."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
+        ctx.meta[_REPEATED] = [own.name for own, count in given.items() if count > 1 and not own.multiple]
+        return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         design = import_module("smallarea.models.direct.command").SURVEY  # which a run may not need
@@ -69,7 +78,7 @@ class _Grouped(click.Command):
         }
         groups: dict[str, list[tuple[str, str]]] = {heading: [] for heading in ("Options", *headings)}
         for own in self.get_params(ctx):
-            if record := own.get_help_record(ctx):
+            if isinstance(own, click.Option) and (record := own.get_help_record(ctx)):
                 groups[next((name for name, some in headings.items() if own in some), "Options")].append(
                     record
                 )
@@ -85,17 +94,19 @@ def framed(model: Declared) -> click.Command:
     def run(**options: Any) -> None:
         files = input_files([*model.own, *SHARED], options)
         with speaking(lambda message: as_flags(_for_its_file(message, files), options)), sources.recorded():
+            for name in click.get_current_context().meta[_REPEATED]:
+                warn(f"{name}= takes one value. Only the last one that was given counts: {options[name]!r}.")
             for path in files:
                 sources.record(path)
             check_outputs(options["output"], options["report"], options, model.takes_shapes(options))
             with overridden(_reading_options(options, files)):
-                fit = model.estimate(options)
+                fit = model.estimate({**options, "data": opened(options["data"])})
                 show_summary(fit, options["quiet"])
                 recipe = shlex.join(["smallarea", *sys.argv[1:]]) if model.name in sys.argv[1:2] else None
                 write_outputs(fit, options["output"], options["report"], options, recipe=recipe)
 
     params = [*model.own, *SHARED, *_READ, *_WRITE]
-    return _Grouped(model.name, params=params, help=model.estimate.__doc__, callback=run)
+    return _Grouped(model.name, params=params, help=model.estimate.__doc__, epilog=_EPILOG, callback=run)
 
 
 def input_files(parameters: Iterable[click.Parameter], options: Options) -> list[str]:

@@ -18,6 +18,7 @@ _ARGUMENT = re.compile(
     r"""(?<!\w)'[^']*'|sa\.\w+\([^)]*\)|(?<![\w.-])([a-z_]+)=('[^']*'|None\b|(?=[\s.,;:)]|$))"""
 )
 _MISSING = re.compile(r"\bmissing=\{'([^']*)': \[([^]]*)\]\}")
+_COMMAND = re.compile(r"\bsa\.(estimate|direct|fay_herriot|nested_error|ebp|multilevel)\b(?![(.]\S)")
 _READERS = re.compile(r"(, in| to) sa\.read_table or sa\.Survey")
 
 
@@ -38,9 +39,10 @@ def as_flags(message: str, names: Collection[str]) -> str:
     """Write `method='amrl'` as `--method amrl`, for the arguments that are among the command's `names`."""
 
     def flag(name: str, value: str) -> str | None:
-        plain = "none" if value == "None" else value[1:-1] if re.fullmatch(r"'[\w.,-]+'", value) else value
+        plain = "none" if value == "None" else value[1:-1] if re.fullmatch(r"'[\w.,+-]+'", value) else value
         return f"--{name.replace('_', '-')} {plain}".rstrip() if name in names else None
 
+    message = _COMMAND.sub(lambda found: f"`smallarea {found[1].replace('_', '-')}`", _plain_keys(message))
     return reworded(message, flag, lambda codes: f"--missing {shlex.quote(codes)}")
 
 
@@ -48,8 +50,14 @@ def as_keys(message: str) -> str:
     """Name the boundaries, and the place for a file's reading options, as the analysis file does."""
     if re.search(r"\b(encoding|decimal|sheet|missing)=", message) and "was not used" not in message:
         message += ' Options for reading a file go in a section [read."FILE"].'
-    message = _MISSING.sub(r'missing = { "\1" = [\2] }', _READERS.sub("", message))
+    message = _MISSING.sub(r'missing = { "\1" = [\2] }', _READERS.sub("", _plain_keys(message)))
     return message.replace("shape_area=", "area in [shapes]").replace(" shapes=", " [shapes]")
+
+
+def _plain_keys(message: str) -> str:
+    """`sa.Key('a', 'b')` as 'a+b'."""
+    message = message.replace("sa.Key(...)", "'LARGER+SMALLER'")
+    return re.sub(r"sa\.Key\(('[^()]*')\)", lambda found: found[1].replace("', '", "+"), message)
 
 
 def printable(text: str) -> str:

@@ -69,6 +69,11 @@ def write_outputs(
         say(f"Wrote {report}", err=True)
 
 
+def opened(path: str) -> str | Result:
+    """A model's data. A stored result, such as one of direct estimates, stands for itself."""
+    return sa.load(path) if _is_stored(path) else path
+
+
 def show_summary(fit: Result, quiet: bool) -> None:
     """Print the summary. On a terminal its notes have just been shown as warnings, and are left out."""
     if not quiet:

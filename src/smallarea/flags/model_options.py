@@ -1,17 +1,21 @@
 """Options that several model commands share, and the option objects that they stand for."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import click
 
 from smallarea.base.errors import InputError, listing
+from smallarea.base.notes import silenced
+from smallarea.base.types import Table
 from smallarea.flags.declare import FILE, Options, area_of, choice, given, option, require_unused
 from smallarea.inputs.formulas.guard import guard_formula
 from smallarea.inputs.geography.graph import Graph, as_graph
 from smallarea.inputs.geography.shapes import load_shapes
-from smallarea.inputs.key import parts
 from smallarea.inputs.options import BYM2, PC, SAR, Bayes, Bootstrap, Normal, ScaledInvChi2
+from smallarea.inputs.second_table import area_columns_among, lacking_parts, spelled
+from smallarea.inputs.tables import is_from, load_table
+from smallarea.results.result import Result
 
 FORMULA = option("--formula", required=True, help='The response and the covariates, as in "y ~ x + log(z)".')
 ON_MISSING = option(
@@ -173,6 +177,14 @@ def pairs_in(texts: tuple[str, ...], name: str, form: str) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in pairs}
 
 
+def _first_table(data: Table, area: Hashable) -> Table:
+    """The table whose areas the shapes are to match."""
+    if isinstance(data, Result):
+        return data.estimates.index.to_frame(index=False)
+    with silenced():
+        return load_table(data.data if is_from(data, "smallarea", "Survey") else data, "data", labels=[area])
+
+
 def _graph(options: Options, area: Any) -> Graph:
     if given(options, "neighbors"):
         require_unused(options, ["contiguity", "link_islands"], "a graph made from shapes=")
@@ -180,11 +192,16 @@ def _graph(options: Options, area: Any) -> Graph:
     if options["shapes"] is None:
         raise InputError("Spatial effects need the neighbours of each area. Give shapes= or neighbors=.")
     shapes = load_shapes(options["shapes"])
-    if options["shape_area"] is None and not set(parts(area)) <= set(shapes.columns):
-        columns = listing([name for name in shapes.columns if name != shapes.active_geometry_name], most=20)
-        raise InputError(
-            f"The shapes have no column {area!r}. Name theirs with shape_area=: they have {columns}."
-        )
+    if options["shape_area"] is None and lacking_parts(area, shapes.columns):
+        columns = [name for name in shapes.columns if name != shapes.active_geometry_name]
+        found = {name: spelled(shapes[name]) for name in columns}
+        first = _first_table(options["data"], area)
+        shapes = shapes.rename(columns=area_columns_among(found, area, columns, first, "the shapes"))
+        if lacking_parts(area, shapes.columns):
+            raise InputError(
+                f"The shapes have no column {area!r}. Name theirs with shape_area=: they have "
+                f"{listing(columns, most=20)}."
+            )
     return Graph.from_shapes(
         shapes,
         area=area_of(options["shape_area"]) or area,
