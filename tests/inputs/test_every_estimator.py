@@ -148,6 +148,16 @@ def test_rows_without_a_covariate(name):
 
 
 @unit_level
+@pytest.mark.parametrize("labelled", ["sample", "census"])
+def test_a_factor_as_value_labels_and_as_codes(name, labelled, tmp_path):
+    tables = {key: own.assign(g=own.index % 3 + 1) for key, own in (("sample", SAMPLE), ("census", CENSUS))}
+    labels = {"g": {1: "town", 2: "farm", 3: "city"}}
+    pyreadstat.write_dta(tables[labelled], str(tmp_path / "t"), variable_value_labels=labels)
+    fit = fitted(name, **{**tables, labelled: tmp_path / "t"}, formula="y ~ x + C(g)")
+    require_same(fit, fitted(name, **tables, formula="y ~ x + C(g)"), "value labels")
+
+
+@unit_level
 def test_a_term_that_depends_on_other_rows(name):
     with pytest.raises(sa.InputError, match="other rows"):
         fitted(name, formula="y ~ I(x - x.mean())")

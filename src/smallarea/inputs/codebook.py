@@ -85,12 +85,14 @@ def variable_label(table: pd.DataFrame, name: Hashable) -> str | None:
 
 
 @contextmanager
-def value_labels_known(tables: Iterable[pd.DataFrame | None] = ()) -> Iterator[None]:
+def value_labels_known(
+    tables: Iterable[pd.DataFrame | None] = (), codes: Iterable[Mapping[str, float] | None] = ()
+) -> Iterator[None]:
     """Inside the block, `match` knows the codes of the labelled columns that were taken as labels.
 
-    `tables` are those of earlier results, indexed by area.
+    `tables` are those of earlier results, indexed by area. `codes` are further sets, by label.
     """
-    token = _known_codes.set(list(known_codes()))
+    token = _known_codes.set([*known_codes(), *filter(None, codes)])
     try:
         for table in tables:
             if table is not None:

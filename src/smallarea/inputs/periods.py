@@ -47,8 +47,9 @@ def period_times(periods: pd.Index, column: object, ordered: pd.Index | None = N
 
 def note_far_periods(periods: pd.Index) -> None:
     """For distinct periods that need no order: report those far from the rest, if they are numbers."""
-    if periods.dtype.kind in "iuf":
-        _note_far(periods, periods.to_numpy(dtype=float), periods.name)
+    times = np.asarray(pd.to_numeric(periods.astype(str), errors="coerce"), dtype=float)
+    if np.isfinite(times).all():
+        _note_far(periods, times, periods.name)
 
 
 def _note_far(periods: pd.Index, times: Floats, column: object) -> None:

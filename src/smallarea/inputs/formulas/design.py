@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -15,6 +15,7 @@ from scipy.linalg.lapack import dgeqrf, dtrtri
 from smallarea.base.arrays import Bools, Floats, Ints
 from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
+from smallarea.inputs.codebook import entry, value_labels_known
 from smallarea.inputs.columns import (
     Rows,
     clean_floats,
@@ -49,7 +50,7 @@ class Encoding:
     `to_basis` (p, p) is the upper triangular T for which XT has orthonormal columns on the fitted rows.
     Kernels work on XT, whatever the scales of the covariates; their coefficients b give β = Tb. `spec` is
     formulaic's, or None for plain numbers. `probe` holds some of the sample's rows, with their design, if a
-    term may depend on the other rows of its table.
+    term may depend on the other rows of its table. `codes` are those of the levels that are value labels.
     """
 
     formula: ModelFormula
@@ -60,6 +61,7 @@ class Encoding:
     kept: Ints
     spec: Spec
     probe: tuple[pd.DataFrame, Floats] | None = None
+    codes: Mapping[str, Mapping[str, float] | None] = field(default_factory=dict)
 
     def encode(self, table: pd.DataFrame, rows: Rows) -> Floats:
         """The design matrix of another table, such as a piece of a census."""
@@ -67,7 +69,7 @@ class Encoding:
         if self._unsteady:
             raise InputError(
                 f"The term {listing(self._unsteady)} depends on the other rows of its table, so it would not "
-                f"mean in {rows.source} what it means in the sample. Write it with a number, as in "
+                "mean in the population what it means in the sample. Write it with a number, as in "
                 "I((x - 40)**2), or as center(x) or poly(x, 2) alone; or add it as a column to both tables."
             )
         columns: dict[str, Floats | pd.Categorical] = {}
@@ -106,7 +108,8 @@ class Encoding:
     def _known_levels(self, name: str, values: pd.Series, rows: Rows) -> pd.Categorical:
         given = covariate_categories(values, rows)
         levels = self.levels[name]
-        found = match(given.categories, levels, f"column {name!r} of {rows.source}", "the sample")
+        with value_labels_known(codes=[self.codes.get(name), entry(values, values.name).get("codes")]):
+            found = match(given.categories, levels, f"column {name!r} of {rows.source}", "the sample")
         codes = found[given.codes]
         _refuse_new_levels(name, given.categories[found < 0], codes < 0, rows)
         return pd.Categorical.from_codes(codes, levels)
@@ -159,7 +162,8 @@ def build_design(
     may_depend = spec is not None and any(re.search(_OTHER_CALL, term) for term in formula.terms)
     probe = _probe(columns, x) if may_depend else None
     kept_names = tuple(names[j] for j in kept)
-    return x, Encoding(formula, kept_names, term_columns, levels, to_basis, kept, spec, probe)
+    books = {name: entry(table, name).get("codes") for name in levels}
+    return x, Encoding(formula, kept_names, term_columns, levels, to_basis, kept, spec, probe, books)
 
 
 def _probe(columns: Columns, x: Floats) -> tuple[pd.DataFrame, Floats]:

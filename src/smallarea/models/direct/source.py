@@ -15,7 +15,7 @@ from smallarea.base.types import Table
 from smallarea.inputs.formulas.parse import ModelFormula, plain_column
 from smallarea.inputs.indicators import kind_named
 from smallarea.inputs.key import parts
-from smallarea.inputs.names import stored_name
+from smallarea.inputs.names import spellings, stored_name
 from smallarea.inputs.responses import yes_or_no
 from smallarea.inputs.tables import ROW_NAMES, ReadFile, load_table
 from smallarea.results.contents import Contents, History
@@ -133,7 +133,7 @@ def _recorded(frame: pd.DataFrame, column: str, keys: Sequence[Hashable]) -> lis
 def _check_stored_name(frame: pd.DataFrame, name: str, indicator: str | None, keys: list[Hashable]) -> None:
     responses = _recorded(frame, "response", keys)
     if len(responses) == 1:
-        if name not in _recorded(frame, "category", keys):
+        if name not in _recorded(frame, "category", keys) and _yes_among(name, responses) is None:
             _require_estimated(name, responses[0], indicator)
     elif name != indicator:
         held = "do not say what they estimate" if indicator is None else f"are of the indicator {indicator!r}"
@@ -238,12 +238,18 @@ def _chosen(name: str, held: list[str], response: str | None) -> str:
     """The part that a formula's response names. A response of yes and no stands for its share of yes."""
     if (own := stored_name(name, held, "the direct estimates")) is not None:
         return str(own)
-    categories = [part for part in held if name in (response, "estimate") or part.startswith(f"{name}=")]
-    answers = yes_or_no(pd.Series([part.removeprefix(f"{name}=") for part in categories], dtype=object))
-    if answers is not None and answers.any():
-        return categories[int(answers.argmax())]
+    if (yes := _yes_among(None if spellings(name, [response, "estimate"]) else name, held)) is not None:
+        return yes
     written = held[0] if held[0].isidentifier() else f"`{held[0]}`"
     raise InputError(
         f"data holds several indicators, responses or categories: {listing(held, most=20)}. Write the "
         f"one to model to the left of '~', as in \"{written} ~ x\"."
     )
+
+
+def _yes_among(name: str | None, held: list[str]) -> str | None:
+    """The part for yes, if the parts are yes and no; with a `name`, among those written `name=...`."""
+    prefix = "" if name is None else f"{name}="
+    own = [part for part in held if part.startswith(prefix)]
+    answers = yes_or_no(pd.Series([part.removeprefix(prefix) for part in own], dtype=object))
+    return own[int(answers.argmax())] if answers is not None and answers.any() else None
