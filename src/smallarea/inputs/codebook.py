@@ -115,6 +115,18 @@ def known_codes() -> list[Mapping[str, float]]:
     return _known_codes.get() or []
 
 
+def with_known_codes(table: pd.DataFrame | None) -> pd.DataFrame | None:
+    """A result's table by area, with the value labels of its areas if this call has met one such set."""
+    if table is None or not known_codes():
+        return table
+    entries: dict[Hashable, Entry] = {}
+    for level, name in enumerate(table.index.names):
+        labels = set(table.index.unique(level))
+        if len(fitting := [codes for codes in known_codes() if not labels.isdisjoint(codes)]) == 1:
+            entries[name] = {"codes": dict(fitting[0])}
+    return annotated(table, entries)
+
+
 def flagged_codes(values: pd.Series, names: Mapping[float, str]) -> list[tuple[float, str]]:
     """The labelled codes that are no measurements: far from the plain values, or beyond them and so named."""
     present = np.asarray(values.dropna().unique(), dtype=float)

@@ -1,5 +1,6 @@
 """Responses and covariates as surveys code them, and the range in which predictions belong."""
 
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -80,13 +81,18 @@ def check_covariate(
     if isinstance(values, np.ndarray) and len(values):
         refuse_margin(values, table, name, source)
         if -values.min() in _LONG_CODES or values.max() in _LONG_CODES:
-            _note_codes(values, table, name, source)
+            note_codes(values, table, name, source)
 
 
-def _note_codes(values: Floats, table: pd.DataFrame, name: Hashable, source: str) -> None:
-    if len(codes := _stray_codes(values)) and "settled" not in entry(table, name):
-        shown = sorted(map(int, codes))
-        count = counted(int(np.isin(values, codes).sum()), "row")
+def note_codes(
+    values: Floats, table: pd.DataFrame | pd.Series, name: Hashable, source: str, condition: str = ""
+) -> None:
+    """Report numbers that look like codes for no answer, unless a `condition` on them names such a code."""
+    if not len(values) or not (np.fmin.reduce(values) in _CODES or np.fmax.reduce(values) in _CODES):
+        return
+    shown, named = sorted(map(int, _stray_codes(values))), re.findall("[0-9]+", condition)
+    if shown and "settled" not in entry(table, name) and not any(str(abs(code)) in named for code in shown):
+        count = counted(int(np.isin(values, shown).sum()), "row")
         warn(
             f"Column {name!r} of {source} has {listing(shown)} in {count}, apart from its other values, and "
             "that counts as a number. If it is a code for no answer, "
@@ -112,11 +118,9 @@ def _note_answers(y: Floats, table: pd.DataFrame, name: Hashable, source: str) -
     names = dict(entry(table, name).get("names", ()))
     if str(names.get(1)).casefold() == "no" and 0 in names and table[name].dtype.kind != "O":
         warn(f"In column {name!r} of {source}, 1 is labelled {names[1]!r}: its mean is the share of that.")
-    low, high = np.fmin.reduce(y), np.fmax.reduce(y)
-    if not (low in _CODES or high in _CODES or (low, high) == (1, 2)):
-        return
-    _note_codes(y, table, name, source)
-    if set(pd.unique(y[~np.isnan(y)]).tolist()) - _CODES == {1, 2}:
+    note_codes(y, table, name, source)
+    ends = {np.fmin.reduce(y), np.fmax.reduce(y)}
+    if ends - _CODES <= {1, 2} and set(pd.unique(y[~np.isnan(y)]).tolist()) - _CODES == {1, 2}:
         warn(
             f"Column {name!r} of {source} is coded 1 and 2, and those are averaged as numbers. For the share "
             f'of one code, write the response as "{name} == 1" in sa.direct, or as I({name} == 1) '

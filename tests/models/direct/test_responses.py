@@ -270,3 +270,22 @@ def test_yes_in_any_case_in_a_condition_and_among_several_responses():
         for direct in (sa.direct(["poor", "x"], design, area="area"), means)
     ]
     assert_allclose(*fits)
+
+
+@pytest.mark.parametrize("variance", ["linearization", sa.Bootstrap(10)])
+def test_a_negative_denominator_turns_the_sign(variance):
+    plus, minus = (
+        sa.direct("income", survey(TABLE.assign(x=sign * TABLE.x)), denominator="x", variance=variance)
+        for sign in (1, -1)
+    )
+    assert_allclose(minus.estimates[["estimate", "se"]] * [-1, 1], plus.estimates[["estimate", "se"]])
+
+
+def test_codes_in_a_condition_or_a_denominator_are_reported():
+    first = TABLE.index == 0
+    design = survey(TABLE.assign(poor=TABLE.poor.mask(first, 9), x=TABLE.x.mask(first, 999)))
+    assert said(sa.direct("poor == 1", design), "missing={'poor': [9]}")
+    for options in ({"where": "x > 4"}, {"denominator": "x"}):
+        assert said(sa.direct("income", design, **options), "missing={'x': [999]}")
+    assert not sa.direct("income", design, where="x > 4 and x != 999").notes
+    assert said(sa.nested_error("I(poor == 1) ~ 1", design, area="area"), "missing={'poor': [9]}")

@@ -19,7 +19,7 @@ from smallarea.inputs.codebook import entry
 from smallarea.inputs.columns import Rows, column, is_missing, numbers
 from smallarea.inputs.formulas.parse import quote_dotted, syntax_tree
 from smallarea.inputs.names import spellings
-from smallarea.inputs.responses import yes_or_no
+from smallarea.inputs.responses import note_codes, yes_or_no
 
 _SIGNS = re.compile(
     r"""`[^`]*`|"[^"]*"|'[^']*'|%in%|\bc\(|\bis\.na\(|[<>=!]=|&&?|\|\|?|[=!~^]|\b(?:TRUE|FALSE)\b"""
@@ -134,7 +134,9 @@ class _Condition:
             return np.asarray(values.map(codes), dtype=float)
         if (answers := yes_or_no(values)) is not None:
             return answers
-        return numbers(values, f"Column {values.name!r}", self.rows, missing=True)
+        found = numbers(values, f"Column {values.name!r}", self.rows, missing=True)
+        note_codes(found, values, values.name, self.rows.source, self.text)
+        return found
 
     def compared(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Floats:
         if isinstance(op, ast.In | ast.NotIn):

@@ -29,7 +29,7 @@ from smallarea.inputs.columns import (
 from smallarea.inputs.formulas.design_size import Columns, require_room
 from smallarea.inputs.formulas.parse import ModelFormula, functions, plain_column
 from smallarea.inputs.labels import match, note_near_twins
-from smallarea.inputs.responses import check_covariate, response_column
+from smallarea.inputs.responses import check_covariate, note_codes, response_column
 
 Spec: TypeAlias = Any  # formulaic's ModelSpec, or None
 
@@ -189,6 +189,8 @@ def response_values(
         else numeric_column(table, name, rows, missing=missing)
         for name in alone.covariate_columns
     }
+    for name in (name for name in columns if not counts and name not in alone.categorical_columns):
+        note_codes(columns[name], table, name, rows.source, formula.response)
     require_room(alone, columns, len(table))
     frame = pd.DataFrame(columns)
     given = frame.notna().all(axis=1).to_numpy()

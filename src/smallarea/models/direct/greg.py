@@ -32,7 +32,14 @@ from smallarea.models.direct.domains import (
 )
 from smallarea.models.direct.errors import DesignErrors, predictive_of
 from smallarea.models.direct.greg_record import Record
-from smallarea.models.direct.precision import Estimates, Spread, is_binary, note_gaps, precision_table
+from smallarea.models.direct.precision import (
+    Estimates,
+    Spread,
+    is_binary,
+    note_gaps,
+    precision_table,
+    with_totals,
+)
 from smallarea.models.direct.regression import Assisted, AssistedFit
 from smallarea.models.direct.sampling import compact
 from smallarea.models.direct.stages import ROWS, as_names
@@ -253,9 +260,7 @@ def _table(
         table = _with_synthetic_errors(
             table, found, unsampled, _squared_bias(domains, fit, how, support), level, domains
         )
-    if sizes is not None:
-        table = table.assign(total=table["estimate"] * sizes, total_se=table["se"] * sizes)
-    return table, found.bounds
+    return table if sizes is None else with_totals(table, sizes), found.bounds
 
 
 def _squared_bias(domains: Domains, fit: AssistedFit, how: Variance, support: Support) -> float:

@@ -77,7 +77,7 @@ def is_binary(y: Floats) -> bool:
 def precision_table(
     found: Estimates, domains: Domains, support: Support, level: float, **more: Floats | None
 ) -> pd.DataFrame:
-    """The `estimates` frame with `n, deff, n_eff, model_variance, df`, and `more` columns after them."""
+    """The `estimates` frame with `n, deff, n_eff, model_variance`, then `more` columns, and `df`."""
     mse, repaired = _usable_variance(found, domains, support)
     of_mean = mse / found.multiple**2 if found.mean_variance is None else found.mean_variance
     n_eff = np.where(repaired, domains.kish_size, ratio(found.spread.variance, of_mean))
@@ -98,7 +98,6 @@ def precision_table(
         "deff": ratio(domains.n.astype(float), n_eff),
         "n_eff": n_eff,
         "model_variance": model_variance,
-        "df": support.freedom,
     }
     table = estimates_table(
         domains.labels,
@@ -109,8 +108,15 @@ def precision_table(
         in_sample=domains.n > 0,
         **columns,
         **more,
+        df=support.freedom,
     )
     return table.assign(cv=table["cv"].mask(repaired & (mse == 0))) if repaired.any() else table
+
+
+def with_totals(table: pd.DataFrame, sizes: Floats) -> pd.DataFrame:
+    """A `precision_table` of means with their totals. `df` stays last, where it moves no older column."""
+    totals = {"total": table["estimate"] * sizes, "total_se": table["se"] * sizes}
+    return table.drop(columns="df").assign(**totals, df=table["df"])
 
 
 def _usable_variance(found: Estimates, domains: Domains, support: Support) -> tuple[Floats, Bools]:

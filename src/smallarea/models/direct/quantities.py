@@ -13,7 +13,14 @@ from smallarea.base.errors import listing
 from smallarea.base.indicator import Indicator
 from smallarea.base.notes import warn
 from smallarea.inputs.options import Bootstrap
-from smallarea.models.direct.precision import Estimates, Spread, is_binary, note_gaps, precision_table
+from smallarea.models.direct.precision import (
+    Estimates,
+    Spread,
+    is_binary,
+    note_gaps,
+    precision_table,
+    with_totals,
+)
 from smallarea.models.direct.statistics import Statistics
 from smallarea.models.direct.variance import LINEAR, Method, Support, Variance, row_contents
 from smallarea.numerics.kernel import CovarianceOperator
@@ -107,7 +114,7 @@ def _table(quantity: Quantity, found: Estimates, support: Support, level: float)
         table["lower"] = np.maximum(table["lower"], np.minimum(found.estimate, 0))
     if sizes is None or not indicator.is_average or indicator.kind == "total":
         return table
-    return table.assign(total=found.estimate * sizes, total_se=table["se"] * sizes)
+    return with_totals(table, sizes)
 
 
 def _with_fixed(quantity: Quantity, variance: Floats, support: Support) -> Support:

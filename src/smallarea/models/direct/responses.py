@@ -16,7 +16,7 @@ from smallarea.inputs.columns import column, is_missing
 from smallarea.inputs.formulas.conditions import is_condition, row_condition
 from smallarea.inputs.labels import label_codes, spelling
 from smallarea.inputs.names import spellings
-from smallarea.inputs.responses import response_column, yes_or_no
+from smallarea.inputs.responses import check_covariate, response_column, yes_or_no
 from smallarea.models.direct.stages import ROWS
 
 _AS_CATEGORIES = re.compile(r"\s*(?:C|factor|as\.factor)\(\s*`?(.+?)`?\s*\)\s*")
@@ -57,7 +57,10 @@ def row_values(text: Hashable, table: pd.DataFrame, argument: str) -> Floats:
     if is_condition(text, table.columns):
         return row_condition(text, table, ROWS, argument)
     column(table, text, ROWS.source, argument)
-    return response_column(table, text, ROWS, missing=True, counts=argument != "y")
+    values = response_column(table, text, ROWS, missing=True, counts=argument != "y")
+    if argument != "y":
+        check_covariate(values[~np.isnan(values)], table, text, ROWS.source)
+    return values
 
 
 def category_column(y: object, table: pd.DataFrame) -> str | None:

@@ -61,7 +61,7 @@ class Statistics:
             return unit_values(indicator, domains.y, self.line)
         residuals = domains.y - np.nan_to_num(self._ratio)[domains.area] * x
         residuals[np.abs(residuals) <= 1e-13 * np.abs(domains.y)] = 0
-        per_unit = ratio(domains.weight_sum, domains.sums(domains.weights * x))
+        per_unit = _quotient(domains.weight_sum, domains.sums(domains.weights * x))
         return residuals * np.nan_to_num(per_unit)[domains.area]
 
     def estimate(self, indicator: Indicator, spread: Spread) -> Floats:
@@ -90,7 +90,7 @@ class Statistics:
             if indicator.is_average:
                 totals = (weights * unit_values(indicator, self.domains.y, line)) @ self._members
                 divisor = weight_sums if self.is_hajek(indicator) else self._divisor(indicator)
-                values[:, place] = ratio(totals, divisor)
+                values[:, place] = (ratio if self.denominator is None else _quotient)(totals, divisor)
         if others := [place for place, indicator in enumerate(indicators) if not indicator.is_average]:
             values[:, others] = self._by_area.evaluate([indicators[place] for place in others], weights)
         return values.reshape(len(weights), -1)
@@ -112,7 +112,7 @@ class Statistics:
     def _ratio(self) -> Floats:
         assert self.denominator is not None
         sums, weights = self.domains.sums, self.domains.weights
-        return ratio(sums(weights * self.domains.y), sums(weights * self.denominator))
+        return _quotient(sums(weights * self.domains.y), sums(weights * self.denominator))
 
     @cached_property
     def _by_area(self) -> ByArea:
@@ -121,6 +121,11 @@ class Statistics:
     @cached_property
     def _members(self) -> Sparse:
         return membership(self.domains.area, self.domains.count)
+
+
+def _quotient(above: Floats, below: Floats) -> Floats:
+    """As `ratio`, for a denominator that may be negative, such as a total of losses."""
+    return ratio(above * np.sign(below), np.abs(below))
 
 
 def _gini_influence(domains: Domains, gini: Floats) -> Floats:
