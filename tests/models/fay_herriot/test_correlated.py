@@ -240,6 +240,19 @@ def test_the_highest_maximum_is_found_when_the_signal_is_weak(seed):
         assert found >= -profile.fun - 1e-6
 
 
+def test_a_sharp_maximum_of_faint_effects_does_not_hide_a_higher_one():
+    """A trend gives a peak at ρ = 0.99, with a small standard error. A chessboard gives a higher one."""
+    places, areas = np.indices((16, 10)).reshape(2, -1).T, np.arange(160)
+    y = np.random.default_rng(12).normal(size=160) + 0.3 * (-1) ** places.sum(axis=1)
+    y += 0.4 * np.cos(places[:, 0] * np.pi / 15)
+    cells = Cells(areas, 0 * areas, areas >= 0, np.ones(160))
+    sar = Autoregression(sparse.csr_array(abs(places[:, None] - places).sum(axis=2) == 1))
+    kernel = CorrelatedKernel(np.full((160, 1), 160**-0.5), cells, BlockStructure(1, []), sar)
+    highest = profile._profile(kernel, kernel.freed(y[None]), False, np.array([-0.999, 0.99]))[1]
+    assert highest[0] > highest[1] + 5
+    assert kernel.condition(search.maximize(kernel, y, False)[0], y).loglik > highest[0] - 0.02
+
+
 @pytest.mark.parametrize("restricted", [True, False])
 def test_the_profile_of_a_small_map_is_the_highest_likelihood_at_each_correlation(restricted):
     case, rhos = problem("sar", seed=2), np.array([-0.999, 0.3, 0.95, 0.999])
@@ -268,7 +281,7 @@ def test_second_order_terms_of_a_larger_map_match_the_dense_equations(theta, rto
 
 def test_restarts_that_head_for_the_known_maximum_stop_early(monkeypatch):
     case = problem("sar", seed=3, areas=160)
-    monkeypatch.setattr(search, "_WEAK", 0)
+    monkeypatch.setattr(search, "_FAINT", np.inf)
     quick = search.maximize(case.kernel, case.y, True)
     monkeypatch.setattr(search, "_FLAT", 0)
     whole = search.maximize(case.kernel, case.y, True)

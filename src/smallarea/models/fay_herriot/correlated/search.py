@@ -14,10 +14,15 @@ from smallarea.models.fay_herriot.correlated.kernel import BLURRED, CorrelatedKe
 from smallarea.models.fay_herriot.correlated.profile import Profile
 from smallarea.numerics.ascent import Summit, climb
 
+_Tick = Callable[[float], None]
+
 # A correlation with a larger standard error than this may have other maxima, sought from these values.
 _WEAK = 0.1
 _RESTARTS = np.array([-1.0, -0.8, -0.3, 0.3, 0.75, 0.95, 1.0])
 _FLAT = 0.25
+# σ²ᵤ in its standard errors. Below the first, a SAR likelihood can have a higher maximum anywhere, however
+# sharp the one found. Up to the second, simulations showed a much higher one only near ρ = 1.
+_FAINT, _CLEAR = 4.5, 6.3
 
 
 class Likelihood:
@@ -174,7 +179,7 @@ def maximize(
     return theta, likelihood.evaluations
 
 
-def _highest_point(likelihood: Likelihood, start: Floats | None, tick: Callable[[float], None]) -> Floats:
+def _highest_point(likelihood: Likelihood, start: Floats | None, tick: _Tick) -> Floats:
     """The estimate of θ. From a `start`, as in a bootstrap, it is found to 1e-5 of a standard error."""
     kernel = likelihood.kernel
     # The information grows with the cells, so the last step is about a millionth of θ at every size.
@@ -197,9 +202,7 @@ def _highest_point(likelihood: Likelihood, start: Floats | None, tick: Callable[
     return _searched(likelihood, start, tolerance, tick)
 
 
-def _searched(
-    likelihood: Likelihood, start: Floats | None, tolerance: float, tick: Callable[[float], None]
-) -> Floats:
+def _searched(likelihood: Likelihood, start: Floats | None, tolerance: float, tick: _Tick) -> Floats:
     kernel = likelihood.kernel
     if kernel.structure.has_covariances:
         chart = CholeskyLikelihood(likelihood)
@@ -211,9 +214,8 @@ def _searched(
         first = surface.profile.top()
     best = climb(surface, _first_guess(likelihood) if first is None else first, tolerance, tick)
     for j in kernel.correlations:
-        error = _standard_error(best, j)
-        if error == np.inf or (start is None and (error > _WEAK or not _inside(kernel, best.point))):
-            best = _restarted(surface, best, j, tolerance, tick)
+        if len(rhos := _doubts(kernel, best, j, start is not None)):
+            best = _restarted(surface, best, j, rhos, tolerance, tick)
     return surface.theta(best.point)
 
 
@@ -240,6 +242,17 @@ def _inside(kernel: CorrelatedKernel, theta: Floats) -> bool:
     return bool(np.all((kernel.lower < theta) & (theta < kernel.upper)))
 
 
+def _doubts(kernel: CorrelatedKernel, summit: Summit, j: int, is_replicate: bool) -> Floats:
+    """The values of correlation j from which a higher maximum may be reached."""
+    error, widest = _standard_error(summit, j), _WEAK if kernel.structure.names else _FLAT
+    if is_replicate:
+        return _RESTARTS if error == np.inf else _RESTARTS[:0]
+    signal = summit.point[0] / _standard_error(summit, 0) if j < kernel.offset else np.inf
+    if signal < _FAINT or error > widest or not _inside(kernel, summit.point):
+        return _RESTARTS
+    return _RESTARTS[-1:] if signal < _CLEAR else _RESTARTS[:0]
+
+
 def _is_sharp(kernel: CorrelatedKernel, summit: Summit) -> bool:
     """A flat summit, or one at a bound, says nothing about what else lies within its standard errors."""
     errors = [_standard_error(summit, j) for j in kernel.correlations]
@@ -247,14 +260,14 @@ def _is_sharp(kernel: CorrelatedKernel, summit: Summit) -> bool:
 
 
 def _restarted(
-    surface: MarginalLikelihood, best: Summit, j: int, tolerance: float, tick: Callable[[float], None]
+    surface: MarginalLikelihood, best: Summit, j: int, rhos: Floats, tolerance: float, tick: _Tick
 ) -> Summit:
-    """The highest of the maxima reached from other values of correlation j.
+    """The highest of the maxima reached from the values `rhos` of correlation j.
 
     This also frees a variance from 0, where the likelihood is flat in the correlation but its slope is not.
     """
     kernel, variances = surface.kernel, surface.kernel.correlations[j]
-    for point in _restarts(surface, best, j):
+    for point in _restarts(surface, best, j, rhos):
         with suppress(ConvergenceError, np.linalg.LinAlgError):
             other = climb(surface, point, 1e-4, tick, best if _is_sharp(kernel, best) else None)
             # With a sampling variance of zero, the likelihood can have a spike where V becomes singular.
@@ -264,12 +277,12 @@ def _restarted(
     return best
 
 
-def _restarts(surface: MarginalLikelihood, best: Summit, j: int) -> Floats:
+def _restarts(surface: MarginalLikelihood, best: Summit, j: int, rhos: Floats) -> Floats:
     """The points to climb from, a row each. On a small map the profile shows which are worth it."""
     if surface.profile is not None:
         return surface.profile.other_summits(best)
     kernel, first = surface.kernel, best.point
-    rhos = np.unique(np.clip(_RESTARTS, kernel.lower[j], kernel.upper[j]))
+    rhos = np.unique(np.clip(rhos, kernel.lower[j], kernel.upper[j]))
     points = np.tile(first, (len(rhos), 1))
     points[:, j] = rhos
     if j < kernel.offset:
