@@ -6,6 +6,7 @@ import bayes_reference as ref
 import numpy as np
 import pandas as pd
 import pytest
+import tool_fits
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.interpolate import CubicSpline
@@ -227,3 +228,10 @@ def test_priors_of_a_binomial_model_may_end_and_may_conflict():
         binomial(BINARY, cells(SHARES), prior=sa.PC(0.02))
     with pytest.warns(sa.SmallAreaWarning, match="coefficients is at odds"):
         binomial(BINARY, cells(SHARES), coefficients=sa.Normal({"x": -3}, {"x": 4}))
+
+
+def test_spatial_effects_leave_the_variance_of_a_small_population_s_mean():
+    """The units outside the sample add noise, whose share of an area's variance differs from node to node."""
+    plain, spatial = (sa.aggregate(tool_fits.fit(name)).estimates for name in ("nested_bayes", "nested_bym2"))
+    assert_allclose(spatial["mse"], 1164, rtol=0.02)  # by quadrature with the full covariance at every node
+    assert_allclose(spatial["mse"], plain["mse"], rtol=0.06)

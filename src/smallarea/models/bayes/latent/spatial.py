@@ -14,7 +14,7 @@ from smallarea.models.multilevel import hyper, terms
 from smallarea.models.multilevel.engine import Fit
 from smallarea.models.multilevel.evidence import State
 from smallarea.models.multilevel.families import Gaussian
-from smallarea.models.multilevel.joint import Joint, SparseNormal
+from smallarea.models.multilevel.joint import Joint
 from smallarea.models.multilevel.model import inverse_chi2
 from smallarea.models.multilevel.predict import Prediction, Targets, predict
 from smallarea.models.multilevel.system import Model
@@ -109,25 +109,15 @@ def _completed(joint: Joint, model: Hierarchy, order: Ints, fit: Fit, unit: floa
     marginals = Mixture(
         mixture.weights, np.where(exact, model.y[order], unit * mixture.means + offset), variances
     )
-    noisy = np.flatnonzero(extra > 0)
-    # The noise joins the latent variables, with the same share of its area's variance at every node.
-    odds = (mixture.weights @ noise)[noisy] / (unit**2 * mixture.weights @ mixture.variances)[noisy]
-    growth = np.sqrt(1 + np.bincount(noisy, odds, len(order)))
-    normals = [
-        SparseNormal(
-            sparse.block_diag([own.precision, sparse.diags_array(1 / (odds * own.sd[noisy] ** 2))], "csr"),
-            own.factor,
-            own.sd * growth,
-        )
-        for own in joint.normals
-    ]
-    loadings = sparse.hstack([joint.loadings, sparse.eye_array(len(order), format="csc")[:, noisy]], "csr")
-    constraints = sparse.hstack(
-        [joint.constraints, sparse.csr_array((joint.constraints.shape[0], len(noisy)))], "csr"
-    )
-    return replace(
-        joint, marginals=marginals, loadings=loadings, constraints=constraints, normals=tuple(normals)
-    )
+    normals = []
+    for r, own in enumerate(joint.normals):
+        # The noise has its own share of an area's variance near each node whose correlations are kept.
+        weights = mixture.weights * (joint.nearest == r)
+        latent = unit**2 * weights @ mixture.variances
+        odds = np.divide(weights @ noise, latent, out=np.zeros(len(order)), where=latent > 0)
+        added = sparse.diags_array(np.sqrt(odds) * own.sd, format="csr") if extra.any() else None
+        normals.append(replace(own, sd=own.sd * np.sqrt(1 + odds), noise=added))
+    return replace(joint, marginals=marginals, normals=tuple(normals))
 
 
 class _Effects:
