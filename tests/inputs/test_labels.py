@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
-from smallarea.inputs.labels import label_ranks, match, match_all
+from smallarea.inputs.labels import label_codes, label_column, label_ranks, match, match_all
 
 
 @pytest.mark.parametrize(
@@ -48,3 +48,20 @@ def test_ranks_follow_the_labels(labels):
 def test_a_second_spelling_is_reported_in_words_that_suit_categories_too():
     with pytest.warns(sa.SmallAreaWarning, match=r"'Male' .* count as different\.$"):
         assert list(match(pd.Index(["male", "Male"]), pd.Index(["male"]), "ours", "theirs")) == [0, -1]
+
+
+@pytest.mark.parametrize("values", [[3, -1, 3, 0, -1, 1], [7, 7], [2**63 - 1, -(2**63), 5], [900, 2, 900]])
+def test_whole_numbers_are_coded_in_order_however_far_apart(values):
+    table = pd.DataFrame({"area": values})
+    codes, labels = label_codes(table, "area", "the data")
+    pd.testing.assert_index_equal(labels, pd.Index(sorted(set(values)), name="area"))
+    in_rows = label_column(table, "area", "the data")
+    table.loc[0, "area"] = 99
+    assert list(labels[codes]) == list(in_rows) == values
+
+
+@pytest.mark.parametrize("area", ["name", ["province", "name"]])
+def test_areas_of_one_name_are_pointed_to_a_key(area):
+    table = pd.DataFrame({"province": [1, 2, 2], "name": ["North", "North", "South"], "y": 1.0, "v": 1.0})
+    with pytest.raises(sa.InputError, match=r"area=sa\.Key"):
+        sa.fay_herriot("y ~ 1", table, area=area, variance="v")

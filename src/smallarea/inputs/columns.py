@@ -59,8 +59,7 @@ class KeptRows(Rows):
 def column(table: pd.DataFrame, name: object, source: str, argument: str | None = None) -> pd.Series:
     """The named column, or the only one that is spelled nearly so. That of a `Key` holds tuples."""
     if not isinstance(name, Hashable) or name is None:
-        given = "is missing" if name is None else f"is a {type(name).__name__}"
-        raise InputError(f"{argument or 'A column name'} {given}: give the name of a column of {source}.")
+        raise not_a_name(name, source, argument)
     if name in table.columns:
         return table[name]
     if isinstance(name, Key):
@@ -68,6 +67,16 @@ def column(table: pd.DataFrame, name: object, source: str, argument: str | None 
     if (own := stored_name(name, table.columns, source)) is None:
         raise no_such_column(name, table.columns, source, argument)
     return table[own]
+
+
+def not_a_name(given: object, source: str, argument: str | None) -> InputError:
+    """The error for an `argument` that should name a column."""
+    fault = "is missing" if given is None else f"is a {type(given).__name__}"
+    several = ' For several, write area=sa.Key("province", "district").'
+    return InputError(
+        f"{argument or 'A column name'} {fault}: give the name of a column of {source}."
+        + several * (argument == "area" and isinstance(given, list))
+    )
 
 
 def _key_column(columns: list[pd.Series], key: Key) -> pd.Series:
@@ -118,17 +127,23 @@ def factorized(values: pd.Series) -> tuple[Ints, pd.Index]:
         return pd.factorize(values.astype(object).map(str, na_action="ignore"))
 
 
-def clean_floats(table: pd.DataFrame, name: object) -> Floats | None:
-    """Floats that need no remark, or None. On a small table, making a Series would be most of the work."""
+def stored_numbers(table: pd.DataFrame, name: object) -> np.ndarray | None:
+    """A plain column's own array, read-only. On a small table, making a Series would be most of the work."""
     if _STORED_ARRAY is None or table.attrs or not isinstance(name, str) or name not in table.columns:
         return None
     at = table.columns.get_loc(name)
     values = _STORED_ARRAY(table, at) if isinstance(at, int) else None
-    if not (isinstance(values, np.ndarray) and values.dtype == float and _is_clean(values)):
+    if not (isinstance(values, np.ndarray) and values.dtype in (np.float64, np.int64)):
         return None
     values = values.view()
     values.flags.writeable = False
     return values
+
+
+def clean_floats(table: pd.DataFrame, name: object) -> Floats | None:
+    """Floats that need no remark, or None."""
+    values = stored_numbers(table, name)
+    return values if values is not None and values.dtype == float and _is_clean(values) else None
 
 
 def _is_clean(values: Floats) -> bool:
@@ -258,8 +273,8 @@ def _parsed(values: pd.Series, subject: str, rows: Rows) -> Floats:
             stray[codes],
             subject,
             f"should hold numbers, but has {listing(texts, most=3)}",
-            "Correct or empty those cells. For decimal commas, read the file with decimal=','; "
-            "for categories in a formula, write C(column).",
+            "Correct or empty those cells, or read the file with sa.read_table, which knows publishers' "
+            "marks and takes decimal=','. For categories in a formula, write C(column).",
         )
     return parsed[codes]
 

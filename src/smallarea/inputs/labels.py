@@ -14,7 +14,7 @@ from smallarea.base.errors import InputError, counted, listing, nearest, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import ByArea
 from smallarea.inputs.codebook import known_codes, learn_codes
-from smallarea.inputs.columns import Rows, column, whole_codes
+from smallarea.inputs.columns import Rows, column, stored_numbers, whole_codes
 from smallarea.inputs.key import Key, flat_index, joined, parts, regrouped, split
 
 _STRAIGHT = str.maketrans("‘’ʼ“”‐–—", "'''\"\"---")  # as before a word processor changed them
@@ -39,6 +39,9 @@ def label_codes(
     With `missing`, a row without a label gets the code −1; otherwise it is refused. Messages count the rows
     from `first`.
     """
+    whole = _whole_numbers(table, name)
+    if whole is not None and int(whole.max()) - int(whole.min()) < len(whole):
+        return _counted_codes(whole, name)
     values = _label_values(table, name, source, argument)
     is_whole = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu"
     # By default pandas hashes into a table as long as the column, which is several times as slow.
@@ -58,6 +61,18 @@ def label_codes(
     return np.append(ranks, -1)[codes], labels[np.argsort(ranks)]
 
 
+def _whole_numbers(table: pd.DataFrame, name: Hashable) -> Ints | None:
+    values = stored_numbers(table, name)
+    return values if values is not None and values.dtype.kind == "i" and len(values) else None
+
+
+def _counted_codes(values: Ints, name: Hashable) -> tuple[Ints, pd.Index]:
+    """Numbers that lie close together need no hashing and no sorting."""
+    least = values.min()
+    present = np.bincount(steps := values - least) > 0
+    return (np.cumsum(present) - 1)[steps], pd.Index(least + np.flatnonzero(present), name=name)
+
+
 def note_without_area(codes: Ints, name: Hashable, rows: Rows, fate: str) -> None:
     """Report the rows to which `label_codes` gave no area. The sentence `fate` says what follows."""
     if (lost := codes < 0).all():
@@ -71,6 +86,8 @@ def label_column(
     table: pd.DataFrame, name: Hashable, source: str, argument: str = "area", *, first: int = 1
 ) -> pd.Index:
     """A column of labels, in row order, none of them missing. Messages count the rows from `first`."""
+    if (whole := _whole_numbers(table, name)) is not None:
+        return pd.Index(whole, name=name, copy=True)
     labels = _plain(pd.Index(_label_values(table, name, source, argument), name=name))
     if labels.dtype.kind not in "iu" and (missing := labels.isna() | _is_blank(labels)).any():
         raise _missing_labels(name, source, missing, first)

@@ -55,6 +55,13 @@ def snapshot(value: _Held) -> _Held:
     return value.copy(deep=not _COPIES_ON_WRITE) if isinstance(value, pd.DataFrame | pd.Series) else value
 
 
+def numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its rows numbered from 0: itself, if they are."""
+    index = frame.index
+    is_numbered = isinstance(index, pd.RangeIndex) and (index.start, index.step, index.name) == (0, 1, None)
+    return frame if is_numbered else frame.reset_index(drop=True)
+
+
 def read_table(
     source: PathLike,
     *,
@@ -84,8 +91,8 @@ def read_table(
         value_labels: Whether a Stata, SPSS or R column in which every code has a label holds those
             labels, as categories. False keeps the codes.
         missing: The codes that mean "no value": a list for all columns but the `labels`, such as
-            `[-9, 999]`, or lists by column, such as `{"height": [9998]}`. A column with a list of its own,
-            even an empty one, keeps all its other codes as values.
+            `[-9, 999]`, or lists by column, such as `{"height": [9998]}`. A column with an empty list keeps
+            all its codes as values.
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file, not {type(source).__name__}.")

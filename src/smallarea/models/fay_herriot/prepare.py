@@ -1,6 +1,7 @@
 """From the arguments of `fay_herriot` to its data: the direct estimates, their variances, the design."""
 
 from collections.abc import Hashable, Iterable
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from smallarea.base.errors import InputError, listing
 from smallarea.base.notes import warn
 from smallarea.base.types import Table
 from smallarea.inputs.codebook import variable_label
-from smallarea.inputs.columns import column
+from smallarea.inputs.columns import column, not_a_name
 from smallarea.inputs.formulas.design import response_values
 from smallarea.inputs.formulas.parse import ModelFormula, plain_column
 from smallarea.inputs.names import as_named
@@ -45,7 +46,7 @@ def prepare_data(
     precision.check()
     for argument, name in (("area", area), ("time", time)):
         if not isinstance(name, Hashable):
-            raise InputError(f"{argument} is a {type(name).__name__}: give the name of a column of the data.")
+            raise not_a_name(name, "the data", argument)
     source = direct_source(data, formula, area, time)
     if (
         isinstance(data, Result)
@@ -116,7 +117,7 @@ def _joined(
         )
     beside = [] if second is None else list(second.columns)
     first = as_named(first, [name for name in wanted if name not in beside or name == time], "the data")
-    offered = [*(() if source.designed else first.columns.tolist()), *beside]
+    offered = chain(() if source.designed else first.columns, beside)
     formula = formula.over(offered, without=[area, time, *named, *others])
     used = formula.covariate_columns
     own = [name for name in first.columns if name not in (*used, "size")] if source.designed else []

@@ -57,7 +57,7 @@ def period_slots(data: AreaData, time: AR1 | Independent) -> tuple[Ints, Floats]
     """Each cell's period, numbered in order of time, and the times of those periods."""
     codes, periods = pd.factorize(data.index.get_level_values(1))
     if isinstance(time, Independent):
-        note_far_periods(periods)
+        note_far_periods(periods.rename(time.column))
         return label_ranks(periods)[codes], np.arange(len(periods), dtype=float)
     kind = data.table[time.column].dtype
     ordered = kind.categories if isinstance(kind, pd.CategoricalDtype) and kind.ordered else None

@@ -22,11 +22,12 @@ from smallarea.inputs.labels import (
     row_labels,
     unmatched,
 )
+from smallarea.inputs.tables import numbered
 
 _MOST_SPELL_CHECKED = 500_000  # rows; beyond, the check would cost as much as the fit
 ONE_ROW_EACH = (
     "An area-level model takes one row for each area. For several periods give time=; for survey records, "
-    "make direct estimates with sa.direct first."
+    'make direct estimates with sa.direct first; for areas of one name, area=sa.Key("province", "district").'
 )
 
 
@@ -72,7 +73,7 @@ def joined_table(
         and (areas := index.unique(0)).inferred_type == "string"
     ):
         note_near_twins(areas, "the data")
-    frame = data.reset_index(drop=True)
+    frame = numbered(data)
     by_area_alone = not any(name in data.columns and name not in parts(*keys) for name in used)
     if second is not None:
         by_cell = time is not None and time in second.columns

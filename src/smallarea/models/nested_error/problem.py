@@ -139,7 +139,7 @@ def pose(call: Call) -> UnitProblem:
     if options.method_name == "bayes":
         sample = without_weights(sample)
     if source.table is not None:
-        call.read[str(source.kind)] = source.table.reset_index(drop=True)
+        call.read[str(source.kind)] = source.table
     if options.family == "binomial":
         _check_binary(sample, source)
     # The error scale's area means matter only for the part of a finite population that was not sampled.

@@ -9,6 +9,7 @@ import pandas as pd
 from smallarea.base.arrays import Floats
 from smallarea.base.errors import listing, quoted
 from smallarea.base.notes import warn
+from smallarea.inputs.columns import stored_numbers
 from smallarea.inputs.formulas.linearity import is_linear
 from smallarea.inputs.population.source import Population, PopulationSource
 from smallarea.inputs.responses import note_outside_range
@@ -82,14 +83,14 @@ def review_design(sample: UnitSample, residuals: Floats, mse: Floats | None) -> 
     """Note weights and clusters that the model leaves out, where its `residuals` show that they matter."""
     if not residuals.any():
         return
-    # A shift that is small beside the standard errors does no harm, however clear it is.
-    harmless = 0.25 * np.sqrt(
-        np.median(mse) if mse is not None else residuals.var() / np.median(sample.counts)
-    )
     for subject, weights in _unused_weights(sample).items():
         terms = (weights / weights.mean() - 1) * (residuals - residuals.mean()) / len(weights)
         sums = terms if sample.clusters is None else np.bincount(sample.clusters, terms)
-        if abs(shift := terms.sum()) > max(_CLEAR * np.linalg.norm(sums), harmless):
+        if abs(shift := terms.sum()) <= _CLEAR * np.linalg.norm(sums):
+            continue
+        # A shift that is small beside the standard errors does no harm, however clear it is.
+        typical = np.median(mse) if mse is not None else residuals.var() / np.median(sample.counts)
+        if abs(shift) > 0.25 * np.sqrt(typical):
             side = "higher" if shift > 0 else "lower"
             warn(
                 f"{subject} that matter, and the model ignores them: with them the mean of "
@@ -120,9 +121,10 @@ def _unused_weights(sample: UnitSample) -> dict[str, Floats]:
     if sample.weights is not None:
         return {}
     used, found = (*sample.formula.response_columns, *sample.formula.covariate_columns), {}
-    for name in sample.table.columns:
+    for name in sample.table.columns.tolist():
         if _WEIGHT_NAME.fullmatch(str(name).lower()) and name not in used:
-            values = sample.table[name].to_numpy()
+            if (values := stored_numbers(sample.table, name)) is None:
+                values = sample.table[name].to_numpy()
             if values.ndim == 1 and values.dtype.kind in "iuf" and ((values > 0) & (values < np.inf)).all():
                 found[f"If column {name!r} holds survey weights, they are weights"] = values.astype(float)
     return found

@@ -45,7 +45,8 @@ class Call:
         arguments = {name: value for name, value in self.arguments.items() if name != "executor"}
         census = _portable(arguments.get("census"))
         lost = self.census_lost or (census is None and arguments.get("census") is not None)
-        return Call(self.function, {**arguments, **self.read, "census": census}, lost)
+        read = {name: table.reset_index(drop=True) for name, table in self.read.items()}
+        return Call(self.function, {**arguments, **read, "census": census}, lost)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
