@@ -160,3 +160,19 @@ def test_replicate_methods_with_negative_weights(method):
     found = sa.direct("score", sa.Survey(PUPILS, weights="w", replicate_method=method, **options)).estimates
     check(method, found.estimate, found.mse)
     assert found.df.item() == 7
+
+
+def test_ratios_and_categories_in_a_subpopulation():
+    asked = {"area": "area", "where": "hours > 3"}
+    sizes = {"clusters": ["school", "room"], "population_size": ["schools", None], "single_cluster": "adjust"}
+    designs = {
+        "first_size_only": sa.Survey(PUPILS, strata="stratum", weights="w", **sizes),
+        "logit_where": three_stages().calibrate(TARGETS, method="logit", bounds=(0.8, 1.3)),
+    }
+    for case, design in designs.items():
+        found = sa.direct("score", design, denominator="hours", **asked).estimates
+        check(case, found.estimate, found.mse)
+    table, names, scales = with_jackknife(PUPILS.rename(columns={"school": "psu"}))
+    design = sa.Survey(table, weights="w", replicates=names, replicate_scale=scales).calibrate(TARGETS)
+    found = sa.direct("home", design, **asked)["farm"].estimates
+    check("jackknife_where_farm", found.estimate, found.mse)

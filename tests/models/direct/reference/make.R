@@ -96,6 +96,14 @@ for (name in names(types)) {
   keep(name, "all", coef(r), SE(r)^2)
 }
 
+within <- function(design) subset(design, hours > 3)
+options(survey.lonely.psu = "adjust")
+s$unknown <- 1e300
+ratios("first_size_only", within(svydesign(~school + room, strata = ~stratum, fpc = ~schools + unknown, weights = ~w, nest = TRUE, data = s)))
+ratios("logit_where", within(calibrated(three, methods$logit)))
+r <- svyby(~I(1 * (home == "farm")), ~area, within(calibrated(as.svrepdesign(one, type = "JKn", mse = TRUE), methods$linear, compress = FALSE)), svymean)
+keep("jackknife_where_farm", r$area, coef(r), SE(r)^2)
+
 file <- file("values.csv", "w")
 writeLines(sprintf("# survey %s, %s", packageVersion("survey"), R.version.string), file)
 write.csv(out, file, row.names = FALSE, quote = FALSE)
