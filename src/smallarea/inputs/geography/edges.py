@@ -15,7 +15,7 @@ from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import Sparse, Table
 from smallarea.inputs.key import Key, flat_index, regrouped
-from smallarea.inputs.labels import appended, match, match_all, mismatch, overlap, unmatched
+from smallarea.inputs.labels import appended, match, match_all, mismatch, overlap, united, unmatched
 from smallarea.inputs.tables import ROW_NAMES, is_from, load_table
 
 _PART = r"""(?:0|-?[1-9][0-9]{0,17}|'[^'\\\n\0]*'|"[^"\\\n\0]*")"""
@@ -35,7 +35,7 @@ def from_table(table: Table, areas: object) -> tuple[pd.Index, Sparse]:
     paired = frame[frame[columns[1]].notna()]
     own_codes, own = pd.factorize(pd.Index(np.asarray(frame[columns[0]])))
     other_codes, others = pd.factorize(pd.Index(np.asarray(paired[columns[1]])))
-    labels, at = _joined(own, others)
+    labels, at = united(own, others, match(others, own, "the column of neighbours", "the column of areas"))
     labels = _as_tuples(labels)
     if isinstance(table, str | os.PathLike) and overlap(labels, pd.Index(columns[:2])):
         raise InputError(
@@ -123,14 +123,6 @@ def placed(labels: pd.Index, areas: pd.Index, *, extend: bool) -> tuple[pd.Index
             )
         raise InputError(" ".join([mismatch(labels, areas, at, "the table", "the graph"), *remedies]))
     return appended(labels, areas[rest]), np.append(at, rest)
-
-
-def _joined(own: pd.Index, others: pd.Index) -> tuple[pd.Index, Ints]:
-    """The labels of both columns, and the position among them of each label of the second."""
-    at = match(others, own, "the column of neighbours", "the column of areas")
-    new = np.flatnonzero(at < 0)
-    at[new] = len(own) + np.arange(len(new))
-    return own.append(others[new]) if len(new) else own, at
 
 
 def _as_tuples(labels: pd.Index) -> pd.Index:

@@ -1,21 +1,24 @@
 """The GAL format of neighbour lists: a header, then for each area its label and count, and its neighbours."""
 
-import codecs
 import shlex
 from pathlib import Path
 
 from smallarea.base import sources
 from smallarea.base.errors import InputError, counted, quoted
+from smallarea.inputs.files.encodings import check_encoding, decode, detect_encoding
 from smallarea.inputs.files.overrides import overrides, report_unused
 
 
 def read_gal(path: Path, encoding: str | None = None) -> list[tuple[str, list[str]]]:
     """Each area with its neighbours, as typed. A label with spaces stands in double quotes."""
     sources.record(path)
-    options = overrides(path)
+    options, data, where = overrides(path), path.read_bytes(), repr(str(path))
     known = options.pop("encoding")
-    report_unused(options, repr(str(path)))
-    text = _decoded(path, known if encoding is None else encoding).rstrip("\x1a")
+    report_unused(options, where)
+    given = known if encoding is None else encoding
+    text = decode(
+        data, detect_encoding(data, where) if given is None else check_encoding(given), where
+    ).rstrip("\x1a")
     lines = ((number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip())
     header = next(lines, (1, ""))[1].split()
     stated = header[:1] if len(header) == 1 else header[1:2]
@@ -44,18 +47,6 @@ def read_gal(path: Path, encoding: str | None = None) -> list[tuple[str, list[st
             "The file may be cut short."
         )
     return records
-
-
-def _decoded(path: Path, encoding: str | None) -> str:
-    raw = path.read_bytes()
-    marked = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    try:
-        return raw.decode(encoding or marked).removeprefix("\ufeff")
-    except (UnicodeError, LookupError) as error:
-        raise InputError(
-            f"{path.name!r} cannot be read as {encoding or 'UTF-8'} text. Name its encoding, as in "
-            'sa.Graph.from_gal(path, encoding="cp1252").'
-        ) from error
 
 
 def _fields(line: str, number: int, path: Path) -> list[str]:

@@ -126,7 +126,7 @@ class Graph:
     @classmethod
     @_remembered
     def from_gal(cls, path: PathLike, *, encoding: str | None = None) -> "Graph":
-        """The GAL file at `path`, as GeoDa, spdep and libpysal write it. `encoding` defaults to UTF-8."""
+        """The GAL file at `path`, as GeoDa, spdep and libpysal write it. `encoding` is as in `read_table`."""
         records = read_gal(existing_file(path), encoding)
         pairs = [(area, neighbor) for area, neighbors in records for neighbor in neighbors]
         return cls.from_edges(pd.DataFrame(pairs, columns=["area", "neighbor"]), [a for a, _ in records])
