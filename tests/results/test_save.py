@@ -147,6 +147,13 @@ def test_a_key_of_two_columns_is_kept(tmp_path):
     assert sa.cross_validate(after).score == pytest.approx(sa.cross_validate(before).score)
 
 
+def test_an_export_to_a_stored_result_keeps_its_label(tmp_path):
+    stored = sa.load(sa.export(fit("plain"), tmp_path / "a.sae", label="household wages"))
+    assert "Estimates of household wages" in sa.report(stored, tmp_path / "a.html").read_text("utf-8")
+    with pytest.raises(sa.InputError, match="no cv_limit="):
+        sa.export(fit("plain"), tmp_path / "a.sae", cv_limit=0.3)
+
+
 def test_a_function_is_not_stored_and_the_rest_is(tmp_path):
     before = area_model(method=sa.Bayes(prior=lambda variance: 1 / (1 + variance / 1e5)))
     with pytest.warns(sa.SmallAreaWarning, match="Python function"):

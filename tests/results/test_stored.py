@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 import zipfile
 from dataclasses import fields
 from functools import cache
@@ -91,6 +92,13 @@ def test_a_fresh_process_finds_every_kind():
 @pytest.mark.parametrize("version", range(1, tree.FORMAT + 1))
 def test_stored_results_can_be_refitted(version, name):
     assert sa.cross_validate(results(version)[name][0], folds=2).score > 0
+
+
+def test_pickles_of_format_1_can_be_saved_with_their_models(tmp_path):
+    for name, (result, _) in results(1).items():
+        with warnings.catch_warnings(action="error"):
+            stored = sa.load(sa.save(result, tmp_path / "a.sae", records=True))
+        assert stored.estimates.equals(result.estimates), name
 
 
 def test_an_exported_direct_result_feeds_a_model():

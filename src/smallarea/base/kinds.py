@@ -9,7 +9,7 @@ Hold a formula as a `ModelFormula`, in a field or under a key named "formula", "
 Those are the places that are guarded when a file is opened.
 
 A pickle of format 1 names classes, many of which are gone. Their objects are read as `Old` bags, and
-`results.storage.format_1` says which kind each becomes. A kind whose fields differ from the old attributes is
+`results.storage.moved` says which kind each becomes. A kind whose fields differ from the old attributes is
 `Converting`.
 """
 

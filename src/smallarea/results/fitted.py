@@ -28,7 +28,7 @@ from smallarea.numerics.deletion import Solve, beyond_reach
 from smallarea.numerics.random import generator
 from smallarea.results.contents import Contents
 from smallarea.results.derived import before_benchmarking
-from smallarea.results.protocols import offered
+from smallarea.results.protocols import NO_RECORDS, offered
 
 LIKELIHOOD_CRITERIA = ("aic", "bic", "kic")
 BAYESIAN_CRITERIA = ("dic", "waic")
@@ -89,10 +89,7 @@ class Model(ABC):
         if isinstance(model, cls):
             return model
         if cls in model.with_records:
-            raise InputError(
-                f"{tool} needs the unit records, and this result was saved without them. Fit again, or save "
-                "it with records=True."
-            )
+            raise InputError(f"{tool} {NO_RECORDS.reason}")
         tools = {"sa.criteria": Scored, "sa.cross_validate": Predicting, "sa.diagnose": Examined}
         others = [name for name, ability in tools.items() if isinstance(model, ability)]
         raise InputError(

@@ -78,6 +78,11 @@ class Withheld:
     reason: str
 
 
+NO_RECORDS = Withheld(
+    "needs the unit records, and this result was saved without them. Fit again, or save it with records=True."
+)
+
+
 @kind("recipe")
 @dataclass(frozen=True, eq=False)
 class Recipe:

@@ -16,6 +16,7 @@ from smallarea.base.types import Census, Label
 from smallarea.base.work import working
 from smallarea.inputs.codebook import value_labels_known
 from smallarea.inputs.key import expanded, expanded_index
+from smallarea.inputs.tables import snapshot
 from smallarea.results.contents import Contents
 from smallarea.results.protocols import Reusable, offered
 from smallarea.results.storage import format_1, tree
@@ -239,5 +240,4 @@ def predict(fit: Result, census: Census, **changes: object) -> Result:
 
 
 def _copy(table: pd.DataFrame | pd.Series | None) -> pd.DataFrame:
-    # pandas 3 copies on write, so there this costs nothing until the user changes the copy.
-    return None if table is None else expanded(table.copy(deep=pd.__version__.startswith("2.")))
+    return None if table is None else expanded(snapshot(table))

@@ -15,7 +15,7 @@ from smallarea.inputs.columns import Rows, numbers
 from smallarea.inputs.key import Key, expanded
 from smallarea.inputs.labels import label_codes, labelled_series
 from smallarea.inputs.options import check_replicates, whole_number
-from smallarea.inputs.tables import load_table
+from smallarea.inputs.tables import load_table, snapshot
 from smallarea.numerics.random import generator
 from smallarea.results.summary import Section, Summary, figure
 from smallarea.tools.repeated_samples import AreaSampler, Sampler, in_fixed_order, true_values
@@ -133,18 +133,13 @@ def evaluate(
         tallies = {key: Tally(key, function, known, name, replicates) for key, function in estimators.items()}
         with progress_bar("Evaluating", replicates) as advance:
             for replicate in range(replicates):
-                sample = draw(_own_copy(table), generator(seed, replicate))
+                sample = draw(snapshot(table), generator(seed, replicate))
                 for tally in tallies.values():
-                    tally.add(replicate, _own_copy(sample) if isinstance(sample, pd.DataFrame) else sample)
+                    tally.add(replicate, snapshot(sample))
                 advance(1)
         for tally in tallies.values():
             tally.report()
     return _evaluation(tallies, replicates, tuple(said))
-
-
-def _own_copy(table: pd.DataFrame) -> pd.DataFrame:
-    """A table that the user's function may change. pandas 3 copies on write."""
-    return table.copy(deep=pd.__version__.startswith("2."))
 
 
 def _check_arguments(

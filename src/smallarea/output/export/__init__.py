@@ -1,9 +1,10 @@
 """A result as a file: a workbook, a data file, or boundaries with the estimates attached."""
 
 import os
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
-import smallarea as sa
 from smallarea.base import sources
 from smallarea.base.errors import InputError, require_flag
 from smallarea.base.progress import progress_bar, progress_shown
@@ -18,6 +19,8 @@ from smallarea.output.export.tables import write_csv, write_parquet, write_stata
 from smallarea.output.export.xlsx import write_xlsx
 from smallarea.output.formats import SPATIAL_FORMATS, check_export
 from smallarea.results.result import Result, contents
+from smallarea.results.storage.archive import save
+from smallarea.results.summary import RELIABLE_CV
 from smallarea.tools.reliability import check_cv_limit
 
 
@@ -60,7 +63,9 @@ def export(
             "or write a .gpkg or .geojson file."
         )
     if kind == ".sae":
-        return sa.save(fit, path)
+        if isinstance(label, Mapping) or cv_limit != RELIABLE_CV:
+            raise InputError("A .sae file keeps no cv_limit=, and only one label=. Give them to sa.report.")
+        return save(Result(replace(result, label=label or result.label)), path)
     table, name = flat_table(result, cv_limit), subject(result, label)
     with sources.recorded() as read, value_labels_known([result.area_table]):
         if kind in SPATIAL_FORMATS:

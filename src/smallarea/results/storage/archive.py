@@ -67,7 +67,7 @@ def save(fit: Result, path: PathLike, records: bool = False) -> Path:
             "leaves": members,
         }
         _write(archive, _ROOT, json.dumps(root, allow_nan=False).encode())
-    return Path(path)
+    return Path(os.path.expanduser(path))
 
 
 def load(path: PathLike) -> Result:

@@ -1,7 +1,7 @@
 """Pickles of format 1, which name classes of which many have moved or are gone.
 
-Their objects are read as `Old` bags, without running any of today's code. Those in the table of `moved`
-then become today's objects, from the inside out.
+Their internal objects are read as `Old` bags. Those in the table of `moved` then become today's kinds, from
+the inside out.
 """
 
 import io
@@ -13,13 +13,10 @@ import smallarea as sa
 from smallarea.base.kinds import Converting, Old
 from smallarea.base.notes import silenced
 from smallarea.inputs.formulas.parse import ModelFormula
-from smallarea.inputs.geography.graph import graph_of
 from smallarea.results.contents import Contents, Description, History
 from smallarea.results.derived import Benchmarked
 from smallarea.results.storage.moved import MOVED
 from smallarea.results.storage.tree import Unpickler, kind_class
-
-_UNMOVED = {("smallarea.results.result", "restore"), ("smallarea.base.errors", "InputError")}
 
 _DESIGN_BASED = "Each estimate rests on the area's own sample, weighted as the survey was designed."
 _MODEL_BASED = (
@@ -30,7 +27,8 @@ _MODEL_BASED = (
 
 class _Unpickler(Unpickler):
     def find_class(self, module: str, name: str) -> object:
-        if not module.startswith("smallarea.") or (module, name) in _UNMOVED:
+        is_public_class = name[0].isupper() and name in dir(sa)
+        if not module.startswith("smallarea.") or is_public_class or name == "restore":
             return super().find_class(module, name)
         return _bag(f"{module.removeprefix('smallarea.')}.{name}")
 
@@ -54,7 +52,7 @@ class _OldSurvey(Old):
 
 
 def stand_in(path: str) -> object:
-    """What a pickle that is no result gets for a `path` of the table."""
+    """What Python finds today at a `path` of the table."""
     today = MOVED[path] or ""
     if today == "sa.Survey":
         return _OldSurvey
@@ -67,6 +65,8 @@ def _upgraded(value: Any, made: dict[int, object]) -> Any:
         return type(value)(_upgraded(item, made) for item in value)
     if type(value) is dict:
         return {key: _upgraded(item, made) for key, item in value.items()}
+    if type(value) is sa.MeasurementError:  # the one option that a fit filled with an internal object
+        return sa.MeasurementError(_upgraded(value.errors, made))
     if not isinstance(value, Old):
         return value
     if id(value) not in made:
@@ -80,18 +80,11 @@ def _today(old: Old) -> object:
     own = vars(old)
     if old.path == "results.contents.Contents":
         return _result(own)
-    if old.path == "inputs.graph.Graph":
-        return graph_of(old._areas, old._matrix)
-    if old.path == "survey.design.Survey":
-        return _survey(old)
     if old.path == "inputs.formula.ModelFormula":
         return ModelFormula(old.response, old.terms, old.intercept)
-    if old.path.startswith("inputs.options."):
-        cls = getattr(sa, type(old).__name__)
-    elif (tag := MOVED.get(old.path)) and not tag.startswith("sa."):
-        cls = kind_class(tag)
-    else:
+    if (tag := MOVED.get(old.path)) is None or tag.startswith("sa."):  # its owner's conversion reads it
         return old
+    cls: Any = kind_class(tag)
     if issubclass(cls, Converting):
         return cls.from_format_1(old)
     return cls(**{each.name: own[each.name] for each in fields(cls) if each.name in own})

@@ -25,16 +25,13 @@ from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.inputs.geography.graph import Graph, graph_of, graph_parts
 from smallarea.inputs.key import Key
 from smallarea.results.contents import Contents
-from smallarea.results.protocols import Recipe, Storable, Withheld
+from smallarea.results.protocols import NO_RECORDS, Recipe, Storable, Withheld
 
 FORMAT = 2
 Node = Any  # a JSON value
 _FORMULAS = ("formula", "formulas", "error_model")
 _ESTIMATORS = ("fay_herriot", "multivariate_fay_herriot", "nested_error", "ebp", "multilevel", "estimate")
 _SIDE_EFFECTS = {"executor", "checkpoint"}
-_NO_RECORDS = Withheld(
-    "needs the unit records, and this result was saved without them. Fit again, or save it with records=True."
-)
 
 
 class UnstorableError(Exception):
@@ -149,7 +146,7 @@ class Writer:
                 own[name] = None
         nodes = {name: self.node(value) for name, value in own.items() if name != "model"}
         if "model" in own:
-            nodes["model"] = self._record(_NO_RECORDS if by_unit else stored)
+            nodes["model"] = self._record(NO_RECORDS if by_unit else stored)
         return nodes
 
     def _record(self, stored: object) -> Node:
