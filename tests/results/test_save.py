@@ -1,6 +1,7 @@
 """`sa.save` and `sa.load`: what a file keeps, what it must not hold, and what happens to a bad one."""
 
 import datetime
+import html
 import io
 import json
 import pickle
@@ -102,6 +103,20 @@ def test_results_that_tools_made_keep_no_records_either(tmp_path):
         assert not any(len(country().sample) in array.shape for array in numbers_in(tmp_path / "a.sae"))
         assert_allclose(after.covariance(), made.covariance())
         assert "Findings" in sa.report(after, tmp_path / "a.html").read_text(encoding="utf-8").title()
+
+
+def test_the_report_keeps_the_checks_without_their_charts_or_any_unit(tmp_path):
+    before = sa.benchmark(fit("nested"), 1700)
+    live, stored = (
+        html.unescape(sa.report(one, tmp_path / "a.html").read_text(encoding="utf-8"))
+        for one in (before, trip(trip(before, tmp_path), tmp_path))
+    )
+    found = sa.diagnose(before)
+    assert {"skewness", "outliers"} <= {one.topic for one in found.findings}
+    kept = [f"raise {len(found.findings)} points", str(found.findings[0]), "test for area effects"]
+    assert all(text in live and text in stored for text in kept)
+    assert all(text in live and text not in stored for text in ("at index", "Q-Q plot"))
+    assert "outlying units" in stored and b"at index" not in members(tmp_path / "a.sae")["result.json"]
 
 
 def test_a_loaded_result_is_saved_again_as_it_was(tmp_path):

@@ -3,7 +3,7 @@
 `fitted.Checkable` is one more: it leads to what criteria, selection, diagnostics and cross-validation need.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol, TypeVar, runtime_checkable
@@ -70,12 +70,23 @@ class Storable(Protocol):
         """
 
 
+@kind("checks")
+@dataclass(frozen=True)
+class Checked:
+    """What `diagnose` found, as text. Each of the `tables` is a heading, rows of cells, and a header."""
+
+    findings: Sequence[str]
+    notes: Sequence[str]
+    tables: Sequence[tuple[str, Sequence[Sequence[str]], Sequence[str]]]
+
+
 @kind("withheld")
 @dataclass(frozen=True)
 class Withheld:
     """In place of a record that a file does not hold. `reason` follows the name of the tool that asks."""
 
     reason: str
+    checked: Checked | None = None  # made while the record was still there, for the report
 
 
 NO_RECORDS = Withheld(

@@ -16,6 +16,7 @@ from smallarea.inputs.key import expanded
 from smallarea.numerics.deletion import generalized_fit
 from smallarea.results.contents import NoSuchPartError
 from smallarea.results.fitted import Examined, Fitted, Refitting, Residuals
+from smallarea.results.protocols import Checked
 from smallarea.results.result import Result, contents
 from smallarea.results.summary import Section, Summary, figure, p_text
 from smallarea.tools.autocorrelation import tests_by_group
@@ -79,6 +80,15 @@ class Diagnostics(Shown):
                 bullets("Notes", self.notes),
             ],
         )
+
+    def _checked(self, *, name_units: bool) -> Checked:
+        """What the report tells, and a result keeps when it is saved without its records."""
+        told = [
+            str(one) if name_units or one._anonymous is None else f"{one._anonymous} {one.remedy}"
+            for one in self.findings
+        ]
+        tables = [(one.heading, one.rows, one.header) for one in self.summary().sections if one.header]
+        return Checked(told, self.notes, tables)
 
     def _shapes(self) -> list[list[str]]:
         names = {"standardized": "standardized residuals", "standardized_effect": "standardized area effects"}

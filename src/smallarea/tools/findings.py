@@ -1,13 +1,13 @@
 """From a model's diagnostics to what looks wrong, in plain words, with the option that addresses it."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtri, ndtri
 
-from smallarea.base.errors import listing
+from smallarea.base.errors import counted, listing
 from smallarea.inputs.formulas.parse import columns_of, term_factors
 from smallarea.results.fitted import Examined, Fitted, Refitting, Residuals
 
@@ -33,6 +33,7 @@ class Finding:
     topic: str
     problem: str
     remedy: str
+    _anonymous: str | None = field(default=None, repr=False)  # the problem, where that names single units
 
     def __str__(self) -> str:
         return f"{self.problem} {self.remedy}"
@@ -127,7 +128,8 @@ def _outliers(evidence: Evidence) -> Iterator[Finding]:
             subject += listing(far.index, most=5)
             verb = "lie up to" if len(far) > 1 else "lies"
             problem = f"{subject} {verb} {far.iloc[0]:.1f} standard deviations from the regression."
-            yield Finding("outliers", problem, f"Check the data there. {remedies[remedy]}")
+            count = f"The residuals show {counted(len(far), 'outlying unit')}." if kind == "unit" else None
+            yield Finding("outliers", problem, f"Check the data there. {remedies[remedy]}", count)
 
 
 def _patterns(evidence: Evidence) -> Iterator[Finding]:

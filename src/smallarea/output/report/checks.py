@@ -1,15 +1,18 @@
 """The checks of a model, and the charts of its parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from smallarea.base.errors import ConvergenceError, InputError, counted, listing
 from smallarea.base.notes import silenced
 from smallarea.output.charts import model as charts
+from smallarea.output.charts.chart import Chart
 from smallarea.output.report.page import Passage
 from smallarea.results.contents import Contents
+from smallarea.results.derived import before_benchmarking
+from smallarea.results.protocols import Checked, Withheld
 from smallarea.results.result import Result
-from smallarea.results.summary import frame_section
+from smallarea.results.summary import Section, frame_section
 from smallarea.tools.diagnose import diagnose
 from smallarea.tools.kinds import is_model
 
@@ -35,11 +38,20 @@ def checks(result: Contents) -> Checks:
 
 
 def _diagnosis(result: Contents) -> Checks:
+    record = before_benchmarking(result).model
+    if isinstance(record, Withheld) and record.checked:
+        said = "The checks were made when the result was saved. Their charts need data that the file lacks."
+        return _told(replace(record.checked, notes=[*record.checked.notes, said]), [])
     try:
         with silenced():  # The summary has its notes.
             found = diagnose(Result(result))
     except (InputError, ConvergenceError) as error:
         return Checks([], [Passage(paragraphs=[f"The model could not be checked here. {error}"])])
+    drawn = charts.diagnostic_charts(Result(result), found, raw_effects=False)
+    return _told(found._checked(name_units=True), drawn)
+
+
+def _told(found: Checked, drawn: list[Chart]) -> Checks:
     if found.findings:
         count = counted(len(found.findings), "point")
         verdict = f"The checks of the model raise {count} to look into: see Checks of the model."
@@ -47,12 +59,8 @@ def _diagnosis(result: Contents) -> Checks:
     else:
         verdict = "The checks of the model find no fault."
         opening = "None of these checks finds a fault. That does not prove the model right."
-    evidence = Passage(
-        paragraphs=found.notes,
-        tables=[section for section in found.summary().sections if section.header],
-        charts=charts.diagnostic_charts(Result(result), found, raw_effects=False),
-    )
-    return Checks([verdict], [Passage(paragraphs=[opening], points=list(map(str, found.findings))), evidence])
+    evidence = Passage(paragraphs=found.notes, tables=[Section(*own) for own in found.tables], charts=drawn)
+    return Checks([verdict], [Passage(paragraphs=[opening], points=found.findings), evidence])
 
 
 def _covariates(result: Contents) -> Checks:

@@ -6,15 +6,16 @@ import zipfile
 from functools import cache
 from pathlib import Path
 
-from smallarea import __version__
+import smallarea as sa
 from smallarea.base import sources
-from smallarea.base.errors import InputError, listing, require_flag
-from smallarea.base.notes import warn
+from smallarea.base.errors import ConvergenceError, InputError, listing, require_flag
+from smallarea.base.notes import silenced, warn
 from smallarea.base.types import PathLike
 from smallarea.base.writing import whole_file
 from smallarea.inputs.files.expansion import CELL_BYTES, require_room, require_small_parquet
 from smallarea.inputs.files.source import Source, existing_file, require_small_archive
 from smallarea.results.contents import Contents
+from smallarea.results.protocols import Checked
 from smallarea.results.result import Result, contents
 from smallarea.results.storage.members import array_of, member_of, table_of
 from smallarea.results.storage.tree import FORMAT, LaterReleaseError, Reader, UnstorableError, Writer
@@ -38,7 +39,7 @@ def save(fit: Result, path: PathLike, records: bool = False) -> Path:
         The path.
     """
     require_flag(records, "records")
-    held, writer = contents(fit), Writer(records)
+    held, writer = contents(fit), Writer(records, checked=cache(lambda: _checked(fit)))
     try:
         tree = writer.node(held)
     except UnstorableError as error:
@@ -61,7 +62,7 @@ def save(fit: Result, path: PathLike, records: bool = False) -> Path:
             _write(archive, f"{number}{suffix}", data)
         root = {
             "format": FORMAT,
-            "release": __version__,
+            "release": sa.__version__,
             "records": records,
             "result": tree,
             "leaves": members,
@@ -88,6 +89,14 @@ def load(path: PathLike) -> Result:
         raise InputError(f"Cannot read {source}: {error.strerror}.") from error
     except Exception as error:  # Damage may show in any of zipfile, json, NumPy, Arrow and pandas.
         raise InputError(f"{source} {_what_is_wrong(source)}") from error
+
+
+def _checked(fit: Result) -> Checked | None:
+    try:
+        with silenced():
+            return sa.diagnose(fit)._checked(name_units=False)
+    except (InputError, ConvergenceError):
+        return None
 
 
 def _read(source: Source) -> Contents:

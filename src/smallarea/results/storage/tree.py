@@ -25,7 +25,7 @@ from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.inputs.geography.graph import Graph, graph_of, graph_parts
 from smallarea.inputs.key import Key
 from smallarea.results.contents import Contents
-from smallarea.results.protocols import NO_RECORDS, Recipe, Storable, Withheld
+from smallarea.results.protocols import NO_RECORDS, Checked, Recipe, Storable, Withheld
 
 FORMAT = 2
 Node = Any  # a JSON value
@@ -57,6 +57,7 @@ class Writer:
 
     records: bool
     anything: bool = False
+    checked: Callable[[], Checked | None] = lambda: None  # asked for when a model's record is left out
     leaves: list[object] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)  # what kept a model's record from being stored
     _seen: dict[int, tuple[object, Node]] = field(default_factory=dict)
@@ -146,7 +147,7 @@ class Writer:
                 own[name] = None
         nodes = {name: self.node(value) for name, value in own.items() if name != "model"}
         if "model" in own:
-            nodes["model"] = self._record(NO_RECORDS if by_unit else stored)
+            nodes["model"] = self._record(replace(NO_RECORDS, checked=self.checked()) if by_unit else stored)
         return nodes
 
     def _record(self, stored: object) -> Node:
@@ -157,7 +158,7 @@ class Writer:
             self.leaves[leaves:], self._seen = [], seen
             self.left_out.append(str(error))
             reason = f"needs the model, which was not saved because it holds {error}. Fit it again."
-            return self.node(Withheld(reason))
+            return self.node(Withheld(reason, self.checked()))
 
 
 @dataclass
