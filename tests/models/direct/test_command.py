@@ -85,7 +85,8 @@ def test_targets_from_flags_a_table_and_an_analysis_file(run):
     check(run(f"{flags} --calibrate kind+year={written} --calibrate x=3.5e4"), expected)
     rows = [*(("kind+year", name, n) for name, n in named.items()), ("x", None, 35000)]
     pd.DataFrame(rows, columns=["variable", "category", "total"]).to_csv("targets.csv", index=False)
-    check(run(f"{flags} --targets targets.csv"), expected)
+    check(outcome := run(f"{flags} --targets targets.csv"), expected)
+    assert "spelling" not in outcome.stderr + run(f"{flags} --calibrate year=2020:4400,2021:4300").stderr
     Path("a.toml").write_text(
         f"""format = 1
         [survey]
@@ -158,6 +159,8 @@ def test_a_panel_and_one_of_several_indicators_feed_a_model(run):
         ("-y income --calibrate x=1 --calibrate x=2", "given twice"),
         ("-y income --calibration-method raking", "--calibration-method has no effect"),
         ("--formula income~x --where x>1", "--where has no effect"),
+        ("-y income --indicators head_count --threshold low=600", "one poverty line"),
+        ("-y income --calibrate kind+year=farm:1,city+2020:2", "the targets"),
         ("-y income --on-missing drop", "--on-missing has no effect"),
         ("-y income --strata x", "--single-cluster adjust"),
     ],

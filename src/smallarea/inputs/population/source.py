@@ -16,7 +16,7 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.errors import InputError, counted, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import ByArea, Census, Table
-from smallarea.inputs.columns import Rows, column, numbers, positive_column, require_positive
+from smallarea.inputs.columns import Rows, numbers, positive_column, require_positive
 from smallarea.inputs.formulas.design import Encoding
 from smallarea.inputs.key import Key, flat_index, joined, split
 from smallarea.inputs.labels import by_area, label_column, match_all, require_unique, spelling
@@ -145,12 +145,10 @@ class PopulationSource:
         if self.size is None:
             return None
         rows = Rows(self.name, table.index)
-        if isinstance(self.size, pd.Series | Mapping):
-            subject, values = "size=", by_area(self.size, table.index, None, "size")
-        else:
-            subject, values = f"Column {self.size!r}", column(table, self.size, self.name, "size")
-        sizes = numbers(values, subject, rows)
-        require_positive(sizes, subject, rows)
+        if not isinstance(self.size, pd.Series | Mapping):
+            return positive_column(table, self.size, rows, "size")
+        sizes = numbers(by_area(self.size, table.index, None, "size"), "size=", rows)
+        require_positive(sizes, "size=", rows)
         return sizes
 
     def _from_sample(

@@ -1,6 +1,7 @@
 """`smallarea direct`."""
 
 import ast
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -153,6 +154,10 @@ def direct(options: Options) -> Result:
         population = {name: options[name] for name in (*_POPULATION, "size") if options[name] is not None}
         return greg(formula_of(options), survey_of(options), **population, **common)
     require_unused(options, _POPULATION, "formula=")
+    if re.fullmatch(r"\w+=[0-9.]+", options["threshold"] or ""):
+        raise InputError(
+            "Direct estimates take one poverty line, without a name. Run them once for each line."
+        )
     return api.direct(
         _one_or_list(responses),
         survey_of(options),
@@ -253,10 +258,20 @@ def _counts(
 ) -> tuple[Hashable, pd.Series]:
     """A margin. One of crossed columns is named sex+age, and its categories f+young."""
     columns = parts(area_of(name))
+    crossed = pd.DataFrame([str(own).split("+", len(columns) - 1) for own in categories])
+    levels = [_as_typed(level) for _, level in crossed.items()]
     if len(columns) == 1:
-        return name, pd.Series(counts, index=categories)
-    crossed = [tuple(str(category).split("+", len(columns) - 1)) for category in categories]
-    return tuple(columns), pd.Series(counts, index=pd.MultiIndex.from_tuples(crossed))
+        return name, pd.Series(counts, index=levels[0].tolist() if levels else [])
+    return tuple(columns), pd.Series(counts, index=pd.MultiIndex.from_arrays(levels))
+
+
+def _as_typed(categories: pd.Series) -> pd.Series:
+    """Codes as the integers that a file's column holds; 01 stays text, as it does there."""
+    return (
+        categories.astype(int)
+        if categories.str.fullmatch("0|-?[1-9][0-9]{0,17}", na=False).all()
+        else categories
+    )
 
 
 def _variance(options: Options) -> str | Bootstrap:
