@@ -1,4 +1,4 @@
-# Only the Linux job's steps have been run so far. On macOS and Windows this is the first trial.
+# These steps have been run on Linux only.
 name: tests
 
 on:
@@ -20,7 +20,6 @@ jobs:
     timeout-minutes: 45
     env:
       OPENBLAS_NUM_THREADS: "1"
-      PYTHONUTF8: "1"  # the tests write their own files without naming an encoding
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -65,7 +65,14 @@ def test_keys_and_estimators_are_named_as_the_command_line_knows_them():
     assert messages.as_flags(said, ["area"]) == wanted
 
 
-def test_advice_on_missing_codes_is_given_as_a_flag_or_a_key():
+def test_advice_is_quoted_for_the_shell_of_windows(monkeypatch):
+    monkeypatch.setattr("sys.platform", "win32")
+    said = messages.shell_words("C:\\data\\a.csv", "y ~ (1|a)", 'b=="c"')
+    assert said == 'C:\\data\\a.csv "y ~ (1|a)" "b==\\"c\\""'
+
+
+def test_advice_on_missing_codes_is_given_as_a_flag_or_a_key(monkeypatch):
+    monkeypatch.setattr("sys.platform", "linux")
     advice = "Say what they are, in sa.read_table or sa.Survey: missing={'the height': [9998, 9999]} if"
     assert messages.as_flags(advice, ["missing"]) == "Say what they are: --missing 'the height=9998,9999' if"
     assert messages.as_keys(advice).startswith(

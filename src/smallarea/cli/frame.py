@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -14,7 +13,7 @@ import click
 from smallarea.base import sources
 from smallarea.base.errors import InputError
 from smallarea.base.notes import warn
-from smallarea.cli.messages import as_flags, speaking
+from smallarea.cli.messages import as_flags, shell_words, speaking
 from smallarea.cli.outputs import CV_LIMIT, LABEL, RECORDS, check_outputs, opened, show_summary, write_outputs
 from smallarea.flags.declare import FILE, Declared, Options, option
 from smallarea.flags.model_options import names_in, number_or_text
@@ -102,7 +101,7 @@ def framed(model: Declared) -> click.Command:
             with overridden(_reading_options(options, files)):
                 fit = model.estimate({**options, "data": opened(options["data"])})
                 show_summary(fit, options["quiet"])
-                recipe = shlex.join(["smallarea", *sys.argv[1:]]) if model.name in sys.argv[1:2] else None
+                recipe = shell_words("smallarea", *sys.argv[1:]) if model.name in sys.argv[1:2] else None
                 write_outputs(fit, options["output"], options["report"], options, recipe=recipe)
 
     params = [*model.own, *SHARED, *_READ, *_WRITE]
@@ -121,7 +120,7 @@ def _for_its_file(message: str, files: list[str]) -> str:
     named = [path for path in files[1:] if os.path.basename(path) in message and path != files[0]]
     if not advised or not named:
         return message
-    return f"{message} For this file, write --{advised[0]} {shlex.quote(named[0] + '=VALUE')}."
+    return f"{message} For this file, write --{advised[0]} {shell_words(named[0] + '=VALUE')}."
 
 
 def missing_codes(texts: Sequence[str]) -> Missing:

@@ -63,4 +63,5 @@ def main() -> None:
     # The collector's passes over all that is imported would be a good part of a short command.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    cli(prog_name="smallarea")
+    # On Windows click would expand a quoted 'parts/*.csv' into arguments that no option takes.
+    cli(prog_name="smallarea", windows_expand_args=False)

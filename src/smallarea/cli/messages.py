@@ -43,7 +43,7 @@ def as_flags(message: str, names: Collection[str]) -> str:
         return f"--{name.replace('_', '-')} {plain}".rstrip() if name in names else None
 
     message = _COMMAND.sub(lambda found: f"`smallarea {found[1].replace('_', '-')}`", _plain_keys(message))
-    return reworded(message, flag, lambda codes: f"--missing {shlex.quote(codes)}")
+    return reworded(message, flag, lambda codes: f"--missing {shell_words(codes)}")
 
 
 def as_keys(message: str) -> str:
@@ -58,6 +58,14 @@ def _plain_keys(message: str) -> str:
     """`sa.Key('a', 'b')` as 'a+b'."""
     message = message.replace("sa.Key(...)", "'LARGER+SMALLER'")
     return re.sub(r"sa\.Key\(('[^()]*')\)", lambda found: found[1].replace("', '", "+"), message)
+
+
+def shell_words(*words: str) -> str:
+    """Arguments as this system's shell takes them. That of Windows knows no single quotes."""
+    if sys.platform != "win32":
+        return shlex.join(words)
+    escaped = (word.replace('"', '\\"') for word in words)
+    return " ".join(word if re.fullmatch(r"[\w.:/\\=+-]+", word) else f'"{word}"' for word in escaped)
 
 
 def printable(text: str) -> str:
