@@ -15,6 +15,6 @@ if __name__ == "__main__":
         page = browser.new_page(viewport={"width": 1180, "height": 720})
         page.goto(address)
         page.click("#example")
-        page.wait_for_selector("#labels p", timeout=120_000)
+        page.wait_for_selector("#labels :text('All')", timeout=120_000)
         page.screenshot(path=Path(__file__).parent.parent / "docs" / "app.png", full_page=True)
         server.shutdown()

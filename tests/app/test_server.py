@@ -108,6 +108,15 @@ def test_the_names_of_the_dhs_are_known():
     ]
 
 
+def test_the_area_is_the_finest_that_the_other_tables_hold_under_any_name():
+    survey = given("survey", region=list("NNSS"), district=list("abcd"))
+    fine, coarse = given("census", region=list("NNSS"), zone=list("abcd")), given("census", region=list("NS"))
+    assert [guesses({"survey": survey, "census": own})["area"] for own in (fine, coarse)] == [
+        "district",
+        "region",
+    ]
+
+
 def test_the_covariates_of_a_census_are_those_that_the_survey_has_too():
     count = range(60)
     shared = {"zone": [k % 5 for k in count], "id": count, "age": [20 + k % 7 for k in count]}
@@ -162,7 +171,7 @@ def test_advice_names_fields_and_no_arguments():
         "give “y=refused” in “Codes for no answer”. For the share of one, choose it in “Share of”."
     )
     assert (
-        in_page_words("Column 'size=' is odd: try sheet='B'.") == "Column 'size=' is odd: try 'B' in “Sheet”."
+        in_page_words("Column 'size=' is odd: try sheet='B'.") == "Column 'size=' is odd: try the sheet 'B'."
     )
 
 

@@ -1,7 +1,8 @@
 """What the columns of the user's tables are likely to be. The page shows each guess, to be changed."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, product
 
 import pandas as pd
 
@@ -35,7 +36,9 @@ def guesses(tables: Mapping[str, Given]) -> dict[str, object]:
     found = {field: _named(field, survey.columns) for field in ("weights", "clusters", "strata")}
     free = [name for name in survey if name not in found.values()]
     shared = [name for name in free if frames and all(name in frame for frame in frames.values())]
-    area = found["area"] = _named("area", shared) or _named("area", free) or next(iter(shared), "")
+    named = list(_all_named("area", free))
+    held = (name for name in named if all(fitting_columns(frame, survey[name]) for frame in frames.values()))
+    area = found["area"] = next(chain(held, named, shared), "")
     numbers = [name for name in free if name != area and is_numeric(survey[name])]
     own = [name for name in numbers if not any(name in frame for frame in frames.values())]
     shares = [name for name in own if set(survey[name].dropna().unique()) == {0, 1}]
@@ -89,12 +92,13 @@ def _are_counts_in_words(values: pd.Series) -> bool:
 
 
 def _named(field: str, columns: Iterable[str]) -> str:
-    names = list(columns)
-    for pattern in _NAMES[field].split():
-        for name in names:
-            if re.fullmatch(pattern, name.strip().replace(" ", "_"), re.IGNORECASE):
-                return name
-    return ""
+    return next(_all_named(field, columns), "")
+
+
+def _all_named(field: str, columns: Iterable[str]) -> Iterator[str]:
+    for pattern, name in product(_NAMES[field].split(), columns):
+        if re.fullmatch(pattern, name.strip().replace(" ", "_"), re.IGNORECASE):
+            yield name
 
 
 def _explains(values: pd.Series) -> bool:

@@ -2,7 +2,6 @@
 
 import io
 import logging
-import os
 import re
 import secrets
 import socket
@@ -67,9 +66,7 @@ def listening_at(port: int, upload_limit: int) -> Iterator[tuple[BaseWSGIServer,
     try:
         bound = socket.create_server((_LOOPBACK, port))
     except OSError as error:
-        raise InputError(
-            f"Cannot use port {port}: {os.strerror(error.errno or 0)}. Leave out --port."
-        ) from error
+        raise InputError(f"Cannot use port {port}: {error.strerror}. Leave out --port.") from error
     with bound, tempfile.TemporaryDirectory(prefix="smallarea-app-", ignore_cleanup_errors=True) as folder:
         session, port = Session(Path(folder)), bound.getsockname()[1]
         session.hosts = (f"{_LOOPBACK}:{port}", f"localhost:{port}")

@@ -10,6 +10,7 @@ from smallarea.app.wording import in_page_words
 from smallarea.base.errors import InputError
 from smallarea.base.notes import collected, silenced
 from smallarea.inputs.codebook import variable_label
+from smallarea.inputs.columns import whole_codes
 from smallarea.inputs.files.overrides import overridden
 from smallarea.inputs.geography.shapes import load_shapes
 from smallarea.inputs.key import parts
@@ -51,9 +52,7 @@ class Given:
         assert self.frame is not None
         if area not in self._labels:
             with silenced(), overridden({str(self.path): self.reading}):
-                table = open_census(
-                    self.frame if self.role == "shapes" else self.path, {area: "area"}, [area]
-                )
+                table = open_census(self._typed(area), {area: "area"}, [area])
                 distinct = (rows[parts(area)].dropna().drop_duplicates() for rows, _ in table.chunks())
                 found = [label_codes(rows, area, repr(self.name), missing=True)[1] for rows in distinct]
             self._labels[area] = table.unite(found)[1] if found else pd.Index([])
@@ -77,6 +76,13 @@ class Given:
             "types": ["number" if is_numeric(values) else "text" for _, values in head.items()],
             "head": [list(map(_cell, row)) for row in head.itertuples(index=False)],
         }
+
+    def _typed(self, area: Hashable) -> pd.DataFrame | Path:
+        """Where the labels stand as typed. A large file is not read again if no NA or 1.10 can be lost."""
+        assert self.frame is not None
+        columns = self.frame[parts(area)].apply(whole_codes)
+        are_plain = columns.notna().all(axis=None) and not any(own.kind == "f" for own in columns.dtypes)
+        return columns if self.role == "shapes" or (are_plain and self.role != "census") else self.path
 
     def _frame(self) -> pd.DataFrame:
         if self.role == "shapes":

@@ -33,7 +33,9 @@ _ADVICE = {
 
 def in_page_words(message: str) -> str:
     def argument(name: str, value: str) -> str | None:
-        return f"{value} in “{_FIELDS[name]}”".removeprefix(" in ") if name in _FIELDS else None
+        if name not in _FIELDS:
+            return None
+        return f"the {_FIELDS[name].lower()} {value}" if value else f"“{_FIELDS[name]}”"
 
     for pattern, words in _ADVICE.values():
         message = re.sub(pattern, words, message)

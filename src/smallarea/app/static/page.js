@@ -81,6 +81,7 @@ function setUpCard(card) {
   Object.assign(input, {id: role, multiple: role === "shapes"});
   input.setAttribute("aria-describedby", card.querySelector(".mistake").id = `${role}-mistake`);
   input.onchange = () => { upload(role, [...input.files]); input.value = ""; };
+  card.after(card.querySelector(".mistake"));
   card.querySelector("button").setAttribute("aria-label", `Remove the ${NAMES[role].toLowerCase()}`);
   card.querySelector("button").onclick = () => { changeTables(role, () => ask("DELETE", `tables/${role}`)); input.focus(); };
   card.ondragover = () => card.classList.add("over");
@@ -203,6 +204,7 @@ const fingerprint = () => JSON.stringify([{...values(), answer: ""}, tables]);
 
 async function check() {
   const turn = ++checks;
+  const slow = setTimeout(() => turn === checks && byId("labels").replaceChildren(make("p", "Comparing the areas…")), 700);
   try {
     const {mistakes, answers = [], doubt, mismatches = []} = await ask("POST", "check", values());
     if (turn !== checks) return;
@@ -216,6 +218,8 @@ async function check() {
     }
   } catch (error) {
     showMistake("run", error.message);
+  } finally {
+    clearTimeout(slow);
   }
 }
 
@@ -278,7 +282,6 @@ byId("form").onsubmit = (event) => {
   event.preventDefault();
   if (running) return;
   running = true;
-  checks++;
   showMistakes({});
   remember("ran", fingerprint());
   follow(ask("POST", "job", {...values(), label: byId("label").value || (byId("answer").value && byId("label").placeholder)}), true);
