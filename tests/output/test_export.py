@@ -235,7 +235,7 @@ def test_geojson_is_in_degrees_and_a_panel_repeats_its_shapes(tmp_path):
 def test_no_input_is_overwritten(tmp_path):
     data = tmp_path / "areas.csv"
     area_table().to_csv(data, index=False)
-    (tmp_path / "link.csv").symlink_to(data)
+    (tmp_path / "link.csv").hardlink_to(data)
     fit, before = sa.fay_herriot("y ~ x", data, area="district", variance="variance"), data.read_bytes()
     for name in ("areas.csv", "link.csv"):
         with pytest.raises(sa.InputError, match="overwrite an input"):

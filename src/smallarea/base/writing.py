@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -57,17 +56,20 @@ def whole_file(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path
     """
     target = check_output(path, inputs)
     final = _resolved(target)
+    folder = final.parent / f".smallarea-{os.urandom(8).hex()}"
     try:
-        with tempfile.TemporaryDirectory(prefix=".smallarea-", dir=final.parent) as folder:
-            draft = Path(folder) / target.name
-            yield draft
-            with draft.open("rb+") as written:
-                os.fsync(written.fileno())
-            if final.exists():
-                shutil.copymode(final, draft)
-            os.replace(draft, final)
+        # On Windows a file keeps the rights of the folder that it was made in, which must not be private.
+        folder.mkdir(0o777 if os.name == "nt" else 0o700)
+        yield (draft := folder / target.name)
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        if final.exists():
+            shutil.copymode(final, draft)
+        os.replace(draft, final)
     except OSError as error:
         raise _cannot_write(target, error) from error
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _resolved(path: Path) -> Path:
