@@ -9,6 +9,7 @@ from smallarea.base.arrays import Ints
 from smallarea.base.errors import InputError, counted, did_you_mean, listing, quoted
 from smallarea.base.notes import warn
 from smallarea.base.types import Label, Table
+from smallarea.inputs.codebook import known_codes
 from smallarea.inputs.key import Key, parts, split
 from smallarea.inputs.labels import (
     label_column,
@@ -106,10 +107,13 @@ def _id_column(attributes: pd.DataFrame, wanted: pd.Index, shape_area: Label) ->
                 f"Name a column of the shapes for each of {wanted.name}: shape_area=sa.Key(...)."
             )
         return Key(*found)
-    if wanted.name in attributes and overlap(attributes[wanted.name], wanted):
-        return wanted.name
-    best = _best_columns(attributes, wanted)
-    if not best or not overlap(attributes[best[0]], wanted):
+    books = [codes for codes in known_codes() if all(label in codes for label in wanted)]
+    for labels in (wanted, *(wanted.map(codes) for codes in books)):  # value labels, and then their codes
+        if wanted.name in attributes and overlap(attributes[wanted.name], labels):
+            return wanted.name
+        if (best := _best_columns(attributes, labels)) and overlap(attributes[best[0]], labels):
+            break
+    else:
         raise InputError(
             f"No column of the shapes holds labels such as {listing(wanted[:3])}. {columns} "
             "If they name the areas otherwise, give link=, a table of the areas and their ids in the shapes."

@@ -4,6 +4,7 @@ import functools
 import inspect
 import io
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ParamSpec, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from smallarea.base.calls import call_text
 from smallarea.base.errors import InputError, did_you_mean, listing
 from smallarea.base.types import Census, Label
 from smallarea.base.work import working
-from smallarea.inputs.codebook import value_labels_known
+from smallarea.inputs.codebook import known_codes, value_labels_known, with_known_codes
 from smallarea.inputs.key import expanded, expanded_index
 from smallarea.inputs.tables import snapshot
 from smallarea.results.contents import Contents
@@ -209,6 +210,8 @@ def noted(function: Callable[P, Result]) -> Callable[P, Result]:
             working(cast(bool, kwargs.get("progress", True))),
         ):
             made = function(*args, **kwargs)._contents
+            if known_codes():  # so that later calls can match the areas by their codes too
+                made = replace(made, area_table=with_known_codes(made.area_table))
         given = (
             dict(zip(names, args, strict=False))
             | {name: kwargs[name] for name in names if name in kwargs}
