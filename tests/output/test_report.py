@@ -361,7 +361,32 @@ def test_levels_lines_and_covariates_are_shown(page):
     text, north = words(page(result)), result.at("region")["head_count[low]"].estimates.loc["North"]
     assert f"North poverty rate by income (line: low) {north['estimate']:.1%} {north['lower']:.1%}" in text
     assert "Error coefficients" in text and "None differs by enough to matter" in text
+    assert "Estimates of poverty (income)" in text
+    assert "The poverty line is 700." in text and "The poverty line is 1,000." in text
+    assert "difference, in SDs" in text and "False" not in text.partition("To reproduce")[0]
     census = tool_fits.country().census.eval("education = education + 3")
     other = sa.ebp("income ~ education", tool_fits.country().sample, census, area="district", mse=None)
     assert "The survey and the census differ in 'education'" in words(page(other))
     assert "share with status = seeking" in words(page(tool_fits.fit("categories")))
+
+
+def test_areas_with_value_labels_meet_their_codes_in_shapes_and_sizes(page, tmp_path):
+    country = tool_fits.country()
+    codes = {name: 101 + k for k, name in enumerate(country.truth.index)}
+    labels = {"district": {code: name for name, code in codes.items()}}
+    for name in ("sample", "census"):
+        table = getattr(country, name).assign(district=lambda t: t["district"].map(codes))
+        table.to_stata(tmp_path / f"{name}.dta", write_index=False, value_labels=labels)
+    made = sa.nested_error(
+        "income ~ 1", tmp_path / "sample.dta", area="district", census=tmp_path / "census.dta"
+    )
+    features = [
+        {**one, "properties": {"code": codes[one["properties"]["district"]]}}
+        for one in country.shapes["features"]
+    ]
+    for result in (made, sa.load(sa.save(made, tmp_path / "a.sae"))):
+        assert fills(page(result, shapes={"features": features})) == fills(page(made, shapes=country.shapes))
+        by_code = sa.aggregate(result, sizes=tool_fits.sizes().rename(codes))
+        assert by_code.estimates["estimate"].item() == pytest.approx(
+            sa.aggregate(made).estimates["estimate"].item()
+        )

@@ -56,6 +56,7 @@ _SUBJECTS = {
     "gini": "Gini coefficient of",
     "quintile_share": "quintile share ratio of",
 }
+_THEMES = {"poverty": "poverty", "gini": "inequality", "quintile_share": "inequality"}
 
 
 def percent(fraction: float) -> str:
@@ -171,6 +172,9 @@ def _quantity(result: Contents) -> str:
     indicator, response = result.indicator, result.label or result.response
     if kind_of(result, indicator) == "category":
         return f"share with {response} = {indicator}"
+    themes = dict.fromkeys(_THEMES.get(kind_of(result, name), "") for name in result.part_names)
+    if themes and all(themes):
+        return f"{' and '.join(themes)} ({response})"
     if indicator in (None, "mean", result.response):
         return response
     if (indicator := str(indicator)) in result.response.split(", "):

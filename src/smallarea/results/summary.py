@@ -193,8 +193,9 @@ def _changes(result: Contents) -> Section:
 
 
 def direct_cv(table: pd.DataFrame) -> pd.Series:
-    """The CV of the direct estimates that a model's table holds. A variance of zero gives none."""
-    return np.sqrt(table["direct_variance"].where(table["direct_variance"] > 0)) / table["direct"].abs()
+    """The CV of the direct estimates that a model's table holds. A zero in either place gives none."""
+    size, variance = table["direct"].abs(), table["direct_variance"]
+    return np.sqrt(variance.where(variance > 0)) / size.where(size > 0)
 
 
 def _reliability(name: str, cv: pd.Series) -> list[str]:

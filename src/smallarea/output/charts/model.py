@@ -110,7 +110,7 @@ def against_regression(predicted: pd.Series, residuals: pd.Series, *, named: boo
     return Chart(
         "Residuals against the regression",
         Axis("Regression, on the scale of the fit"),
-        Axis("Standardised residual"),
+        Axis("Standardized residual"),
         marks,
         "Look for an even band. A curve suggests a missing term, and a funnel a transformation.",
     )

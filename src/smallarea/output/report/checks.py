@@ -16,6 +16,14 @@ from smallarea.results.summary import Section, frame_section
 from smallarea.tools.diagnose import diagnose
 from smallarea.tools.kinds import is_model
 
+_COMPARED = {
+    "sample_mean": "survey mean",
+    "census_mean": "census mean",
+    "sample_sd": "survey SD",
+    "census_sd": "census SD",
+    "difference": "difference, in SDs",
+}
+
 
 @dataclass(frozen=True)
 class Checks:
@@ -66,10 +74,11 @@ def _told(found: Checked, drawn: list[Chart]) -> Checks:
 def _covariates(result: Contents) -> Checks:
     if (table := result.tables.get("covariate_comparison")) is None or table.empty:
         return Checks()
-    flagged = table.index[table.select_dtypes(bool).any(axis=1)]
+    flagged = table.index[table["differs"]]
     verdicts = [f"The survey and the census differ in {listing(flagged)}, which can bias the estimates."]
     verdicts *= bool(len(flagged))
     said = ["The model needs each covariate to mean the same in the survey as in the census."]
     said += verdicts or ["None differs by enough to matter."]
-    passage = Passage("Survey against census", paragraphs=[" ".join(said)], tables=[frame_section("", table)])
+    shown = table.assign(differs=table["differs"].map({True: "yes", False: "no"})).rename(columns=_COMPARED)
+    passage = Passage("Survey against census", paragraphs=[" ".join(said)], tables=[frame_section("", shown)])
     return Checks(verdicts, [passage])

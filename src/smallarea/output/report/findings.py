@@ -9,7 +9,8 @@ from smallarea.output.columns import percent
 from smallarea.output.report.page import Passage
 from smallarea.output.report.topic import Topic
 from smallarea.output.views import CV_NOTATION, Notation, at_period, has_direct, name_of, periods
-from smallarea.results.summary import Section, direct_cv
+from smallarea.results.summary import Section, direct_cv, figure
+from smallarea.tools.kinds import kind_of
 
 _LIKELY = 0.8
 
@@ -21,7 +22,7 @@ def findings(topic: Topic, cv_limit: float) -> Passage:
     if known.empty:
         return Passage(topic.heading, points=[f"There is no estimate of {topic.name}. See the notes."])
     if len(table) == 1:
-        return Passage(topic.heading, points=[_single(topic, table, cv_limit)])
+        return Passage(topic.heading, points=[_single(topic, table, cv_limit), *_line(topic)])
     notation, estimate, cv = topic.notation, known["estimate"], known["cv"]
     tiles = [
         (f"{len(known):,}", "areas estimated" + (f" for {name_of(time)}" if time is not None else "")),
@@ -32,6 +33,7 @@ def findings(topic: Topic, cv_limit: float) -> Passage:
         tiles.append((CV_NOTATION.text(cv.median()), "median CV"))
     points = [
         _spread(topic, estimate, "" if time is None else f" for {name_of(time)}"),
+        *_line(topic),
         _separated(known, topic.result.level) if topic.has_cv else "",
         _above_threshold(topic, known),
         _trend(topic),
@@ -143,6 +145,14 @@ def _spread(topic: Topic, estimate: pd.Series, when: str) -> str:
     return f"{sentence} Half of them lie between {text(low)} and {text(high)}."
 
 
+def _line(topic: Topic) -> list[str]:
+    result = topic.result
+    if kind_of(result, result.indicator) != "poverty" or "threshold" not in result.statistics:
+        return []
+    line = result.statistics["threshold"]
+    return [f"The poverty line is {f'{line:,.0f}' if line % 1 == 0 else figure(line)}."]
+
+
 def _separated(table: pd.DataFrame, level: float) -> str:
     middle = table["estimate"].median()
     table = table[_has_interval(table)]
@@ -213,9 +223,11 @@ def _gain(table: pd.DataFrame, cv_limit: float) -> str:
     if both.empty:
         return ""
     (before, after), (few, many) = map(CV_NOTATION.text, both.median()), (both < cv_limit).sum()
+    gives = f"the survey alone gives {counted(few, 'reliable estimate')} and the model {many:,}"
+    if not few and not many:
+        gives = "neither the survey alone nor the model gives a reliable estimate"
     return (
-        f"In the {counted(len(both), 'area')} where the two can be compared, the survey alone gives "
-        f"{counted(few, 'reliable estimate')} and the model {many:,}. "
+        f"In the {counted(len(both), 'area')} where the two can be compared, {gives}. "
         f"The median CV there goes from {before} to {after}."
     )
 
