@@ -48,7 +48,7 @@ def checks(result: Contents) -> Checks:
 def _diagnosis(result: Contents) -> Checks:
     record = before_benchmarking(result).model
     if isinstance(record, Withheld) and record.checked:
-        said = "The checks were made when the result was saved. Their charts need data that the file lacks."
+        said = "The checks were made when the result was saved. For their charts, save it with records=True."
         return _told(replace(record.checked, notes=[*record.checked.notes, said]), [])
     try:
         with silenced():  # The summary has its notes.
