@@ -1,6 +1,7 @@
 """Area labels: checking them, ordering them, and matching them between tables, graphs and shapes."""
 
 import re
+import threading
 import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -23,6 +24,7 @@ _STRAY = '[\x01-\x1f\u200b\u200e\u200f\ufeff`"]|[*]{2,}|</?[A-Za-z][^<>]*>|&#?[A
 _MARKUP = f" *(?:{_STRAY}|  )(?:{_STRAY}| )*"
 _NOT_ALPHANUMERIC = bytes(code for code in range(128) if not chr(code).isalnum() and chr(code) != "\n")
 _WHOLE_NUMBER = re.compile(r"(-?)0*([0-9]+)(?:\.0*)?")
+_LOOKUP = threading.Lock()
 
 
 def label_codes(
@@ -132,6 +134,15 @@ def label_ranks(labels: pd.Index) -> Ints:
     return ranks
 
 
+def positions(labels: pd.Index, reference: pd.Index) -> Ints:
+    """Where each label stands in a `reference` that threads may share, or −1.
+
+    pandas fills an index's hash table on first use, and would let another thread read it half full.
+    """
+    with _LOOKUP:
+        return np.array(reference.get_indexer(labels))
+
+
 def match(labels: pd.Index, reference: pd.Index, source: str, other: str) -> Ints:
     """Where each label stands in `reference`, or −1. Both sides hold each label once.
 
@@ -141,7 +152,7 @@ def match(labels: pd.Index, reference: pd.Index, source: str, other: str) -> Int
     labels, reference = regrouped(labels, reference.names), regrouped(reference, labels.names)
     labels, reference = _plain(labels), _plain(reference)
     try:
-        found = np.array(reference.get_indexer(labels))
+        found = positions(labels, reference)
     except TypeError as error:
         raise InputError(f"Each label in {source} must be one text or number, not a list.") from error
     if {labels.dtype.kind, reference.dtype.kind} == {"i", "f"}:

@@ -10,7 +10,7 @@ from smallarea.base.arrays import Floats, Ints
 from smallarea.base.notes import warn
 from smallarea.inputs.columns import Rows, numeric_column, require_positive
 from smallarea.inputs.formulas.design import Encoding
-from smallarea.inputs.labels import label_codes, label_column, spelling
+from smallarea.inputs.labels import label_codes, label_column, positions, spelling
 from smallarea.inputs.population.census import Census, Piece
 from smallarea.inputs.population.census_means import WHOLE, Constants, collapsed
 from smallarea.inputs.population.census_pass import ChunkNotes, encoded, reduced
@@ -305,7 +305,7 @@ def _link(frame: pd.DataFrame, name: Hashable, rows: Rows, ids: pd.Index) -> Int
             own = own.str.strip().str.replace(r"^(-?)0*([0-9]+?)(?:\.0*)?$", r"\1\2", regex=True)
         plain = pd.Index([str(spelling(label)) for label in ids.tolist()])
         ids, own = plain if plain.is_unique else ids, _as_text(own)
-    return ids.get_indexer(own)
+    return positions(own, ids)
 
 
 def _as_text(labels: pd.Index) -> pd.Index:
