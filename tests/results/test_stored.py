@@ -14,6 +14,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
@@ -27,6 +28,9 @@ from smallarea.results.result import restore
 from smallarea.results.storage import tree
 
 STORED = Path(__file__).parent.parent / "stored"
+needs_pandas_3 = pytest.mark.skipif(
+    pd.__version__.startswith("2."), reason="pandas 2 cannot open the tables that pandas 3 pickled"
+)
 
 
 @cache
@@ -56,6 +60,7 @@ def test_stored_results_open_whole(version):
             assert sa.draws(result, 2).shape == (2, len(figures))
 
 
+@needs_pandas_3
 @pytest.mark.parametrize("version", [1])
 def test_other_pickled_objects_open_and_give_what_they_gave(version):
     with lzma.open(STORED / f"objects-{version}.pickle.xz") as file:
@@ -66,6 +71,7 @@ def test_other_pickled_objects_open_and_give_what_they_gave(version):
             assert objects.figures(own) == pytest.approx(figures, nan_ok=True), name
 
 
+@needs_pandas_3
 def test_old_paths_open_in_a_fresh_process_and_no_others_do():
     code = "import lzma, pickle, sys; print(type(pickle.load(lzma.open(sys.argv[1]))['plain survey'][0]))"
     run = subprocess.run([sys.executable, "-c", code, STORED / "objects-1.pickle.xz"], capture_output=True)
@@ -98,7 +104,8 @@ def test_pickles_of_format_1_can_be_saved_with_their_models(tmp_path):
     for name, (result, _) in results(1).items():
         with warnings.catch_warnings(action="error"):
             stored = sa.load(sa.save(result, tmp_path / "a.sae", records=True))
-        assert stored.estimates.equals(result.estimates), name
+        loose = {"check_index_type": False, "check_column_type": False}  # pandas 2 has several types of text
+        pd.testing.assert_frame_equal(stored.estimates, result.estimates, check_exact=True, obj=name, **loose)
 
 
 def test_an_exported_direct_result_feeds_a_model():
