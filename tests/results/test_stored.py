@@ -104,8 +104,7 @@ def test_pickles_of_format_1_can_be_saved_with_their_models(tmp_path):
     for name, (result, _) in results(1).items():
         with warnings.catch_warnings(action="error"):
             stored = sa.load(sa.save(result, tmp_path / "a.sae", records=True))
-        loose = {"check_index_type": False, "check_column_type": False}  # pandas 2 has several types of text
-        pd.testing.assert_frame_equal(stored.estimates, result.estimates, check_exact=True, obj=name, **loose)
+        assert stored.estimates.to_csv() == result.estimates.to_csv(), name
 
 
 def test_an_exported_direct_result_feeds_a_model():
