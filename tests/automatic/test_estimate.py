@@ -377,6 +377,18 @@ def test_bad_input_is_refused_with_a_remedy(formula, more, message):
         fit(formula, **more)
 
 
+@pytest.mark.parametrize("more", [{}, {"indicators": "head_count", "threshold": 800}])
+def test_a_category_that_chance_left_out_counts_as_the_commonest(more):
+    sample, census = (table.assign(kind=np.where(table.x > 1, "flat", "house")) for table in (SAMPLE, CENSUS))
+    rare = census.assign(kind=census.kind.mask(np.arange(len(census)) < 9, "boat"))
+    with pytest.warns(sa.SmallAreaWarning, match="'boat', which the sample lacks.*count as 'house'"):
+        found = fit("income ~ z + kind", sample, census=rare, **more)
+    same = fit("income ~ z + kind", sample, census=rare.replace({"boat": "house"}), **more)
+    assert_frame_equal(found.estimates, same.estimates)
+    with pytest.raises(sa.InputError, match="'Flat house', which the sample lacks"):
+        fit("income ~ z + kind", sample, census=census.replace({"flat": "Flat house"}), **more)
+
+
 def test_one_row_for_each_area_is_refused():
     with pytest.raises(sa.InputError, match="fay_herriot"):
         fit("income", SAMPLE.drop_duplicates("area"))

@@ -298,7 +298,7 @@ def _from_census(sample: Sample, second: pd.DataFrame | None, given: Given) -> A
         on_missing=given.on_missing,
     )  # fmt: skip
     table = source.complete(table, columns, sample.codes, sample.labels)
-    x, encoding = build_design(units, table, sample.rows)
+    x, encoding = build_design(units, table, sample.rows, lenient=True)
     if len(x) <= x.shape[1] or len(sample.labels) < 2:
         raise InputError(
             f"The survey has {counted(len(x), 'row')} in {counted(len(sample.labels), 'area')}: too few for "

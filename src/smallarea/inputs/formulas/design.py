@@ -39,6 +39,7 @@ _ROUNDING = 1e-13
 # A call of anything else, or a method, may look at the whole column.
 _ROW_BY_ROW = r"(?:np\.)?(?:log\w*|exp|sqrt|abs|minimum|maximum|where|I|C|factor)"
 _OTHER_CALL = rf"(?<![\w.])(?!{_ROW_BY_ROW}\()[\w.]+\(|\.\s*[^\d\s]|\["
+_MISSED, _RARE = 7, 0.05  # the most rows expected of a category that chance left out, and its largest share
 _PROBE_ROWS = 64
 
 
@@ -51,6 +52,7 @@ class Encoding:
     Kernels work on XT, whatever the scales of the covariates; their coefficients b give β = Tb. `spec` is
     formulaic's, or None for plain numbers. `probe` holds some of the sample's rows, with their design, if a
     term may depend on the other rows of its table. `codes` are those of the levels that are value labels.
+    With `counts`, the sample's rows by level, a category that it missed by chance counts as its commonest.
     """
 
     formula: ModelFormula
@@ -62,6 +64,7 @@ class Encoding:
     spec: Spec
     probe: tuple[pd.DataFrame, Floats] | None = None
     codes: Mapping[str, Mapping[str, float] | None] = field(default_factory=dict)
+    counts: Mapping[str, Ints] | None = None
 
     def encode(self, table: pd.DataFrame, rows: Rows) -> Floats:
         """The design matrix of another table, such as a piece of a census."""
@@ -110,17 +113,26 @@ class Encoding:
         levels = self.levels[name]
         with value_labels_known(codes=[self.codes.get(name), entry(values, values.name).get("codes")]):
             found = match(given.categories, levels, f"column {name!r} of {rows.source}", "the sample")
-        codes = found[given.codes]
-        _refuse_new_levels(name, given.categories[found < 0], codes < 0, rows)
+        codes, new = found[given.codes], given.categories[found < 0]
+        if self.counts and 0 < (codes < 0).mean() <= min(_MISSED / self.counts[name].sum(), _RARE):
+            commonest = self.counts[name].argmax()
+            warn(
+                f"Column {name!r} of {rows.source} has {listing(new)}, which the sample lacks, in "
+                f"{rows.name(codes < 0)}. They count as {listing(levels[[commonest]])}, the commonest, and "
+                "no interval allows for that. If another category is more like it, merge the two."
+            )
+            codes = np.where(codes < 0, commonest, codes)
+        _refuse_new_levels(name, new, codes < 0, rows)
         return pd.Categorical.from_codes(codes, levels)
 
 
 def build_design(
-    formula: ModelFormula, table: pd.DataFrame, rows: Rows, fitted: Bools | None = None
+    formula: ModelFormula, table: pd.DataFrame, rows: Rows, fitted: Bools | None = None, lenient: bool = False
 ) -> tuple[Floats, Encoding]:
     """The design matrix of all rows, and its encoding. Only the `fitted` rows (default: all) have a response.
 
-    Columns that are redundant on those rows are dropped, with a warning.
+    Columns that are redundant on those rows are dropped, with a warning. A `lenient` encoding takes rare
+    categories that the sample lacks.
     """
     formula.require_columns(table.columns, rows.source, response=False)
     categorical = formula.categorical_columns
@@ -163,7 +175,8 @@ def build_design(
     probe = _probe(columns, x) if may_depend else None
     kept_names = tuple(names[j] for j in kept)
     books = {name: entry(table, name).get("codes") for name in levels}
-    return x, Encoding(formula, kept_names, term_columns, levels, to_basis, kept, spec, probe, books)
+    counts = {name: np.bincount(own.codes) for name, own in factors.items()} if lenient else None
+    return x, Encoding(formula, kept_names, term_columns, levels, to_basis, kept, spec, probe, books, counts)
 
 
 def _probe(columns: Columns, x: Floats) -> tuple[pd.DataFrame, Floats]:
