@@ -23,6 +23,8 @@ Slope = Callable[[Floats], tuple[float, Floats]]  # a value and its gradient
 _SEARCHING, _INTEGRATING = 1e-3, 0.02  # the tolerances of propagation
 # Grids: the step for one to three hyperparameters, and how far the log density falls before they end.
 _FINE, _MEDIUM, _COARSE = ((0.6, 0.9, 1.25), 7.0), ((0.7, 1.25, 1.5), 5.0), ((1.0, 1.5, 1.6), 3.5)
+# A variance that the data only bound has a flat top and a steep side, which a longer step in z would miss.
+_LONGEST_STEP = 1.2
 _REMEDY = "Drop a term that the data say little about, or give a more informative prior."
 
 
@@ -230,7 +232,7 @@ def _grid(density: _Density, centre: Floats, root: Floats, work: float) -> _Node
     """A lattice along the axes of the posterior, spread from the mode as far as there is mass.
 
     The trapezoid rule is exact to 0.5% for a normal density at a step of 1.5 standard deviations. The error
-    is judged by the two halves of the lattice, as on a chessboard; that of the whole is about its square.
+    is judged by the lattice's halves, in stripes and as on a chessboard; that of the whole is its square.
     """
     d = len(centre)
     cost = work * 5**d
@@ -238,6 +240,7 @@ def _grid(density: _Density, centre: Floats, root: Floats, work: float) -> _Node
         _COARSE if cost > 2.5e6 else _FINE if cost < 3e5 and (density.system.exact or d < 3) else _MEDIUM
     )
     step = steps[d - 1]
+    root = root * np.minimum(1, _LONGEST_STEP / (step * np.linalg.norm(root, axis=0)))
     found: dict[tuple[int, ...], tuple[float, Sites]] = {}
     waiting, top = [(0,) * d], -np.inf
     while waiting:
@@ -251,8 +254,9 @@ def _grid(density: _Density, centre: Floats, root: Floats, work: float) -> _Node
             waiting += [(*place[:j], place[j] + by, *place[j + 1 :]) for j, by in product(range(d), (1, -1))]
     places = np.array(list(found))
     logs = np.array([value for value, _ in found.values()]) + np.linalg.slogdet(step * root)[1]
-    apart = float(normalized(logs)[0] @ (-1.0) ** places.sum(axis=1))
-    return centre + step * places @ root.T, logs, [sites for _, sites in found.values()], apart**2, step
+    apart = normalized(logs)[0] @ (-1.0) ** np.column_stack([places, places.sum(axis=1)])
+    error = float(np.max(apart**2))
+    return centre + step * places @ root.T, logs, [sites for _, sites in found.values()], error, step
 
 
 def _composite(density: _Density, centre: Floats, root: Floats, work: float) -> _Nodes:
