@@ -118,14 +118,16 @@ def direct(rng, link="identity", df=None):
     return fit("y ~ x + (1|area)", table, 0, variance="v", link=link, effects=df and sa.StudentT(df)), truth
 
 
-def categories(rng, level):
+def categories(rng, level, shared=False, symmetric=False):
     table, first = areas(rng, level)
     beta = rng.normal(0, SPREAD, 2)
     second = level + beta[0] + beta[1] * table["x"] + sd(rng) * rng.normal(size=AREAS)
-    truth = softmax([np.zeros(AREAS), first, second], axis=0)
+    own = sd(rng) * rng.normal(size=AREAS) if shared else np.zeros(AREAS)
+    truth = softmax([own, first, second], axis=0)
     counts = rng.multinomial(table["n"], truth.T).T
     rows = pd.concat([table.assign(y=name, n=own) for name, own in zip("abc", counts, strict=True)])
-    return fit("y ~ x + (1|area)", rows, level, family="multinomial", trials="n"), truth.ravel()
+    options = {"family": "multinomial", "trials": "n", "symmetric": symmetric}
+    return fit("y ~ x + (1|area)", rows, level, **options), truth.ravel()
 
 
 def rotating_panel(rng):
@@ -190,6 +192,7 @@ STUDIES = {
     "Beta": shares,
     "Multinomial": partial(categories, level=-0.5),
     "Multinomial, rare categories": partial(categories, level=-3),
+    "Multinomial, symmetric": partial(categories, level=-0.5, shared=True, symmetric=True),
     "Student's t on 3 df": partial(direct, df=3),
     "Unmatched log": partial(direct, link="log"),
     "Unmatched logit": partial(direct, link="logit"),
@@ -198,6 +201,7 @@ STUDIES = {
     "Sub-areas": sub_areas,
     "BYM2, a walk of order 2, a forecast": forecast,
     "Wrong: skewed effects": partial(clusters, level=-2, size=10, skewed=True),
+    "Wrong: effects of the first category": partial(categories, level=-0.5, shared=True),
     "Wrong: beta for binomial shares": partial(shares, exact=False),
     "Wrong: Poisson for overdispersed counts": partial(
         overdispersed, family="negative_binomial", fitted="poisson"

@@ -12,6 +12,7 @@ import smallarea as sa
 from smallarea.models.multilevel import families
 from smallarea.models.multilevel.evidence import Laplace, Propagation
 from smallarea.models.multilevel.hyper import Hyper
+from smallarea.models.multilevel.links import LINKS
 from smallarea.results.result import contents
 
 pytestmark = pytest.mark.filterwarnings("ignore::smallarea.SmallAreaWarning")
@@ -350,6 +351,56 @@ def test_multinomial_shares_without_effects_are_dirichlet():
     assert_close(fit, exact.mean().ravel(), exact.std().ravel(), exact.cdf(grid), grid)
     assert_allclose(fit.covariance(), stats.dirichlet(counts).cov(), atol=1e-4)
     assert_allclose(np.asarray(sa.draws(fit, 50)).sum(axis=1), 1)
+
+
+def counted_shares(seed, size, level, sd, **options):
+    """The fit to counts in 50 areas, whose categories have log weights of this `level` and `sd`."""
+    rng, count = np.random.default_rng(seed), len(level)
+    counts = rng.multinomial(size, softmax(level + rng.normal(size=(50, count)) * sd, axis=1))
+    table = pd.DataFrame({"area": np.repeat(range(50), count), "y": list("abcd"[:count]) * 50})
+    table["n"] = counts.ravel()
+    return sa.multilevel("y ~ (1|area)", table, area="area", family="multinomial", trials="n", **options)
+
+
+def test_a_variance_that_the_data_only_bound_is_integrated_to_its_steep_side():
+    """The means are those of 86,000 draws of a Metropolis sampler."""
+    fit = counted_shares(7, 4, [0, -1, -2, 0], [0, 1, 1, 1])
+    assert_allclose(fit.parameters, [0.280, 0.111, 1.531], atol=0.07)
+
+
+def test_effects_of_the_first_category_are_reported_or_else_fitted():
+    def reported(fit):
+        return any("symmetric=True" in note for note in fit.notes)
+
+    assert not reported(counted_shares(0, 100, [0, 0, 0], [0, 0.5, 0.5]))
+    assert reported(counted_shares(0, 100, [0, 0, 0], [0.8, 0.3, 0.3]))
+    fit = counted_shares(0, 100, [0, 0, 0], [0.8, 0.3, 0.3], symmetric=True)
+    assert not reported(fit) and fit.parameters.idxmax() == "sigma2[area, a]"
+    assert fit.parameters.max() == pytest.approx(0.64, abs=0.25)
+
+
+@pytest.mark.parametrize("term", ["area", "cluster"])
+def test_symmetric_effects_do_not_depend_on_the_first_category(term):
+    """The census lacks the clusters, so their effects are integrated out."""
+    options = {"area": "area", "family": "multinomial", "census": made.cells(), "size": "units"}
+    table, formula = made.people(), f"status ~ x + (1|{term})"
+    first, second, plain = (
+        sa.multilevel(formula, table.replace({"work": name}), symmetric=symmetric, **options)
+        .estimates.rename({name: "work"})
+        .sort_index()
+        for name, symmetric in (("work", True), ("at work", True), ("work", False))
+    )
+    assert (abs(first["estimate"] - second["estimate"]) < 0.1 * first["se"]).all()
+    assert_allclose(first["se"], second["se"], rtol=0.06)
+    if term == "area":
+        assert not np.allclose(first["se"], plain["se"], rtol=0.1)
+
+
+def test_the_first_categorys_noise_is_integrated_out_with_the_others():
+    eta, variance = np.array([[-1.0], [0.5]]), np.array([[0.2], [0.5], [2.0]])
+    noise = np.sqrt(variance) * np.random.default_rng(0).normal(size=(3, 100_000))
+    drawn = softmax(np.vstack([noise[2], eta + noise[:2]]), axis=0).mean(axis=1)
+    assert_allclose(LINKS["logit"].parts(eta, variance).ravel(), drawn, atol=0.005)
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,11 @@ MODELS = {
     "units by ml": ("y ~ x + (1|area/cluster)", made.people, {**CENSUS, "method": "ml"}),
     "counts": ("visits ~ x + (1|area)", made.people, {"area": "area", "family": "negative_binomial"}),
     "categories": ("status ~ x + (1|area)", made.people, {**CENSUS, "family": "multinomial"}),
+    "all categories": (
+        "status ~ (1|area)",
+        made.people,
+        {"area": "area", "family": "multinomial", "symmetric": True},
+    ),
     "shares": (
         "share ~ x + (1|area)",
         made.panel,
@@ -87,7 +92,7 @@ def test_every_tool_takes_it(name, tmp_path):
     assert_allclose(np.diag(fit.covariance()), table["mse"])
     assert np.linalg.eigvalsh(fit.covariance())[0] > -1e-12
     assert_allclose((draws < table["median"].to_numpy()).mean(axis=0), 0.5, atol=0.06)
-    part = fit["work"] if name == "categories" else fit
+    part = fit["work"] if name.endswith("categories") else fit
     threshold = part.estimates["estimate"].median()
     above = (np.asarray(sa.draws(part, 1500)) > threshold).mean(axis=0)
     assert_allclose(np.asarray(sa.exceedance(part, threshold)).ravel(), above, atol=0.05)
@@ -393,6 +398,7 @@ BINOMIAL, BETA = {"family": "binomial", "trials": "n"}, {"family": "beta", "effe
         ("y ~ (1|area)", None, {"effects": {"area": sa.AR1("year")}}, r"\(1\|area:year\)"),
         ("y ~ (1|area)", None, {"effects": "bym2"}, "must be one of"),
         ("y ~ (1|area)", None, {"effects": sa.StudentT(3), "method": "ml"}, "need method=sa.Bayes"),
+        ("y ~ (1|area)", None, {"symmetric": True}, "symmetric= is for the multinomial"),
         ("y ~ (1|area)", None, {"trials": "n"}, "trials= is for the families"),
         ("y ~ (1|area)", None, {"correlation": 0.5}, "one row for each area and period"),
         ("y ~ (1|area)", None, {"link": "logit", "variance": "v"}, "cannot reach"),

@@ -32,6 +32,7 @@ def multilevel(
     exposure: ByArea = None,
     effective_size: ByArea = None,
     effects: Effects | Mapping[str, Effects] | None = None,
+    symmetric: bool = False,
     method: str | Bayes = "bayes",
     covariates: Table = None,
     census: Census = None,
@@ -64,6 +65,8 @@ def multilevel(
         effective_size: The column of the effective sample sizes of shares.
         effects: The structure of the area's term, or a mapping from terms to theirs: `sa.BYM2`, `sa.SAR`,
             `sa.AR1`, `sa.RandomWalk`, `sa.StudentT`, or a pair of one in space and one in time.
+        symmetric: Whether the first of three or more categories has effects too, as the others do. The
+            estimates of a multinomial model then do not depend on which comes first.
         method: "bayes", `sa.Bayes(...)` or "ml".
         covariates: A second table, joined by area, and by period if it has one. Its other rows are predicted.
         census: The units or cells to predict for, as a table or files. By default the data's own rows,

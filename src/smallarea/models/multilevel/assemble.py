@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,7 @@ def fit_multilevel(problem: Problem) -> Contents:
         )
     else:
         estimates, index = shares_of(found.joint, len(categories)), by_category(categories, index)
+        _note_reference(problem, fit, categories)
     parameters, tables = parameter_tables(fit, settings.level) if bayesian else (_estimated(problem, fit), {})
     record, layout = Record(builder, cells, fit, found), "area" if len(settings.keys) == 1 else "panel"
     names = [] if categories is None else list(categories)
@@ -177,6 +179,32 @@ def _estimated(problem: Problem, fit: Fit) -> dict[str, float]:
     return values | dict.fromkeys(zero, 0.0)
 
 
+def _note_reference(problem: Problem, fit: Fit, categories: pd.Index) -> None:
+    """Report effects that move together, as they do where the first category has some of its own.
+
+    The score for a variance of those is a sum over a term's levels of Σ E(uⱼuₖ | y) / σⱼ²σₖ², for j < k.
+    Data say little about it, so the bar is low: about one model in ten that is right is reported too.
+    """
+    system, state, count = fit.system, fit.central, len(problem.levels)
+    if not len(problem.bearers) == problem.depth > 1:
+        return
+    for j, bar in enumerate(problem.settings.bars):
+        seen = np.unique(problem.levels[j].of(problem.groups.codes)[problem.response.seen])
+        scores = np.zeros(len(seen))
+        for terms in combinations(range(j, len(system.terms), count), 2):
+            a, b = (system.starts[k] + seen for k in terms)
+            if system.holds(a, b):
+                products = state.u[a] * state.u[b] + state.normal.covariances(a, b, system.places(a, b))
+                scores += products / np.prod([state.at[system.terms[k].variance.name] + 1e-12 for k in terms])
+        if scores.sum() > 0.7 * np.linalg.norm(scores):
+            warn(
+                f"The effects of {bar} are taken to be independent between categories, but they seem to move "
+                f"together against the first, {listing(categories[:1])}. Its intervals are then too short. "
+                "Give symmetric=True."
+            )
+            return
+
+
 def _statistics(problem: Problem, fit: Fit) -> dict[str, float]:
     if fit.beta is None:
         return {"log_marginal_likelihood": fit.log_evidence, "integration_error": fit.error}
@@ -240,6 +268,9 @@ def _facts(builder: Builder, fit: Fit, hidden: list[str]) -> dict[str, str]:
         if bar.tails or not bar.independent
     ]
     facts |= {"Effects": "; ".join(structured)} if structured else {}
+    if builder.problem.depth > 1 and (categories := builder.problem.response.categories) is not None:
+        own = "has" if settings.given["symmetric"] else "has no"
+        facts["Reference"] = f"{listing(categories[:1])}, which {own} effects of its own"
     if settings.method is None:
         facts["Method"] = "maximum likelihood" + ("" if fit.system.exact else ", Laplace approximation")
     else:

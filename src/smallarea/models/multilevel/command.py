@@ -59,6 +59,7 @@ def _reads_shapes(options: Options) -> bool:
     option("--trials", metavar="COLUMN", help="The binomial trials, or the count of each row's category."),
     option("--exposure", metavar="COLUMN", help="What the counts are a rate of."),
     option("--effective-size", metavar="COLUMN", help="The effective sample sizes of shares."),
+    option("--symmetric", is_flag=True, help="Give the first category effects too, as the others have."),
     option("--method", type=choice("bayes", "ml"), default="bayes", help="How to fit (bayes)."),
     option("--covariates", type=FILE, metavar="FILE", help="A second table, by area or by area and period."),
     option(
@@ -100,6 +101,7 @@ def multilevel(options: Options) -> Result:
         options["data"],
         area=area if period is None else [area, period],
         effects=_effects(options, bars),  # type: ignore[arg-type]
+        symmetric=bool(options["symmetric"]),
         method=shared.bayes_of(options) or options["method"],
         **{name: options[name] for name in _PASSED},
         **shared_arguments(options),

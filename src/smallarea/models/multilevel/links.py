@@ -25,6 +25,7 @@ class Link:
         """For K predictors (K, cells), K + 1 positive parts, averaged over normal noise of this `variance`.
 
         Summed over an area's cells, the logarithms of their ratios to the first are the link of its mean.
+        A further row of `variance` is that of the first part's own noise.
         """
         raise NotImplementedError("This link has no mean over several cells but a linear one.")
 
@@ -61,10 +62,11 @@ class LogitLink(Link):
         if len(eta) == 1:
             nodes, weights = normal_rule(int(np.clip(5 + 6 * variance.max(), 5, 61)))
         else:
-            nodes, weights = balanced_normals(128, len(eta)), np.full(128, 1 / 128)
+            nodes, weights = balanced_normals(128, len(variance)), np.full(128, 1 / 128)
         total, sd = np.zeros((len(eta) + 1, eta.shape[1])), np.sqrt(variance)
         for node, weight in zip(nodes, weights, strict=True):
-            moved = odds * np.exp(sd * np.reshape(node, (-1, 1)))
+            noise = sd * np.reshape(node, (-1, 1))
+            moved = odds * np.exp(noise if len(noise) == len(eta) else noise[:-1] - noise[-1])
             first = weight / (1 + moved.sum(axis=0))
             total[0] += first
             total[1:] += moved * first

@@ -51,7 +51,8 @@ class Builder:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.method = problem, problem.settings.method
         settings, categories = problem.settings, problem.response.categories
-        self.suffixes = [""] if categories is None else [f", {label}" for label in categories[1:]]
+        suffixes = [""] if categories is None else [f", {own}" for own in (*categories[1:], categories[0])]
+        self.suffixes = suffixes[: len(problem.bearers)]
         self.spread, self._noise = self._scales()
         self.parts: list[tuple[Structure, Hyper]] = []
         for suffix in self.suffixes:
@@ -97,8 +98,9 @@ class Builder:
             "entries in the design",
             "Use fewer categories or covariates.",
         )
-        tails = [float(bar.tails.df) if bar.tails else None for bar in problem.settings.bars] * problem.depth
-        designs = [stacked(weights, design) for weights in pairs.T for design in designs]
+        tails = [float(bar.tails.df) if bar.tails else None for bar in problem.settings.bars]
+        tails *= len(problem.bearers)
+        designs = [stacked(weights, design) for weights in problem.bearers @ pairs.T for design in designs]
         terms = [Term(design, *part, df) for design, part, df in zip(designs, self.parts, tails, strict=True)]
         model = Model(
             summed, np.kron(pairs, x), terms, self._coefficients(), constant + family.constants().sum()

@@ -38,8 +38,8 @@ class Targets:
     """C cells of given `sizes` in the areas `codes`. A target is an area's mean of the inverse link.
 
     `x` and `designs`, one for each term, have a row for each of the `depth` predictors and each cell, the
-    cells running fastest. A term whose design is None is integrated out: it adds its variance times
-    `hidden[term]` to each of those rows. `members` gives the target that each row of the data is in, or −1.
+    cells running fastest. A term whose design is None is integrated out: its variance times
+    `hidden[term]` is noise for `Link.parts`. `members` gives the target of each row of the data, or −1.
     With several predictors, the targets are the log odds of each pair of categories in each area.
     With `together`, each target is corrected by the exact likelihood of the rows that move with it.
     The effects of `private` terms count in the targets, but the result must not hold them.
@@ -176,7 +176,7 @@ class _Linear:
     def _parts(self, eta: Floats, at: Values) -> Floats:
         shape, terms = (self.targets.depth, -1), self.system.terms
         added = [at[terms[term].variance.name] * squares for term, squares in self.targets.hidden.items()]
-        return self.link.parts(eta.reshape(shape), np.sum(added, axis=0).reshape(shape) if added else None)
+        return self.link.parts(eta.reshape(shape), np.sum(added, axis=0) if added else None)
 
     def _slopes(self, eta: Floats, at: Values) -> Sparse:
         """The derivatives of the targets in the cells' predictors."""

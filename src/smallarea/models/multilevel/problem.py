@@ -63,6 +63,12 @@ class Problem:
         """The number of linear predictors for each row."""
         return 1 if self.response.categories is None else len(self.response.categories) - 1
 
+    @cached_property
+    def bearers(self) -> Floats:
+        """For each category that has effects, how they enter the predictors. The first one comes last."""
+        first = self.depth > 1 and bool(self.settings.given["symmetric"])
+        return np.vstack([np.eye(self.depth), -np.ones((int(first), self.depth))])
+
     @property
     def p(self) -> int:
         return len(self.encoding.columns)
@@ -156,14 +162,14 @@ class Problem:
     def aims(self, cells: Piece, codes: Ints, members: Ints) -> Targets:
         """The means over `cells` by their `codes`, as the engine takes them."""
         designs: list[Sparse | None] = []
-        hidden, each = {}, np.eye(self.depth)
-        for own in each:
+        hidden, count = {}, len(self.bearers)
+        for own, place in zip(self.bearers, np.eye(count), strict=True):
             for bar, design in zip(self.settings.bars, self.designs(cells), strict=True):
                 if design is None:
-                    hidden[len(designs)] = np.kron(own, self.slope(bar, cells.values) ** 2)
+                    hidden[len(designs)] = np.outer(place, self.slope(bar, cells.values) ** 2)
                 designs.append(None if design is None else stacked(own, design))
-        private = tuple(k * len(self.levels) + j for k in range(self.depth) for j in self.clustered)
-        x = np.kron(each, cells.values[:, : self.p])
+        private = tuple(k * len(self.levels) + j for k in range(count) for j in self.clustered)
+        x = np.kron(np.eye(self.depth), cells.values[:, : self.p])
         return Targets(
             self.settings.link, codes, cells.sizes, x, designs, members, hidden, self.depth, True, private
         )

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import cast
 
-from smallarea.base.errors import InputError, listing
+from smallarea.base.errors import InputError, listing, require_flag
 from smallarea.inputs.formulas.parse import ModelFormula
 from smallarea.inputs.options import Bayes, check_level, one_of, resolve, whole_number
 from smallarea.inputs.population.incomplete import drops
@@ -93,6 +93,9 @@ def settings_of(given: Mapping[str, object]) -> Settings:
             raise InputError(f"{name}= is for the families {listing(takers)}, and this one is {family!r}.")
     if len(sizing) > 1:
         raise InputError("Give variance= or se=, not both.")
+    require_flag(given["symmetric"], "symmetric")
+    if given["symmetric"] and family != "multinomial":
+        raise InputError(f"symmetric= is for the multinomial family, and this one is {family!r}.")
     methods: dict[str, Bayes | None] = {"bayes": Bayes(), "ml": None}
     method = resolve(given["method"], methods, (Bayes,), "method")
     bars = with_effects(bars, given["effects"], keys[0])
