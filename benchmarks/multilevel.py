@@ -88,6 +88,9 @@ def by_area():
         "Multinomial": partial(
             fit, "status" + own, data=categories(table), family="multinomial", trials="count"
         ),
+        "Multinomial, symmetric": partial(
+            fit, "status" + own, data=categories(table), family="multinomial", trials="count", symmetric=True
+        ),
         "Student's t effects": partial(fit, "y" + own, variance="psi", effects=sa.StudentT(3)),
         "Unmatched logit": partial(fit, "share" + own, variance="v", link="logit"),
         "SAR by Bayes": partial(fit, "y" + own, variance="psi", effects=sa.SAR(graph)),
