@@ -333,6 +333,25 @@ def test_heavy_tails_match_quadrature_also_where_there_is_no_data():
     assert stats.kstest(np.interp(drawn, grid, found[2][-1]), "uniform").pvalue > 0.01
 
 
+@pytest.mark.parametrize("outliers", [(1, 57), (4, 40)])
+def test_heavy_tails_match_quadrature_for_counts(outliers):
+    y, grid = np.append(np.random.default_rng(0).binomial(60, 0.3, 20), outliers), np.arange(-25, 25, 0.02)
+    table = pd.DataFrame({"area": range(22), "y": y, "n": 60})
+    fit = sa.multilevel(
+        "y ~ (1|area)", table, area="area", family="binomial", trials="n", effects=sa.StudentT(3)
+    )
+    likelihood, centres = stats.binom.pmf(y[:, None], 60, expit(grid)), np.arange(-1.6, 0, 0.02)
+    mean, sd, _ = by_quadrature(likelihood, expit, grid, centres, lambda t: (1 + t**2 / 3) ** -2)
+    assert abs((fit.estimates["estimate"] - mean) / sd).max() < 0.1
+    assert_allclose(fit.estimates["se"], sd, rtol=0.06)
+
+
+def test_an_unmatched_fit_that_fails_names_a_family_that_suits():
+    table = pd.DataFrame({"area": range(20), "y": [0.0] * 19 + [0.2], "se": 0.1})
+    with pytest.raises(sa.ConvergenceError, match="binomial or Poisson family"):
+        sa.multilevel("y ~ (1|area)", table, area="area", se="se", link="logit")
+
+
 def test_the_unmatched_log_link_matches_quadrature():
     rng, grid = np.random.default_rng(1), np.arange(-5, 4, 0.02)
     y = np.exp(0.5 * rng.normal(size=30)) + 0.3 * rng.normal(size=30)

@@ -280,11 +280,14 @@ class StudentEffects(Rowwise):
     """The density of effects that are σ times Student's t, as rows of a likelihood.
 
     Those of levels without data, which are not `seen`, are kept as N(0, σ²): their tails are added last.
+    An outlier's site may widen what the data say if their likelihood is `normal`, or rests on over two cases.
+    Any other has long tails, which that site would leave without an integral.
     """
 
     seen: Bools
     df: float
     scale: Hyper
+    normal: bool
 
     @property
     def hypers(self) -> tuple[Hyper, ...]:
@@ -306,7 +309,9 @@ class StudentEffects(Rowwise):
 
     def matched(self, q: Marginals, at: Values) -> tuple[Sites, Floats]:
         shift, variance, _, log_ratio = self._mixed(q, at)
-        return moment_sites(q, shift, variance, concave=False), log_ratio
+        tangent = self.derivatives(np.sqrt((q.mean + shift) ** 2 + variance), at)[1]
+        least = tangent / 50 - 0.4 * np.maximum(1 / q.variance - q.sites.precision - 2, 0)
+        return moment_sites(q, shift, variance, None if self.normal else least), log_ratio
 
     def third_cumulants(self, q: Marginals, at: Values) -> Floats:
         return self._mixed(q, at)[2]
@@ -324,8 +329,11 @@ class StudentEffects(Rowwise):
         masses, log_ratio = normalized(prior + (exponent - LOG_2PI) / 2)
         shift = (masses * shifts).sum(axis=0)
         apart = shifts - shift
-        second, third = apart**2 + 1 / precision, apart * (apart**2 + 3 / precision)
-        return shift, (masses * second).sum(axis=0), (masses * third).sum(axis=0), log_ratio
+        variance = (masses * (apart**2 + 1 / precision)).sum(axis=0)
+        # The skew that shows in E sin z, as that of the third moment lies too far out to move an interval.
+        sd = np.sqrt(variance)
+        sine = (masses * np.sin(apart / sd) * np.exp(-0.5 / (precision * variance))).sum(axis=0)
+        return shift, variance, -6 * np.exp(0.5) * sine * sd**3, log_ratio
 
 
 def sums_by(codes: Ints, values: Floats, count: int = 0) -> Floats:

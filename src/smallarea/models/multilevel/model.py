@@ -9,12 +9,13 @@ from scipy.special import gammaln
 
 from smallarea.base import limits
 from smallarea.base.arrays import Bools, Ints
-from smallarea.base.errors import InputError
+from smallarea.base.errors import ConvergenceError, InputError
 from smallarea.base.notes import warn
 from smallarea.inputs.options import BYM2, PC
 from smallarea.models.multilevel import hyper
 from smallarea.models.multilevel.engine import Fit, fit_bayes, fit_ml, is_separated
-from smallarea.models.multilevel.families import Family, Gaussian
+from smallarea.models.multilevel.evidence import FAILURES
+from smallarea.models.multilevel.families import Family, Gaussian, Unmatched
 from smallarea.models.multilevel.groups import distinct_rows, structure_of
 from smallarea.models.multilevel.hyper import Hyper
 from smallarea.models.multilevel.multinomial import Multinomial, contrasts, pairs_of
@@ -110,7 +111,18 @@ class Builder:
         return Cells(model, family, codes, self._members(problem.members[chosen], summed))
 
     def fit(self, model: Model) -> Fit:
-        return fit_ml(model) if self.method is None else fit_bayes(model)
+        try:
+            return fit_ml(model) if self.method is None else fit_bayes(model)
+        except FAILURES as error:
+            if isinstance(model.likelihood, Unmatched):
+                raise ConvergenceError(
+                    "The unmatched model did not converge: an estimate within its error of the end of its "
+                    "range only bounds its effect. Give the counts to the binomial or Poisson family, or "
+                    "the shares to the beta family."
+                ) from error
+            if isinstance(error, ConvergenceError):
+                raise
+            raise ConvergenceError("The model's equations are singular. Try it with fewer terms.") from error
 
     def described(self) -> str:
         """The priors, in a line."""

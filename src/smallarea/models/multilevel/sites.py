@@ -148,7 +148,7 @@ class Rowwise(Likelihood):
         for part in self.tilted(q, at):
             shift[part.rows], spread[part.rows] = part.moments()
             log_ratio[part.rows] = part.log_ratio
-        sites = moment_sites(q, shift * np.sqrt(q.variance), spread * q.variance, self.concave)
+        sites = moment_sites(q, shift * np.sqrt(q.variance), spread * q.variance, 0 if self.concave else None)
         # Where q is still far off, the mass falls on an end node: take a Newton step.
         if len(far := np.flatnonzero((abs(shift) > 2) | (spread < 0.05))):
             eta = q.mean[far] + np.clip(shift[far] * np.sqrt(q.variance[far]), -1, 1)
@@ -221,13 +221,14 @@ def normalized(logs: Floats) -> tuple[Floats, Floats]:
     return masses / total, top + np.log(total)
 
 
-def moment_sites(q: Marginals, shift: Floats, variance: Floats, concave: bool) -> Sites:
+def moment_sites(q: Marginals, shift: Floats, variance: Floats, least: Floats | float | None) -> Sites:
     """The sites that move each mean by `shift` and give it this `variance`.
 
-    A site may widen what the other rows say only if the likelihood is not `concave`, and only so far.
+    Without a `least` precision, a site may widen what the other rows say, but only so far.
     """
     cavity = np.maximum(1 / q.variance - q.sites.precision, 0)
-    precision = np.maximum(q.sites.precision + (1 / variance - 1 / q.variance), 0 if concave else -cavity / 2)
+    wanted = q.sites.precision + (1 / variance - 1 / q.variance)
+    precision = np.maximum(wanted, -cavity / 2 if least is None else least)
     return Sites.at(q.mean, q.sites.slope(q.mean) + shift * (cavity + precision), precision)
 
 

@@ -52,9 +52,8 @@ class System:
         for term, start in zip(self.terms, self.starts, strict=False):
             if term.df is not None:
                 seen = abs(term.design).sum(axis=0) > 0
-                self.blocks.append(
-                    (StudentEffects(seen, term.df, term.variance), slice(count, count + len(seen)))
-                )
+                tails = StudentEffects(seen, term.df, term.variance, model.likelihood.exact)
+                self.blocks.append((tails, slice(count, count + len(seen))))
                 designs.append(sparse.eye_array(len(seen), self.size, k=start))
                 count += len(seen)
         self.z = sparse.csr_array(sparse.vstack(designs))
