@@ -18,7 +18,13 @@ from smallarea.inputs.codebook import variable_label
 from smallarea.inputs.formulas.parse import plain_column
 from smallarea.results.contents import Contents
 from smallarea.results.protocols import Withheld
-from smallarea.results.tables import coefficient_tables, effects_table, estimates_table, normal_quantile
+from smallarea.results.tables import (
+    coefficient_tables,
+    effects_table,
+    estimates_table,
+    normal_quantile,
+    total_columns,
+)
 from smallarea.results.uncertainty import FactoredErrors
 
 TITLE, POVERTY_LINE = "Small area estimates", "Poverty line"
@@ -63,7 +69,7 @@ def assemble(
         size=sizes,
     )
     if sizes is not None and indicator.kind == "mean":
-        table = table.assign(total=estimate * sizes, total_se=table["se"] * sizes)
+        table = table.assign(**total_columns(sizes, estimate, table["se"]))
     coefficients = _coefficients(data, found, level)
     effects = shrunk.gamma * (found.link.direct - shrunk.synthetic) + shrunk.spatial
     doubt = (1 - shrunk.gamma) * (shrunk.spread + (1 - shrunk.gamma) * shrunk.spatial_variance)

@@ -63,6 +63,11 @@ def estimates_table(
     return _frame({**columns, "in_sample": in_sample, **extra}, index)
 
 
+def total_columns(sizes: Floats, estimate: Floats, se: Floats | float) -> dict[str, Floats]:
+    """The columns that turn means into totals, for areas of these `sizes`."""
+    return {"total": sizes * estimate, "total_se": sizes * se}
+
+
 def coefficient_tables(
     names: Sequence[str] | pd.Index, beta: Floats, covariance: Floats, level: float
 ) -> dict[str, pd.DataFrame]:

@@ -15,6 +15,7 @@ from smallarea.numerics.mixture import Mixture
 from smallarea.results.carried import Carried, Deviations
 from smallarea.results.contents import Contents
 from smallarea.results.derived import WidenedErrors
+from smallarea.results.tables import total_columns
 from smallarea.results.uncertainty import ErrorCovariance
 
 
@@ -131,7 +132,7 @@ def within_bounds(table: pd.DataFrame, fit: Contents) -> pd.DataFrame:
 def with_totals(table: pd.DataFrame, summed: Bools) -> pd.DataFrame:
     """The table with `total` and `total_se`, from its `size`. The `summed` rows are totals already."""
     factor = np.where(summed, 1.0, table["size"])
-    return table.assign(total=factor * table["estimate"], total_se=factor * table["se"])
+    return table.assign(**total_columns(factor, table["estimate"], table["se"]))
 
 
 def with_p(table: pd.DataFrame) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from smallarea.base.notes import warn
 from smallarea.models.direct.domains import Domains
 from smallarea.models.direct.variance import Support
 from smallarea.numerics.indicators import ratio
-from smallarea.results.tables import estimates_table
+from smallarea.results.tables import estimates_table, total_columns
 
 _NO_VARIANCE = 1e-10  # a design effect below this is the rounding error of a variance of zero
 _REMEDY = "A model takes such an area as unsampled, unless it is given variances from sa.smooth_variances."
@@ -115,7 +115,7 @@ def precision_table(
 
 def with_totals(table: pd.DataFrame, sizes: Floats) -> pd.DataFrame:
     """A `precision_table` of means with their totals. `df` stays last, where it moves no older column."""
-    totals = {"total": table["estimate"] * sizes, "total_se": table["se"] * sizes}
+    totals = total_columns(sizes, table["estimate"], table["se"])
     return table.drop(columns="df").assign(**totals, df=table["df"])
 
 

@@ -34,7 +34,7 @@ from smallarea.models.multilevel.summaries import (
 )
 from smallarea.results.contents import Contents, Description
 from smallarea.results.fitted import likelihood_criteria
-from smallarea.results.tables import coefficient_tables, effects_table, estimates_table
+from smallarea.results.tables import coefficient_tables, effects_table, estimates_table, total_columns
 
 
 def fit_multilevel(problem: Problem) -> Contents:
@@ -117,8 +117,9 @@ def _table(problem: Problem, estimates: Estimates, index: pd.Index, population: 
         more["direct_variance"] = direct * (1 - direct) / np.where(n > 0, n, np.nan)
     exposed = settings.sizing == "exposure" and np.isfinite(problem.response.weights).all()
     if problem.groups.census is not None or settings.given["size"] is not None or exposed:
-        size = np.tile(np.bincount(problem.targets.of(population.codes), population.sizes), copies)
-        more |= {"size": size, "total": size * estimates.estimate, "total_se": size * np.sqrt(estimates.mse)}
+        units = np.bincount(problem.targets.of(population.codes), population.sizes)
+        size = np.tile(units, copies).astype(float)
+        more |= {"size": size, **total_columns(size, estimates.estimate, np.sqrt(estimates.mse))}
     interval, median = estimates.interval(settings.level), estimates.predictive.quantile(0.5)
     return estimates_table(
         index,

@@ -15,7 +15,7 @@ from smallarea.models.nested_error.problem import UnitProblem
 from smallarea.models.nested_error.record import UnitModel
 from smallarea.models.nested_error.review import review_design, review_estimates
 from smallarea.results.contents import Contents, Description
-from smallarea.results.tables import estimates_table
+from smallarea.results.tables import estimates_table, total_columns
 
 UNIT_LEVEL = (
     "A survey has few respondents in each area, so its direct estimates are noisy. This model relates each "
@@ -56,8 +56,8 @@ def assemble(
     direct, direct_variance = _direct(problem)
     more = {"direct": direct, "direct_variance": direct_variance, **found.columns, "n": counts}
     if sizes is not None:
-        total_se = sizes * (np.nan if found.mse is None else np.sqrt(found.mse))
-        more |= {"size": sizes, "total": sizes * found.estimate, "total_se": total_se}
+        se = np.nan if found.mse is None else np.sqrt(found.mse)
+        more |= {"size": sizes, **total_columns(sizes, found.estimate, se)}
     residuals = sample.y - found.fitted
     review_estimates(sample, problem.labels, found.estimate)
     review_design(sample, residuals, found.mse)
