@@ -39,6 +39,50 @@ def assemble(
 ) -> Contents:
     """For an `indicator` that is the mean, or the total, of the rows' `values`."""
     layout, shrunk, scale, formula = data.problem.layout, found.shrunk, found.link.scale, data.sample.formula
+    index = data.areas.table.index
+    own = slice(len(index))
+    table, errors, predictive = _estimates(data, indicator, values, found, level)
+    coefficients = _coefficients(data, found, level)
+    effects = shrunk.gamma * (found.link.direct - shrunk.synthetic) + shrunk.spatial
+    doubt = (1 - shrunk.gamma) * (shrunk.spread + (1 - shrunk.gamma) * shrunk.spatial_variance)
+    return Contents(
+        estimates=table,
+        title=TITLE,
+        response=formula.response_name,
+        label=variable_label(data.sample.table, plain_column(formula.response or "")),
+        level=level,
+        mse_method="posterior variance",
+        indicator=indicator.name,
+        kinds={indicator.name: indicator.kind},
+        facts={
+            "Formula": str(formula),
+            "Survey": data.sample.records.design,
+            "Areas": f"{counted(len(index), 'area')}, {layout.sampled[own].sum():,} with a sample",
+        },
+        description=DESCRIPTION,
+        parameters={
+            "sigma2_u": float(shrunk.chances @ shrunk.variances),
+            "sigma2_e": found.pooled.unit_variance,
+            **({"sigma2_cluster": found.pooled.cluster_variance} if layout.clustered else {}),
+        },
+        statistics={"log_marginal_likelihood": shrunk.evidence},
+        tables={"decisions": decision_table(decisions), "prior_posterior": _densities(found)},
+        coefficients=coefficients["coefficients"],
+        coefficient_covariance=coefficients["coefficient_covariance"],
+        random_effects=effects_table(index, effects[own], doubt[own]),
+        bounds=(scale.bounds[0], np.inf) if indicator.kind == "total" else scale.bounds,
+        area_table=data.areas.table,
+        errors=errors,
+        predictive=predictive,
+        bayesian=True,
+    )
+
+
+def _estimates(
+    data: Data, indicator: Indicator, values: Floats, found: Solution, level: float
+) -> tuple[pd.DataFrame, FactoredErrors, Matched]:
+    """The table of the areas that were asked for, with its errors and its distribution."""
+    layout, shrunk, scale = data.problem.layout, found.shrunk, found.link.scale
     estimate = scale.possible(found.estimate, found.mse)
     times: Floats = np.ones(layout.count)
     direct = np.where(layout.sampled, layout.means(values), np.nan)
@@ -70,40 +114,7 @@ def assemble(
     )
     if sizes is not None and indicator.kind == "mean":
         table = table.assign(**total_columns(sizes, estimate, table["se"]))
-    coefficients = _coefficients(data, found, level)
-    effects = shrunk.gamma * (found.link.direct - shrunk.synthetic) + shrunk.spatial
-    doubt = (1 - shrunk.gamma) * (shrunk.spread + (1 - shrunk.gamma) * shrunk.spatial_variance)
-    return Contents(
-        estimates=table,
-        title=TITLE,
-        response=formula.response_name,
-        label=variable_label(data.sample.table, plain_column(formula.response or "")),
-        level=level,
-        mse_method="posterior variance",
-        indicator=indicator.name,
-        kinds={indicator.name: indicator.kind},
-        facts={
-            "Formula": str(formula),
-            "Survey": data.sample.records.design,
-            "Areas": f"{counted(len(index), 'area')}, {layout.sampled[own].sum():,} with a sample",
-        },
-        description=DESCRIPTION,
-        parameters={
-            "sigma2_u": float(shrunk.chances @ shrunk.variances),
-            "sigma2_e": found.pooled.unit_variance,
-            **({"sigma2_cluster": found.pooled.cluster_variance} if layout.clustered else {}),
-        },
-        statistics={"log_marginal_likelihood": shrunk.evidence},
-        tables={"decisions": decision_table(decisions), "prior_posterior": _densities(found)},
-        coefficients=coefficients["coefficients"],
-        coefficient_covariance=coefficients["coefficient_covariance"],
-        random_effects=effects_table(index, effects[own], doubt[own]),
-        bounds=(scale.bounds[0], np.inf) if is_total else scale.bounds,
-        area_table=data.areas.table,
-        errors=errors,
-        predictive=predictive,
-        bayesian=True,
-    )
+    return table, errors, predictive
 
 
 def _coefficients(data: Data, found: Solution, level: float) -> dict[str, pd.DataFrame]:
