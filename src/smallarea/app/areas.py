@@ -29,7 +29,8 @@ def fitting_columns(other: pd.DataFrame, ours: pd.Series) -> list[str]:
         for name, values in other.items()
         if values.dtype.kind != "f" or not (values % 1).any()
     }
-    best = [name for name, count in shared.items() if count == max(shared.values()) > 0]
+    most = max(shared.values(), default=0)
+    best = [name for name, count in shared.items() if count == most > 0]
     distinct: dict[tuple[str, ...], str] = {}
     for name in best:
         distinct.setdefault(tuple(other[name].astype(str)), name)
